@@ -1,0 +1,72 @@
+"""What differs between PyMC 5 and 6, and between the libraries that come with them."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch import basic as numba_dispatch
+
+
+class PythonOp(Op):
+    """An Op that runs Python code, is never folded, and has no gradient."""
+
+    def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
+        return False
+
+    def no_gradient(self, inputs: list[Variable]) -> list[Variable]:
+        raise NotImplementedError
+
+    if hasattr(Op, "pullback"):
+
+        def pullback(self, inputs: list[Variable], outputs: Any, cotangents: Any) -> list[Variable]:
+            return self.no_gradient(inputs)
+
+    else:
+
+        def grad(self, inputs: list[Variable], output_grads: Any) -> list[Variable]:
+            return self.no_gradient(inputs)
+
+
+@numba_dispatch.numba_funcify.register(PythonOp)
+def _in_object_mode(op: PythonOp, node: Any = None, **kwargs: Any) -> Any:
+    # PyTensor 3 warns that object mode is slow, which is nothing beside the work done here.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        return numba_dispatch.generate_fallback_impl(op, node=node, **kwargs)
+
+
+class ChainStart:
+    """Gives a step one `start_chain(rng)`, whichever hook this PyMC calls."""
+
+    def start_chain(self, rng: np.random.Generator) -> None:
+        raise NotImplementedError
+
+    def set_rng(self, rng: np.random.Generator) -> None:
+        self.start_chain(rng)
+
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
+        self.start_chain(rng)
+
+
+def group(result: Any, name: str) -> xr.Dataset | None:
+    """A group of an InferenceData or a DataTree."""
+    try:
+        found = result[name]
+    except (KeyError, TypeError, IndexError):
+        return None
+    found = found.to_dataset() if isinstance(found, xr.DataTree) else found
+    return found if isinstance(found, xr.Dataset) else None
+
+
+def set_group(result: Any, name: str, dataset: xr.Dataset) -> None:
+    if isinstance(result, xr.DataTree):
+        result[name] = xr.DataTree(dataset)
+        return
+    if name in result.groups():
+        delattr(result, name)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The group .* is not defined in the InferenceData")
+        result.add_groups({name: dataset})

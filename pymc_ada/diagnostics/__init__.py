@@ -1,0 +1,1 @@
+"""Tables and checks computed from sampling results."""

@@ -1,0 +1,1 @@
+"""Calling a likelihood: seeds, counts, faults, checkpoints and executors."""

@@ -1,0 +1,102 @@
+"""One chain's access to the likelihood."""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+
+import numpy as np
+
+from pymc_ada.evaluation.checkpoint import Checkpoint
+from pymc_ada.evaluation.likelihood import Arguments, Estimate, Likelihood, Seed
+from pymc_ada.evaluation.workers import Workers
+
+
+class Evaluator:
+    """Evaluates at a point, counting calls and faults.
+
+    An estimate depends only on the point and on (chain, iteration, slot), which seeds it.
+    So it makes no difference whether it is computed here, computed ahead of time by a
+    worker, or read from a checkpoint.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        arguments_at: Callable[[np.ndarray], Arguments],
+        describe: Callable[[np.ndarray], str],
+        chain_key: int,
+        checkpoint: Checkpoint | None = None,
+        workers: Workers | None = None,
+    ) -> None:
+        self._likelihood, self._arguments_at, self.describe = likelihood, arguments_at, describe
+        self._chain_key, self._checkpoint, self._workers = chain_key, checkpoint, workers
+        self._ahead: dict[tuple[Seed, bytes], Future[Estimate]] = {}
+        self.noisy = likelihood.noisy
+        self.capacity = workers.capacity() if workers else 0
+        self.calls = self.faults = self.discarded = 0
+        self.first_fault = self.last_failure = ""
+
+    def __call__(self, point: np.ndarray, iteration: int, slot: int) -> float:
+        """The log-likelihood; a fault comes back as NaN."""
+        try:
+            estimate = self._estimate(point, (self._chain_key, iteration, slot))
+        except Exception as error:
+            error.add_note(f"The likelihood was being evaluated at {self.describe(point)}.")
+            if self._checkpoint:
+                wait(self._ahead.values())  # Let the calls in flight be stored.
+            raise
+        self.calls += 1
+        if estimate.detail:
+            self.last_failure = estimate.detail
+        if estimate.is_fault:
+            self.faults += 1
+            self.first_fault = self.first_fault or f"{estimate.detail}, at {self.describe(point)}"
+            return np.nan
+        return estimate.value
+
+    def _estimate(self, point: np.ndarray, seed: Seed) -> Estimate:
+        self._start(point, seed)
+        if (future := self._ahead.pop((seed, point.tobytes()), None)) is not None:
+            return future.result()
+        estimate = self._checkpoint.find(seed, point) if self._checkpoint else None
+        if estimate is None:
+            estimate = self._likelihood(self._arguments_at(point), seed)
+            self._store(seed, point, estimate)
+        return estimate
+
+    def _store(self, seed: Seed, point: np.ndarray, estimate: Estimate) -> None:
+        if self._checkpoint:
+            self._checkpoint.store(seed, point, estimate)
+
+    def _start(self, point: np.ndarray, seed: Seed) -> bool:
+        if self._workers is None or (seed, point.tobytes()) in self._ahead:
+            return False
+        if self._checkpoint and self._checkpoint.find(seed, point) is not None:
+            return False
+        store = functools.partial(self._store, seed, point)
+        future = self._workers.submit(self._arguments_at(point), seed, store)
+        self._ahead[seed, point.tobytes()] = future
+        return True
+
+    def start(self, point: np.ndarray, iteration: int, slot: int) -> bool:
+        """Begin an evaluation that may be asked for later. False if there is no need to."""
+        return self._start(point, (self._chain_key, iteration, slot))
+
+    def discard_ahead(self) -> None:
+        """Give up on what was started and not asked for. It is still stored when it ends."""
+        self.discarded += len(self._ahead)
+        self._ahead.clear()
+        if self._workers and self.discarded:
+            self.capacity = self._workers.capacity()
+
+    def many(self, points: list[np.ndarray], iteration: int, first_slot: int) -> list[float]:
+        for slot, point in enumerate(points, first_slot):
+            self.start(point, iteration, slot)
+        return [self(point, iteration, slot) for slot, point in enumerate(points, first_slot)]
+
+    def close(self) -> None:
+        if self._checkpoint:
+            wait(self._ahead.values())
+            self._checkpoint.close()
+        if self._workers:
+            self._workers.close()

@@ -1,0 +1,89 @@
+"""The expensive part of a model: a sum of terms, each the average of its replicates."""
+
+import functools
+import math
+import multiprocessing
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Seed = tuple[int, ...]
+Arguments = Sequence[Sequence[Any]]  # For each term, the values that it takes.
+
+
+class Estimate(NamedTuple):
+    value: float
+    detail: str = ""  # Why the value is not finite, where that is known.
+
+    @property
+    def is_fault(self) -> bool:
+        return not self.value < math.inf
+
+
+class Term:
+    """One addend of the log-likelihood, bound to its data."""
+
+    name: str
+    noisy: bool = False
+    replicates: int = 1
+    threads: int | None = 1  # For the replicates; None means the free cores.
+
+    def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
+        raise NotImplementedError
+
+
+def free_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = cores or 1
+    # A chain in its own process cannot see its siblings; PyMC runs up to four by default.
+    return max(1, cores // 4) if multiprocessing.parent_process() else cores
+
+
+@functools.cache
+def _thread_pool(threads: int, process_id: int) -> ThreadPoolExecutor:
+    """Keyed on the process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(threads, thread_name_prefix=f"pymc_ada-{process_id}")
+
+
+def _average(name: str, replicates: Sequence[Estimate]) -> Estimate:
+    faults = [estimate for estimate in replicates if estimate.is_fault]
+    best = faults[0] if faults else max(replicates)
+    if not math.isfinite(best.value):
+        return Estimate(best.value, f"{name!r}: {best.detail or f'returned {best.value}'}")
+    total = sum(math.exp(estimate.value - best.value) for estimate in replicates)
+    return Estimate(best.value + math.log(total / len(replicates)))
+
+
+class Likelihood:
+    """A part is one replicate of one term. Each has its own seed, so may run anywhere."""
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.terms = list(terms)
+        self.noisy = any(term.noisy for term in terms)
+        self.parts = [(k, r) for k, term in enumerate(terms) for r in range(term.replicates)]
+
+    def run_part(self, part: tuple[int, int], arguments: Sequence[Any], seed: Seed) -> Estimate:
+        term = self.terms[part[0]]
+        return term(arguments, np.random.default_rng([*seed, *part]) if term.noisy else None)
+
+    def combine(self, estimates: Sequence[Estimate]) -> Estimate:
+        """The total, from one estimate for each of `parts`."""
+        remaining = iter(estimates)
+        terms = [_average(t.name, [next(remaining) for _ in range(t.replicates)]) for t in self.terms]
+        failed = [estimate for estimate in terms if not math.isfinite(estimate.value)]
+        if failed:
+            return max(failed, key=lambda estimate: estimate.is_fault)
+        return Estimate(sum(estimate.value for estimate in terms))
+
+    def __call__(self, arguments: Arguments, seed: Seed) -> Estimate:
+        estimates: list[Estimate] = []
+        for k, term in enumerate(self.terms):
+            run = functools.partial(self.run_part, arguments=arguments[k], seed=seed)
+            parts = [(k, replicate) for replicate in range(term.replicates)]
+            threads = min(term.replicates, term.threads or free_cores())
+            mapper = _thread_pool(threads, os.getpid()).map if threads > 1 else map
+            estimates += mapper(run, parts)
+        return self.combine(estimates)

@@ -1,0 +1,1 @@
+"""The particle filter, and the translation of PyTensor graphs to its kernels."""

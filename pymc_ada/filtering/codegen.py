@@ -1,0 +1,121 @@
+"""Write expressions out as the text of a numba kernel.
+
+The text holds only generated names and numbers, never a name that a user chose.
+"""
+
+import math
+
+from pymc_ada.filtering.expressions import OPERATIONS, Cost, Expr, UnsupportedError, in_order
+from pymc_ada.filtering.streams import BLOCK
+
+STAGE_SIGNATURE = "float64(CPointer(float64), int64, int64, CPointer(float64), CPointer(uint64))"
+SCALAR_SIGNATURE = "float64(CPointer(float64))"
+_MOST_OPERATIONS = 2500
+_MOST_SLOTS = 300  # 1 kB of stack each; threads on macOS have 512 kB.
+
+
+def _literal(value: float) -> str:
+    if math.isnan(value):
+        return "np.nan"
+    text = "np.inf" if math.isinf(value) else repr(abs(value))
+    return f"(-{text})" if math.copysign(1, value) < 0 else text
+
+
+def _shared_values(ordered: list[Expr], names: dict[Expr, str]) -> list[str]:
+    """Lines for what is the same for all particles. Fills in `names`."""
+    if len(ordered) > _MOST_OPERATIONS:
+        raise UnsupportedError(f"a graph of more than {_MOST_OPERATIONS} scalar operations")
+    lines = []
+    for number, expr in enumerate(ordered):
+        names[expr] = _literal(expr.value) if expr.is_constant() else f"v{number}"
+        if expr.op == "input":
+            lines.append(f"{names[expr]} = inputs[{int(expr.value)}]")
+        elif expr.args and not expr.per_particle:
+            text = OPERATIONS[expr.op].template.format(*(names[arg] for arg in expr.args))
+            lines.append(f"{names[expr]} = {text}")
+    return lines
+
+
+def _indented(lines: list[str]) -> list[str]:
+    return [f"    {line}" for line in lines]
+
+
+def scalar_source(output: Expr) -> str:
+    """A kernel `f(inputs)` that returns one number."""
+    names: dict[Expr, str] = {}
+    body = [*_shared_values(in_order([output]), names), f"return {names[output]}"]
+    return "\n".join(["def kernel(inputs):", *_indented(body), ""])
+
+
+def _split_into_loops(ordered: list[Expr]) -> list[list[Expr]]:
+    """Short loops keep their values in registers, and a scalar call spoils only its own."""
+    fills: list[list[Expr]] = []
+    loops: list[list[Expr]] = [[]]
+    for expr in ordered:
+        if not expr.per_particle or expr.op == "row":
+            continue
+        cost = OPERATIONS[expr.op].cost
+        if cost is Cost.FILL:
+            fills.append([expr])
+        elif cost is Cost.SCALAR:
+            loops += [[expr], []]
+        else:
+            loops[-1].append(expr)
+            if cost is Cost.POLYNOMIAL:
+                loops.append([])
+    return fills + [loop for loop in loops if loop]
+
+
+def _loop_lines(loop: list[Expr], names: dict[Expr, str], slots: dict[Expr, int]) -> list[str]:
+    operation = OPERATIONS[loop[0].op]
+    if operation.cost is Cost.FILL:
+        return [f"{operation.template}(streams, scratch, {slots[loop[0]]})"]
+
+    def read(expr: Expr) -> str:
+        if expr.op == "row":
+            return f"cloud[{int(expr.value)} * stride + start + i]"
+        return names[expr] if expr in loop or expr not in slots else f"scratch[{slots[expr]} + i]"
+
+    body = []
+    for expr in loop:
+        body.append(f"{names[expr]} = {OPERATIONS[expr.op].template.format(*map(read, expr.args))}")
+        if expr in slots:
+            body.append(f"scratch[{slots[expr]} + i] = {names[expr]}")
+    if operation.cost is Cost.SCALAR:
+        padding = [f"for i in range(live, {BLOCK}):", f"    scratch[{slots[loop[0]]} + i] = 0.0"]
+        return ["for i in range(live):", *_indented(body), *padding]
+    return [f"for i in range({BLOCK}):", *_indented(body)]
+
+
+def stage_source(outputs: dict[int, Expr]) -> str:
+    """A kernel that overwrites rows of the cloud, given by number, block by block."""
+    # A row copied from another goes through scratch space, since that one may change too.
+    outputs = {
+        row: Expr("with_log", (expr,), per_particle=True) if expr.op == "row" else expr
+        for row, expr in outputs.items()
+    }
+    ordered = in_order(outputs.values())
+    names: dict[Expr, str] = {}
+    shared = _shared_values(ordered, names)
+    loops = _split_into_loops(ordered)
+    kept = {arg for loop in loops for expr in loop for arg in expr.args if arg not in loop}
+    kept.update(outputs.values())
+    stored = [expr for loop in loops for expr in loop if expr in kept]
+    if len(stored) > _MOST_SLOTS:
+        raise UnsupportedError(f"more than {_MOST_SLOTS} intermediate values per particle")
+    slots = {expr: BLOCK * number for number, expr in enumerate(stored)}
+
+    block = [f"live = min({BLOCK}, count - start)"]
+    for loop in loops:
+        block += _loop_lines(loop, names, slots)
+    for row, expr in outputs.items():
+        value = f"scratch[{slots[expr]} + i]" if expr in slots else names[expr]
+        block += [f"for i in range({BLOCK}):", f"    cloud[{row} * stride + start + i] = {value}"]
+    body = [
+        *shared,
+        f"scratch = stack_array({BLOCK * max(len(slots), 1)})",
+        f"for start in range(0, count, {BLOCK}):",
+        *_indented(block),
+        "return 0.0",
+    ]
+    return "\n".join(["def kernel(cloud, stride, count, inputs, streams):", *_indented(body), ""])

@@ -1,0 +1,95 @@
+"""A model's functions as SIMD kernels."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_ada.filtering.codegen import STAGE_SIGNATURE, stage_source
+from pymc_ada.filtering.expressions import Expr, UnsupportedError, apply, leaf, where
+from pymc_ada.filtering.kernel_cache import compile_source
+from pymc_ada.filtering.model_graphs import ModelGraphs, size_of, spans
+from pymc_ada.filtering.time_loop import Layout, Stages
+from pymc_ada.filtering.translate import Translator, leaves
+
+
+def plan_rows(graphs: ModelGraphs, kept_logs: int = 0) -> tuple[Layout, slice]:
+    """The cloud's layout, and the rows for a simulated observation. The weights follow those."""
+    state_rows = size_of(graphs.states)
+    carried = state_rows + kept_logs
+    used = set(ancestors([graphs.observation, graphs.simulation]))
+    keeps_previous = not used.isdisjoint(graphs.previous)
+    places = [span for _, span in spans(graphs.states)]
+    resets = [row for k in graphs.accumulators for row in range(state_rows)[places[k]]]
+    layout = Layout(state_rows, carried, keeps_previous, np.array(resets, dtype=np.int64))
+    first = carried * (1 + keeps_previous)
+    return layout, slice(first, first + size_of([graphs.simulation]))
+
+
+class CompiledStages:
+    """Raises `UnsupportedError` if the filter needs an operation with no compiled form."""
+
+    def __init__(self, graphs: ModelGraphs) -> None:
+        logged = _rows_worth_a_log(graphs)
+        self.layout, self.simulated_rows = plan_rows(graphs, len(logged))
+        translator = Translator(size_of(graphs.inputs))
+        given = _bind(graphs, self.layout, logged)
+        weight_row = self.simulated_rows.stop
+
+        def translate(outputs: Sequence[Variable]) -> list[Expr]:
+            return [expr for array in translator(outputs, given) for expr in array.flat]
+
+        def moved(states: list[Expr]) -> dict[int, Expr]:
+            return dict(enumerate(states + [apply("log", states[row]) for row in logged]))
+
+        def weighted(increment: Expr) -> dict[int, Expr]:
+            old = leaf("row", weight_row)
+            return {weight_row: where(old.equals(-math.inf), old, old + increment)}
+
+        self._sources = {
+            "initial": stage_source(moved(translate(graphs.initial))),
+            "transition": stage_source(moved(translate(graphs.transition))),
+            "observation": stage_source(weighted(*translate([graphs.observation]))),
+        }
+        if graphs.proposal:
+            *states, log_weight = translate(graphs.proposal)
+            self._sources["proposal"] = stage_source(moved(states) | weighted(log_weight))
+        try:
+            simulated = enumerate(translate([graphs.simulation]), self.simulated_rows.start)
+            self._sources["simulation"] = stage_source(dict(simulated))
+        except UnsupportedError:
+            pass  # The likelihood does not need it.
+        self.can_simulate = "simulation" in self._sources
+        self.tables = np.array(translator.tables)
+
+    def stages(self, simulate: bool) -> Stages:
+        return Stages._make(
+            compile_source(self._sources[name], STAGE_SIGNATURE).address
+            if name in self._sources and (simulate or name != "simulation")
+            else 0
+            for name in Stages._fields
+        )
+
+
+def _bind(graphs: ModelGraphs, layout: Layout, logged: list[int]) -> dict[Variable, np.ndarray]:
+    given = {s: leaves("input", span.start, s.type.shape) for s, span in spans(graphs.inputs)}
+    for symbols, first in ((graphs.states, 0), (graphs.previous, layout.carried_rows)):
+        rows = leaves("row", first, (layout.state_rows,))
+        for number, row in enumerate(logged, first + layout.state_rows):
+            rows[row] = apply("with_log", rows[row], leaf("row", number))
+        given |= {symbol: rows[span].reshape(symbol.type.shape) for symbol, span in spans(symbols)}
+    return given
+
+
+def _rows_worth_a_log(graphs: ModelGraphs) -> list[int]:
+    """States computed as exp(...): keeping the exponent saves taking their logarithm later."""
+    layout, _ = plan_rows(graphs)
+    outputs = Translator(size_of(graphs.inputs))(graphs.transition, _bind(graphs, layout, []))
+    states = [expr for array in outputs for expr in array.flat]
+    return [
+        row
+        for row, state in enumerate(states)
+        if state.op == "exp" and row not in layout.accumulator_rows
+    ]

@@ -1,0 +1,89 @@
+"""Draws from PyTensor's random variables as expressions, in PyTensor's parametrisation.
+
+Invalid parameters give NaN, which the filter reports as a fault.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from pymc_ada.filtering.elementwise import exp, log, log1p, minimum, sigmoid
+from pymc_ada.filtering.expressions import Expr, apply, as_expr, where
+from pymc_ada.filtering.linear_algebra import cholesky
+
+
+def _only_if(valid: Expr, value: Expr) -> Expr:
+    return where(valid, value, math.nan)
+
+
+def _scale(value: Expr) -> Expr:
+    return _only_if(value >= 0.0, value)
+
+
+def _normal(mean: Expr, sd: Expr) -> Expr:
+    return mean + _scale(sd) * apply("normal")
+
+
+def _student_t(nu: Expr, mean: Expr, scale: Expr) -> Expr:
+    half = 0.5 * _only_if(nu > 0.0, nu)
+    return _normal(mean, _scale(scale) * exp(0.5 * (log(half) - apply("log_gamma", half))))
+
+
+def _laplace(mean: Expr, scale: Expr) -> Expr:
+    u = apply("uniform") - 0.5
+    distance = _scale(scale) * log(1.0 - 2.0 * abs(u))
+    return mean + where(u < 0.0, distance, -distance)
+
+
+def _gamma(shape: Expr, scale: Expr) -> Expr:
+    return exp(apply("log_gamma", shape)) * _scale(scale)
+
+
+def _beta(a: Expr, b: Expr) -> Expr:
+    return _only_if((a > 0.0) & (b > 0.0), sigmoid(apply("log_gamma", a) - apply("log_gamma", b)))
+
+
+def _poisson(mean: Expr) -> Expr:
+    return apply("poisson", mean, apply("uniform"), exp(-mean))
+
+
+def _binomial(n: Expr, p: Expr) -> Expr:
+    # The mass at zero is computed here, in SIMD, since it is most of a small draw's cost.
+    rarer = minimum(p, 1.0 - p)
+    count = apply("binomial", n, rarer, apply("uniform"), exp(n * log1p(-rarer)))
+    return where(p > 0.5, n - count, count)
+
+
+def _categorical(p: np.ndarray) -> Expr:
+    *edges, total = accumulate(_scale(weight) for weight in p)
+    u = apply("uniform") * total
+    return _only_if(abs(total - 1.0) < 1e-5, sum((edge <= u for edge in edges), as_expr(0.0)))
+
+
+def _multivariate_normal(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    noise = np.array([apply("normal") for _ in mean])
+    factor = cholesky(covariance)
+    return mean + np.array([sum(factor[k, : k + 1] * noise[: k + 1]) for k in range(len(mean))])
+
+
+DRAWS: dict[str, Callable[..., Any]] = {
+    "NormalRV": _normal,
+    "LogNormalRV": lambda mean, sd: exp(_normal(mean, sd)),
+    "HalfNormalRV": lambda low, scale: low + _scale(scale) * abs(apply("normal")),
+    "StudentTRV": _student_t,
+    "LaplaceRV": _laplace,
+    "UniformRV": lambda low, high: low + _scale(high - low) * apply("uniform"),
+    "ExponentialRV": lambda scale: -_scale(scale) * log(apply("uniform")),
+    "GammaRV": _gamma,
+    "BetaRV": _beta,
+    "BernoulliRV": lambda p: _only_if((p >= 0.0) & (p <= 1.0), apply("uniform") < p),
+    "BinomialRV": _binomial,
+    "BetaBinomialRV": lambda n, a, b: _binomial(n, _beta(a, b)),
+    "PoissonRV": _poisson,
+    "NegBinomialRV": lambda n, p: _poisson(_gamma(n, (1.0 - p) / p)),
+    "CategoricalRV": _categorical,
+    "MvNormalRV": _multivariate_normal,
+}

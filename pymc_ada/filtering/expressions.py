@@ -1,0 +1,215 @@
+"""Scalar expressions: the form between a PyTensor graph and a kernel's text.
+
+Every value is a float64, truth values and counts included. Equal expressions are one
+object, so common subexpressions are computed once.
+"""
+
+import enum
+import weakref
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+
+class UnsupportedError(Exception):
+    """The graph holds an operation that has no compiled form."""
+
+
+class Cost(enum.Enum):
+    CHEAP = enum.auto()  # A SIMD instruction or two.
+    POLYNOMIAL = enum.auto()  # SIMD, but long enough to deserve its own loop.
+    SCALAR = enum.auto()  # One particle at a time.
+    FILL = enum.auto()  # A whole block of random numbers at once.
+
+
+@dataclass(frozen=True)
+class Operation:
+    template: str
+    fold: Callable[..., Any] | None = None
+    cost: Cost = Cost.CHEAP
+    random: bool = False
+
+
+def _library_call(name: str, fold: Callable[..., Any], arity: int = 1) -> Operation:
+    return Operation(f"{name}({', '.join(['{}'] * arity)})", fold, Cost.SCALAR)
+
+
+OPERATIONS = {
+    "add": Operation("{} + {}", np.add),
+    "subtract": Operation("{} - {}", np.subtract),
+    "multiply": Operation("{} * {}", np.multiply),
+    "divide": Operation("{} / {}", np.divide),
+    "negative": Operation("-{}", np.negative),
+    "abs": Operation("abs({})", np.abs),
+    "sqrt": Operation("np.sqrt({})", np.sqrt),
+    "less": Operation("select({} < {}, 1.0, 0.0)", np.less),
+    "less_equal": Operation("select({} <= {}, 1.0, 0.0)", np.less_equal),
+    "equal": Operation("select({} == {}, 1.0, 0.0)", np.equal),
+    "not_equal": Operation("select({} != {}, 1.0, 0.0)", np.not_equal),
+    "and": Operation("select(({} != 0.0) & ({} != 0.0), 1.0, 0.0)", np.logical_and),
+    "or": Operation("select(({} != 0.0) | ({} != 0.0), 1.0, 0.0)", np.logical_or),
+    "where": Operation("select({} != 0.0, {}, {})", np.where),
+    # The first argument, whose logarithm is known to be the second.
+    "with_log": Operation("{0}"),
+    # inputs[k] for a k known only at run time; the caller keeps it in range.
+    "gather": Operation("inputs[int({})]"),
+    **{n: Operation(f"np.{n}({{}})", getattr(np, n)) for n in ("floor", "ceil", "trunc", "rint")},
+    **{
+        name: Operation(f"{name}({{}})", getattr(np, name), Cost.POLYNOMIAL)
+        for name in ("exp", "log", "log1p", "expm1")
+    },
+    **{
+        name: _library_call(f"np.{name}", getattr(np, name))
+        for name in ("sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh")
+    },
+    **{
+        name: _library_call(f"np.{name}", getattr(np, name), arity=2)
+        for name in ("arctan2", "mod", "floor_divide")
+    },
+    "gammaln": _library_call("math.lgamma", scipy.special.gammaln),
+    "erf": _library_call("math.erf", scipy.special.erf),
+    "erfc": _library_call("math.erfc", scipy.special.erfc),
+    "normal": Operation("fill_normal", cost=Cost.FILL, random=True),
+    "uniform": Operation("fill_uniform", cost=Cost.FILL, random=True),
+    "log_gamma": Operation("draw_log_gamma(streams, {})", None, Cost.SCALAR, True),
+    "poisson": Operation("draw_poisson(streams, {}, {}, {})", None, Cost.SCALAR, True),
+    "binomial": Operation("draw_binomial(streams, {}, {}, {}, {})", None, Cost.SCALAR, True),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Expr:
+    """An operation on `args`, or a leaf: a "constant", an "input" or a "row" of the cloud."""
+
+    op: str
+    args: tuple["Expr", ...] = ()
+    value: float = 0.0
+    per_particle: bool = False
+
+    def __add__(self, other: "Operand") -> "Expr":
+        return apply("add", self, other)
+
+    def __sub__(self, other: "Operand") -> "Expr":
+        return apply("subtract", self, other)
+
+    def __rsub__(self, other: "Operand") -> "Expr":
+        return apply("subtract", other, self)
+
+    def __mul__(self, other: "Operand") -> "Expr":
+        return apply("multiply", self, other)
+
+    def __truediv__(self, other: "Operand") -> "Expr":
+        return apply("divide", self, other)
+
+    def __rtruediv__(self, other: "Operand") -> "Expr":
+        return apply("divide", other, self)
+
+    def __neg__(self) -> "Expr":
+        return apply("negative", self)
+
+    def __abs__(self) -> "Expr":
+        return apply("abs", self)
+
+    def __lt__(self, other: "Operand") -> "Expr":
+        return apply("less", self, other)
+
+    def __le__(self, other: "Operand") -> "Expr":
+        return apply("less_equal", self, other)
+
+    def __gt__(self, other: "Operand") -> "Expr":
+        return apply("less", other, self)
+
+    def __ge__(self, other: "Operand") -> "Expr":
+        return apply("less_equal", other, self)
+
+    def __and__(self, other: "Operand") -> "Expr":
+        return apply("and", self, other)
+
+    def __or__(self, other: "Operand") -> "Expr":
+        return apply("or", self, other)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def equals(self, other: "Operand") -> "Expr":
+        return apply("equal", self, other)
+
+    def is_nan(self) -> "Expr":
+        return apply("not_equal", self, self)
+
+    def is_constant(self, value: float | None = None) -> bool:
+        return self.op == "constant" and (value is None or self.value == value)
+
+
+Operand = Expr | float
+_known: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+
+
+def leaf(kind: str, value: float) -> Expr:
+    value = float(value)
+    return _known.setdefault((kind, value.hex()), Expr(kind, (), value, kind == "row"))
+
+
+def as_expr(operand: Operand) -> Expr:
+    return operand if isinstance(operand, Expr) else leaf("constant", operand)
+
+
+def apply(op: str, *operands: Operand) -> Expr:
+    args = tuple(map(as_expr, operands))
+    operation = OPERATIONS[op]
+    if operation.random:
+        return Expr(op, args, per_particle=True)
+    if operation.fold and all(arg.is_constant() for arg in args):
+        with np.errstate(all="ignore"):
+            return as_expr(operation.fold(*(arg.value for arg in args)))
+    if (simpler := _simplify(op, args)) is not None:
+        return simpler
+    return _known.setdefault((op, *args), Expr(op, args, 0.0, any(a.per_particle for a in args)))
+
+
+def where(condition: Operand, if_true: Operand, if_false: Operand) -> Expr:
+    return apply("where", condition, if_true, if_false)
+
+
+def _simplify(op: str, args: tuple[Expr, ...]) -> Expr | None:
+    first, last = args[0], args[-1]
+    identity = {"add": 0.0, "subtract": 0.0, "multiply": 1.0, "divide": 1.0}.get(op)
+    if identity is not None and last.is_constant(identity):
+        return first
+    if op in ("add", "multiply") and first.is_constant(identity):
+        return last
+    if op == "where" and first.is_constant():
+        return args[1] if first.value else last
+    if op == "divide" and first.per_particle and not last.per_particle:
+        return first * (1.0 / last)
+    if op == "abs" and first.op in ("abs", "exp"):
+        return first
+    if op == "log":
+        return _known_log(first)
+    return None
+
+
+def _known_log(x: Expr) -> Expr | None:
+    if x.op in ("exp", "with_log"):
+        return x.args[-1]
+    if x.op == "multiply":
+        for factor, other in (x.args, x.args[::-1]):
+            if not factor.per_particle and other.op in ("exp", "with_log"):
+                return apply("log", factor) + other.args[-1]
+    return None
+
+
+def in_order(outputs: Iterable[Expr]) -> list[Expr]:
+    """Everything that the outputs need, each after its arguments."""
+    ordered: dict[Expr, None] = {}
+    stack = list(outputs)[::-1]
+    while stack:
+        waiting = [arg for arg in stack[-1].args if arg not in ordered]
+        if waiting:
+            stack.extend(waiting[::-1])
+        else:
+            ordered[stack.pop()] = None
+    return list(ordered)

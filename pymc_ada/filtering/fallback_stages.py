@@ -1,0 +1,138 @@
+"""A model's functions as vectorised PyTensor functions, for graphs with no compiled form."""
+
+import functools
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
+from pytensor.tensor.random.type import RandomType
+
+from pymc_ada.filtering.compiled_stages import plan_rows
+from pymc_ada.filtering.graph_tools import NUMPY_MODE, rebuild
+from pymc_ada.filtering.model_graphs import ModelGraphs, size_of, spans
+from pymc_ada.filtering.time_loop import Stages
+
+_INVALID_PARAMETERS = (ValueError, IndexError, AssertionError, np.linalg.LinAlgError)
+
+
+def _is_generator(variable: Variable) -> bool:
+    return isinstance(variable.type, RandomType)
+
+
+def _one_draw_per_particle(outputs: Sequence[Variable], marker: Variable) -> list[Variable]:
+    """Make every draw depend on `marker`, so that even one with constant parameters is batched."""
+
+    def rewrite(node: Apply, inputs: list[Variable]) -> Sequence[Variable] | None:
+        op = node.op
+        if isinstance(op, OpFromGraph) and any(map(_is_generator, inputs)):
+            return rebuild(op.inner_outputs, dict(zip(op.inner_inputs, inputs)), rewrite)
+        if isinstance(op, RandomVariable):
+            rng, size, first, *rest = inputs
+            return op.make_node(rng, size, pt.second(marker, first), *rest).outputs
+        if isinstance(op, RNGConsumerOp) or any(map(_is_generator, inputs)):
+            raise NotImplementedError(f"{op} cannot be vectorised")
+        return None
+
+    return rebuild(outputs, {}, rewrite)
+
+
+class _Stage:
+    """Evaluates `outputs` for all particles and writes them to rows of the cloud."""
+
+    def __init__(
+        self, graphs: ModelGraphs, outputs: Sequence[Variable], first_row: int, weighs: bool
+    ) -> None:
+        self._inputs = list(spans(graphs.inputs))
+        keeps_previous = plan_rows(graphs)[0].keeps_previous
+        self._rows = list(spans(graphs.states + graphs.previous * keeps_previous))
+        self._first_row, self._weighs = first_row, weighs
+        self._values = pt.concatenate([output.astype("float64").ravel() for output in outputs])
+        self._width = size_of(outputs)
+        self._lock = threading.Lock()  # A PyTensor function is not re-entrant.
+
+    def _function(self, inputs: list[Variable], output: Variable) -> Any:
+        roots = [v for v in ancestors([output]) if v.owner is None and _is_generator(v)]
+        generators = {root: root.type() for root in roots}
+        [output] = rebuild([output], generators)
+        inputs = [symbol for symbol, _ in self._inputs] + inputs + list(generators.values())
+        function = pytensor.function(inputs, output, mode=NUMPY_MODE, on_unused_input="ignore")
+        return lambda rng, *values: function(*values, *rng.spawn(len(generators)))
+
+    @functools.cached_property
+    def _for_all(self) -> Any:
+        marker = pt.bscalar()
+        symbols = [symbol for symbol, _ in self._rows] + [marker]
+        batched = [pt.tensor(dtype=s.dtype, shape=(None, *s.type.shape)) for s in symbols]
+        try:
+            [values] = _one_draw_per_particle([self._values], marker)
+            return self._function(batched, vectorize_graph(values, dict(zip(symbols, batched))))
+        except NotImplementedError:
+            return None
+
+    @functools.cached_property
+    def _for_one(self) -> Any:
+        return self._function([symbol for symbol, _ in self._rows], self._values)
+
+    def _evaluate(self, rng: Any, shared: list[Any], rows: list[Any], count: int) -> np.ndarray:
+        values = np.full((count, self._width), np.nan)
+        try:
+            if self._for_all is not None:
+                values[:] = self._for_all(rng, *shared, *rows, np.zeros(count, np.int8))
+                return values
+        except _INVALID_PARAMETERS:
+            pass  # Some particle has invalid parameters; as in a kernel, only it becomes NaN.
+        for_one = self._for_one
+        for i in range(count):
+            try:
+                values[i] = for_one(rng, *shared, *(row[i] for row in rows))
+            except _INVALID_PARAMETERS:
+                continue
+        return values
+
+    def __call__(self, cloud: Any, _stride: int, count: int, inputs: Any, streams: Any) -> None:
+        rng = np.random.default_rng(int(streams[0]))
+        streams[0] = rng.bit_generator.random_raw()
+        with self._lock, np.errstate(all="ignore"):
+            shared = [inputs[at].reshape(s.type.shape).astype(s.dtype) for s, at in self._inputs]
+            rows = [
+                cloud[at, :count].T.reshape(count, *s.type.shape).astype(s.dtype)
+                for s, at in self._rows
+            ]
+            values = self._evaluate(rng, shared, rows, count).T
+            if self._weighs:
+                old = cloud[-1, :count]
+                cloud[-1, :count] = np.where(old == -np.inf, old, old + values[-1])
+                values = values[:-1]
+        cloud[self._first_row : self._first_row + len(values), :count] = values
+
+
+class FallbackStages:
+    """The same interface as `CompiledStages`."""
+
+    can_simulate = True
+    tables = np.empty(0)
+
+    def __init__(self, graphs: ModelGraphs) -> None:
+        self._graphs = graphs
+        self.layout, self.simulated_rows = plan_rows(graphs)
+        self._stages = Stages(
+            _Stage(graphs, graphs.initial, 0, weighs=False),
+            _Stage(graphs, graphs.transition, 0, weighs=False),
+            _Stage(graphs, graphs.proposal, 0, weighs=True) if graphs.proposal else 0,
+            _Stage(graphs, [graphs.observation], 0, weighs=True),
+            _Stage(graphs, [graphs.simulation], self.simulated_rows.start, weighs=False),
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FallbackStages, (self._graphs,)
+
+    def stages(self, simulate: bool) -> Stages:
+        return self._stages if simulate else self._stages._replace(simulation=0)

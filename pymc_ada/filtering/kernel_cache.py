@@ -1,0 +1,105 @@
+"""Compile kernels once and keep them on disk.
+
+Numba keys its cache on one source file, and so misses changes to what a kernel calls.
+Here each kernel is filed under a digest of its own text and of every module with compiled code.
+"""
+
+import functools
+import hashlib
+import importlib
+import os
+import sys
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import numba
+
+_RUNTIME = "pymc_ada.filtering.runtime"
+
+
+def _cache_folder() -> Path:
+    if folder := os.environ.get("PYMC_ADA_CACHE"):
+        return Path(folder)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pymc_ada"
+
+
+@functools.cache
+def _environment_digest() -> bytes:
+    processor = llvmlite.binding.get_host_cpu_name()
+    digest = hashlib.sha256(f"{numba.__version__} {sys.version} {processor}".encode())
+    package = Path(__file__).parents[1]
+    for part in ("filtering", "surrogates", "mcmc"):
+        for path in sorted((package / part).glob("*.py")):
+            if b"native import" in (text := path.read_bytes()) or path.name == "native.py":
+                digest.update(text)
+    return digest.digest()
+
+
+def _name_for(text: str) -> str:
+    return "kernel_" + hashlib.sha256(_environment_digest() + text.encode()).hexdigest()[:24]
+
+
+def _file_for(name: str, text: str) -> str | None:
+    """The file that numba keeps this kernel beside, or None if nothing can be written."""
+    try:
+        folder = _cache_folder()
+        folder.mkdir(parents=True, exist_ok=True)
+        path = folder / f"{name}.py"
+        if not path.exists():
+            unfinished = folder / f"{name}.{os.getpid()}.tmp"
+            unfinished.write_text(text)
+            unfinished.replace(path)
+    except (OSError, RuntimeError):
+        return None
+    return str(path)
+
+
+def _build(function: Any, name: str, text: str, compile_with: Callable[..., Any]) -> Any:
+    # Numba links by name, so two different kernels must never share one.
+    path = _file_for(name, text)
+    code = function.__code__.replace(co_name=name, co_qualname=name)
+    if path is not None:
+        try:
+            filed = types.FunctionType(code.replace(co_filename=path), function.__globals__)
+            return compile_with(filed, cache=True)
+        except Exception:  # A damaged or unwritable cache costs time, never the run.
+            pass
+    return compile_with(types.FunctionType(code, function.__globals__), cache=False)
+
+
+@functools.cache
+def compile_source(source: str, signature: str) -> Any:
+    """Compile the generated text of a function named `kernel` to a C function."""
+    namespace = dict(vars(importlib.import_module(_RUNTIME)))
+    exec(source, namespace)
+
+    def compile_with(function: Any, cache: bool) -> Any:
+        return numba.cfunc(signature, cache=cache, error_model="numpy")(function)
+
+    return _build(namespace["kernel"], _name_for(source), source, compile_with)
+
+
+def cached_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Decorate a kernel that Python calls, always with the same argument types.
+
+    It is compiled at the first call. `__wrapped__` is the plain Python function.
+    """
+    label = f"# {function.__module__}.{function.__name__}\n"
+    compiled: list[Any] = []
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if not compiled:
+            signature = tuple(numba.typeof(arg) for arg in args)
+
+            def compile_with(target: Any, cache: bool) -> Any:
+                return numba.njit(signature, cache=cache, error_model="numpy", nogil=True)(target)
+
+            name = _name_for(label + str(signature))
+            compiled.append(_build(function, name, label, compile_with))
+        return compiled[0](*args)
+
+    return call

@@ -1,0 +1,104 @@
+"""The few machine-level operations that numba does not expose."""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, overload
+
+# No fastmath: NaN and infinities must survive. The NumPy error model drops the
+# zero-division branches that would stop LLVM from vectorising.
+jit: Callable[..., Any] = njit(error_model="numpy", nogil=True)
+inlined: Callable[..., Any] = njit(error_model="numpy", forceinline=True)
+
+_DOUBLE = ir.DoubleType()
+_WORD = ir.IntType(64)
+
+
+def _multiply_add(builder: Any, *operands: Any) -> Any:
+    kind = ir.FunctionType(_DOUBLE, [_DOUBLE] * 3)
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.f64")
+    return builder.call(function, operands)
+
+
+@intrinsic
+def to_bits(_: Any, value: Any) -> Any:
+    return types.uint64(types.float64), lambda _c, builder, _s, a: builder.bitcast(a[0], _WORD)
+
+
+@intrinsic
+def from_bits(_: Any, bits: Any) -> Any:
+    return types.float64(types.uint64), lambda _c, builder, _s, a: builder.bitcast(a[0], _DOUBLE)
+
+
+@intrinsic
+def select(_: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+    """A conditional without a branch."""
+    signature = types.float64(types.boolean, types.float64, types.float64)
+    return signature, lambda _c, builder, _s, args: builder.select(*args)
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    signature = types.float64(types.float64, types.float64, types.float64)
+    return signature, lambda _c, builder, _s, args: _multiply_add(builder, *args)
+
+
+@intrinsic
+def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
+    """Estrin's scheme, lowest power first: a shorter dependency chain than Horner's."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        power, terms = args[0], cgutils.unpack_tuple(builder, args[1])
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2])
+            unpaired = terms[-1:] if len(terms) % 2 else []
+            terms = [_multiply_add(builder, high, power, low) for low, high in pairs] + unpaired
+            power = builder.fmul(power, power)
+        return terms[0]
+
+    return types.float64(types.float64, coefficients), generate
+
+
+@intrinsic(prefer_literal=True)
+def stack_array(_: Any, size: Any) -> Any:
+    """Scratch space that LLVM knows to overlap nothing, so loops over it always vectorise."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, _args: Any) -> Any:
+        with builder.goto_entry_block():
+            space = builder.alloca(_DOUBLE, size=size.literal_value)
+            space.align = 64
+        return space
+
+    return types.CPointer(types.float64)(size), generate
+
+
+@intrinsic
+def _call_address(_: Any, address: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        values = [
+            context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, types.Array)
+            else value
+            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, args[1]))
+        ]
+        function = ir.FunctionType(_DOUBLE, [value.type for value in values])
+        return builder.call(builder.inttoptr(args[0], function.as_pointer()), values)
+
+    return types.float64(types.int64, arguments), generate
+
+
+def invoke(function: Any, arguments: tuple[Any, ...]) -> float:
+    """Call a Python function or, from compiled code, the address of a C function.
+
+    One loop can thus be compiled once for all models, and still run uncompiled
+    when a model cannot be translated.
+    """
+    return function(*arguments)
+
+
+@overload(invoke)
+def _invoke_compiled(function, arguments):  # type: ignore[no-untyped-def]
+    return lambda function, arguments: _call_address(function, arguments)

@@ -1,0 +1,120 @@
+"""A particle filter for one model: likelihood estimates, summaries and paths."""
+
+import functools
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_ada.evaluation.likelihood import Estimate
+from pymc_ada.filtering.compiled_stages import CompiledStages
+from pymc_ada.filtering.expressions import UnsupportedError
+from pymc_ada.filtering.fallback_stages import FallbackStages
+from pymc_ada.filtering.model_graphs import ModelGraphs
+from pymc_ada.filtering.streams import BLOCK, new_streams
+from pymc_ada.filtering.time_loop import (
+    NO_FAULT,
+    STAGE_NAMES,
+    History,
+    Series,
+    Workspace,
+    run_filter,
+)
+
+_log = logging.getLogger("pymc.ada")
+_NOTHING = History(np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0), np.uint32))
+
+
+@dataclass(frozen=True)
+class FilterSettings:
+    particles: int
+    resampling: str = "systematic"
+    ess_threshold: float = 1.0
+
+
+class ParticleFilter:
+    def __init__(self, name: str, graphs: ModelGraphs) -> None:
+        self._graphs = graphs
+        self._program: CompiledStages | FallbackStages
+        try:
+            self._program = CompiledStages(graphs)
+        except UnsupportedError as reason:
+            _log.warning(
+                f"StateSpace {name!r} runs through the slower vectorised fallback, "
+                f"because there is no compiled form of {reason}."
+            )
+            self._program = FallbackStages(graphs)
+
+    @functools.cached_property
+    def _simulator(self) -> CompiledStages | FallbackStages:
+        return self._program if self._program.can_simulate else FallbackStages(self._graphs)
+
+    def estimate(
+        self, theta: np.ndarray, series: Series, settings: FilterSettings, rng: np.random.Generator
+    ) -> Estimate:
+        """The log of an unbiased estimate of the likelihood."""
+        return _run(self._program, theta, series, settings, rng, _NOTHING)[0]
+
+    def summarise(
+        self, theta: np.ndarray, series: Series, settings: FilterSettings, rng: np.random.Generator
+    ) -> tuple[Estimate, np.ndarray]:
+        """Per time: the log-likelihood, the ESS and the filtered means. NaN after a failure."""
+        summary = np.full((len(series.data), 2 + self._program.layout.state_rows), np.nan)
+        history = _NOTHING._replace(summary=summary)
+        estimate, last_row, _ = _run(self._program, theta, series, settings, rng, history)
+        if estimate.value == -np.inf:
+            summary[last_row, :2] = -np.inf, 0.0
+        return estimate, summary
+
+    def trace_path(
+        self, theta: np.ndarray, series: Series, settings: FilterSettings, rng: np.random.Generator
+    ) -> tuple[Estimate, np.ndarray, np.ndarray]:
+        """One particle's ancestry: its states (T, rows) and observations drawn along it (T, k)."""
+        program, length, count = self._simulator, len(series.data), settings.particles
+        clouds = np.full((length, program.simulated_rows.stop + 1, count), np.nan)
+        ancestors = np.tile(np.arange(count, dtype=np.uint32), (length, 1))
+        history = _NOTHING._replace(clouds=clouds, ancestors=ancestors)
+        estimate, _, weights = _run(program, theta, series, settings, rng, history)
+        lineage = np.zeros(length, dtype=int)
+        if count > 1 and np.isfinite(estimate.value):
+            lineage[-1] = rng.choice(count, p=weights / weights.sum())
+            for row in range(length - 1, 0, -1):
+                lineage[row - 1] = ancestors[row, lineage[row]]
+        path = clouds[np.arange(length), :, lineage]
+        return estimate, path[:, : program.layout.state_rows], path[:, program.simulated_rows]
+
+
+def _run(
+    program: CompiledStages | FallbackStages,
+    theta: np.ndarray,
+    series: Series,
+    settings: FilterSettings,
+    rng: np.random.Generator,
+    history: History,
+) -> tuple[Estimate, int, np.ndarray]:
+    count = settings.particles
+    # The odd padding keeps rows from competing for the same cache sets.
+    stride = -(-count // BLOCK) * BLOCK + 8
+    stratified = settings.resampling == "stratified"
+    work = Workspace(
+        size=count,
+        clouds=np.zeros((2, program.simulated_rows.stop + 1, stride)),
+        weights=np.zeros(stride),
+        uniforms=np.empty(stride + BLOCK if stratified else 0),
+        ancestors=np.zeros(stride, np.uint32),
+        inputs=np.concatenate([np.zeros(2 + series.data.shape[1]), theta, program.tables]),
+        streams=new_streams(rng),
+    )
+    loop = run_filter if isinstance(program, CompiledStages) else run_filter.__wrapped__  # type: ignore[attr-defined]
+    stages = program.stages(simulate=len(history.clouds) > 0)
+    value, row, stage = loop(
+        stages, program.layout, series, work, history, settings.ess_threshold, stratified
+    )
+    detail = ""
+    if stage != NO_FAULT:
+        time = series.edges[row + 1 if stage else 0]
+        problem = "NaN or +inf" if STAGE_NAMES[stage] == "observation" else "NaN"
+        detail = f"`{STAGE_NAMES[stage]}` gave {problem} at time {time:g}"
+    elif value == -np.inf:
+        detail = f"`observation` gave every particle weight zero at time {series.edges[row + 1]:g}"
+    return Estimate(value, detail), row, work.weights[:count]

@@ -1,0 +1,84 @@
+"""Random numbers inside kernels: xoshiro256++ (Blackman and Vigna), one stream per lane.
+
+A NumPy generator yields one value per call, so a loop over it cannot be vectorised.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_ada.filtering.native import from_bits, inlined, jit, select, to_bits
+from pymc_ada.filtering.vector_math import log_of_normal, small_sine_cosine
+
+BLOCK = 128  # Particles that a kernel handles at a time.
+_LANES = BLOCK // 2
+_WIDTH = _LANES + 8  # The spare lane after the last serves the one-at-a-time samplers.
+_ONE = np.float64(1).view(np.uint64)
+
+
+def new_streams(rng: np.random.Generator) -> np.ndarray:
+    return rng.integers(0, 2**64, size=4 * _WIDTH, dtype=np.uint64)
+
+
+@inlined
+def _rotate(word: Any, places: int) -> Any:
+    return (word << np.uint64(places)) | (word >> np.uint64(64 - places))
+
+
+@inlined
+def _next_word(streams: Any, lane: int) -> Any:
+    a, b = streams[lane], streams[_WIDTH + lane]
+    c, d = streams[2 * _WIDTH + lane], streams[3 * _WIDTH + lane]
+    word = _rotate(a + d, 23) + a
+    c ^= a
+    d ^= b
+    streams[lane] = a ^ d
+    streams[_WIDTH + lane] = b ^ c
+    streams[2 * _WIDTH + lane] = c ^ (b << np.uint64(17))
+    streams[3 * _WIDTH + lane] = _rotate(d, 45)
+    return word
+
+
+@inlined
+def _open_unit(word: Any) -> float:
+    """Uniform strictly between 0 and 1, from the top 52 bits."""
+    return from_bits((word >> np.uint64(12)) | _ONE) - (1.0 - 2.0**-53)
+
+
+@inlined
+def next_uniform(streams: Any) -> float:
+    return _open_unit(_next_word(streams, _LANES))
+
+
+@jit
+def next_normal(streams: Any) -> float:
+    radius = math.sqrt(-2.0 * math.log(next_uniform(streams)))
+    return radius * math.cos(2.0 * math.pi * next_uniform(streams))
+
+
+@inlined
+def fill_uniform(streams: Any, out: Any, start: int) -> None:
+    """Write BLOCK uniform draws from `out[start]` on."""
+    for half in range(2):
+        for lane in range(_LANES):
+            out[start + half * _LANES + lane] = _open_unit(_next_word(streams, lane))
+
+
+@inlined
+def fill_normal(streams: Any, out: Any, start: int) -> None:
+    """Write BLOCK standard normal draws from `out[start]` on, by Box-Muller."""
+    second = start + _LANES
+    for lane in range(_LANES):
+        out[start + lane] = _open_unit(_next_word(streams, lane))
+        out[second + lane] = from_bits(_next_word(streams, lane))
+    for lane in range(_LANES):
+        out[start + lane] = -2.0 * log_of_normal(out[start + lane], 0.0)
+    for lane in range(_LANES):
+        # An angle within one quarter of the circle; two spare bits choose the quarter.
+        word = to_bits(out[second + lane])
+        sine, cosine = small_sine_cosine((_open_unit(word) - 0.5) * (math.pi / 2))
+        radius = from_bits(to_bits(math.sqrt(out[start + lane])) | (word << np.uint64(63)))
+        swap = (word & np.uint64(2)) == np.uint64(0)
+        out[start + lane] = radius * select(swap, sine, cosine)
+        out[second + lane] = radius * select(swap, cosine, sine)

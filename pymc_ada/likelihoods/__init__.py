@@ -1,0 +1,1 @@
+"""Expensive likelihoods, declared in a PyMC model."""

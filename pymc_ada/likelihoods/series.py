@@ -1,0 +1,153 @@
+"""A state-space model's data: as declared, and as the filter takes them."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_ada.filtering.graph_tools import quick_function
+from pymc_ada.filtering.time_loop import Series
+from pymc_ada.likelihoods import timing
+from pymc_ada.likelihoods.columns import Table, named_columns, read_table, shared_index, where_in
+from pymc_ada.likelihoods.support import Support
+from pymc_ada.likelihoods.symbols import symbol
+
+
+def current_value(data: Variable) -> np.ndarray:
+    """The value of a graph of constants and pm.Data, with NaN for masked entries."""
+    if isinstance(data, Constant | SharedVariable):
+        value = data.get_value() if isinstance(data, SharedVariable) else data.data
+    else:
+        value = quick_function([], data)()
+    return np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else np.array(value)
+
+
+def _value_of(name: str, data: Any) -> Any:
+    if not isinstance(data, Variable):
+        return data
+    if any(v.owner is None and not hasattr(v.type, "dtype") for v in ancestors([data])):
+        raise TypeError(
+            f"{name} depends on a random variable: pass data or pm.Data, and use model "
+            "variables inside the functions."
+        )
+    return current_value(data)
+
+
+@dataclass(frozen=True)
+class SeriesFormat:
+    """All that stays the same when pm.set_data changes the values."""
+
+    row_shape: tuple[int, ...]
+    columns: list[Hashable] | None
+    covariates: dict[str, Variable]  # Symbols for one row.
+    has_times: bool
+    clock: timing.Clock
+    t0: float | None
+    dt: float | None
+    index: pd.Index | None
+
+    def index_for(self, length: int) -> pd.Index | None:
+        return self.index if self.index is not None and len(self.index) == length else None
+
+    def series(self, observed: np.ndarray, schedule: Sequence[np.ndarray]) -> Series:
+        """`schedule` holds the times, if they were given, and then the covariates."""
+        observed = read_table("observed", observed).values
+        length, index = len(observed), self.index_for(len(observed))
+        if observed.shape[1:] != self.row_shape:
+            raise ValueError(f"observed has shape {observed.shape}: keep rows of {self.row_shape}.")
+        times = np.arange(1.0, length + 1)
+        if self.has_times:
+            times = read_table("times", schedule[0]).values
+            timing.check_times("times", times, length, index)
+        covariates = [
+            self._covariate(name, values, length)
+            for name, values in zip(self.covariates, schedule[self.has_times :])
+        ]
+        seen = ~np.isnan(observed.reshape(length, -1))
+        data = np.ascontiguousarray(np.column_stack([*covariates, observed]))
+        return Series(*timing.schedule(times, self.t0, self.dt), data, seen.any(1), seen.all(1))
+
+    def _covariate(self, key: str, data: np.ndarray, length: int) -> np.ndarray:
+        name, row = f"covariates[{key!r}]", self.covariates[key]
+        values = read_table(name, data).values
+        if values.shape != (length, *row.type.shape):
+            raise ValueError(
+                f"{name} has shape {values.shape}, and there are {length} times: pass one value "
+                "for each."
+            )
+        for position in np.argwhere(np.isnan(values))[:1]:
+            raise ValueError(
+                f"{name} has a gap in {where_in(self.index_for(length), position)}. A covariate "
+                "is needed at every time: fill or interpolate it."
+            )
+        return values
+
+    def check_support(self, series: Series, supports: Sequence[Support], whole_rows: bool) -> None:
+        index = self.index_for(len(series.data))
+        for k, (values, support) in enumerate(zip(series.data.T[-len(supports) :], supports)):
+            column = f"[{(self.columns or range(k + 1))[k]!r}]" if self.row_shape else ""
+            for row in np.flatnonzero(support.excludes(values))[:1]:
+                raise ValueError(
+                    f"observed{column} holds {values[row]:.10g} in {where_in(index, row)}, but its "
+                    f"{support.family} distribution gives only {support}. Correct the value, mark "
+                    "it missing with NaN, or choose another distribution."
+                )
+        for row in np.flatnonzero(series.any_observed & ~series.all_observed & whole_rows)[:1]:
+            raise ValueError(
+                f"observed is partly missing in {where_in(index, row)}, which "
+                f"{supports[0].family} cannot score: make the whole row NaN."
+            )
+
+
+def declare_series(
+    observed: Any, times: Any, covariates: Any, t0: Any, dt: Any
+) -> tuple[SeriesFormat, Variable, list[Variable]]:
+    """The format, the observed tensor, and the schedule: tensors of times and covariates."""
+    by_name = {} if covariates is None else named_columns("covariates", covariates)
+    if by_name is None:
+        raise TypeError("covariates must be a dict or a DataFrame: pass {'name': values}.")
+    given = {"observed": observed} | ({} if times is None else {"times": times})
+    given |= {f"covariates[{key!r}]": values for key, values in by_name.items()}
+    values = {name: _value_of(name, data) for name, data in given.items()}
+    clock = timing.Clock.of(values.get("times"))
+    tables: dict[str, Table] = {
+        name: clock.read(name, data) if name == "times" else read_table(name, data)
+        for name, data in values.items()
+    }
+    length = len(tables["observed"].values)
+    # A wrong length gets its own, more telling, error later.
+    index = shared_index({name: t for name, t in tables.items() if len(t.values) == length})
+    if times is None and index is not None:
+        timing.check_evenly_spaced(index)
+    tensors = {
+        name: data if isinstance(data, Variable) else pt.constant(tables[name].values)
+        for name, data in given.items()
+    }
+
+    def row_symbol(key: Any) -> Variable:
+        name = f"covariates[{key!r}]"
+        data = tables[name].values
+        # Whole numbers can index, in whatever container they came.
+        integer = bool(np.all((data == np.floor(data)) & (np.abs(data) < 2**15)))
+        if isinstance(given[name], Variable):
+            integer = not given[name].dtype.startswith("float")
+        return symbol(str(key), data.shape[1:], integer)
+
+    series_format = SeriesFormat(
+        row_shape=tables["observed"].values.shape[1:],
+        columns=tables["observed"].columns,
+        covariates={key: row_symbol(key) for key in by_name},  # type: ignore[misc]
+        has_times=times is not None,
+        clock=clock,
+        t0=None if t0 is None else clock.moment("t0", t0),
+        dt=None if dt is None else timing.read_step(dt),
+        index=index,
+    )
+    observed_tensor, *schedule = tensors.values()
+    return series_format, observed_tensor, schedule

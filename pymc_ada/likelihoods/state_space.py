@@ -1,0 +1,148 @@
+"""Declaring a state-space model."""
+
+import functools
+import types
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.printing import str_for_dist
+from pytensor.graph.basic import Variable
+
+from pymc_ada.arguments import one_of, share, whole_number
+from pymc_ada.filtering.particle_filter import FilterSettings, ParticleFilter
+from pymc_ada.likelihoods.parameters import Parameters
+from pymc_ada.likelihoods.series import SeriesFormat, current_value, declare_series
+from pymc_ada.likelihoods.state_space_rv import StateSpaceDeclaration, state_space_variable
+from pymc_ada.likelihoods.tracing import Functions, Tracer
+
+MOST_PARTICLES = 10_000_000
+
+
+def StateSpace(
+    name: str,
+    *,
+    initial: Any,
+    transition: Callable[..., Any],
+    observation: Callable[..., Any],
+    observed: Any,
+    particles: int = 1000,
+    times: Any = None,
+    t0: Any = None,
+    dt: Any = None,
+    covariates: Any = None,
+    accumulators: Sequence[str] = (),
+    proposal: Callable[..., Any] | None = None,
+    replicates: int = 1,
+    threads: int | None = None,
+    resampling: str = "systematic",
+    ess_threshold: float = 1.0,
+    dims: str | Sequence[str] | None = None,
+) -> Variable:
+    """Add an observed series, whose likelihood a particle filter estimates, to the model.
+
+    The functions are called on symbols, and ask for what they need by parameter name:
+    the state's components, the covariates, `t` and `dt`.
+
+    Parameters
+    ----------
+    name
+        The name of the observed variable.
+    initial
+        The state at `t0`: a number, an expression or a `.dist()`, or a dict of them.
+        A lone state is named `x`.
+    transition
+        Returns the next state in the same form. Each `.dist()` is one draw per particle.
+        Here `t` is the time at the start of the step.
+    observation
+        Returns a `.dist()`, or a dict of them by column of `observed`. It may also ask for
+        `previous`, the state at the observation before.
+    observed
+        One value or row per time. NaN is a missing value.
+    particles
+        At most 10,000,000.
+    times
+        Increasing numbers or dates; 1..T by default. Dates count in days, the first as 1.
+    t0
+        The time of `initial`; by default one gap before the first time.
+    dt
+        Cuts each interval into the fewest equal steps no longer than this.
+    covariates
+        A dict or DataFrame with one value per observation, held over the interval before it.
+    accumulators
+        Components that are zeroed after each observation time.
+    proposal
+        A guided move, written like `transition`, that may also ask for `observed`.
+    replicates
+        The number of independent filters to average.
+    threads
+        Threads for the replicates; by default, the free cores. It never changes the result.
+    resampling
+        "systematic" or "stratified".
+    ess_threshold
+        Resample when the effective share of particles is below this; 1 is always, 0 never.
+    dims
+        The name of the time dimension, and optionally that of the columns.
+    """
+    if not isinstance(name, str):
+        raise TypeError(f"name={name!r} is not allowed: pass a string.")
+    model = pm.modelcontext(None)
+    settings = FilterSettings(
+        whole_number("particles", particles, 1, MOST_PARTICLES),
+        one_of("resampling", resampling, ("systematic", "stratified")),
+        share("ess_threshold", ess_threshold),
+    )
+    replicates = whole_number("replicates", replicates, 1, 10_000)
+    threads = None if threads is None else whole_number("threads", threads, 1)
+    accumulators = [accumulators] if isinstance(accumulators, str) else list(accumulators or ())
+    form, data, schedule = declare_series(observed, times, covariates, t0, dt)
+    values = current_value(data), [current_value(variable) for variable in schedule]
+    form.series(*values)
+
+    parameters = Parameters(model.root.basic_RVs)
+    functions = Functions(initial, transition, observation, proposal, accumulators)
+    traced = Tracer(functions, parameters, form.covariates, form.row_shape, form.columns).trace()
+    declaration = StateSpaceDeclaration(
+        model.name_for(name),
+        ParticleFilter(name, traced.graphs),
+        settings,
+        replicates,
+        threads,
+        form,
+        traced.state_shapes,
+        traced.supports,
+        traced.needs_whole_rows,
+    )
+    declaration.series(*values)
+
+    dims = _dims(model, name, dims, form, values[0].shape)
+    length = pt.as_tensor(model.dim_lengths[dims[0]]) if dims else data.shape[0]
+    variable = state_space_variable(declaration, parameters.packed(), length, schedule)
+    variable = model.register_rv(variable, name, observed=data, dims=dims)
+    variable.str_repr = types.MethodType(str_for_dist, variable)
+    latex = functools.partial(str_for_dist, formatting="latex")
+    variable._repr_latex_ = types.MethodType(latex, variable)
+    return variable
+
+
+def _dims(
+    model: pm.Model, name: str, dims: Any, form: SeriesFormat, shape: tuple[int, ...]
+) -> tuple[str, ...] | None:
+    """Check `dims` against the data, adding to the model those that it lacks."""
+    if dims is None:
+        return None
+    dims = (dims,) if isinstance(dims, str) else tuple(dims)
+    if len(dims) == 1 and len(shape) == 2:
+        dims += (f"{name}_column",)
+    if len(dims) != len(shape):
+        raise ValueError(f"dims={dims} does not fit observed, of shape {shape}: name each axis.")
+    for dim, size, labels in zip(dims, shape, (form.index, form.columns)):
+        if dim not in model.dim_lengths:
+            model.add_coord(dim, values=labels, length=size if labels is None else None)
+        if (known := int(current_value(model.dim_lengths[dim]))) != size:
+            raise ValueError(
+                f"dims names {dim!r}, of length {known}, for an axis of observed of length "
+                f"{size}: correct the coords or the data."
+            )
+    return dims

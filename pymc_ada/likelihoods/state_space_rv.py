@@ -1,0 +1,127 @@
+"""A state-space model as a PyMC random variable: its likelihood and its simulation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Apply, Variable
+
+from pymc_ada.compat import PythonOp
+from pymc_ada.evaluation.likelihood import Estimate, Term
+from pymc_ada.filtering.particle_filter import FilterSettings, ParticleFilter
+from pymc_ada.filtering.time_loop import Series
+from pymc_ada.likelihoods.op import LikelihoodOp
+from pymc_ada.likelihoods.series import SeriesFormat
+from pymc_ada.likelihoods.support import Support
+
+_WORTH_A_THREAD = 50_000  # Particle-steps; a shorter filter ends before a thread has woken.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StateSpaceDeclaration:
+    """The inputs of its Op are the packed parameters, the observed data, and the schedule."""
+
+    name: str
+    filter: ParticleFilter
+    settings: FilterSettings
+    replicates: int
+    threads: int | None
+    format: SeriesFormat
+    state_shapes: dict[str, tuple[int, ...]]
+    supports: list[Support]
+    needs_whole_rows: bool
+    noisy: bool = True
+
+    def series(self, observed: np.ndarray, schedule: Sequence[np.ndarray]) -> Series:
+        series = self.format.series(observed, schedule)
+        self.format.check_support(series, self.supports, self.needs_whole_rows)
+        return series
+
+    def bind(self, fixed: Sequence[Any]) -> "FilterTerm":
+        theta, observed, *schedule = fixed
+        return FilterTerm(self, self.series(observed, schedule), theta)
+
+
+class FilterTerm(Term):
+    noisy = True
+
+    def __init__(
+        self, declaration: StateSpaceDeclaration, series: Series, theta: np.ndarray | None
+    ) -> None:
+        self.name, self.replicates = declaration.name, declaration.replicates
+        self.filter, self.settings, self.series = declaration.filter, declaration.settings, series
+        self._fixed_theta = theta
+        is_long = series.substeps.sum() * self.settings.particles >= _WORTH_A_THREAD
+        self.threads = declaration.threads or (None if is_long and self.replicates > 1 else 1)
+
+    def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
+        [theta] = arguments or [self._fixed_theta]
+        return self.filter.estimate(theta, self.series, self.settings, np.random.default_rng(rng))
+
+
+class _Simulate(PythonOp):
+    __props__ = ("declaration",)
+
+    def __init__(self, declaration: StateSpaceDeclaration) -> None:
+        self.declaration = declaration
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        shape = (None, *self.declaration.format.row_shape)
+        return Apply(self, list(inputs), [pt.tensor(dtype="float64", shape=shape)])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+        seed, theta, length, *schedule = inputs
+        model = self.declaration
+        shape = (int(length), *model.format.row_shape)
+        series = model.format.series(np.full(shape, np.nan), schedule)
+        rng = np.random.default_rng(int(seed))
+        _, _, simulated = model.filter.trace_path(theta, series, FilterSettings(1), rng)
+        outputs[0][0] = np.ascontiguousarray(simulated.reshape(shape))
+
+
+class StateSpaceRV(SymbolicRandomVariable):
+    name = "state_space"
+    _print_name = ("StateSpace", "\\operatorname{StateSpace}")
+    declaration: StateSpaceDeclaration
+
+
+def state_space_variable(
+    declaration: StateSpaceDeclaration, theta: Variable, length: Variable, schedule: list[Variable]
+) -> Variable:
+    params = [theta, length, *schedule]
+    inner = [param.type() for param in params]
+    outer_rng = pytensor.shared(np.random.default_rng(0))
+    rng = outer_rng.type()
+    unit = pm.Uniform.dist().owner
+    next_rng, u = unit.op.make_node(rng, *unit.inputs[1:]).outputs
+    simulated = _Simulate(declaration)((u * 2.0**53).astype("int64"), *inner)
+    shape = [inner[1], *declaration.format.row_shape]
+
+    def core(number: int, ndim: int) -> str:
+        return f"({','.join(f'n{number}_{axis}' for axis in range(ndim))})"
+
+    signature = ",".join(core(k, param.ndim) for k, param in enumerate(params))
+    op = StateSpaceRV(
+        inputs=[rng, *inner],
+        outputs=[next_rng, pt.specify_shape(simulated, shape)],
+        extended_signature=f"[rng],{signature}->[rng],{core(len(params), len(shape))}",
+    )
+    op.declaration = declaration
+    return op(outer_rng, *params)
+
+
+@_logprob.register(StateSpaceRV)
+def _log_likelihood(op: StateSpaceRV, values: Sequence[Variable], *inputs: Any, **_: Any) -> Any:
+    _rng, theta, _length, *schedule = inputs
+    return LikelihoodOp(op.declaration)(theta, values[0], *schedule)
+
+
+@_support_point.register(StateSpaceRV)
+def _zeros(op: StateSpaceRV, rv: Variable, _rng: Any, _theta: Any, length: Any, *_: Any) -> Any:
+    return pt.zeros([length, *op.declaration.format.row_shape])

@@ -1,0 +1,1 @@
+"""The samplers, on plain arrays in unconstrained coordinates."""

@@ -1,0 +1,1 @@
+"""PyMC step methods: thin adapters over `pymc_ada.mcmc`."""

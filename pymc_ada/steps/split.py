@@ -1,0 +1,206 @@
+"""Splitting a model's log-density into a cheap part and an expensive one."""
+
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.basic import conditional_logp
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
+
+from pymc_ada.evaluation.likelihood import Arguments, Estimate, Likelihood, Term
+from pymc_ada.filtering.graph_tools import rebuild
+from pymc_ada.likelihoods.op import LikelihoodOp
+from pymc_ada.likelihoods.series import current_value
+
+
+def compile_graph(inputs: Sequence[Variable], outputs: Any) -> Any:
+    """Failed parameter checks give -inf. Arguments must be arrays of the right type."""
+    function = pm.compile(list(inputs), outputs, on_unused_input="ignore")
+    function.trust_input = True
+    return function
+
+
+def _is_declared(variable: Variable) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, LikelihoodOp)
+
+
+class _GraphTerm(Term):
+    """Ordinary observed variables and Potentials, as one compiled function."""
+
+    def __init__(self, factors: Mapping[str, Variable], inputs: Sequence[Variable]) -> None:
+        self.name = " + ".join(factors)
+        total = pt.add(0.0, *(factor.sum() for factor in factors.values()))
+        # A graph with draws in it, such as pm.Simulator's, takes its generators from us.
+        roots = [v for v in ancestors([total]) if v.owner is None]
+        generators = {v: v.type() for v in roots if isinstance(v.type, RandomType)}
+        self._generators = len(generators)
+        self.noisy = bool(generators)
+        self._function = compile_graph([*inputs, *generators.values()], *rebuild([total], generators))
+        self._idle = [self._function]
+
+    def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
+        generators = rng.spawn(self._generators) if rng else []
+        # A PyTensor function is not re-entrant, so each thread that needs one gets a copy.
+        with _copying:
+            function = self._idle.pop() if self._idle else self._function.copy()
+        try:
+            return Estimate(float(function(*arguments, *generators)))
+        finally:
+            self._idle.append(function)
+
+
+_copying = threading.Lock()
+
+
+def _natural_factors(model: pm.Model) -> tuple[list[Variable], list[Variable]]:
+    values = {rv: rv.type(rv.name) for rv in model.free_RVs}
+    inputs = list(values.values())
+    values |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    logps = conditional_logp(values, warn_rvs=False) if values else {}
+    return inputs, [logps[value] for value in values.values()] + rebuild(model.potentials, values)
+
+
+def _named_terms(model: pm.Model, expensive: Any) -> list[str]:
+    choices = [variable.name for variable in model.observed_RVs + model.potentials]
+    listed = [expensive] if isinstance(expensive, str | Variable) else list(expensive)
+    names = [item if isinstance(item, str) else getattr(item, "name", item) for item in listed]
+    if not names or any(name not in choices for name in names):
+        raise ValueError(
+            f"expensive={names!r} is not allowed: name observed variables or Potentials of the "
+            f"model, from {choices}."
+        )
+    return names
+
+
+class ModelSplit:
+    """Graphs in `variables`: the value variables or, if `natural`, untransformed ones.
+
+    `cheap` is the log-density without the expensive terms, and `arguments` holds,
+    flattened, what those terms take.
+    """
+
+    def __init__(self, model: pm.Model, expensive: Any = None, natural: bool = False) -> None:
+        owners = model.free_RVs + model.observed_RVs + model.potentials
+        if len(set(owners)) < len(owners):
+            # PyMC 5.28's sample_posterior_predictive lists the observed variables twice.
+            model.observed_RVs[:] = dict.fromkeys(model.observed_RVs)
+            owners = model.free_RVs + model.observed_RVs + model.potentials
+        if natural:
+            self.variables, logps = _natural_factors(model)
+        else:
+            self.variables, logps = list(model.value_vars), model.logp(sum=False)
+        factors = {owner.name: logp for owner, logp in zip(owners, logps)}
+        declared = {name: logp for name, logp in factors.items() if _is_declared(logp)}
+        ordinary = _ordinary_terms(model, factors, declared, expensive)
+        cheap = [logp.sum() for name, logp in factors.items() if name not in declared | ordinary]
+        self.cheap = pt.add(np.float64(0), *cheap) if cheap else pt.constant(np.float64(0))
+
+        self._nodes = [logp.owner for logp in declared.values()]
+        groups = [[v for v in node.inputs if self.inputs_of([v])] for node in self._nodes]
+        self.inputs_of_terms = {name: self.inputs_of([logp]) for name, logp in declared.items()}
+        self._graph_terms = []
+        if ordinary:
+            needs = self.inputs_of(list(ordinary.values()))
+            groups.append([variable for variable in self.variables if variable.name in needs])
+            self._graph_terms.append(_GraphTerm(ordinary, groups[-1]))
+            self.inputs_of_terms[self._graph_terms[0].name] = needs
+        self.arguments = [variable for variables in groups for variable in variables]
+        self._ends = np.cumsum([0, *map(len, groups)]).tolist()
+        self.data = [
+            v
+            for v in ancestors([*declared.values(), *ordinary.values()])
+            if isinstance(v, SharedVariable) and isinstance(v.type, pt.TensorType)
+        ]
+        self._bound: tuple[list[Any], Likelihood] | None = None
+
+    def inputs_of(self, graphs: Sequence[Variable]) -> set[str]:
+        return {variable.name for variable in set(ancestors(graphs)).intersection(self.variables)}
+
+    def by_term(self, values: Sequence[Any]) -> Arguments:
+        return [values[start:stop] for start, stop in zip(self._ends, self._ends[1:])]
+
+    def likelihood(self) -> Likelihood:
+        """The expensive part, bound to the data that the model holds now."""
+        data = [variable.get_value(borrow=True) for variable in self.data]
+        if self._bound is None or any(a is not b for a, b in zip(data, self._bound[0])):
+            terms = [
+                node.op.declaration.bind(
+                    [None if self.inputs_of([v]) else current_value(v) for v in node.inputs]
+                )
+                for node in self._nodes
+            ]
+            self._bound = data, Likelihood(terms + self._graph_terms)
+        return self._bound[1]
+
+
+def _ordinary_terms(
+    model: pm.Model, factors: dict[str, Variable], declared: dict[str, Variable], expensive: Any
+) -> dict[str, Variable]:
+    """The expensive factors other than StateSpace and BlackBox."""
+    if expensive is not None:
+        names = _named_terms(model, expensive)
+    else:
+        names = [] if declared else [v.name for v in model.observed_RVs + model.potentials]
+    for name, logp in factors.items():
+        for inner in filter(_is_declared, ancestors(logp.owner.inputs if name in declared else [logp])):
+            if inner.owner.op.declaration.noisy:
+                raise ValueError(
+                    f"{name!r} uses the value of the noisy likelihood "
+                    f"{inner.owner.op.declaration.name!r}, and a function of an unbiased estimate "
+                    "is biased. Use that likelihood only as a term of its own."
+                )
+            names.append(name)
+    if not names and not declared:
+        raise ValueError(
+            "The model has no likelihood to sample: add an observed variable, a Potential, "
+            "an ada.StateSpace or an ada.BlackBox."
+        )
+    return {name: logp for name, logp in factors.items() if name in names and name not in declared}
+
+
+def natural_value(variable: Variable, point: Mapping[str, Any]) -> np.ndarray:
+    if variable.name not in point:
+        raise ValueError(
+            f"point has no value for {variable.name!r}, only for {list(point)}: give each free "
+            "variable by its own name, on its natural scale."
+        )
+    value = np.array(point[variable.name], dtype=variable.dtype, order="C")
+    shape = variable.type.shape
+    if value.ndim != len(shape) or any(n not in (None, m) for n, m in zip(shape, value.shape)):
+        raise ValueError(f"point[{variable.name!r}] has shape {value.shape}: pass shape {shape}.")
+    return value
+
+
+class NaturalLikelihood:
+    """The expensive part as a function of a dict of untransformed values."""
+
+    def __init__(self, model: pm.Model, expensive: Any = None) -> None:
+        self.split = ModelSplit(model, expensive, natural=True)
+        needed = self.split.inputs_of(self.split.arguments)
+        self._inputs = [variable for variable in self.split.variables if variable.name in needed]
+        self._arguments = compile_graph(self._inputs, self.split.arguments) if needed else list
+
+    def arguments(self, point: Mapping[str, Any]) -> Arguments:
+        values = [natural_value(variable, point) for variable in self._inputs]
+        return self.split.by_term(self._arguments(*values))
+
+    def __call__(self, point: Mapping[str, Any], rng: Any = None) -> float:
+        seed = (int(np.random.default_rng(rng).integers(2**63)),)
+        return self.split.likelihood()(self.arguments(point), seed).value
+
+
+def compile_loglik(
+    model: pm.Model | None = None, *, expensive: Any = None
+) -> Callable[[Mapping[str, Any], np.random.Generator], float]:
+    """Return `f(point, rng)`, one evaluation of the expensive part of `model`.
+
+    `point` maps the names of free variables to values on their natural scale.
+    `expensive` is as for the steps.
+    """
+    return NaturalLikelihood(pm.modelcontext(model), expensive)
