@@ -1,9 +1,12 @@
 """What differs between PyMC 5 and 6, and between the libraries that come with them."""
 
+import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
@@ -49,6 +52,19 @@ class ChainStart:
 
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         self.start_chain(rng)
+
+
+def on_result(callback: Callable[[Any], None]) -> None:
+    """Have `callback` see each result that pm.sample makes. PyMC has no hook for this."""
+    convert = pm.to_inference_data
+
+    @functools.wraps(convert)
+    def convert_and_call(*args: Any, **kwargs: Any) -> Any:
+        result = convert(*args, **kwargs)
+        callback(result)
+        return result
+
+    pm.to_inference_data = convert_and_call
 
 
 def group(result: Any, name: str) -> xr.Dataset | None:

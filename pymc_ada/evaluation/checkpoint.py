@@ -6,6 +6,7 @@ import math
 import os
 import sqlite3
 import threading
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -61,16 +62,26 @@ def _number(stored: float | None) -> float:
 
 
 class Checkpoint:
-    """One connection, for one process. Chains in other processes open their own."""
+    """Connects when it is used, so it may be closed at any time, as it is before a fork."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+        self.path = Path(path).expanduser().absolute()
         self._lock = threading.RLock()  # An executor's threads store results too.
         self._draws: list[tuple[Any, ...]] = []
-        with self._explained():
-            self._db = sqlite3.connect(
+        self._connection: sqlite3.Connection | None = None
+        _alive.add(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Checkpoint, (self.path,)
+
+    @property
+    def _db(self) -> sqlite3.Connection:
+        if self._connection is None:
+            self._connection = sqlite3.connect(
                 self.path, timeout=600, isolation_level=None, check_same_thread=False
             )
+            self._connection.execute("PRAGMA synchronous = NORMAL")
+        return self._connection
 
     def refuse(self, reason: str) -> CheckpointError:
         return CheckpointError(f"checkpoint={str(self.path)!r} cannot be used: {reason}.")
@@ -129,7 +140,6 @@ class Checkpoint:
                     if error.sqlite_errorname != "SQLITE_BUSY" or not attempts_left:
                         raise
                     threading.Event().wait(0.01)
-            self._db.execute("PRAGMA synchronous = NORMAL")
 
     def find(self, seed: Seed, point: np.ndarray) -> Estimate | None:
         with self._explained():
@@ -153,11 +163,11 @@ class Checkpoint:
         with self._lock:
             self._draws.append((chain, iteration, tuning, _packed(point)))
 
-    def stored_draw(self, chain: int, iteration: int) -> np.ndarray | None:
+    def stored_draw(self, chain: int, iteration: int) -> tuple[bool, np.ndarray] | None:
         with self._explained():
-            query = "SELECT point FROM draws WHERE chain = ? AND iteration = ?"
+            query = "SELECT tuning, point FROM draws WHERE chain = ? AND iteration = ?"
             row = self._db.execute(query, (chain, iteration)).fetchone()
-        return None if row is None else _unpacked(row[0])
+        return None if row is None else (bool(row[0]), _unpacked(row[1]))
 
     def evaluations(self, finite_limit: int | None = None) -> list[StoredEvaluation]:
         """All evaluations in order or, with a limit, the latest finite ones."""
@@ -175,4 +185,44 @@ class Checkpoint:
 
     def close(self) -> None:
         with self._lock:
-            self._db.close()
+            if self._connection is not None:
+                self._connection.close()
+            self._connection = None
+
+
+_alive: weakref.WeakSet[Checkpoint] = weakref.WeakSet()
+_held: list[Checkpoint] = []
+
+
+def fold_logs() -> None:
+    """Leave each checkpoint as one file: chains that ended in other processes leave a log."""
+    for checkpoint in list(_alive):
+        if Path(f"{checkpoint.path}-wal").exists():
+            with contextlib.suppress(CheckpointError):
+                checkpoint.description()
+        checkpoint.close()
+
+
+def _before_fork() -> None:
+    # An SQLite connection carried over a fork can damage the file.
+    _held[:] = _alive
+    for checkpoint in _held:
+        checkpoint._lock.acquire()
+        checkpoint.close()
+
+
+def _after_fork(in_child: bool) -> None:
+    while _held:
+        checkpoint = _held.pop()
+        if in_child:
+            checkpoint._lock = threading.RLock()
+        else:
+            checkpoint._lock.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork,
+        after_in_parent=lambda: _after_fork(False),
+        after_in_child=lambda: _after_fork(True),
+    )

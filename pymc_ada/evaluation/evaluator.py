@@ -1,6 +1,7 @@
 """One chain's access to the likelihood."""
 
 import functools
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 
@@ -33,8 +34,13 @@ class Evaluator:
         self._ahead: dict[tuple[Seed, bytes], Future[Estimate]] = {}
         self.noisy = likelihood.noisy
         self.capacity = workers.capacity() if workers else 0
+        self._recount_at = 0.0
         self.calls = self.faults = self.discarded = 0
         self.first_fault = self.last_failure = ""
+
+    @property
+    def started(self) -> int:
+        return len(self._ahead)
 
     def __call__(self, point: np.ndarray, iteration: int, slot: int) -> float:
         """The log-likelihood; a fault comes back as NaN."""
@@ -86,8 +92,8 @@ class Evaluator:
         """Give up on what was started and not asked for. It is still stored when it ends."""
         self.discarded += len(self._ahead)
         self._ahead.clear()
-        if self._workers and self.discarded:
-            self.capacity = self._workers.capacity()
+        if self._workers and time.monotonic() > self._recount_at:  # A cluster can grow.
+            self.capacity, self._recount_at = self._workers.capacity(), time.monotonic() + 5.0
 
     def many(self, points: list[np.ndarray], iteration: int, first_slot: int) -> list[float]:
         for slot, point in enumerate(points, first_slot):

@@ -30,6 +30,8 @@ class Term:
     noisy: bool = False
     replicates: int = 1
     threads: int | None = 1  # For the replicates; None means the free cores.
+    data: Sequence[Any] = ()  # The arrays that it is known to be bound to.
+    effort = ""  # The settings that change an estimate but not what it estimates.
 
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
         raise NotImplementedError

@@ -26,6 +26,7 @@ class _Function(Term):
         self, name: str, fn: Callable[..., Any], noisy: bool, fixed: Sequence[Any] = ()
     ) -> None:
         self.name, self._fn, self.noisy, self._fixed = name, fn, noisy, fixed
+        self.data = [value for value in fixed if value is not None]
 
     def bind(self, fixed: Sequence[Any]) -> Term:
         return _Function(self.name, self._fn, self.noisy, fixed)

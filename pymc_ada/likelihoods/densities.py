@@ -30,7 +30,7 @@ def family(dist: Variable) -> str:
     return type(dist.owner.op).__name__.removesuffix("RV") if dist.owner else ""
 
 
-def _checks_to_minus_infinity(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+def checks_to_minus_infinity(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     if not isinstance(node.op, CheckParameterValue):
         return None
     holds = functools.reduce(operator.and_, (pt.as_tensor(c).astype(bool) for c in inputs[1:]))
@@ -47,7 +47,7 @@ def _logp(role: str, dist: Variable, value: Variable) -> Variable:
             f"PyMC cannot derive the density of what `{role}` returns ({error}). "
             "Return a single .dist() whose parameters hold the rest of the expression."
         ) from error
-    [logp] = rebuild([logp], {}, _checks_to_minus_infinity)
+    [logp] = rebuild([logp], {}, checks_to_minus_infinity)
     if not isinstance(dist.owner.op, RandomVariable):
         return logp
     params = dist.owner.op.dist_params(dist.owner)

@@ -1,7 +1,7 @@
 """A state-space model as a PyMC random variable: its likelihood and its simulation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,8 @@ class FilterTerm(Term):
         self.name, self.replicates = declaration.name, declaration.replicates
         self.filter, self.settings, self.series = declaration.filter, declaration.settings, series
         self._fixed_theta = theta
+        self.data = [series.edges, series.data]
+        self.effort = f"{astuple(self.settings)} x {self.replicates}"
         is_long = series.substeps.sum() * self.settings.particles >= _WORTH_A_THREAD
         self.threads = declaration.threads or (None if is_long and self.replicates > 1 else 1)
 

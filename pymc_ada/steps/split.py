@@ -1,5 +1,6 @@
 """Splitting a model's log-density into a cheap part and an expensive one."""
 
+import hashlib
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -117,6 +118,8 @@ class ModelSplit:
             for v in ancestors([*declared.values(), *ordinary.values()])
             if isinstance(v, SharedVariable) and isinstance(v.type, pt.TensorType)
         ]
+        observed = [rv for rv in model.observed_RVs if rv.name in ordinary]
+        self._ordinary_data = [model.rvs_to_values[rv] for rv in observed]
         self._bound: tuple[list[Any], Likelihood] | None = None
 
     def inputs_of(self, graphs: Sequence[Variable]) -> set[str]:
@@ -124,6 +127,15 @@ class ModelSplit:
 
     def by_term(self, values: Sequence[Any]) -> Arguments:
         return [values[start:stop] for start, stop in zip(self._ends, self._ends[1:])]
+
+    def fingerprint(self) -> float:
+        """A digest of the data in the expensive part, as a whole number that a float holds."""
+        arrays = [array for term in self.likelihood().terms for array in term.data]
+        digest = hashlib.sha256()
+        for array in arrays + [current_value(data) for data in self._ordinary_data]:
+            values = np.asarray(array, dtype="<f8") + 0.0  # One zero, and below one NaN.
+            digest.update(np.where(np.isnan(values), np.nan, values).tobytes())
+        return float(int.from_bytes(digest.digest()[:6], "big"))
 
     def likelihood(self) -> Likelihood:
         """The expensive part, bound to the data that the model holds now."""

@@ -1,0 +1,22 @@
+"""What the algorithms know of a model: functions of one unconstrained vector."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+
+class CompiledPrior(NamedTuple):
+    address: int  # Of a C function of `inputs`.
+    inputs: np.ndarray  # Begins with the point, which the caller writes.
+
+
+class Prior(Protocol):
+    """All that is cheap in the log-density: priors, Jacobians and other terms."""
+
+    hierarchical: bool
+    centre: np.ndarray  # PyMC's default start.
+
+    def __call__(self, point: np.ndarray) -> float:
+        """Never NaN."""
+
+    def compiled(self) -> CompiledPrior | None: ...

@@ -1,0 +1,53 @@
+"""Ellipsoids and Student-t distributions around a posterior."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ada.filtering.native import jit
+from pymc_ada.surrogates.linear_algebra import root, whitener
+
+
+class Frame(NamedTuple):
+    """point = centre + root @ z, where z has unit covariance."""
+
+    centre: np.ndarray
+    root: np.ndarray
+    whitener: np.ndarray
+
+    @classmethod
+    def of(cls, centre: np.ndarray, covariance: np.ndarray) -> "Frame":
+        matrices = root(covariance), whitener(covariance)
+        return cls(np.array(centre, dtype=float), *map(np.ascontiguousarray, matrices))
+
+    @classmethod
+    def around(cls, points: np.ndarray) -> "Frame":
+        return cls.of(points.mean(0), np.atleast_2d(np.cov(points.T)))
+
+    def squared_radii(self, points: np.ndarray) -> np.ndarray:
+        return (((points - self.centre) @ self.whitener.T) ** 2).sum(-1)
+
+    def student_draws(self, degrees: float, count: int, rng: np.random.Generator) -> np.ndarray:
+        normal = rng.standard_normal((count, len(self.centre))) @ self.root.T
+        return self.centre + normal * np.sqrt(degrees / rng.chisquare(degrees, count))[:, None]
+
+    def log_student(self, degrees: float, points: np.ndarray) -> np.ndarray:
+        """Up to a constant."""
+        return -0.5 * (degrees + len(self.centre)) * np.log1p(self.squared_radii(points) / degrees)
+
+
+@jit
+def squared_radius(frame: Frame, point: np.ndarray) -> float:
+    total = 0.0
+    for j in range(len(point)):
+        z = 0.0
+        for k in range(len(point)):
+            z += frame.whitener[j, k] * (point[k] - frame.centre[k])
+        total += z * z
+    return total
+
+
+@jit
+def log_student(squared_radius: float, degrees: float, dim: int) -> float:
+    return -0.5 * (degrees + dim) * math.log1p(squared_radius / degrees)

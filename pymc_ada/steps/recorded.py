@@ -1,0 +1,151 @@
+"""Reading a finished run, or a checkpoint, as training data."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_ada.compat import group
+from pymc_ada.evaluation.checkpoint import Checkpoint
+from pymc_ada.mcmc.moves import Route
+from pymc_ada.steps import stats as stat_format
+from pymc_ada.steps.target import Target
+
+_RECORD_AGAIN = "Record a run of this model, or leave training= out and the step trains itself."
+
+
+@dataclass(frozen=True)
+class RecordedRun:
+    """One row for each proposal, on PyMC's unconstrained scale.
+
+    Attributes
+    ----------
+    labels : the names of the columns of `proposals`, `origins` and `draws`
+    proposals, loglik : the points, and their estimates; NaN where none was made
+    origins, compared_loglik : where the chain was, and the estimate compared with; NaN for
+        a checkpoint, which holds neither
+    draws : states of the chains after tuning
+    """
+
+    labels: list[str]
+    proposals: np.ndarray
+    loglik: np.ndarray
+    origins: np.ndarray
+    compared_loglik: np.ndarray
+    draws: np.ndarray
+    _walked: np.ndarray  # Which proposals were plain Metropolis moves.
+    _fingerprint: float
+    _example: tuple[np.ndarray, dict[str, Any]] | None  # A point and its natural values.
+
+
+def read_run(run: Any) -> RecordedRun:
+    """The evaluations in a result of any of the four steps, its netCDF file, or a checkpoint."""
+    if isinstance(run, RecordedRun):
+        return run
+    if not isinstance(run, str | os.PathLike):
+        return _from_result(run)
+    path = Path(run).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"training={str(run)!r} is not a file: check the path.")
+    with path.open("rb") as file:
+        is_netcdf = file.read(4) == b"\x89HDF"
+    if not is_netcdf:
+        return _from_checkpoint(Checkpoint(path))
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as result:
+            return _from_result(result)
+    except OSError as error:
+        raise ValueError(
+            f"training={str(run)!r} is damaged or truncated ({error}): restore it from a copy."
+        ) from error
+
+
+def own_stats(result: Any, argument: str = "result") -> xr.Dataset:
+    """The sample_stats of a run of one of this package's steps."""
+    stats = group(result, "sample_stats")
+    if stats is None or "ada_format" not in stats or not stats["ada_format"].size:
+        raise ValueError(
+            f"{argument}= got a {type(result).__name__} with no recorded proposals: pass what "
+            "pm.sample returned for ada.PMCMC, MCWM, DA or ADA, with its sample_stats."
+        )
+    if (version := int(stats["ada_format"].max())) > stat_format.FORMAT_VERSION:
+        raise ValueError(f"{argument}= is in format {version}: read it with a newer pymc_ada.")
+    if stats["ada_format"].ndim > 2:
+        raise ValueError(f"{argument}= was made by several steps of pymc_ada: pass a run of one.")
+    return stats
+
+
+def recorded_points(stats: xr.Dataset, prefix: str) -> tuple[list[str], np.ndarray]:
+    names = sorted(str(name) for name in stats.data_vars if str(name).startswith(prefix))
+    columns = [stats[name].values.ravel() for name in names]
+    return [name.removeprefix(prefix) for name in names], np.column_stack(columns)
+
+
+def _from_result(result: Any) -> RecordedRun:
+    stats = own_stats(result, "training")
+    labels, proposals = recorded_points(stats, stat_format.PROPOSAL)
+    _, origins = recorded_points(stats, stat_format.ORIGIN)
+    loglik, compared, route = (
+        stats[name].values.ravel() for name in ("proposal_loglik", "compared_loglik", "route")
+    )
+    example, posterior = None, group(result, "posterior")
+    if posterior is not None and stats["ada_format"].ndim == 2:
+        # The origin of one iteration is the draw of the one before.
+        place = {"chain": stats["chain"].values[0], "draw": stats["draw"].values[0]}
+        steps = np.diff(stats["draw"].values[:2]).tolist()
+        if steps == [1] and all(value in posterior[dim] for dim, value in place.items()):
+            example = origins[1], {str(k): v.values for k, v in posterior.sel(place).items()}
+    fingerprint = float(stats["data_fingerprint"].max())
+    walked = route == Route.METROPOLIS
+    return RecordedRun(labels, proposals, loglik, origins, compared, origins, walked, fingerprint, example)
+
+
+def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
+    try:
+        described = checkpoint.description()
+        checkpoint.check_integrity()
+        draws = checkpoint.draws() if described else []
+        if not draws:
+            raise checkpoint.refuse("it holds no draws to train on yet")
+        evaluations = checkpoint.evaluations()
+    finally:
+        checkpoint.close()
+    # A run that was still tuning has only its latest states to show where the posterior is.
+    late = max(iteration for _, iteration, _, _ in draws) / 2
+    kept = np.array([point for _, k, tuning, point in draws if not tuning or k >= late])
+    proposals = np.array([evaluation.point for evaluation in evaluations])
+    loglik = np.array([evaluation.value for evaluation in evaluations])
+    loglik[loglik == np.inf] = np.nan
+    example = np.array(described["probe"]), described["probe_values"]
+    unknown = np.full(proposals.shape, np.nan)
+    return RecordedRun(
+        described["variables"], proposals, loglik, unknown, unknown[:, 0], kept,
+        np.zeros(len(loglik), bool), described["data"], example,
+    )
+
+
+def matched(run: RecordedRun, target: Target, argument: str = "training") -> RecordedRun:
+    """`run` with its columns in the target's order, if it is a run of the same problem."""
+    labels = stat_format.point_stats("", target.labels)
+    recorded = stat_format.point_stats("", run.labels)
+    if sorted(labels) != sorted(recorded):
+        raise ValueError(
+            f"{argument}= sampled the variables {run.labels}, and this step samples "
+            f"{target.labels}. {_RECORD_AGAIN}"
+        )
+    if run._fingerprint != target.split.fingerprint():
+        raise ValueError(f"{argument}= was recorded on other data. {_RECORD_AGAIN}")
+    order = [recorded.index(label) for label in labels]
+    if run._example is not None and not target.others:
+        point, values = run._example
+        for name, value in target.natural(point[order]).items():
+            if name in values and not np.allclose(value, values[name], rtol=1e-6, atol=0):
+                raise ValueError(
+                    f"{argument}= was recorded with other bounds or another transform for the "
+                    f"variable {name!r}. {_RECORD_AGAIN}"
+                )
+    reordered = {name: getattr(run, name)[:, order] for name in ("proposals", "origins", "draws")}
+    return replace(run, labels=target.labels, _example=None, **reordered)

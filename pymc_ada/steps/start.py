@@ -1,0 +1,60 @@
+"""Where a chain starts when there is a training run, and whether that run fits the model."""
+
+import math
+
+import numpy as np
+
+from pymc_ada.mcmc.chain import FIRST_SPARE_SLOT, Chain
+from pymc_ada.mcmc.search import no_start
+from pymc_ada.steps.recorded import RecordedRun
+
+_NOISY_CHECKS = 10
+_MOST_TRIES = 50
+
+
+def _other_likelihood(chain: Chain, point: np.ndarray, recorded: float, now: float) -> ValueError:
+    return ValueError(
+        f"training= was recorded with other data or another likelihood: it holds {recorded:.8g} at "
+        f"{chain.evaluator.describe(point)}, where this model gives {now:.8g}. Record a run of "
+        "this model, or leave training= out and the step trains itself."
+    )
+
+
+def _check_noisy(chain: Chain, run: RecordedRun, rows: np.ndarray) -> None:
+    """A digest cannot see data inside a function, so some points are evaluated again."""
+    near = np.argsort(np.abs(run.proposals[rows] - run.draws.mean(0)) @ (1 / run.draws.std(0)))
+    rows = rows[near[: len(near) // 2 : max(1, len(near) // (2 * _NOISY_CHECKS))][:_NOISY_CHECKS]]
+    now = np.array(chain.evaluator.many(list(run.proposals[rows]), 0, FIRST_SPARE_SLOT + _MOST_TRIES))
+    gaps = (now - run.loglik[rows])[np.isfinite(now)]
+    # Fewer particles lower the mean of a log estimate by half its variance.
+    if len(gaps) > 3 and abs(gaps.mean()) > 2.5 * gaps.std(ddof=1) + gaps.var() / 2 + 0.01:
+        raise _other_likelihood(chain, run.proposals[rows[0]], run.loglik[rows[0]], now[0])
+
+
+def start_from_training(
+    chain: Chain, run: RecordedRun, index: int, start_given: bool, opaque: bool
+) -> None:
+    """`index` numbers the chain. `opaque` says that the likelihood may hide its data."""
+    evaluator, given = chain.evaluator, chain.point
+    known = {point.tobytes(): row for row, point in enumerate(run.proposals) if math.isfinite(run.loglik[row])}
+    draws = np.unique(run.draws, axis=0)
+    evaluated = [draw for draw in draws if draw.tobytes() in known]
+    draws = np.random.default_rng(0).permutation(evaluated if len(evaluated) > 8 else draws)
+    if opaque and evaluator.noisy:
+        _check_noisy(chain, run, np.fromiter(known.values(), int))
+
+    candidates = [draws[(index + k * 64) % len(draws)] for k in range(_MOST_TRIES - 1)]
+    if start_given:
+        candidates.insert(opaque and not evaluator.noisy, given)
+    for attempt, point in enumerate(candidates):
+        if chain.prior(point) == -math.inf:
+            continue
+        loglik = evaluator(point, 0, FIRST_SPARE_SLOT + attempt)
+        if not evaluator.noisy and (row := known.get(point.tobytes())) is not None:
+            if not math.isclose(loglik, run.loglik[row], rel_tol=1e-7, abs_tol=1e-3):
+                raise _other_likelihood(chain, point, run.loglik[row], loglik)
+        only_checking = start_given and attempt == 0 and point is not given
+        if math.isfinite(loglik) and not only_checking:
+            chain.restart(point, loglik)
+            return
+    raise no_start(chain, candidates[-1])

@@ -1,0 +1,164 @@
+"""A PyMC model as functions of one unconstrained vector."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.util import get_value_vars_from_user_vars
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_ada.evaluation.likelihood import Arguments
+from pymc_ada.filtering.codegen import SCALAR_SIGNATURE, scalar_source
+from pymc_ada.filtering.expressions import UnsupportedError
+from pymc_ada.filtering.graph_tools import quick_function, rebuild
+from pymc_ada.filtering.kernel_cache import compile_source
+from pymc_ada.filtering.translate import Translator, leaves
+from pymc_ada.likelihoods.densities import checks_to_minus_infinity
+from pymc_ada.likelihoods.op import wrong_step_message
+from pymc_ada.likelihoods.series import current_value
+from pymc_ada.mcmc.posterior import CompiledPrior
+from pymc_ada.steps.split import ModelSplit, compile_graph
+
+MOST_PARAMETERS = 30
+
+
+def _is_continuous(variable: Variable) -> bool:
+    return variable.dtype.startswith("float")
+
+
+def _choose_variables(
+    model: pm.Model, split: ModelSplit, given: Any, sizes: Mapping[str, int]
+) -> list[Variable]:
+    """By default all continuous variables or, if they are too many, the likelihood's inputs."""
+    needed = split.inputs_of(split.arguments)
+    if given is not None:
+        given = list(given) if isinstance(given, list | tuple) else [given]
+        if not given or not all(isinstance(variable, Variable) for variable in given):
+            raise TypeError(
+                f"vars={given!r} is not allowed: pass a list of model variables. Options, such "
+                "as training=, are keywords."
+            )
+        names = {variable.name for variable in get_value_vars_from_user_vars(given, model)}
+    else:
+        names = needed | {v.name for v in model.value_vars if _is_continuous(v)}
+        if sum(sizes[name] for name in names) > MOST_PARAMETERS and needed:
+            names = needed
+    chosen = [variable for variable in model.value_vars if variable.name in names]
+    if discrete := [variable.name for variable in chosen if not _is_continuous(variable)]:
+        raise ValueError(
+            f"{discrete} are discrete, and the steps of pymc_ada move only continuous variables. "
+            "Sum them out of the likelihood, or make them states of a StateSpace. If the "
+            "likelihood is not noisy, you can also list only the others in vars=."
+        )
+    if not chosen:
+        raise ValueError("The model has no continuous free variable to sample: add a prior.")
+    for term in split.likelihood().terms:
+        if term.noisy and (left := split.inputs_of_terms[term.name] - names):
+            how = f"vars= leaves its inputs {sorted(left)} to another method"
+            raise ValueError(wrong_step_message(term.name, how))
+    return chosen
+
+
+class Target:
+    """Calling it gives the log prior. Variables outside `variables` are held as a context."""
+
+    def __init__(self, model: pm.Model, variables: Any = None, expensive: Any = None) -> None:
+        self.split = split = ModelSplit(model, expensive)
+        self._start = start = model.initial_point(random_seed=0)
+        sizes = {name: value.size for name, value in start.items()}
+        self.variables = _choose_variables(model, split, variables, sizes)
+        self.others = [variable for variable in model.value_vars if variable not in self.variables]
+        needed = split.inputs_of(split.arguments)
+        self.foreign_inputs = [variable.name for variable in self.others if variable.name in needed]
+
+        self._places, self.labels = [], []
+        for variable in self.variables:
+            name, shape = variable.name, start[variable.name].shape
+            span = slice(len(self.labels), len(self.labels) + sizes[name])
+            self._places.append((span, shape, variable.dtype))
+            self.labels += [name + "".join(f"[{k}]" for k in index) for index in np.ndindex(shape)]
+        self.centre = self.flatten(start)
+        self.set_context(start)
+
+        free = model.free_RVs
+        own = [model.values_to_rvs[variable] for variable in self.variables]
+        self.has_initvals = any(model.rvs_to_initial_values[rv] is not None for rv in own)
+        parents = set(ancestors([v for rv in free for v in rv.owner.inputs]))
+        self.hierarchical = bool(self.others) or not parents.isdisjoint(free)
+        inputs = self.variables + self.others
+        self._log_prior = compile_graph(inputs, split.cheap)
+        self._arguments = compile_graph(inputs, split.arguments) if split.arguments else None
+        self._natural_graphs = dict(zip((rv.name for rv in own), model.replace_rvs_by_values(own)))
+
+    def flatten(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
+        flat = np.concatenate([np.ravel(point[v.name]) for v in self.variables]).astype(float)
+        if len(flat) != len(self.labels):
+            raise ValueError("The model's variables have changed in size: make a new step.")
+        return flat
+
+    def values(self, point: np.ndarray) -> list[np.ndarray]:
+        return [point[span].reshape(shape).astype(dtype) for span, shape, dtype in self._places]
+
+    def set_context(self, point: Mapping[str, np.ndarray]) -> None:
+        self._context = [np.array(point[v.name], dtype=v.dtype) for v in self.others]
+
+    def __call__(self, point: np.ndarray) -> float:
+        value = float(self._log_prior(*self.values(point), *self._context))
+        return value if value < math.inf else -math.inf
+
+    def arguments(self, point: np.ndarray) -> Arguments:
+        values = self._arguments(*self.values(point), *self._context) if self._arguments else []
+        return self.split.by_term(values)
+
+    @functools.cached_property
+    def _natural(self) -> Any:
+        return quick_function(self.variables + self.others, list(self._natural_graphs.values()))
+
+    @property
+    def natural_names(self) -> list[str]:
+        return list(self._natural_graphs)
+
+    def natural(self, point: np.ndarray) -> dict[str, Any]:
+        with np.errstate(all="ignore"):
+            values = self._natural(*self.values(point), *self._context)
+        return {name: np.asarray(value)[()] for name, value in zip(self._natural_graphs, values)}
+
+    def describe(self, point: np.ndarray) -> str:
+        return ", ".join(f"{name}={value.tolist()}" for name, value in self.natural(point).items())
+
+    @functools.cached_property
+    def _translated(self) -> tuple[str, list[Variable], list[float]] | None:
+        """The source of the prior as a kernel, the data that it reads, and its lookup tables."""
+        [graph] = rebuild([self.split.cheap], {}, checks_to_minus_infinity)
+        data = [v for v in ancestors([graph]) if isinstance(v, SharedVariable)]
+        if not all(hasattr(variable.type, "dtype") for variable in data):
+            return None
+        arrays = [*self.values(self.centre), *self._context, *map(current_value, data)]
+        if sum(array.size for array in arrays) > 2000:
+            return None
+        given, first = {}, 0
+        for variable, array in zip([*self.variables, *self.others, *data], arrays):
+            given[variable], first = leaves("input", first, array.shape), first + array.size
+        translator = Translator(first)
+        try:
+            return scalar_source(translator([graph], given)[0].item()), data, translator.tables
+        except UnsupportedError:
+            return None
+
+    def compiled(self) -> CompiledPrior | None:
+        if self._translated is None:
+            return None
+        source, data, tables = self._translated
+        parts: Sequence[Any] = [self.centre, *self._context, *map(current_value, data), tables]
+        inputs = np.concatenate([np.ravel(part) for part in parts], dtype=float)
+        return CompiledPrior(compile_source(source, SCALAR_SIGNATURE).address, inputs)
+
+    def reset(self) -> None:
+        """Before a chain: return to the first context, and allow for pm.set_data."""
+        self.set_context(self._start)
+        self.__dict__.pop("_translated", None)

@@ -1,0 +1,160 @@
+"""The tuning phase: search, adapt a random walk, then fit and refit a surrogate.
+
+PyMC 5 does not tell a step how long tuning will last, so the schedule is open-ended,
+and never looks at a clock: a seed must fix the draws.
+"""
+
+import math
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_ada.mcmc.adaptation import AdaptiveMetropolis, best_acceptance
+from pymc_ada.mcmc.chain import FIRST_SPARE_SLOT, Chain, Transition
+from pymc_ada.mcmc.moves import Move, Proposer, Route, SubchainStage
+from pymc_ada.mcmc.search import Search
+from pymc_ada.mcmc.training import Evaluations, TooLittleDataError, TrainingSet
+from pymc_ada.steps.fitting import (
+    DEFAULT_BETA_MH,
+    Fit,
+    Trained,
+    fit_subchain,
+    new_model,
+    with_selector,
+)
+from pymc_ada.steps.health import Health
+from pymc_ada.steps.settings import Settings
+
+_BLOCK = 16  # Iterations between changes of the proposer; workers can run that far ahead.
+_LONGEST_STICK = 20
+_TUNING_BETA_MH = 0.15
+_FIT_STREAM = 2
+
+
+class Tuner:
+    def __init__(
+        self, settings: Settings, chain: Chain, health: Health, trained: Trained | None, start_given: bool
+    ) -> None:
+        self._settings, self._chain, self._health, self._trained = settings, chain, health, trained
+        self._evaluations = Evaluations()
+        self._draws: list[np.ndarray] = []
+        self._foreseen: deque[bool] = deque(maxlen=300)  # Whether likely moves were accepted.
+        self._rejections = self._left_in_block = 0
+        self._next_fit = 25 + 25 * len(chain.point)
+        self._shortage = ""
+        self.fit: Fit | None = trained.fit if trained else None
+        self._search = None if trained else Search(chain, self._evaluations, start_given)
+        if trained:
+            frame = trained.fit.stage.screen.frame
+            self._walk = AdaptiveMetropolis(frame.centre, frame.root @ frame.root.T)
+        else:
+            self._surrogate = new_model(settings)
+
+    def advance(self) -> Transition:
+        if self._search is not None:
+            return self._search_further(self._search)
+        chain = self._chain
+        if self._left_in_block == 0:
+            self._begin_block()
+        transition = chain.advance(self._proposer, self._left_in_block)
+        self._left_in_block -= 1
+        self._learn(transition)
+        if chain.evaluator.noisy and not chain.refresh:
+            self._mind_the_noise(transition)
+        return transition
+
+    def _search_further(self, search: Search) -> Transition:
+        origin = self._chain.point
+        for _ in range(1 + self._chain.iteration // 20):  # A short tuning phase stays cheap.
+            search.advance()
+        if search.finished:
+            self._end_search(search)
+        return Transition(origin, Move(self._chain.point, Route.SEARCH), self._chain.point is not origin)
+
+    def _end_search(self, search: Search) -> None:
+        self._walk = AdaptiveMetropolis(search.mode.mean, search.mode.covariance)
+        self._search = None
+        if search.rival is not None:
+            self._health.several_modes(search.mode.mean, search.rival.mean)
+
+    def _begin_block(self) -> None:
+        self._left_in_block, self._noise_sd = _BLOCK, self._health.noise.sd
+        if self._settings.published and self._trained:
+            self._proposer = self._frozen_proposer()
+            return
+        if self._settings.delayed and not self._trained and len(self._draws) >= self._next_fit:
+            self._refit()
+            self._next_fit = int(len(self._draws) * (2.0 if self.fit else 1.2))
+        stage = self.fit.stage if self.fit else None
+        if isinstance(stage, SubchainStage):
+            stage = replace(stage, exploring=not self._trained)
+            self._left_in_block *= 2
+        self._proposer = Proposer(self._walk.step_root(), stage, _TUNING_BETA_MH)
+
+    def _learn(self, transition: Transition) -> None:
+        move, point = transition.move, self._chain.point
+        if transition.called:
+            self._evaluations.add(move.point, transition.log_prior, transition.loglik)
+        self._draws.append(point)
+        if move.route is Route.METROPOLIS:
+            noise = 0.0 if self._chain.refresh else min(self._noise_sd, 2.5)
+            target = self._settings.target_accept or best_acceptance(len(point), noise)
+            self._walk.steer(transition.acceptance, target)
+        elif move.likely:
+            self._foreseen.append(transition.accepted)
+        leaps = move.route is Route.STAGE_TWO and self._settings.subchain != 1
+        self._walk.observe(point, len(point) if leaps else 1.0)
+
+    def _mind_the_noise(self, transition: Transition) -> None:
+        """Measure it, and drop an estimate so lucky that nothing is learnt while it stands."""
+        chain, count = self._chain, len(self._draws)
+        self._rejections = 0 if transition.accepted else self._rejections + transition.called
+        if self._rejections >= _LONGEST_STICK:
+            chain.loglik, self._rejections = None, 0
+        if count % (10 if count <= 200 else 30 if count <= 1200 else 100) == 0:
+            pair = chain.evaluator.many([chain.point] * 2, chain.iteration, FIRST_SPARE_SLOT)
+            self._health.noise.add(*pair)
+            for loglik in pair:
+                self._evaluations.add(chain.point, chain.prior(chain.point), loglik)
+
+    def _refit(self) -> None:
+        draws, frame = np.array(self._draws[len(self._draws) // 4 :]), self._walk.frame()
+        try:
+            if len(draws) < 10 * len(frame.centre):
+                raise TooLittleDataError(f"only {len(self._draws)} iterations followed the search")
+            data = TrainingSet.select(self._evaluations, frame, draws, self._health.noise.sd)
+        except TooLittleDataError as error:
+            self._shortage = str(error)
+            return
+        chain = self._chain
+        rng = chain.rng(_FIT_STREAM)
+        self.fit = fit_subchain(self._settings, self._surrogate, chain.prior, data, frame, draws, rng)
+
+    def freeze(self) -> Proposer:
+        """The proposer for the kept draws."""
+        if (search := self._search) is not None:
+            while not search.found_start:
+                search.advance()
+            self._end_search(search)
+            self._health.search_cut_short(self._chain.iteration, self._settings.delayed)
+        elif self._settings.delayed and not self._trained:
+            self._refit()
+            if self.fit is None:
+                self._health.no_surrogate(self._shortage)
+            else:
+                self.fit = with_selector(self._settings, self.fit, self._chain.rng(_FIT_STREAM + 1))
+        return self._frozen_proposer()
+
+    def _frozen_proposer(self) -> Proposer:
+        published = self._trained if self._settings.published else None
+        step_root = published.step_root if published else self._walk.step_root()
+        if self.fit is None:
+            return Proposer(step_root)
+        beta_mh = self._settings.beta_mh
+        if beta_mh is None:
+            # The poorer the surrogate has proved, the more the plain moves must do.
+            ceiling = math.erfc(min(self._health.noise.sd, 2.5) / 2)
+            quality = np.mean(self._foreseen) / ceiling if len(self._foreseen) > 30 else 1.0
+            beta_mh = float(np.interp(quality, [0.1, 0.3], [0.5, DEFAULT_BETA_MH]))
+        return self.fit.proposer(step_root, beta_mh)

@@ -1,0 +1,180 @@
+"""The Gaussian-process surrogate of a log-likelihood.
+
+scikit-learn's own has no parametric mean, and docs/benchmarks.md compares their speed.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.linear_model import LassoLarsIC
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from pymc_ada.arguments import flag, share
+from pymc_ada.surrogates.hyperparameters import Kernel, correlation, fit_kernel
+from pymc_ada.surrogates.linear_algebra import (
+    as_triangle,
+    one_thread,
+    quadratic_features,
+    quadratic_terms,
+    whitener,
+)
+from pymc_ada.surrogates.prediction import BASIS_BLOCK, MOST_FEATURES, Predictor
+
+
+def fewest_points(dim: int) -> int:
+    return quadratic_terms(dim) + dim + 5
+
+
+def _evenly(count: int, most: int) -> np.ndarray:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+class GaussianProcess(RegressorMixin, BaseEstimator):
+    """A quadratic mean, a squared-exponential kernel and noise, by maximum likelihood.
+
+    The kernel is fitted to a subset of the points. The prediction conditions on all of
+    them, through a few hundred basis points when there are more (Snelson and Ghahramani's
+    FITC), so its cost does not grow with the data.
+
+    Parameters
+    ----------
+    drop_lowest
+        The share of the lowest values to leave out.
+    lasso
+        Keep only the terms of the mean that the lasso selects.
+    whiten
+        Decorrelate the inputs first. Otherwise each is only scaled, as in the paper.
+    warm_start
+        Start from the kernel of the previous fit.
+
+    Attributes
+    ----------
+    length_scales_ : in standard deviations of the inputs
+    signal_sd_, noise_sd_ : in units of the values
+    terms_ : which products of (inputs, 1) the mean holds, by rows of their upper triangle
+    n_samples_fit_ : the number of points used
+    """
+
+    def __init__(
+        self,
+        *,
+        drop_lowest: float = 0.1,
+        lasso: bool = False,
+        whiten: bool = False,
+        warm_start: bool = False,
+    ) -> None:
+        self.drop_lowest = drop_lowest
+        self.lasso = lasso
+        self.whiten = whiten
+        self.warm_start = warm_start
+
+    def fit(self, X: Any, y: Any, extra_variance: Any = 0.0) -> "GaussianProcess":
+        """Fit log-likelihoods `y` at the rows of `X`, leaving out those that are not finite.
+
+        `extra_variance` is added to the noise variance of each point.
+        """
+        X, y, extra = self._usable(X, y, extra_variance)
+        with one_thread():
+            centre, level = X.mean(0), y.mean()
+            covariance = np.atleast_2d(np.cov(X.T))
+            keep = np.ones_like(covariance) if flag("whiten", self.whiten) else np.eye(len(centre))
+            to_unit = whitener(covariance * keep)
+            points, y = (X - centre) @ to_unit.T, y - level
+            features = quadratic_features(points)
+            self.terms_ = np.ones(features.shape[1], bool)
+            if flag("lasso", self.lasso):
+                self.terms_[:-1] = LassoLarsIC().fit(features[:, :-1], y).coef_ != 0
+            features = features[:, self.terms_]
+
+            few = _evenly(len(y), max(170 + 35 * len(centre), 2 * features.shape[1]))
+            start = getattr(self, "_kernel", None) if self.warm_start else None
+            self._kernel: Kernel = fit_kernel(points[few], features[few], y[few], extra[few], start)
+            self.length_scales_ = self._kernel.length_scales
+            self.signal_sd_, self.noise_sd_ = np.sqrt(self._kernel[1:])
+            self.n_samples_fit_ = len(y)
+            self._choose_basis(points / self.length_scales_, extra)
+            weights = self._condition(points / self.length_scales_, y, extra)
+            self._predictor = self._pack(centre, to_unit, weights, level)
+        return self
+
+    def _usable(self, X: Any, y: Any, extra: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        X, y = validate_data(self, X, dtype=float), np.asarray(y, dtype=float)
+        if y.shape != (len(X),) or X.shape[1] > MOST_FEATURES:
+            raise ValueError(
+                f"X has shape {X.shape} and y {y.shape}: pass one value for each row of X, "
+                f"and at most {MOST_FEATURES} columns."
+            )
+        finite = np.flatnonzero(np.isfinite(y))
+        dropped = int(share("drop_lowest", self.drop_lowest) * len(finite))
+        kept = np.sort(finite[np.argsort(y[finite], kind="stable")[dropped:]])
+        if len(kept) < fewest_points(X.shape[1]):
+            raise ValueError(
+                f"y has {len(kept)} usable values, and {X.shape[1]} dimensions need at least "
+                f"{fewest_points(X.shape[1])}: pass more."
+            )
+        return X[kept], y[kept], np.broadcast_to(extra, y.shape)[kept]
+
+    def _choose_basis(self, scaled: np.ndarray, extra: np.ndarray) -> None:
+        """Pivoted Cholesky picks each time the point that the ones before explain least."""
+        most = BASIS_BLOCK * int(np.clip(scaled.shape[1], 3, 10))
+        candidates = _evenly(len(scaled), 3 * most)
+        noise = self._kernel.noise_variance
+        worth = np.sqrt((1 + noise) / (1 + noise + extra[candidates]))
+        matrix = correlation(scaled[candidates], scaled[candidates]) * np.outer(worth, worth)
+        negligible = float(np.clip(1e-3 * noise / self._kernel.signal_variance, 1e-10, 1e-3))
+        factor, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix, tol=negligible, lower=True)
+        chosen = order[: min(max(rank, 1), most)] - 1
+        self._basis = scaled[candidates[chosen]]
+        factor = np.tril(factor[: len(chosen), : len(chosen)]) / worth[chosen, None]
+        inverse = scipy.linalg.solve_triangular(factor, np.eye(len(chosen)), lower=True)
+        self._decorrelate = self.signal_sd_ * inverse.T
+
+    def _design(self, scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Features with standard normal weights, then the mean's; and the variance they miss."""
+        bumps = correlation(scaled, self._basis) @ self._decorrelate
+        missed = np.maximum(self._kernel.signal_variance - (bumps * bumps).sum(1), 0.0)
+        mean = quadratic_features(scaled * self.length_scales_)[:, self.terms_]
+        return np.hstack([bumps, mean]), missed
+
+    def _condition(self, scaled: np.ndarray, y: np.ndarray, extra: np.ndarray) -> np.ndarray:
+        design, missed = self._design(scaled)
+        precision = 1 / np.sqrt(self._kernel.noise_variance + extra + missed)
+        design *= precision[:, None]
+        normal = design.T @ design
+        ridge = 1e-12 * np.diag(normal) + 1e-12
+        ridge[: len(self._basis)] += 1.0
+        factor = scipy.linalg.cholesky(normal + np.diag(ridge), lower=True)
+        self._spread = scipy.linalg.solve_triangular(factor, np.eye(len(factor)), lower=True).T
+        return scipy.linalg.cho_solve((factor, True), design.T @ (y * precision))
+
+    def _pack(
+        self, centre: np.ndarray, to_unit: np.ndarray, weights: np.ndarray, level: float
+    ) -> Predictor:
+        count, dim = self._basis.shape
+        coefficients = np.zeros(len(self.terms_))
+        coefficients[self.terms_] = weights[count:]
+        coefficients[-1] += level
+        scales = np.append(self.length_scales_, 1.0)
+        heights = self._decorrelate @ weights[:count]
+        rows = np.column_stack([self._basis, -0.5 * (self._basis**2).sum(1), heights])
+        blocks = np.pad(rows, [(0, -count % BASIS_BLOCK), (0, 0)]).reshape(-1, BASIS_BLOCK, dim + 2)
+        return Predictor(
+            centre,
+            np.ascontiguousarray(to_unit / self.length_scales_[:, None]),
+            as_triangle(coefficients, dim) * np.outer(scales, scales),
+            np.ascontiguousarray(blocks.transpose(0, 2, 1)),
+        )
+
+    def _sd(self, points: np.ndarray) -> np.ndarray:
+        scaled = (points - self._predictor.centre) @ self._predictor.projection.T
+        design, missed = self._design(scaled)
+        return np.sqrt(missed + ((design @ self._spread) ** 2).sum(1))
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The mean at each row of `X` and, if asked, its sd, which leaves out the noise."""
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=float, reset=False)
+        mean = self._predictor.at_each(X)
+        return (mean, self._sd(X)) if return_std else mean

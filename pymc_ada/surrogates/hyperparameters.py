@@ -1,0 +1,81 @@
+"""Maximum likelihood for the kernel of a Gaussian process with a linear mean."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+
+class Kernel(NamedTuple):
+    length_scales: np.ndarray
+    signal_variance: float
+    noise_variance: float
+
+
+def correlation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """exp(-|a - b|^2 / 2) between the rows of two arrays."""
+    exponent = a @ b.T
+    exponent -= 0.5 * (a * a).sum(1)[:, None]
+    exponent -= 0.5 * (b * b).sum(1)
+    return np.exp(np.clip(exponent, -200.0, 0.0, out=exponent), out=exponent)
+
+
+def _loss(
+    logs: np.ndarray, points: np.ndarray, features: np.ndarray, y: np.ndarray, extra: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Minus the log-likelihood and its gradient, with the mean's coefficients profiled out."""
+    scaled = points * np.exp(-logs[:-2])
+    signal, noise = np.exp(logs[-2:])
+    kernel = correlation(scaled, scaled)
+    kernel *= signal
+    covariance = kernel.copy()
+    covariance.flat[:: len(y) + 1] += noise + 1e-10 * signal + extra
+    factor, failed = scipy.linalg.lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
+    if failed:
+        return 1e10, np.zeros_like(logs)
+    half_log_determinant = np.log(np.diag(factor)).sum()
+    lower, _ = scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)
+    precision = lower + lower.T
+    precision.flat[:: len(y) + 1] *= 0.5
+
+    weighted = precision @ features
+    normal = features.T @ weighted
+    normal.flat[:: len(normal) + 1] *= 1 + 1e-10
+    residual = y - features @ np.linalg.solve(normal + 1e-12 * np.eye(len(normal)), weighted.T @ y)
+    alpha = precision @ residual
+
+    precision -= np.outer(alpha, alpha)
+    noise_slope = 0.5 * noise * np.trace(precision)
+    precision *= kernel
+    sums = precision.sum(1)
+    length_slopes = sums @ scaled**2 - (scaled * (precision @ scaled)).sum(0)
+    gradient = np.array([*length_slopes, 0.5 * sums.sum(), noise_slope])
+    return (0.5 * residual @ alpha + half_log_determinant) / len(y), gradient / len(y)
+
+
+def fit_kernel(
+    points: np.ndarray, features: np.ndarray, y: np.ndarray, extra: np.ndarray, start: Kernel | None
+) -> Kernel:
+    """`points` have unit scale; `extra` is a known variance added to the noise of each."""
+    dim = points.shape[1]
+    weights = 1 / np.sqrt(1 + extra)
+    y = y - features @ np.linalg.lstsq(features * weights[:, None], y * weights)[0]
+    spread = max(float(np.mean((y * weights) ** 2)), 1e-12)
+    if spread < 1e-8:  # The mean fits already.
+        return Kernel(np.ones(dim), spread, spread)
+    start = start or Kernel(np.full(dim, 1.5 * np.sqrt(dim)), 4 * spread, 0.2 * spread)
+    lower = np.log([*[0.1] * dim, 1e-4 * spread, min(1e-4, 1e-4 * spread)])
+    upper = np.log([*[100.0] * dim, 1e4 * spread, 10 * spread])
+    logs = np.log([*start.length_scales, start.signal_variance, start.noise_variance])
+    best = scipy.optimize.minimize(
+        _loss,
+        np.clip(logs, lower, upper),
+        args=(points, features, y, extra),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=list(zip(lower, upper)),
+        options={"maxfun": 25, "maxiter": 25, "ftol": 3e-4, "gtol": 1e-3},
+    )
+    *length_scales, signal, noise = np.exp(best.x)
+    return Kernel(np.array(length_scales), signal, noise)
