@@ -38,6 +38,8 @@ Climb = Generator[tuple[Mode, np.ndarray], np.ndarray, Mode]
 
 def _laplace(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
     """The peak, covariance and height of a quadratic, if one fits well and has a peak."""
+    if np.ptp(values) > 1e100:
+        return None
     dim, frame = points.shape[1], Frame.around(points)
     features = quadratic_features((points - frame.centre) @ frame.whitener.T)
     with one_thread():

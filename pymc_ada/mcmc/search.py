@@ -1,4 +1,8 @@
-"""Finding the posterior from a cold start: climbs from dispersed points until two agree."""
+"""Finding the posterior from a cold start: climbs from dispersed points.
+
+After the first climb, another is made only from a point whose straight way to the best
+mode so far is not concave. A log-concave posterior thus costs one climb.
+"""
 
 import math
 from collections.abc import Generator
@@ -7,11 +11,12 @@ import numpy as np
 
 from pymc_ada.mcmc.chain import FIRST_SPARE_SLOT, Chain
 from pymc_ada.mcmc.climb import Mode, climb
-from pymc_ada.mcmc.posterior import Prior
+from pymc_ada.mcmc.prior_spread import PriorSpread
 from pymc_ada.mcmc.region import Frame
 from pymc_ada.mcmc.training import Evaluations
 
-_MOST_CLIMBS = 8
+_TRIALS = 6  # On the lynx-hare model, each finds the best mode six times in ten.
+_VALLEY_PROBES = np.array([0.2, 0.4, 0.6, 0.8])
 _MOST_FAILED_BATCHES = 30
 _SEARCH_STREAM = 1
 
@@ -26,24 +31,6 @@ def no_start(chain: Chain, centre: np.ndarray) -> ValueError:
     )
 
 
-def prior_reach(prior: Prior, centre: np.ndarray) -> np.ndarray:
-    """(2, d): how far down and up each axis the prior stays within a factor e^2 of `centre`.
-
-    Probing works for improper priors and Potentials too, which cannot be drawn from.
-    """
-    floor = prior(centre) - 2.0
-    reach = np.empty((2, len(centre)))
-    for side, axis in np.ndindex(reach.shape):
-        step = (2 * side - 1) * np.eye(len(centre))[axis]
-        low, high = -40.0, 40.0
-        for _ in range(9):
-            middle = (low + high) / 2
-            low, high = (middle, high) if prior(centre + 2**middle * step) > floor else (low, middle)
-        has_none = low == -40.0 or high == 40.0  # At a bound, or under a flat prior.
-        reach[side, axis] = 2 * max(1.0, abs(centre[axis])) if has_none else 2**low
-    return reach
-
-
 class Search:
     """Each `advance` evaluates one batch of points, and leaves the chain at a good one."""
 
@@ -52,13 +39,11 @@ class Search:
         self._start, self._rng = chain.point, chain.rng(_SEARCH_STREAM)
         prior = chain.prior
         self._centre = prior.centre if prior(prior.centre) > -math.inf else self._start
-        self._reach = prior_reach(prior, self._centre)
+        self._spread = PriorSpread(prior, self._centre, self._rng)
         # A hierarchical prior has no highest point: climbing it leads into the neck of a funnel.
-        self._prior_cap = math.inf
-        if prior.hierarchical:
-            self._prior_cap = max(map(prior, [self._start, *self._dispersed(200)]))
-        scales = self._reach.min(0) / 2
-        self.mode = Mode(self._start, np.diag((0.1 * scales) ** 2), -math.inf, 0.0)
+        capped = prior.hierarchical and self._spread.highest > -math.inf
+        self._prior_cap = self._spread.highest if capped else math.inf
+        self.mode = Mode(self._start, np.diag((0.1 * self._spread.scales) ** 2), -math.inf, 0.0)
         self.rival: Mode | None = None
         self.found_start = self.finished = False
         self._slot = (0, FIRST_SPARE_SLOT)
@@ -66,12 +51,6 @@ class Search:
 
     def advance(self) -> None:
         self.finished = self.finished or next(self._steps, "finished") == "finished"
-
-    def _dispersed(self, count: int, widening: float = 1.0) -> np.ndarray:
-        """Roughly draws of the prior; a third lie much nearer its centre, in case it is vague."""
-        normal = self._rng.standard_normal((count, len(self._centre)))
-        nearer = 10.0 ** np.minimum(0.0, self._rng.uniform(-3, 6, (count, 1)))
-        return self._centre + widening * nearer * normal * np.where(normal < 0, *self._reach) / 2
 
     def _evaluate(self, points: np.ndarray, record: float) -> np.ndarray:
         """Log posteriors. The chain moves to the best point if that beats `record`."""
@@ -91,20 +70,40 @@ class Search:
             self.found_start = True
         return values
 
-    def _finite_start(self, record: float) -> Generator[None, None, np.ndarray | None]:
+    def _dispersed(self) -> Generator[None, None, tuple[np.ndarray, np.ndarray]]:
+        """Points from the prior with a finite posterior, best first, and their values."""
         for attempt in range(_MOST_FAILED_BATCHES):
-            points = self._dispersed(10 + 5 * len(self._start), widening=1 + attempt / 10)
-            values = self._evaluate(points, record)
+            points = self._spread.draws(10 + 5 * len(self._start), widening=1 + attempt / 10)
+            values = self._evaluate(points, math.inf if self.found_start else -math.inf)
             if self.found_start:
                 yield
             if values.max() > -math.inf:
-                return points[np.argmax(values)]
-        if self.found_start:
+                break
+        if not self.found_start:
+            raise no_start(self._chain, self._centre)
+        order = np.argsort(-values)[: np.isfinite(values).sum()]
+        return points[order], values[order]
+
+    def _beyond_a_valley(self, points: np.ndarray, values: np.ndarray, rugged: bool) -> np.ndarray | None:
+        """The point whose straight way to the best mode sags most, if any does."""
+        mode = self.mode
+        points, values = points[: 4 + len(mode.mean)], values[: 4 + len(mode.mean)]
+        if not len(points):
             return None
-        raise no_start(self._chain, self._centre)
+        ways = points[:, None] + _VALLEY_PROBES[:, None] * (mode.mean - points)[:, None]
+        heights = self._evaluate(np.concatenate(ways), math.inf).reshape(len(points), -1)
+        heights = np.column_stack([values, heights, np.full(len(points), mode.height)])
+        heights = np.maximum(heights, -1e100)
+        passed = np.maximum.accumulate(heights, axis=1)
+        below = np.maximum(mode.height - passed[:, 1:-1], 0.0)
+        sags = (heights[:, :-2] + heights[:, 2:]) / 2 - heights[:, 1:-1]
+        if sags.max() < 0.1 + 3 * mode.noise_sd and not rugged:
+            return None
+        dips = ((passed - heights)[:, 1:-1] / (3 + 0.1 * below)).max(1)
+        return points[np.argmax(dips if dips.max() > 0 else (sags / (3 + below)).max(1))]
 
     def _climb(self, start: np.ndarray, width: float, modes: list[Mode]) -> Generator[None, None, Mode]:
-        covariance = np.diag((width * self._reach.min(0) / 2) ** 2)
+        covariance = np.diag((width * self._spread.scales) ** 2)
         steps = climb(start, covariance, self._chain.evaluator.noisy, modes, self._rng)
         mode, points = next(steps)
         while True:
@@ -125,22 +124,30 @@ class Search:
         if start_is_finite and self._start_given:
             self.mode = yield from self._climb(self._start, 0.1, modes)
         else:
-            for _ in range(_MOST_CLIMBS):
-                start = yield from self._finite_start(math.inf if self.found_start else -math.inf)
-                if start is None and modes:
-                    break
-                mode = yield from self._climb(self._chain.point if start is None else start, 0.5, modes)
-                again = any(mode is other for other in modes)
-                modes += [] if again else [mode]
-                self.mode = max(modes, key=lambda mode: mode.height)
-                if mode is self.mode and not again:
-                    self._settle()
-                if len(modes) > (not again) and mode.height > self.mode.height - self.mode.slack:
-                    break
+            points, _ = yield from self._dispersed()
+            self.mode = yield from self._climb(points[0] if len(points) else self._start, 0.5, modes)
+            modes.append(self.mode)
+            self._settle()
+            yield from self._seek_better(modes)
         best = self.mode
         rivals = [m for m in modes if not (best.holds(m.mean) or m.holds(best.mean))]
         self.rival = next((m for m in rivals if m.height > best.height - best.slack), None)
         self._settle()
+
+    def _seek_better(self, modes: list[Mode]) -> Generator[None, None, None]:
+        trials, rugged = 0, False
+        while trials < _TRIALS:
+            start = self._beyond_a_valley(*(yield from self._dispersed()), rugged)
+            trials += 3 if start is None else 1
+            if start is None:
+                continue
+            rugged = True
+            mode = yield from self._climb(start, 0.3, modes)
+            if all(mode is not other for other in modes):
+                modes.append(mode)
+                if mode.height > self.mode.height:
+                    self.mode = mode
+                    self._settle()
 
     def _settle(self) -> None:
         """Put the chain at a random point of the best mode, so that chains start dispersed."""

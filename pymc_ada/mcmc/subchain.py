@@ -63,7 +63,7 @@ def _walk(density: Density, moves: _Moves, power: float, path: np.ndarray) -> tu
 
 def _mixing_lag(path: np.ndarray, frame: Frame, longest: int) -> int:
     """Roughly the lag at which the autocorrelations of the path have fallen to a quarter."""
-    z = (path - frame.centre) @ frame.whitener.T
+    z = np.clip((path - frame.centre) @ frame.whitener.T, -2.5, 2.5)
     series = np.hstack([z, np.abs(z)])
     series = (series - series.mean(0)) / (series.std(0) + 1e-12)
     lag = 2
@@ -79,7 +79,7 @@ class Subchain:
         self.screen, self._frame = screen, screen.frame
         dim = len(start)
         # A surrogate in Python is slow enough to count, except on proposals scored in a batch.
-        pilot, longest = (2000 + 400 * dim, 200) if screen.is_compiled else (300, 24)
+        pilot, longest = (2000 + 400 * dim, 150) if screen.is_compiled else (300, 24)
         self._independent_share = 0.9 if screen.surrogate.prefers_batches else 0.7
         self._step = 2.38 / math.sqrt(dim)
         for _ in range(2 if screen.is_compiled else 0):
@@ -89,7 +89,7 @@ class Subchain:
                 self._frame = Frame.around(core)
         if length is None:
             lag = _mixing_lag(self.run(start, pilot, rng)[0], self._frame, longest)
-            length = min(longest, (6 if screen.is_compiled else 3) * lag)
+            length = min(longest, (10 if screen.is_compiled else 3) * lag)
         self.length = length
 
     def run(

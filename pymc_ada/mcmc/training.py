@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
+from sklearn.linear_model import GammaRegressor
 
 from pymc_ada.mcmc.posterior import Prior
 from pymc_ada.mcmc.region import Frame
 from pymc_ada.mcmc.screen import Screen
 from pymc_ada.surrogates import adapters
-from pymc_ada.surrogates.gaussian_process import fewest_points
+from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
+from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.selectors import CaseSelector
 
 _MOST_POINTS = 6000
@@ -46,7 +48,8 @@ class TrainingSet(NamedTuple):
     points: np.ndarray
     logliks: np.ndarray
     depths: np.ndarray  # How far the log posterior is below any value that a chain would visit.
-    has_holes: bool  # Whether the likelihood failed somewhere among them.
+    dead: np.ndarray  # The points among them where the likelihood was not finite.
+    noise_sd: float
 
     @classmethod
     def select(
@@ -67,13 +70,28 @@ class TrainingSet(NamedTuple):
                 f"only {(depths == 0).sum()} evaluations lie near the posterior, and {dim} "
                 f"parameters need at least {math.ceil(fewest_points(dim) * 1.2)}"
             )
-        has_holes = bool((failed & near & (radii <= max(visited, normal_reach))).any())
-        return cls(points[kept], logliks[kept], depths, has_holes)
+        dead = points[failed & near & (radii <= max(visited, normal_reach))]
+        return cls(points[kept], logliks[kept], depths, dead, noise_sd)
 
-    def softened(self) -> tuple[np.ndarray, np.ndarray]:
-        """Values and extra variances with which deep points say only that they are deep."""
+    def teach(self, model: Any) -> None:
+        """Fit a regressor, to values in which deep points say only that they are deep."""
         shallower = 10.0 * np.log1p(self.depths / 10.0)
-        return self.logliks + self.depths - shallower, (0.2 * shallower) ** 2
+        values, doubt = self.logliks + self.depths - shallower, (0.2 * shallower) ** 2
+        adapters.fit(model, self.points, values, doubt)
+        if self.noise_sd > 0.1 and isinstance(model, GaussianProcess):
+            # The log of an unbiased estimate is too low by half its variance, and a chain
+            # sticks where that is large unless it is proposed there often enough.
+            variance = self._noise_variance(values - model.predict(self.points))
+            adapters.fit(model, self.points, values + 0.7 * variance, doubt + variance - variance.min())
+
+    def _noise_variance(self, residuals: np.ndarray) -> np.ndarray:
+        """At each point, by a log-linear fit to the squared residuals."""
+        frame, plausible = Frame.around(self.points), self.depths == 0
+        z = (self.points - frame.centre) @ frame.whitener.T
+        squares = np.clip(residuals**2, 1e-6, 25 * self.noise_sd**2)
+        with one_thread():
+            model = GammaRegressor(alpha=10 / plausible.sum()).fit(z[plausible], squares[plausible])
+        return np.minimum(model.predict(z), self.noise_sd**2 + 4.0)
 
     def random_pairs(self, rng: np.random.Generator) -> Pairs:
         """A long subchain proposes nearly independently of where it starts."""
@@ -86,7 +104,7 @@ def screen_for(
     model: Any, fitted_here: bool, prior: Prior, data: TrainingSet, frame: Frame, draws: np.ndarray
 ) -> Screen:
     covered = np.vstack([data.points[data.depths < 3], draws])
-    return Screen(prior, adapters.as_surrogate(model), frame, draws, covered, capped=fitted_here)
+    return Screen(prior, adapters.as_surrogate(model), frame, draws, covered, data.dead, capped=fitted_here)
 
 
 def fit_selector(

@@ -37,7 +37,7 @@ class Fit(NamedTuple):
 
     def proposer(self, step_root: np.ndarray, beta_mh: float) -> Proposer:
         # Only a call can tell that a proposal lies where the likelihood is zero.
-        return Proposer(step_root, self.stage, beta_mh, self.selector, not self.data.has_holes)
+        return Proposer(step_root, self.stage, beta_mh, self.selector, not len(self.data.dead))
 
 
 def new_model(settings: Settings) -> tuple[Any, bool]:
@@ -61,7 +61,7 @@ def fit_subchain(
 ) -> Fit:
     model, ours = surrogate
     if ours:
-        adapters.fit(model, data.points, *data.softened())
+        data.teach(model)
     with one_thread():
         screen = screen_for(model, ours, prior, data, frame, draws)
         subchain = Subchain(screen, settings.subchain, draws[-1], rng)

@@ -32,6 +32,10 @@ _TUNING_BETA_MH = 0.15
 _FIT_STREAM = 2
 
 
+def _first_fit(dim: int) -> int:
+    return 25 + 25 * dim
+
+
 class Tuner:
     def __init__(
         self, settings: Settings, chain: Chain, health: Health, trained: Trained | None, start_given: bool
@@ -41,8 +45,8 @@ class Tuner:
         self._draws: list[np.ndarray] = []
         self._foreseen: deque[bool] = deque(maxlen=300)  # Whether likely moves were accepted.
         self._rejections = self._left_in_block = 0
-        self._next_fit = 25 + 25 * len(chain.point)
-        self._shortage = ""
+        self._next_fit = _first_fit(len(chain.point))
+        self._shortage, self._summit = "", math.inf
         self.fit: Fit | None = trained.fit if trained else None
         self._search = None if trained else Search(chain, self._evaluations, start_given)
         if trained:
@@ -62,6 +66,8 @@ class Tuner:
         self._learn(transition)
         if chain.evaluator.noisy and not chain.refresh:
             self._mind_the_noise(transition)
+        if transition.accepted and transition.log_prior + transition.loglik > self._summit:
+            self._search_again()
         return transition
 
     def _search_further(self, search: Search) -> Transition:
@@ -72,9 +78,18 @@ class Tuner:
             self._end_search(search)
         return Transition(origin, Move(self._chain.point, Route.SEARCH), self._chain.point is not origin)
 
+    def _search_again(self) -> None:
+        """The chain has come upon a far better place, to which nothing learnt so far applies."""
+        self._search = Search(self._chain, self._evaluations, start_given=True)
+        self._draws, self.fit, self._surrogate = [], None, new_model(self._settings)
+        self._next_fit, self._left_in_block = _first_fit(len(self._chain.point)), 0
+        self._foreseen.clear()
+
     def _end_search(self, search: Search) -> None:
         self._walk = AdaptiveMetropolis(search.mode.mean, search.mode.covariance)
         self._search = None
+        if not self._chain.prior.hierarchical:  # Whose density has no summit.
+            self._summit = search.mode.height + len(search.mode.mean) + 4 * search.mode.slack
         if search.rival is not None:
             self._health.several_modes(search.mode.mean, search.rival.mean)
 
