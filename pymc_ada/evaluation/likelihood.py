@@ -14,6 +14,12 @@ Seed = tuple[int, ...]
 Arguments = Sequence[Sequence[Any]]  # For each term, the values that it takes.
 
 
+def generator(*words: int) -> np.random.Generator:
+    """The same stream for the same words. NumPy reads a list of them several times slower."""
+    entropy = np.array(words, "<u8").view("<u4").astype(np.uint32)
+    return np.random.Generator(np.random.PCG64(entropy))
+
+
 class Estimate(NamedTuple):
     value: float
     detail: str = ""  # Why the value is not finite, where that is known.
@@ -69,7 +75,7 @@ class Likelihood:
 
     def run_part(self, part: tuple[int, int], arguments: Sequence[Any], seed: Seed) -> Estimate:
         term = self.terms[part[0]]
-        return term(arguments, np.random.default_rng([*seed, *part]) if term.noisy else None)
+        return term(arguments, generator(*seed, *part) if term.noisy else None)
 
     def combine(self, estimates: Sequence[Estimate]) -> Estimate:
         """The total, from one estimate for each of `parts`."""
@@ -81,6 +87,9 @@ class Likelihood:
         return Estimate(sum(estimate.value for estimate in terms))
 
     def __call__(self, arguments: Arguments, seed: Seed) -> Estimate:
+        if len(self.parts) == 1:  # The usual case, without the microseconds of the general one.
+            estimate = self.run_part(self.parts[0], arguments[0], seed)
+            return estimate if math.isfinite(estimate.value) else self.combine([estimate])
         estimates: list[Estimate] = []
         for k, term in enumerate(self.terms):
             run = functools.partial(self.run_part, arguments=arguments[k], seed=seed)

@@ -62,6 +62,7 @@ class CompiledStages:
         except UnsupportedError:
             pass  # The likelihood does not need it.
         self.can_simulate = "simulation" in self._sources
+        self.is_guided = "proposal" in self._sources
         self.tables = np.array(translator.tables)
 
     def stages(self, simulate: bool) -> Stages:

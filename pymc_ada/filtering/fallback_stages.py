@@ -121,7 +121,7 @@ class FallbackStages:
     tables = np.empty(0)
 
     def __init__(self, graphs: ModelGraphs) -> None:
-        self._graphs = graphs
+        self._graphs, self.is_guided = graphs, bool(graphs.proposal)
         self.layout, self.simulated_rows = plan_rows(graphs)
         self._stages = Stages(
             _Stage(graphs, graphs.initial, 0, weighs=False),

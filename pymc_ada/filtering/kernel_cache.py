@@ -83,7 +83,7 @@ def compile_source(source: str, signature: str) -> Any:
 
 
 def cached_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Decorate a kernel that Python calls, always with the same argument types.
+    """Decorate a kernel that Python calls, always with the same types and C-contiguous arrays.
 
     It is compiled at the first call. `__wrapped__` is the plain Python function.
     """
@@ -99,7 +99,8 @@ def cached_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
                 return numba.njit(signature, cache=cache, error_model="numpy", nogil=True)(target)
 
             name = _name_for(label + str(signature))
-            compiled.append(_build(function, name, label, compile_with))
+            # The entry point itself: dispatching on nested tuples takes tens of microseconds.
+            compiled.append(_build(function, name, label, compile_with).get_overload(signature))
         return compiled[0](*args)
 
     return call

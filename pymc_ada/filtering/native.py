@@ -47,6 +47,38 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def add_in_any_order(_: Any, total: Any, term: Any) -> Any:
+    """Lets LLVM vectorise a sum. Unlike fastmath, it assumes nothing about NaN."""
+    signature = types.float64(types.float64, types.float64)
+    return signature, lambda _c, builder, _s, args: builder.fadd(*args, flags=("reassoc",))
+
+
+@intrinsic
+def running_maximum_of_eight(_: Any, values: Any, start: Any, floor: Any) -> Any:
+    """In place on eight uint32 values, in three shifts. Returns the last, for the next eight."""
+    vector = ir.VectorType(ir.IntType(32), 8)
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        def larger(a: Any, b: Any) -> Any:
+            return builder.select(builder.icmp_unsigned(">", a, b), a, b)
+
+        def shuffled(source: Any, lanes: list[int]) -> Any:
+            return builder.shuffle_vector(source, source, ir.Constant(vector, lanes))
+
+        data = context.make_array(values)(context, builder, args[0]).data
+        place = builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
+        block = builder.load(place, align=4)
+        for lanes in ([0, 0, 2, 2, 4, 4, 6, 6], [0, 1, 1, 1, 4, 5, 5, 5], [0, 1, 2, 3, 3, 3, 3, 3]):
+            block = larger(block, shuffled(block, lanes))
+        first, last = (ir.Constant(ir.IntType(32), lane) for lane in (0, 7))
+        floors = shuffled(builder.insert_element(block, args[2], first), [0] * 8)
+        builder.store(larger(block, floors), place, align=4)
+        return larger(builder.extract_element(block, last), args[2])
+
+    return types.uint32(values, types.int64, types.uint32), generate
+
+
+@intrinsic
 def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
     """Estrin's scheme, lowest power first: a shorter dependency chain than Horner's."""
 

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,6 +85,34 @@ class ParticleFilter:
         return estimate, path[:, : program.layout.state_rows], path[:, program.simulated_rows]
 
 
+def new_workspace(
+    program: CompiledStages | FallbackStages,
+    theta: np.ndarray,
+    series: Series,
+    settings: FilterSettings,
+    rng: np.random.Generator,
+) -> Workspace:
+    # The odd padding keeps rows from competing for the same cache sets.
+    stride = -(-settings.particles // BLOCK) * BLOCK + 8
+    shape = (4 if program.is_guided else 2, program.simulated_rows.stop + 1, stride)
+    return Workspace(
+        size=settings.particles,
+        clouds=_aligned_zeros(math.prod(shape)).reshape(shape),
+        weights=_aligned_zeros(stride),
+        uniforms=np.empty(stride + BLOCK if settings.resampling == "stratified" else 0),
+        ancestors=np.zeros(stride, np.uint32),
+        inputs=np.concatenate([np.zeros(2 + series.data.shape[1]), theta, program.tables]),
+        streams=new_streams(rng),
+    )
+
+
+def _aligned_zeros(size: int) -> np.ndarray:
+    """Starts on a cache line, so that no vector load straddles two."""
+    buffer = np.zeros(size + 8)
+    skip = -buffer.__array_interface__["data"][0] % 64 // 8
+    return buffer[skip : skip + size]
+
+
 def _run(
     program: CompiledStages | FallbackStages,
     theta: np.ndarray,
@@ -92,19 +121,8 @@ def _run(
     rng: np.random.Generator,
     history: History,
 ) -> tuple[Estimate, int, np.ndarray]:
-    count = settings.particles
-    # The odd padding keeps rows from competing for the same cache sets.
-    stride = -(-count // BLOCK) * BLOCK + 8
+    work = new_workspace(program, theta, series, settings, rng)
     stratified = settings.resampling == "stratified"
-    work = Workspace(
-        size=count,
-        clouds=np.zeros((2, program.simulated_rows.stop + 1, stride)),
-        weights=np.zeros(stride),
-        uniforms=np.empty(stride + BLOCK if stratified else 0),
-        ancestors=np.zeros(stride, np.uint32),
-        inputs=np.concatenate([np.zeros(2 + series.data.shape[1]), theta, program.tables]),
-        streams=new_streams(rng),
-    )
     loop = run_filter if isinstance(program, CompiledStages) else run_filter.__wrapped__  # type: ignore[attr-defined]
     stages = program.stages(simulate=len(history.clouds) > 0)
     value, row, stage = loop(
@@ -117,4 +135,4 @@ def _run(
         detail = f"`{STAGE_NAMES[stage]}` gave {problem} at time {time:g}"
     elif value == -np.inf:
         detail = f"`observation` gave every particle weight zero at time {series.edges[row + 1]:g}"
-    return Estimate(value, detail), row, work.weights[:count]
+    return Estimate(value, detail), row, work.weights[: work.size]

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ada.filtering.native import from_bits, inlined, jit, select, to_bits
+from pymc_ada.filtering.native import add_in_any_order, from_bits, inlined, jit, running_maximum_of_eight, to_bits
 from pymc_ada.filtering.streams import BLOCK, fill_uniform, next_uniform
-from pymc_ada.filtering.vector_math import exp
+from pymc_ada.filtering.vector_math import exp_or_zero
 
 _ALL_BUT_SIGN = np.int64(2**63 - 1)
+_FRACTION_BITS = np.uint64(27)  # With at most 2**24 particles, a share stays below 2**52.
+_UNIT = 2.0**27
 
 
 @inlined
@@ -28,25 +30,25 @@ def largest(values: np.ndarray, count: int) -> float:
 @jit
 def exponentiate(log_weights: np.ndarray, top: float, weights: np.ndarray, count: int) -> float:
     """Fill `weights` with exp(log_weights - top) and return their sum."""
+    total = 0.0
     for i in range(count):
-        # Subnormal weights are slow on some processors, and could never be drawn.
-        gap = log_weights[i] - top
-        weights[i] = select(gap < -700.0, 0.0, exp(select(gap < -700.0, 0.0, gap)))
-    a = b = c = d = 0.0
-    for quad in range((count + 3) // 4):  # The padding past `count` stays zero.
-        a += weights[4 * quad]
-        b += weights[4 * quad + 1]
-        c += weights[4 * quad + 2]
-        d += weights[4 * quad + 3]
-    return (a + b) + (c + d)
+        weights[i] = exp_or_zero(log_weights[i] - top)
+        total = add_in_any_order(total, weights[i])
+    return total
 
 
 @jit
 def effective_size(weights: np.ndarray, total: float, count: int) -> float:
     squares = 0.0
     for i in range(count):
-        squares += weights[i] * weights[i]
+        squares = add_in_any_order(squares, weights[i] * weights[i])
     return total * total / squares
+
+
+@inlined
+def _fixed_point(value: float) -> Any:
+    """The nearest integer to a value in [0, 2**52)."""
+    return to_bits(value + 2.0**52) - to_bits(2.0**52)
 
 
 @jit
@@ -61,32 +63,35 @@ def choose_ancestors(
 ) -> None:
     """Mark each particle's first offspring, then spread the marks by a running maximum.
 
-    A particle with no offspring has its mark overwritten by the next one.
+    A particle with no offspring has its mark overwritten by the next one. Positions are summed
+    as integers, which is quicker than as floats, in units of 2**-27 of an offspring; their
+    rounding cannot add up to one, so no mark falls beyond `ancestors[count + 1]`. Spoils `weights`.
     """
-    last = count - 1
-    while last > 0 and weights[last] == 0.0:
-        last -= 1
+    shares = weights.view(np.uint64)
+    scale = _UNIT * count / total
     for i in range(count):
+        shares[i] = _fixed_point(weights[i] * scale)
         ancestors[i] = 0
-    scale, end = count / total, np.uint32(count)
+    last = count - 1
+    while last > 0 and shares[last] == 0:
+        last -= 1
     if stratified:
         for start in range(0, count + 1, BLOCK):
             fill_uniform(streams, uniforms, start)
-        position = 0.0
+        position = np.uint64(0)
         for i in range(last):
-            position += weights[i] * scale
-            stratum = min(np.uint32(np.int64(position)), end)
-            first = stratum + np.uint32(uniforms[stratum] < position - stratum)
-            ancestors[min(np.uint32(first), end)] = i + 1
+            position += shares[i]
+            stratum = position >> _FRACTION_BITS
+            inside = np.int64(position - (stratum << _FRACTION_BITS))
+            ancestors[stratum + np.uint64(uniforms[stratum] * _UNIT < inside)] = i + 1
     else:
-        position = next_uniform(streams)
+        position = np.uint64(next_uniform(streams) * _UNIT)
         for i in range(last):
-            position += weights[i] * scale
-            ancestors[min(np.uint32(np.int64(position)), end)] = i + 1
+            position += shares[i]
+            ancestors[position >> _FRACTION_BITS] = i + 1
     running = np.uint32(0)
-    for i in range(count):
-        running = max(running, ancestors[i])
-        ancestors[i] = running
+    for start in range(0, count, 8):
+        running = running_maximum_of_eight(ancestors, start, running)
 
 
 @jit

@@ -87,24 +87,41 @@ def draw_poisson(streams: Any, mean: float, u: float, mass_at_zero: float) -> fl
 
 
 @jit
-def _large_binomial(streams: Any, n: float, p: float) -> float:
+def _is_below_binomial_mass(height: float, k: float, n: float, p: float) -> bool:
+    """Whether `height` <= mass(k) / mass(mode), by the cheapest means that can tell."""
+    mode, hits, misses = np.floor((n + 1.0) * p), n * p, n * (1.0 - p)
+    distance, variance = abs(k - mode), hits * (1.0 - p)
+    if distance <= 20.0:
+        low, above, below = min(k, mode), 1.0, 1.0
+        for step in range(int(distance)):
+            above *= (n - low - step) * p
+            below *= (low + step + 1.0) * (1.0 - p)
+        return height * below <= above if k > mode else height * above <= below
+    log_height = math.log(height)
+    if distance < variance / 2 - 1:  # Kachitvichyanukul and Schmeiser's bounds around a normal.
+        error = distance / variance * ((distance * (distance / 3 + 0.625) + 1 / 6) / variance + 0.5)
+        gap = log_height + distance * distance / (2 * variance)
+        if abs(gap) > error:
+            return gap < 0.0
+    # A binomial mass is a product of two Poisson masses, up to a constant.
+    log_ratio = _log_poisson_mass(k, hits) + _log_poisson_mass(n - k, misses)
+    return log_height <= log_ratio - _log_poisson_mass(mode, hits) - _log_poisson_mass(n - mode, misses)
+
+
+@inlined
+def _large_binomial(streams: Any, n: float, p: float, u: float) -> float:
     spread = math.sqrt(n * p * (1.0 - p))
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * p
     while True:
-        u, v = next_uniform(streams) - 0.5, next_uniform(streams)
-        edge = 0.5 - abs(u)
-        k = np.floor((2.0 * a / edge + b) * u + n * p + 0.5)
-        if k < 0.0 or k > n:
-            continue
-        if edge >= 0.07 and v <= 0.92 - 4.2 / b:
+        v, edge = next_uniform(streams), 0.5 - abs(u - 0.5)
+        k = np.floor((2.0 * a / edge + b) * (u - 0.5) + n * p + 0.5)
+        if (edge >= 0.07) & (v * b <= 0.92 * b - 4.2):
             return k
-        # A binomial mass is a product of two Poisson masses, up to a constant.
-        mode, hits, misses = np.floor((n + 1.0) * p), n * p, n * (1.0 - p)
-        log_ratio = _log_poisson_mass(k, hits) + _log_poisson_mass(n - k, misses)
-        log_ratio -= _log_poisson_mass(mode, hits) + _log_poisson_mass(n - mode, misses)
-        if math.log(v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)) <= log_ratio:
+        height = v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)
+        if 0.0 <= k <= n and _is_below_binomial_mass(height, k, n, p):
             return k
+        u = next_uniform(streams)
 
 
 @inlined
@@ -112,10 +129,7 @@ def draw_binomial(streams: Any, n: float, p: float, u: float, mass_at_zero: floa
     """For p <= 1/2; the caller reflects larger ones."""
     if not (0.0 <= n < np.inf and p >= 0.0 and n == np.floor(n)):
         return np.nan
-    if u <= mass_at_zero:
-        if n * p < _INVERSION_BELOW:
-            return 0.0
-    elif n * p < _INVERSION_BELOW:
-        odds = p / (1.0 - p)
-        return min(n, _invert(u, mass_at_zero, n * odds, odds))
-    return _large_binomial(streams, n, p)
+    if n * p >= _INVERSION_BELOW:
+        return _large_binomial(streams, n, p, u)
+    odds = p / (1.0 - p)
+    return min(n, _invert(u, mass_at_zero, n * odds, odds))

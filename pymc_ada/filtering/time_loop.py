@@ -53,6 +53,7 @@ class Series(NamedTuple):
 class Workspace(NamedTuple):
     size: int
     clouds: np.ndarray  # (2, rows, stride): resampling copies one into the other.
+    # With a proposal there are two more, for trial moves.
     weights: np.ndarray
     uniforms: np.ndarray
     ancestors: np.ndarray
@@ -120,6 +121,50 @@ def _advance(stage: Any, cloud: np.ndarray, work: Workspace, series: Series, row
     inputs[0] = series.edges[row + 1]
 
 
+@register_jitable
+def _begin_interval(cloud: np.ndarray, layout: Layout, n: int, row: int) -> None:
+    if layout.keeps_previous:
+        for k in range(layout.carried_rows):
+            _copy(cloud[k], cloud[layout.carried_rows + k], 0, n)
+    if row > 0:
+        for k in layout.accumulator_rows:
+            _fill(cloud[k], 0.0)
+
+
+@register_jitable
+def _trial_move(
+    stages: Stages, layout: Layout, series: Series, work: Workspace, cloud: Any, row: int, trial: Any
+) -> None:
+    """Leave in `trial[-1]` the log-weight that a guided move would give each particle."""
+    for k in range(layout.carried_rows):
+        _copy(cloud[k], trial[k], 0, work.size)
+    _fill(trial[-1], 0.0)
+    _begin_interval(trial, layout, work.size, row)
+    _advance(stages.proposal, trial, work, series, row)
+    _run_stage(stages.observation, trial, work)
+
+
+@jit
+def _agree(a: np.ndarray, b: np.ndarray, count: int) -> bool:
+    """Whether both are finite, and equal but for rounding."""
+    misses = 0
+    for i in range(count):
+        misses += not abs(a[i] - b[i]) < 1e-6
+    return misses == 0
+
+
+@jit
+def _add(source: np.ndarray, target: np.ndarray, count: int) -> None:
+    for i in range(count):
+        target[i] += source[i]
+
+
+@jit
+def _take_back(foresight: np.ndarray, ancestors: np.ndarray, log_weights: Any, count: int) -> None:
+    for i in range(count):
+        log_weights[i] = -foresight[ancestors[i]]
+
+
 @cached_kernel
 def run_filter(
     stages: Stages,
@@ -130,9 +175,15 @@ def run_filter(
     threshold: float,
     stratified: bool,
 ) -> tuple[float, int, int]:
-    """Return the log-likelihood estimate, the last row reached, and the stage at fault."""
+    """Return the log-likelihood estimate, the last row reached, and the stage at fault.
+
+    Under the locally optimal proposal a particle's next weight is known before it moves, and
+    resampling by that weight first keeps more distinct particles (Pitt and Shephard's fully
+    adapted filter). Two trial moves with equal weights show that the proposal is such a one.
+    The foreseen weight is divided out again, so the estimate is unbiased even if it is not.
+    """
     n, weights, ancestors = work.size, work.weights, work.ancestors
-    cloud, spare = work.clouds[0], work.clouds[1]
+    cloud, spare, trial = work.clouds[0], work.clouds[1], work.clouds[-1]
     _run_stage(stages.initial, cloud, work)
     if _has_live_nan(cloud, layout.state_rows, n):
         return np.nan, 0, _INITIAL
@@ -140,32 +191,44 @@ def run_filter(
     total, weighted = float(n), False
     # Weights gather between resamplings; `settled` is the estimate up to the last one.
     settled = loglik = 0.0
+    may_foresee, has_foreseen = threshold >= 1.0, False
 
     for row in range(len(series.substeps)):
+        before = loglik
+        guided = stages.proposal != 0 and series.all_observed[row]
+        foresees = guided and may_foresee and series.substeps[row] == 1
+        if foresees:
+            _trial_move(stages, layout, series, work, cloud, row, trial)
+            if not has_foreseen:
+                _trial_move(stages, layout, series, work, cloud, row, work.clouds[2])
+                may_foresee = has_foreseen = _agree(trial[-1], work.clouds[2, -1], n)
+            foresees = may_foresee and _agree(trial[-1], trial[-1], n)
+        if foresees:
+            _add(trial[-1], cloud[-1], n)
+            top = largest(cloud[-1], n)
+            total, weighted = exponentiate(cloud[-1], top, weights, n), True
+            loglik = settled + top + math.log(total / n)
+
         due = weighted and (threshold >= 1.0 or effective_size(weights, total, n) < threshold * n)
         if due:
             choose_ancestors(weights, total, n, stratified, work.streams, work.uniforms, ancestors)
             gather_rows(cloud, spare, layout.carried_rows, ancestors, n)
             cloud, spare = spare, cloud
-            _fill(cloud[-1], 0.0)
+            if foresees:
+                _take_back(trial[-1], ancestors, cloud[-1], n)
+            else:
+                _fill(cloud[-1], 0.0)
             settled, weighted = loglik, False
             if len(history.ancestors):
                 _copy(ancestors, history.ancestors[row], 0, n)
-        if layout.keeps_previous:
-            for k in range(layout.carried_rows):
-                _copy(cloud[k], cloud[layout.carried_rows + k], 0, n)
-        if row > 0:
-            for k in layout.accumulator_rows:
-                _fill(cloud[k], 0.0)
 
-        guided = stages.proposal != 0 and series.all_observed[row]
+        _begin_interval(cloud, layout, n, row)
         _advance(stages.proposal if guided else stages.transition, cloud, work, series, row)
         if _has_live_nan(cloud, layout.state_rows, n):
             return np.nan, row, _PROPOSAL if guided else _TRANSITION
         if guided and _has_live_nan(cloud[-1:], 1, n):
             return np.nan, row, _PROPOSAL
 
-        before = loglik
         if series.any_observed[row]:
             _run_stage(stages.observation, cloud, work)
             top = largest(cloud[-1], n)

@@ -5,6 +5,7 @@ NaN, infinities, signed zeros and subnormal numbers behave as in NumPy.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -28,23 +29,47 @@ _TWO_TO_52 = np.float64(2.0**52).view(np.uint64)
 _FRACTION = np.uint64(2**52 - 1)
 _EXPONENT_SHIFT = np.uint64(52)
 
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(2, 13))
-_EXPM1_SERIES = tuple(1 / math.factorial(k) for k in range(1, 15))
-_ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(1, 10))
-_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8))
-_COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
+
+
+def _economised(taylor: list[float], low: float, high: float, terms: int) -> tuple[float, ...]:
+    """Fewer terms, as exact from `low` to `high`, by dropping the top Chebyshev components."""
+    tail = np.polynomial.Polynomial([0.0] * (terms - 1) + taylor[terms:])
+    chebyshev = tail.convert(kind=np.polynomial.Chebyshev, domain=[low, high])
+    folded = chebyshev.truncate(terms - 1).convert(kind=np.polynomial.Polynomial).coef
+    return taylor[0], *(float(a + b) for a, b in zip(taylor[1:], folded))
+
+
+_INVERSE_FACTORIALS = [1 / math.factorial(k) for k in range(24)]
+_ALTERNATING = [(-1) ** (k // 2) * value for k, value in enumerate(_INVERSE_FACTORIALS)]
+_EXP_SERIES = _economised(_INVERSE_FACTORIALS, -math.log(2) / 2, math.log(2) / 2, 12)
+_EXPM1_SERIES = tuple(_INVERSE_FACTORIALS[1:15])
+_ATANH_SERIES = _economised([2 / (2 * k + 1) for k in range(1, 16)], 0.0, 0.0295, 7)
+_SINE_SERIES = _economised(_ALTERNATING[1::2], 0.0, (math.pi / 4) ** 2, 6)
+_COSINE_SERIES = _economised(_ALTERNATING[::2], 0.0, (math.pi / 4) ** 2, 7)
+
+
+@inlined
+def _exp_parts(x: float) -> tuple[float, Any]:
+    """exp(x) = series * 2**k. Returns the series, and a word with k in its low bits."""
+    rounded = multiply_add(x, _LOG2_E, _ROUNDER)
+    k = rounded - _ROUNDER
+    r = multiply_add(k, -_LN2_LOW, multiply_add(k, -_LN2_HIGH, x))
+    return polynomial(r, _EXP_SERIES), to_bits(rounded)
+
+
+@inlined
+def exp_or_zero(x: float) -> float:
+    """For x <= 0 or NaN. Zero below -700, since subnormal numbers are slow on some processors."""
+    series, k = _exp_parts(x)
+    return select(x < -700.0, 0.0, series * from_bits((k << _EXPONENT_SHIFT) + _ONE))
 
 
 @inlined
 def exp(x: float) -> float:
     x = select(x < -746.0, -746.0, x)
-    x = select(x > 710.0, 710.0, x)
-    rounded = multiply_add(x, _LOG2_E, _ROUNDER)
-    k = rounded - _ROUNDER
-    r = multiply_add(k, -_LN2_LOW, multiply_add(k, -_LN2_HIGH, x))
-    series = 1.0 + multiply_add(r * r, polynomial(r, _EXP_SERIES), r)
+    series, k = _exp_parts(select(x > 710.0, 710.0, x))
     # 2**k in two factors, so that overflow and gradual underflow come out right.
-    exponents = to_bits(rounded) - to_bits(_ROUNDER) + np.uint64(2046)
+    exponents = k - to_bits(_ROUNDER) + np.uint64(2046)
     half = exponents >> np.uint64(1)
     series *= from_bits(half << _EXPONENT_SHIFT)
     return series * from_bits((exponents - half) << _EXPONENT_SHIFT)
@@ -84,6 +109,6 @@ def expm1(x: float) -> float:
 
 @inlined
 def small_sine_cosine(angle: float) -> tuple[float, float]:
-    """For |angle| <= pi / 4."""
+    """To 1e-13, for |angle| <= pi / 4."""
     square = angle * angle
     return angle * polynomial(square, _SINE_SERIES), polynomial(square, _COSINE_SERIES)

@@ -6,7 +6,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable, equal_computations
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.shape import Shape
 
@@ -60,10 +60,15 @@ class Parameters:
         outputs = rebuild(outputs, {v: v for v in self._model_variables}, fix_shape)
         parameters = self._classify(outputs)
         frontier = [v for v in ancestors(outputs, blockers=parameters) if v in parameters]
-        for variable in frontier:
-            if variable not in self.symbols:
-                self.symbols[variable] = pt.tensor(dtype=variable.dtype, shape=shape_of(variable))
-        return rebuild(outputs, {variable: self.symbols[variable] for variable in frontier})
+        return rebuild(outputs, {variable: self._symbol(variable) for variable in frontier})
+
+    def _symbol(self, variable: Variable) -> Variable:
+        """Equal graphs share one, so that all that follows from them is computed once too."""
+        for known, symbol in self.symbols.items():
+            if equal_computations([known], [variable], self._model_variables, self._model_variables):
+                return symbol
+        self.symbols[variable] = pt.tensor(dtype=variable.dtype, shape=shape_of(variable))
+        return self.symbols[variable]
 
     def packed(self) -> Variable:
         """All parameters as one vector, in the order of their symbols."""

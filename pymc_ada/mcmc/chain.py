@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ada.evaluation.evaluator import Evaluator
+from pymc_ada.evaluation.likelihood import generator
 from pymc_ada.mcmc.moves import Move, Proposer, Route
 from pymc_ada.mcmc.posterior import Prior
 
@@ -53,7 +54,7 @@ class Chain:
         self._most_ahead = 1  # A plan would be out of date before its turn.
 
     def rng(self, purpose: int = 0, ahead: int = 0) -> np.random.Generator:
-        return np.random.default_rng([self._key, self.iteration + ahead, _MOVE_STREAM - purpose])
+        return generator(self._key, self.iteration + ahead, _MOVE_STREAM - purpose)
 
     def advance(self, proposer: Proposer, horizon: float = math.inf) -> Transition:
         """One iteration. `proposer` will stay the same for `horizon` iterations at least."""

@@ -15,7 +15,7 @@ from pymc_ada.mcmc.prior_spread import PriorSpread
 from pymc_ada.mcmc.region import Frame
 from pymc_ada.mcmc.training import Evaluations
 
-_TRIALS = 6  # On the lynx-hare model, each finds the best mode six times in ten.
+_MOST_CALLS = 8000  # After so many, no further climb begins.
 _VALLEY_PROBES = np.array([0.2, 0.4, 0.6, 0.8])
 _MOST_FAILED_BATCHES = 30
 _SEARCH_STREAM = 1
@@ -136,9 +136,11 @@ class Search:
 
     def _seek_better(self, modes: list[Mode]) -> Generator[None, None, None]:
         trials, rugged = 0, False
-        while trials < _TRIALS:
+        # On the lynx-hare model, of 8 parameters, a trial finds the best mode six times in ten.
+        wanted = min(max(len(self._start), 3), 7)
+        while trials < wanted and self._chain.evaluator.calls < _MOST_CALLS:
             start = self._beyond_a_valley(*(yield from self._dispersed()), rugged)
-            trials += 3 if start is None else 1
+            trials += (wanted + 1) // 2 if start is None else 1
             if start is None:
                 continue
             rugged = True

@@ -184,6 +184,8 @@ def natural_value(variable: Variable, point: Mapping[str, Any]) -> np.ndarray:
         )
     value = np.array(point[variable.name], dtype=variable.dtype, order="C")
     shape = variable.type.shape
+    if value.shape == shape:
+        return value
     if value.ndim != len(shape) or any(n not in (None, m) for n, m in zip(shape, value.shape)):
         raise ValueError(f"point[{variable.name!r}] has shape {value.shape}: pass shape {shape}.")
     return value
@@ -203,7 +205,7 @@ class NaturalLikelihood:
         return self.split.by_term(self._arguments(*values))
 
     def __call__(self, point: Mapping[str, Any], rng: Any = None) -> float:
-        seed = (int(np.random.default_rng(rng).integers(2**63)),)
+        seed = (np.random.default_rng(rng).bit_generator.random_raw(),)
         return self.split.likelihood()(self.arguments(point), seed).value
 
 

@@ -7,7 +7,7 @@ from numba.extending import overload
 
 from pymc_ada.filtering.kernel_cache import cached_kernel
 from pymc_ada.filtering.native import jit, stack_array
-from pymc_ada.filtering.vector_math import exp
+from pymc_ada.filtering.vector_math import exp_or_zero
 
 MOST_FEATURES = 64
 BASIS_BLOCK = 64
@@ -58,7 +58,7 @@ def _predict(model: Predictor, point: np.ndarray) -> float:
             for i in range(BASIS_BLOCK):
                 exponents[i] += u[j] * block[j, i]
         for i in range(BASIS_BLOCK):
-            sums[i] += block[d + 1, i] * exp(max(exponents[i], -200.0))  # No slow subnormals.
+            sums[i] += block[d + 1, i] * exp_or_zero(exponents[i])
     for i in range(BASIS_BLOCK):
         total += sums[i]
     return total

@@ -1,0 +1,79 @@
+"""A Lotka-Volterra model of lynx and hare pelts: a SciPy ODE solver as a BlackBox."""
+
+import functools
+import math
+import warnings
+
+import command_line
+import numpy as np
+import pymc as pm
+from csv_data import DataError, read_columns
+from scipy.integrate import ODEintWarning, odeint
+
+import pymc_ada as ada
+
+TRUTH = {"alpha": 0.55, "beta": 0.028, "gamma": 0.8, "delta": 0.024, "u0": 34.0, "v0": 5.9}
+TRUTH |= {"s1": 0.25, "s2": 0.25}
+
+
+def log_populations(years, alpha, beta, gamma, delta, u0, v0, tolerance=1e-7):
+    def growth(logs, _):
+        return alpha - beta * math.exp(logs[1]), delta * math.exp(logs[0]) - gamma
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ODEintWarning)
+        return odeint(growth, np.log([u0, v0]), years, rtol=tolerance, atol=tolerance)
+
+
+def log_likelihood(years, pelts, *parameters, tolerance=1e-7):
+    *rates, s1, s2 = parameters
+    try:
+        logs = log_populations(years, *rates, tolerance)
+    except (OverflowError, ODEintWarning):
+        return -np.inf  # The populations explode.
+    sd = np.array([s1, s2])
+    terms = -0.5 * ((np.log(pelts) - logs) / sd) ** 2 - np.log(sd * math.sqrt(2 * math.pi))
+    return terms[~np.isnan(pelts)].sum()
+
+
+def lynx_hare_model(years, pelts):
+    with pm.Model() as model:
+        ada.BlackBox(
+            "pelts",
+            functools.partial(log_likelihood, years, pelts),
+            pm.TruncatedNormal("alpha", 1, 0.5, lower=0),
+            pm.TruncatedNormal("beta", 0.05, 0.05, lower=0),
+            pm.TruncatedNormal("gamma", 1, 0.5, lower=0),
+            pm.TruncatedNormal("delta", 0.05, 0.05, lower=0),
+            pm.LogNormal("u0", np.log(10), 1),
+            pm.LogNormal("v0", np.log(10), 1),
+            pm.LogNormal("s1", -1, 1),
+            pm.LogNormal("s2", -1, 1),
+        )
+    return model
+
+
+def main():
+    args = command_line.parser(__doc__, "the columns year, hare and lynx").parse_args()
+    if args.data:
+        data = read_columns(args.data, "year", "hare", "lynx")
+        years, pelts = data["year"].to_numpy(), data[["hare", "lynx"]].to_numpy()
+        if not (np.diff(years) > 0).all() or (pelts <= 0).any():
+            raise DataError(f"--data {args.data}: years must increase, and pelts be above zero.")
+    else:
+        years = np.arange(1900.0, 1921)
+        noise = np.random.default_rng(args.seed).normal(0, 0.25, (len(years), 2))
+        pelts = np.exp(log_populations(years, *list(TRUTH.values())[:6]) + noise)
+
+    tune, draws = (20, 100) if args.quick else (3000, 3000)
+    with lynx_hare_model(years, pelts):
+        runs = {"DA": pm.sample(draws, tune=tune, step=ada.DA(), chains=2, cores=2, random_seed=args.seed)}
+        figure = ada.plot_posteriors(runs, priors=True, true_values=None if args.data else TRUTH)
+    command_line.report("Efficiency", ada.compare(runs).T, args.output / "lynx_hare_efficiency.csv")
+    posteriors = ada.compare_posteriors(runs)
+    command_line.report("Posterior", posteriors, args.output / "lynx_hare_posterior.csv")
+    command_line.save(figure, args.output / "lynx_hare_posterior.png")
+
+
+if __name__ == "__main__":
+    main()
