@@ -15,14 +15,14 @@ def parser(description: str, columns: str) -> argparse.ArgumentParser:
     return parser
 
 
-def report(title: str, table: pd.DataFrame, path: Path) -> None:
+def report(title: str, table: pd.DataFrame, path: str | Path) -> None:
     """Print a table and save it."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
     table.to_csv(path)
     print(f"\n{title} ({path})\n{table.to_string(float_format='{:.4g}'.format)}")
 
 
-def save(figure, path: Path) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
+def save(figure, path: str | Path) -> None:
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=130)
     print(f"Wrote {path}")

@@ -51,7 +51,7 @@ def priors(setting):
     return list(map(pm.Normal, NAMES, setting.prior_means, setting.prior_sds))
 
 
-def filter_model(z, setting, particles=1000, replicates=1, guided=False, substeps=1):
+def filter_model(z, setting, particles=1000, replicates=1, guided=False, substeps=1, threads=None):
     """The first observation only places the state; the others are scored."""
     if guided and substeps > 1:
         raise ValueError(f"substeps={substeps}: the guided proposal is for one Euler step.")
@@ -83,6 +83,7 @@ def filter_model(z, setting, particles=1000, replicates=1, guided=False, substep
             proposal=proposal if guided else None,
             particles=particles,
             replicates=replicates,
+            threads=threads,
         )
     return model
 

@@ -1,9 +1,15 @@
 """Delayed-acceptance and particle MCMC for PyMC models with expensive or noisy likelihoods."""
 
-from importlib.metadata import PackageNotFoundError, version
-
+from pymc_ada.diagnostics.audit import audit
+from pymc_ada.diagnostics.cases import case_table
+from pymc_ada.diagnostics.latent import filter_diagnostics, filtered_means, forecast, latent_paths
+from pymc_ada.diagnostics.particles import suggest_particles
+from pymc_ada.diagnostics.tables import compare, compare_posteriors
 from pymc_ada.likelihoods.black_box import BlackBox
 from pymc_ada.likelihoods.state_space import StateSpace
+from pymc_ada.plots.posteriors import plot_posteriors
+from pymc_ada.plots.sampler import plot_proposals, plot_surrogate
+from pymc_ada.plots.states import plot_filter, plot_paths
 from pymc_ada.steps.delayed import AcceleratedDelayedAcceptance, DelayedAcceptance
 from pymc_ada.steps.metropolis import MCWM, PMCMC
 from pymc_ada.steps.recorded import read_run
@@ -13,3 +19,11 @@ from pymc_ada.surrogates.selectors import CaseSelector
 
 DA = DelayedAcceptance
 ADA = AcceleratedDelayedAcceptance
+
+__all__ = [
+    "ADA", "DA", "MCWM", "PMCMC", "AcceleratedDelayedAcceptance", "BlackBox", "CaseSelector",
+    "DelayedAcceptance", "GaussianProcess", "StateSpace", "audit", "case_table", "compare",
+    "compare_posteriors", "compile_loglik", "filter_diagnostics", "filtered_means", "forecast",
+    "latent_paths", "plot_filter", "plot_paths", "plot_posteriors", "plot_proposals",
+    "plot_surrogate", "read_run", "suggest_particles",
+]

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -65,6 +66,18 @@ def on_result(callback: Callable[[Any], None]) -> None:
         return result
 
     pm.to_inference_data = convert_and_call
+
+
+def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Normalised, Pareto-smoothed importance weights, and the tail index k."""
+    if hasattr(az, "psislw"):
+        smoothed, k = az.psislw(log_weights.copy())
+    else:
+        from arviz_stats.base import array_stats
+
+        smoothed, k = array_stats.psislw(-log_weights)
+    weights = np.exp(smoothed - smoothed.max())
+    return weights / weights.sum(), float(k)
 
 
 def group(result: Any, name: str) -> xr.Dataset | None:

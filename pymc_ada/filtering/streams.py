@@ -18,7 +18,8 @@ _ONE = np.float64(1).view(np.uint64)
 
 
 def new_streams(rng: np.random.Generator) -> np.ndarray:
-    """`rng` must yield 64 bits at a time, as NumPy's default does."""
+    if isinstance(rng.bit_generator, np.random.MT19937):  # Its raw words have only 32 bits.
+        return rng.integers(0, 2**64, size=4 * _WIDTH, dtype=np.uint64)
     return rng.bit_generator.random_raw(4 * _WIDTH)
 
 

@@ -73,6 +73,7 @@ class ChainRun:
         self._constants = {
             "ada_format": stats.FORMAT_VERSION,
             "ada_sampler": SAMPLERS.index(settings.sampler),
+            "training_calls": setup.trained.run.calls if setup.trained else 0,
             "ada_exact": settings.exact,
             "data_fingerprint": target.split.fingerprint(),
         }

@@ -28,6 +28,7 @@ class RecordedRun:
     origins, compared_loglik : where the chain was, and the estimate compared with; NaN for
         a checkpoint, which holds neither
     draws : states of the chains after tuning
+    calls : the likelihood calls that the run cost, tuning included
     """
 
     labels: list[str]
@@ -36,6 +37,7 @@ class RecordedRun:
     origins: np.ndarray
     compared_loglik: np.ndarray
     draws: np.ndarray
+    calls: int
     _walked: np.ndarray  # Which proposals were plain Metropolis moves.
     _fingerprint: float
     _example: tuple[np.ndarray, dict[str, Any]] | None  # A point and its natural values.
@@ -73,6 +75,8 @@ def own_stats(result: Any, argument: str = "result") -> xr.Dataset:
         )
     if (version := int(stats["ada_format"].max())) > stat_format.FORMAT_VERSION:
         raise ValueError(f"{argument}= is in format {version}: read it with a newer pymc_ada.")
+    stats = stats.expand_dims([dim for dim in ("chain", "draw") if dim not in stats.dims])
+    stats = stats.transpose("chain", "draw", ...)
     if stats["ada_format"].ndim > 2:
         raise ValueError(f"{argument}= was made by several steps of pymc_ada: pass a run of one.")
     return stats
@@ -92,15 +96,16 @@ def _from_result(result: Any) -> RecordedRun:
         stats[name].values.ravel() for name in ("proposal_loglik", "compared_loglik", "route")
     )
     example, posterior = None, group(result, "posterior")
-    if posterior is not None and stats["ada_format"].ndim == 2:
+    if posterior is not None:
         # The origin of one iteration is the draw of the one before.
-        place = {"chain": stats["chain"].values[0], "draw": stats["draw"].values[0]}
-        steps = np.diff(stats["draw"].values[:2]).tolist()
-        if steps == [1] and all(value in posterior[dim] for dim, value in place.items()):
+        place = {dim: stats[dim].values[0] for dim in ("chain", "draw")}
+        consecutive = np.diff(stats["draw"].values[:2]).tolist() == [1]
+        if consecutive and all(value in posterior.indexes.get(dim, ()) for dim, value in place.items()):
             example = origins[1], {str(k): v.values for k, v in posterior.sel(place).items()}
     fingerprint = float(stats["data_fingerprint"].max())
+    calls = int(stats["calls_so_far"].max("draw").sum())
     walked = route == Route.METROPOLIS
-    return RecordedRun(labels, proposals, loglik, origins, compared, origins, walked, fingerprint, example)
+    return RecordedRun(labels, proposals, loglik, origins, compared, origins, calls, walked, fingerprint, example)
 
 
 def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
@@ -122,7 +127,7 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
     example = np.array(described["probe"]), described["probe_values"]
     unknown = np.full(proposals.shape, np.nan)
     return RecordedRun(
-        described["variables"], proposals, loglik, unknown, unknown[:, 0], kept,
+        described["variables"], proposals, loglik, unknown, unknown[:, 0], kept, len(loglik),
         np.zeros(len(loglik), bool), described["data"], example,
     )
 

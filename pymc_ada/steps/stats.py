@@ -12,7 +12,10 @@ from pymc_ada.steps.settings import SAMPLERS
 
 FORMAT_VERSION = 1
 PROPOSAL, ORIGIN = "proposal:", "origin:"
-_COUNTS = "likelihood_calls discarded_calls faults calls_so_far route case ada_format ada_sampler"
+_COUNTS = (
+    "likelihood_calls discarded_calls faults calls_so_far training_calls route case ada_format "
+    "ada_sampler"
+)
 _NUMBERS = (
     "accepted acceptance_so_far proposal_loglik compared_loglik surrogate_loglik seconds "
     "seconds_so_far data_fingerprint"

@@ -1,0 +1,201 @@
+"""Estimating the error of an approximate run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_ada.arguments import whole_number
+from pymc_ada.compat import pareto_smoothed
+from pymc_ada.diagnostics.fresh_calls import evaluate
+from pymc_ada.diagnostics.results import components, posterior_of, reopen
+from pymc_ada.mcmc.region import Frame
+from pymc_ada.steps.recorded import own_stats
+from pymc_ada.steps.target import Target
+from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
+
+_TOLERANCES = np.array([[0.2], [0.12]])  # For a mean, in sds, and for the log of an sd.
+_DEGREES = 6.0
+_SOUND_K, _SOUND_ESS = 0.7, 50
+_RESAMPLES = 100
+
+
+@dataclass(frozen=True, repr=False)
+class Audit:
+    """What `audit` found.
+
+    Attributes
+    ----------
+    verdict : "pass", "biased" or "cannot tell"
+    reason : a sentence on why
+    table : for each parameter, the error of the run's mean in sds and the relative error of
+        its sd, each with a standard error that includes the run's own Monte Carlo error
+    pareto_k, ess : of the importance weights
+    calls : the likelihood calls spent
+    draws : corrected draws, or None if the weights are not sound
+    """
+
+    verdict: str
+    reason: str
+    table: pd.DataFrame
+    pareto_k: float
+    ess: float
+    calls: int
+    draws: xr.Dataset | None
+
+    def __repr__(self) -> str:
+        return f"Audit: {self.verdict}. {self.reason}\n{self.table.to_string(float_format='{:.3g}'.format)}"
+
+
+def _log_proposal(frames: list[Frame], counts: list[int], points: np.ndarray) -> np.ndarray:
+    """The mixture of all the Student-t distributions that were drawn from."""
+    terms = [
+        np.log(count) - np.linalg.slogdet(frame.root)[1] + frame.log_student(_DEGREES, points)
+        for frame, count in zip(frames, counts)
+    ]
+    return np.logaddexp.reduce(terms, axis=0)
+
+
+def _moved_towards(frame: Frame, points: np.ndarray, log_weights: np.ndarray) -> Frame:
+    """As far as the weights can be believed."""
+    weights = np.exp(log_weights - log_weights.max())
+    weights /= weights.sum()
+    trust = 1 / (1 + 5 * len(frame.centre) * (weights @ weights))
+    centre = frame.centre + trust * (weights @ points - frame.centre)
+    covariance = ((points - centre).T * weights) @ (points - centre)
+    return Frame.of(centre, trust * covariance + (1 - trust) * frame.root @ frame.root.T)
+
+
+def _moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(2, parameters): means and sds."""
+    mean = np.average(values, axis=0, weights=weights)
+    return np.array([mean, np.sqrt(np.average((values - mean) ** 2, axis=0, weights=weights))])
+
+
+def _on_natural_scale(target: Target, points: np.ndarray, posterior: xr.Dataset, chains: int) -> xr.Dataset:
+    unique, places = np.unique(points, axis=0, return_inverse=True)
+    rows = [target.natural(point) for point in unique]
+    dataset = xr.Dataset()
+    for name in target.natural_names:
+        values = np.array([row[name] for row in rows])[places]
+        dims = [f"{name}_dim_{k}" for k in range(values.ndim - 1)]
+        dims = list(posterior[name].dims[2:]) if name in posterior else dims
+        dataset[name] = ["chain", "draw", *dims], values.reshape(chains, -1, *values.shape[1:])
+    labelled = set(dataset.dims) & set(posterior.coords) - {"chain", "draw"}
+    numbered = {dim: np.arange(dataset.sizes[dim]) for dim in ("chain", "draw")}
+    return dataset.assign_coords(numbered | {dim: posterior[dim].values for dim in labelled})
+
+
+def _by_regression(
+    points: np.ndarray, logliks: np.ndarray, offsets: np.ndarray, values: np.ndarray, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Moments from weights in which a smooth fit replaces each estimate: of all, then of halves."""
+    finite, estimates = np.flatnonzero(np.isfinite(logliks)), []
+    model = GaussianProcess(drop_lowest=0.0, whiten=True, warm_start=True)
+    for rows in [finite, *(rng.permutation(finite)[::2] for _ in range(12))]:
+        smooth = model.fit(points[rows], logliks[rows]).predict(points[finite])
+        log_weights = np.full(len(points), -np.inf)
+        log_weights[finite] = smooth + offsets[finite]
+        weights = np.exp(log_weights - log_weights.max())
+        estimates.append(_moments(values, weights * (rng.exponential(size=len(points)) if estimates else 1)))
+    return estimates
+
+
+def _judge(errors: np.ndarray, uncertainty: np.ndarray, labels: list[str], sound: bool) -> tuple[str, str]:
+    beyond = (np.abs(errors) > _TOLERANCES) & (np.abs(errors) > (3 if sound else 4) * uncertainty)
+    caveat = "" if sound else " The weights were too uneven, so this rests on a regression."
+    if beyond.any():
+        kind, k = np.unravel_index(np.argmax(beyond * np.abs(errors) / _TOLERANCES), errors.shape)
+        finding = (
+            f"The mean of {labels[k]} is off by {errors[0, k]:+.2f} sd.",
+            f"The sd of {labels[k]} is off by {np.expm1(errors[1, k]):+.0%}.",
+        )[kind]
+        return "biased", f"{finding}{caveat} Use ada.DA, or lower the noise."
+    if not sound:
+        return "cannot tell", "The weights were too uneven. Raise budget=, or lower the noise."
+    if (np.abs(errors) + 2 * uncertainty < 2.5 * _TOLERANCES).all():
+        return "pass", "No error was found, and any is below 0.5 sd in a mean and 35% in an sd."
+    return "cannot tell", "The errors are too uncertain. Raise budget=, or take more draws."
+
+
+def audit(
+    result: Any,
+    *,
+    budget: int = 1000,
+    model: pm.Model | None = None,
+    expensive: Any = None,
+    executor: Any = None,
+    random_seed: Any = None,
+) -> Audit:
+    """Check a run's means and sds by importance sampling, with at most `budget` new calls.
+
+    The proposal is a Student-t fitted to the run, so the audit cannot find a mode far from it.
+    """
+    target, run = reopen(result, model, expensive)
+    if target.others:
+        raise ValueError(
+            f"result= left {[v.name for v in target.others]} to another method, and the audit "
+            "needs a run whose step sampled every variable. Compare with a run of ada.DA instead."
+        )
+    budget = whole_number("budget", budget, max(50, 3 * fewest_points(len(target.labels))))
+    rng, posterior = np.random.default_rng(random_seed), posterior_of(result)
+    if len(np.unique(run.draws, axis=0)) < 2 * len(target.labels) + 2:
+        raise ValueError("result= has hardly moved, so there is nothing to audit: sample again.")
+
+    frames, counts = [Frame.around(run.draws)], [budget // 3, budget - budget // 3]
+    points, log_priors, logliks = np.empty((0, len(target.labels))), np.empty(0), np.empty(0)
+    for count in counts:
+        if len(points):
+            log_weights = log_priors + logliks - _log_proposal(frames, counts, points)
+            frames.append(_moved_towards(frames[0], points, log_weights))
+        new = frames[-1].student_draws(_DEGREES, count, rng)
+        priors, values = np.array([target(point) for point in new]), np.full(count, -np.inf)
+        values[priors > -np.inf] = evaluate(target, new[priors > -np.inf], rng, executor)
+        points, log_priors, logliks = np.vstack([points, new]), np.append(log_priors, priors), np.append(logliks, values)
+        if not np.isfinite(logliks).any():
+            raise ValueError("The likelihood is zero wherever result= has been: check model=.")
+    offsets = log_priors - _log_proposal(frames, counts, points)
+
+    chains = own_stats(result).sizes["chain"]
+    sampled = components(_on_natural_scale(target, run.draws, posterior, chains))
+    proposed = _on_natural_scale(target, points, posterior, 1)
+    values = np.column_stack([array[0] for array in components(proposed).values()])
+    log_weights = offsets + logliks
+    weights, pareto_k = pareto_smoothed(np.maximum(log_weights, log_weights.max() - 200))
+    ess = float(1 / (weights @ weights))
+    # Nearly equal weights have no tail to fit, so k means nothing for them.
+    sound = (pareto_k < _SOUND_K or ess > 0.3 * budget) and ess > _SOUND_ESS
+    draws = None
+    if sound or np.isfinite(logliks).sum() < 2.2 * fewest_points(len(target.labels)):
+        resampled = (weights * rng.exponential(size=budget) for _ in range(_RESAMPLES))
+        estimates = [_moments(values, w) for w in (weights, *resampled)]
+    else:
+        estimates = _by_regression(points, logliks, offsets, values, rng)
+    if sound:
+        chosen = rng.choice(budget, budget, p=weights)
+        draws = proposed.isel(draw=chosen).assign_coords(draw=np.arange(budget))
+
+    errors, uncertainty, table = _errors(sampled, np.array(estimates))
+    verdict, reason = _judge(errors, uncertainty, list(sampled), sound)
+    return Audit(verdict, reason, table, pareto_k, ess, int((log_priors > -np.inf).sum()), draws)
+
+
+def _errors(
+    sampled: dict[str, np.ndarray], estimates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
+    """`estimates` holds the audit's means and sds, then replicates of them."""
+    mean, sd = np.array([[x.mean(), x.std()] for x in sampled.values()]).T
+    mcse = np.array([[float(az.mcse(x, method=m)) for x in sampled.values()] for m in ("mean", "sd")])
+    true_mean, true_sd = estimates[0]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        each = np.stack([(mean - estimates[:, 0]) / true_sd, np.log(sd / estimates[:, 1])], axis=1)
+        errors = each[0]
+        uncertainty = np.sqrt(((each[1:] - errors) ** 2).mean(0) + (mcse / [true_sd, sd]) ** 2)
+    columns = {"mean": mean, "audited_mean": true_mean, "mean_error": errors[0]}
+    columns |= {"mean_error_se": uncertainty[0], "sd": sd, "audited_sd": true_sd}
+    columns |= {"sd_error": np.expm1(errors[1]), "sd_error_se": np.exp(errors[1]) * uncertainty[1]}
+    return errors, uncertainty, pd.DataFrame(columns, index=list(sampled))

@@ -1,0 +1,50 @@
+"""How ADA's four cases fared."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_ada.arguments import whole_number
+from pymc_ada.diagnostics.fresh_calls import evaluate
+from pymc_ada.diagnostics.results import reopen
+from pymc_ada.mcmc.moves import Route
+from pymc_ada.steps.recorded import own_stats
+
+
+def case_table(
+    result: Any,
+    *,
+    budget: int = 400,
+    model: pm.Model | None = None,
+    expensive: Any = None,
+    executor: Any = None,
+    random_seed: Any = None,
+) -> pd.DataFrame:
+    """For each case of an ADA run: its share, how often it made a call, and how often it is right.
+
+    The proposals that the run evaluated are a biased sample of their case. So up to `budget`
+    new calls are spent on proposals drawn at random from each case, at both their ends.
+    """
+    per_case = whole_number("budget", budget, 8) // 8
+    stats, rng = own_stats(result), np.random.default_rng(random_seed)
+    cases, routes = stats["case"].values.ravel(), stats["route"].values.ravel()
+    if not cases.any():
+        raise ValueError("result= chose no cases: pass a run of ada.ADA that had a surrogate.")
+    target, run = reopen(result, model, expensive)
+    table = pd.DataFrame(index=pd.RangeIndex(1, 5, name="case"))
+    for case in table.index:
+        rows = np.flatnonzero(cases == case)
+        table.loc[case, "share"] = len(rows) / np.count_nonzero(cases)
+        if not len(rows):
+            continue
+        tested = rng.permutation(rows)[:per_case]
+        points = np.vstack([run.origins[tested], run.proposals[tested]])
+        before, after = evaluate(target, points, rng, executor).reshape(2, -1)
+        right = np.sum((after > before) == (case in (1, 4)))
+        cautious = (right + 1) / (len(tested) + 2)  # Its error is not zero when all are right.
+        table.loc[case, "called_likelihood"] = np.mean(routes[rows] == Route.STAGE_TWO)
+        table.loc[case, "assumption_holds"] = right / len(tested)
+        table.loc[case, "standard_error"] = np.sqrt(cautious * (1 - cautious) / len(tested))
+    return table

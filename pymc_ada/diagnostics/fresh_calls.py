@@ -1,0 +1,24 @@
+"""New evaluations of the likelihood, for diagnostics."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_ada.evaluation.evaluator import Evaluator
+from pymc_ada.evaluation.workers import ExecutorHandle
+from pymc_ada.steps.target import Target
+
+
+def evaluate(
+    target: Target, points: np.ndarray, rng: np.random.Generator, executor: Any = None
+) -> np.ndarray:
+    """Independent estimates; -inf for a fault, as in sampling."""
+    likelihood = target.split.likelihood()
+    workers = None if executor is None else ExecutorHandle(executor).connect(likelihood)
+    key = int(rng.integers(2**63))
+    evaluator = Evaluator(likelihood, target.arguments, target.describe, key, workers=workers)
+    try:
+        values = np.array(evaluator.many(list(points), 0, 0))
+    finally:
+        evaluator.close()
+    return np.where(np.isnan(values), -np.inf, values)

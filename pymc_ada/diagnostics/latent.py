@@ -1,0 +1,161 @@
+"""What the filter can tell about the hidden states."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_ada.arguments import whole_number
+from pymc_ada.compat import group, set_group
+from pymc_ada.diagnostics.results import posterior_of
+from pymc_ada.diagnostics.state_space_view import StateSpaceView
+from pymc_ada.filtering.time_loop import Series
+
+_MOST_TRIES = 50
+
+
+def _over_draws(
+    view: StateSpaceView,
+    result: Any,
+    draws: int | None,
+    random_seed: Any,
+    run: Callable[..., tuple[Any, ...]],
+    series: Series,
+) -> tuple[list[np.ndarray], dict[str, Any]]:
+    """The arrays that `run` returns, stacked by chain and draw, and those coordinates."""
+    posterior, rng = posterior_of(result), np.random.default_rng(random_seed)
+    chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
+    if draws is not None:
+        each = min(length, -(-whole_number("draws", draws, 1) // chains))
+        posterior = posterior.isel(draw=np.linspace(0, length - 1, each).round().astype(int))
+    arrays = {str(name): variable.values for name, variable in posterior.items()}
+    outputs = []
+    for place in np.ndindex(chains, posterior.sizes["draw"]):
+        theta = view.theta({name: values[place] for name, values in arrays.items()})
+        for _ in range(_MOST_TRIES):
+            estimate, *output = run(theta, series, view.declaration.settings, rng)
+            if np.isfinite(estimate.value):
+                break
+        else:
+            raise ValueError(
+                f"The filter failed {_MOST_TRIES} times at chain {place[0]}, draw {place[1]}: "
+                f"{estimate.detail}. Check that the result is of this model, or use more particles."
+            )
+        outputs.append(output)
+    stacked = [np.reshape(part, (chains, -1, *part[0].shape)) for part in zip(*outputs)]
+    return stacked, {dim: posterior[dim].values for dim in ("chain", "draw")}
+
+
+def _paths(
+    view: StateSpaceView, result: Any, draws: int | None, random_seed: Any, series: Series, labels: pd.Index
+) -> xr.Dataset:
+    """Paths at the last times of `series`, which have these `labels`."""
+
+    def trace(*arguments: Any) -> tuple[Any, ...]:
+        estimate, states, simulated = view.declaration.filter.trace_path(*arguments)
+        return estimate, states[-len(labels) :], simulated[-len(labels) :]
+
+    (states, simulated), coords = _over_draws(view, result, draws, random_seed, trace, series)
+    dims = ["chain", "draw", view.time_dim]
+    observations, columns = view.observations(simulated, dims)
+    coords |= {view.time_dim: labels.rename(None), **columns}
+    return xr.Dataset(view.states(states, dims) | observations, coords)
+
+
+def _kept(result: Any, group_name: str, name: str | None, dataset: xr.Dataset, extend: bool) -> xr.Dataset:
+    if extend:
+        set_group(result, group_name if name is None else f"{group_name}_{name}", dataset)
+    return dataset
+
+
+def latent_paths(
+    result: Any,
+    *,
+    name: str | None = None,
+    draws: int | None = None,
+    extend_inferencedata: bool = False,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> xr.Dataset:
+    """For each posterior draw, one path of the states given all the data.
+
+    Beside the states it holds observations drawn anew along that path.
+
+    Parameters
+    ----------
+    name
+        The StateSpace, if the model has several.
+    draws
+        Thin the posterior evenly to about so many draws in all. Each costs one filter.
+    extend_inferencedata
+        Also add the Dataset to `result`, as a group named like this function, followed by
+        `_name` if a name was given.
+    """
+    view = StateSpaceView(model, name)
+    paths = _paths(view, result, draws, random_seed, view.series, view.labels)
+    return _kept(result, "latent_paths", name, paths, extend_inferencedata)
+
+
+def forecast(
+    result: Any,
+    *,
+    steps: int | None = None,
+    times: Any = None,
+    covariates: Any = None,
+    name: str | None = None,
+    draws: int | None = None,
+    extend_inferencedata: bool = False,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> xr.Dataset:
+    """For each posterior draw, states and observations after the last time, given all the data.
+
+    Give `times`, or a number of `steps` as long as the last gap, and the future values of any
+    `covariates`. The other arguments are those of `latent_paths`.
+    """
+    view = StateSpaceView(model, name)
+    paths = _paths(view, result, draws, random_seed, *view.extended(steps, times, covariates))
+    return _kept(result, "forecast", name, paths, extend_inferencedata)
+
+
+def filtered_means(
+    result: Any,
+    *,
+    name: str | None = None,
+    draws: int | None = None,
+    extend_inferencedata: bool = False,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> xr.Dataset:
+    """For each posterior draw, the mean of each state given the data up to its time.
+
+    The arguments are those of `latent_paths`.
+    """
+    view = StateSpaceView(model, name)
+    summarise = view.declaration.filter.summarise
+    [summary], coords = _over_draws(view, result, draws, random_seed, summarise, view.series)
+    variables = view.states(summary[..., 2:], ["chain", "draw", view.time_dim])
+    means = xr.Dataset(variables, coords | {view.time_dim: view.labels.rename(None)})
+    return _kept(result, "filtered_means", name, means, extend_inferencedata)
+
+
+def filter_diagnostics(
+    at: Any, *, name: str | None = None, model: pm.Model | None = None, random_seed: Any = None
+) -> xr.Dataset:
+    """One filter's `loglik` and particle `ess` at each time; NaN after a time where it failed.
+
+    `at` is a dict of natural values, or a result, which stands for its posterior mean.
+    """
+    if not isinstance(at, Mapping) or group(at, "posterior") is not None:
+        at = {k: v.values for k, v in posterior_of(at, "at").mean(["chain", "draw"]).items()}
+    view, rng = StateSpaceView(model, name), np.random.default_rng(random_seed)
+    settings = view.declaration.settings
+    estimate, summary = view.declaration.filter.summarise(view.theta(at), view.series, settings, rng)
+    return xr.Dataset(
+        {"loglik": (view.time_dim, summary[:, 0]), "ess": (view.time_dim, summary[:, 1])},
+        {view.time_dim: view.labels.rename(None)},
+        {"particles": settings.particles, "failure": estimate.detail},
+    )

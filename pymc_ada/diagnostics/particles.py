@@ -1,0 +1,106 @@
+"""How many particles a model needs."""
+
+import copy
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_ada.arguments import whole_number
+from pymc_ada.diagnostics.results import points_of
+from pymc_ada.evaluation.likelihood import Arguments, Likelihood
+from pymc_ada.likelihoods.state_space import MOST_PARTICLES
+from pymc_ada.likelihoods.state_space_rv import FilterTerm
+from pymc_ada.steps.split import NaturalLikelihood
+
+_ROUNDS = 4
+_LARGEST_TRIED_FACTOR = 30
+
+
+@dataclass(frozen=True)
+class ParticleAdvice:
+    sd: float  # Of the log-likelihood, as the model stands; inf if estimates were zero.
+    seconds: float  # For one call, as the model stands.
+    particles: int | None  # For each StateSpace; None if the model has none.
+    suggested_sd: float
+    suggested_seconds: float
+
+    def __str__(self) -> str:
+        count = f"{self.particles:,} particles" if self.particles else f"{self.sd**2:.2g} times the effort"
+        return (
+            f"The log-likelihood has sd {self.sd:.2f} and takes {self.seconds:.3g} s. With {count} "
+            f"it has sd {self.suggested_sd:.2f} and takes {self.suggested_seconds:.3g} s."
+        )
+
+
+def _measure(
+    likelihood: Likelihood, places: Sequence[Arguments], repeats: int, rng: np.random.Generator
+) -> tuple[float, float]:
+    """The sd at a typical one of `places`, and the time of a call."""
+    values = np.empty((len(places), max(2, repeats // len(places))))
+    seconds = np.empty(values.shape)
+    for place, repeat in np.ndindex(values.shape):
+        began = time.perf_counter()
+        estimate = likelihood(places[place], (int(rng.integers(2**63)),))
+        if estimate.is_fault:
+            raise ValueError(f"The likelihood fails at this point: {estimate.detail}.")
+        values[place, repeat], seconds[place, repeat] = estimate.value, time.perf_counter() - began
+    sds = [row.std(ddof=1) if np.isfinite(row).all() else np.inf for row in values]
+    # The noisiest tenth of the places would otherwise decide alone.
+    return float(np.mean(sorted(sds)[: len(sds) - len(sds) // 10])), float(np.median(seconds))
+
+
+def _with_particles(likelihood: Likelihood, count: int) -> Likelihood:
+    terms = [copy.copy(term) for term in likelihood.terms]
+    for term in terms:
+        if isinstance(term, FilterTerm):
+            term.settings = replace(term.settings, particles=count)
+    return Likelihood(terms)
+
+
+def _rounded(count: float) -> int:
+    return int(float(f"{min(max(count, 10), MOST_PARTICLES):.2g}"))
+
+
+def suggest_particles(
+    at: Any, *, repeats: int = 120, model: pm.Model | None = None, random_seed: Any = None
+) -> ParticleAdvice:
+    """Measure the noise of the log-likelihood, and find the particle count that makes its sd 1.
+
+    `at` is a dict of natural values, or a result to measure over. Each count that is tried
+    costs `repeats` calls. At most four are, and none above 30 times the present one: beyond
+    that the answer is extrapolated.
+    """
+    repeats, rng = whole_number("repeats", repeats, 4), np.random.default_rng(random_seed)
+    natural = NaturalLikelihood(pm.modelcontext(model))
+    likelihood = natural.split.likelihood()
+    if not likelihood.noisy:
+        raise ValueError("The model's likelihood is not noisy, so it needs no particles.")
+    places = [natural.arguments(point) for point in points_of(at, min(10, repeats // 4), rng)]
+    sd, seconds = first = _measure(likelihood, places, repeats, rng)
+    counts = [term.settings.particles for term in likelihood.terms if isinstance(term, FilterTerm)]
+    if not counts:
+        return ParticleAdvice(*first, None, 1.0, seconds * sd**2)
+
+    # The variance falls as 1 / particles only when it is small, so each guess is measured.
+    count, ceiling = max(counts), _LARGEST_TRIED_FACTOR * max(*counts, 100)
+    settled = len(set(counts)) == 1 and abs(sd - 1) < 0.1
+    for _ in range(0 if settled else _ROUNDS):
+        guess = _rounded(min(count * np.clip(sd**2, 0.05, 20), ceiling))
+        if guess == count and len(set(counts)) == 1:
+            break
+        count = guess
+        sd, seconds = _measure(_with_particles(likelihood, count), places, repeats, rng)
+        if abs(sd - 1) < 0.1:
+            break
+    if not math.isfinite(sd):
+        raise ValueError(
+            f"Even with {count:,} particles the estimate is sometimes zero here. Find the "
+            "observation at fault with ada.filter_diagnostics, or try a likelier point."
+        )
+    final = count if abs(sd - 1) < 0.1 else _rounded(count * sd**2)
+    return ParticleAdvice(*first, final, sd * math.sqrt(count / final), seconds * final / count)

@@ -1,0 +1,69 @@
+"""Reading draws out of results."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_ada.compat import group
+from pymc_ada.steps import stats as stat_format
+from pymc_ada.steps.recorded import RecordedRun, matched, own_stats, read_run, recorded_points
+from pymc_ada.steps.target import Target
+
+
+def posterior_of(result: Any, argument: str = "result") -> xr.Dataset:
+    posterior = group(result, "posterior")
+    if posterior is None:
+        raise TypeError(
+            f"{argument} is a {type(result).__name__} with no posterior: pass what pm.sample "
+            "returned."
+        )
+    return posterior.transpose("chain", "draw", ...)
+
+
+def components(dataset: xr.Dataset, var_names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
+    """Each scalar of each variable, as (chain, draw), labelled as ArviZ does."""
+    names = [var_names] if isinstance(var_names, str) else list(var_names or dataset.data_vars)
+    scalars = {}
+    for name in names:
+        if name not in dataset:
+            raise ValueError(f"var_names holds {name!r}: choose from {list(dataset.data_vars)}.")
+        array = dataset[name].transpose("chain", "draw", ...)
+        for index in np.ndindex(array.shape[2:]):
+            labels = ", ".join(str(array[dim].values[k]) for dim, k in zip(array.dims[2:], index))
+            scalars[f"{name}[{labels}]" if index else str(name)] = array.values[(..., *index)].astype(float)
+    return scalars
+
+
+def components_by_run(runs: Any, var_names: Sequence[str] | None) -> dict[Any, dict[str, np.ndarray]]:
+    if not isinstance(runs, Mapping) or not runs or group(runs, "posterior") is not None:
+        raise TypeError("runs must be a dict of results: pass {'a name': pm.sample(...), ...}.")
+    return {
+        name: components(posterior_of(result, f"runs[{name!r}]"), var_names)
+        for name, result in runs.items()
+    }
+
+
+def reopen(result: Any, model: pm.Model | None, expensive: Any) -> tuple[Target, RecordedRun]:
+    """The problem that a run sampled, ready to be evaluated again, and the run."""
+    model = pm.modelcontext(model)
+    labels, _ = recorded_points(own_stats(result), stat_format.PROPOSAL)
+
+    def was_sampled(name: str) -> bool:
+        [stem] = stat_format.point_stats("", [name])
+        return any(label == stem or label.startswith(f"{stem}[") for label in labels)
+
+    variables = [variable for variable in model.value_vars if was_sampled(variable.name)]
+    target = Target(model, variables or None, expensive)
+    return target, matched(read_run(result), target, "result")
+
+
+def points_of(at: Any, count: int, rng: np.random.Generator) -> list[dict[str, Any]]:
+    """A point as it is, or some draws of a result."""
+    if isinstance(at, Mapping) and group(at, "posterior") is None:
+        return [dict(at)]
+    posterior = posterior_of(at, "at")
+    places = (rng.integers(posterior.sizes[dim], size=count) for dim in ("chain", "draw"))
+    return [{str(k): v.values[place] for k, v in posterior.items()} for place in zip(*places)]

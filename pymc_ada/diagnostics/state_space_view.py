@@ -1,0 +1,113 @@
+"""One StateSpace of a model, ready to be filtered at any point, with labels for the output."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from pymc_ada.arguments import whole_number
+from pymc_ada.filtering.graph_tools import quick_function, rebuild
+from pymc_ada.filtering.time_loop import Series
+from pymc_ada.likelihoods.columns import named_columns, read_table
+from pymc_ada.likelihoods.series import current_value
+from pymc_ada.likelihoods.state_space_rv import StateSpaceDeclaration, StateSpaceRV
+from pymc_ada.steps.split import natural_value
+
+
+def _continued(index: pd.Index, steps: int) -> pd.Index:
+    """The labels that follow those of evenly spaced rows."""
+    if isinstance(index, pd.PeriodIndex):
+        return pd.period_range(index[-1], periods=steps + 1)[1:]
+    if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and (unit := pd.infer_freq(index)):
+        return pd.date_range(index[-1], periods=steps + 1, freq=unit)[1:]
+    if index.dtype.kind in "iufmM" and len(index) > 1:
+        return pd.Index([index[-1] + k * (index[-1] - index[-2]) for k in range(1, steps + 1)])
+    return pd.RangeIndex(len(index) + 1, len(index) + steps + 1)
+
+
+class StateSpaceView:
+    def __init__(self, model: pm.Model | None, name: str | None) -> None:
+        model = pm.modelcontext(model)
+        found = {v.name: v for v in model.observed_RVs if isinstance(v.owner.op, StateSpaceRV)}
+        if name is None and len(found) == 1:
+            [name] = found
+        if name not in found:
+            raise ValueError(f"name={name!r} does not pick a StateSpace: the model has {list(found)}.")
+        variable = found[name]
+        self.declaration: StateSpaceDeclaration = variable.owner.op.declaration
+        _, theta, _, *schedule = variable.owner.inputs
+        [theta] = rebuild([theta], {v: model.rvs_to_values[v] for v in model.observed_RVs} | {v: v for v in model.free_RVs})
+        needed = set(ancestors([theta], blockers=model.free_RVs))
+        symbols = {v: v.type(v.name) for v in model.free_RVs if v in needed}
+        self._inputs = list(symbols.values())
+        self._theta = quick_function(self._inputs, *rebuild([theta], symbols))
+
+        self._observed = current_value(model.rvs_to_values[variable])
+        self._schedule = [current_value(values) for values in schedule]
+        self.series = self.declaration.series(self._observed, self._schedule)
+        form, dims = self.declaration.format, model.named_vars_to_dims.get(name) or ()
+        self.time_dim = dims[0] if dims else "time"
+        self._column_dim = dims[1] if len(dims) > 1 else f"{name}_column"
+        self.labels = form.clock.labels(self.series.edges[1:])
+        if not form.has_times:
+            known = model.coords.get(self.time_dim) if dims else form.index_for(len(self._observed))
+            self.labels = self.labels.astype(int) if known is None else pd.Index(known)
+
+    def theta(self, point: Mapping[str, Any]) -> np.ndarray:
+        return self._theta(*(natural_value(symbol, point) for symbol in self._inputs))
+
+    def extended(self, steps: Any, times: Any, covariates: Any) -> tuple[Series, pd.Index]:
+        """The series with missing rows added after its end, and the labels of those."""
+        form, edges = self.declaration.format, self.series.edges
+        if (steps is None) == (times is None):
+            raise ValueError(f"steps={steps!r} and times={times!r}: pass exactly one of them.")
+        if times is None:
+            steps = whole_number("steps", steps, 1)
+            future = edges[-1] + ((edges[-1] - edges[-2]) or 1.0) * np.arange(1, steps + 1)
+        else:
+            future = form.clock.read("times", times).values
+            if not future[0] > edges[-1]:
+                raise ValueError(f"times begins at {future[0]:g}: pass times after {edges[-1]:g}.")
+        by_label = times is None and not form.has_times
+        labels = _continued(self.labels, steps) if by_label else form.clock.labels(future)
+
+        given = {} if covariates is None else named_columns("covariates", covariates) or {}
+        if set(given) != set(form.covariates):
+            raise ValueError(
+                f"covariates= has {list(given)}: pass the future values of {list(form.covariates)}."
+            )
+        schedule = [np.concatenate([edges[1:], future])]
+        for key, past in zip(form.covariates, self._schedule[form.has_times :]):
+            values = read_table(f"covariates[{key!r}]", given[key]).values
+            if values.shape != (len(future), *past.shape[1:]):
+                raise ValueError(
+                    f"covariates[{key!r}] has shape {values.shape}: pass one value for each of the "
+                    f"{len(future)} future times."
+                )
+            schedule.append(np.concatenate([past, values]))
+        gaps = np.full((len(future), *form.row_shape), np.nan)
+        longer = replace(form, has_times=True, t0=edges[0], index=None)
+        return longer.series(np.concatenate([self._observed, gaps]), schedule), labels
+
+    def states(self, rows: np.ndarray, dims: list[str]) -> dict[str, Any]:
+        """Dataset variables from an array whose last axis holds all components."""
+        variables, first = {}, 0
+        for name, shape in self.declaration.state_shapes.items():
+            values = rows[..., first : first + math.prod(shape)].reshape(*rows.shape[:-1], *shape)
+            variables[name] = [*dims, *(f"{name}_dim_{k}" for k in range(len(shape)))], values
+            first += math.prod(shape)
+        return variables
+
+    def observations(self, rows: np.ndarray, dims: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The Dataset variable and the coordinates of simulated observations."""
+        form, name = self.declaration.format, self.declaration.name
+        name += "_observed" * (name in self.declaration.state_shapes)
+        if not form.row_shape:
+            return {name: (dims, rows[..., 0])}, {}
+        coords = {self._column_dim: form.columns} if form.columns else {}
+        return {name: ([*dims, self._column_dim], rows)}, coords

@@ -1,0 +1,96 @@
+"""Runs side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_ada.compat import group
+from pymc_ada.diagnostics.results import components_by_run, posterior_of
+from pymc_ada.mcmc.moves import Route
+
+
+def _own_costs(stats: xr.Dataset) -> dict[str, Any]:
+    first, route = stats.isel(draw=0), stats["route"].values
+    tuning_calls = (first["calls_so_far"] - first["likelihood_calls"]).sum()
+    return {
+        "seconds": float(stats["seconds"].sum()),
+        "calls": int(stats["likelihood_calls"].sum()),
+        "training_calls": int(tuning_calls + stats["training_calls"].max()),
+        "tuning_seconds": float((first["seconds_so_far"] - first["seconds"]).sum()),
+        "metropolis_moves": np.mean(route == Route.METROPOLIS),
+        "early_rejections": np.isin(route, [Route.STAGE_ONE_REJECTION, Route.EARLY_REJECTION]).mean(),
+        "early_acceptances": np.mean(route == Route.EARLY_ACCEPTANCE),
+        "exact": bool(stats["ada_exact"].all()),
+    }
+
+
+def _foreign_costs(stats: xr.Dataset, posterior: xr.Dataset) -> dict[str, Any]:
+    """PyMC records one time for the whole run, which is shared out by iterations."""
+    total, draws = posterior.attrs.get("sampling_time", np.nan), posterior.sizes["draw"]
+    seconds = total * draws / (draws + posterior.attrs.get("tuning_steps", 0))
+    calls = int(stats["n_steps"].sum()) if "n_steps" in stats else np.nan
+    return {"seconds": seconds, "calls": calls, "tuning_seconds": total - seconds, "exact": True}
+
+
+def compare(runs: Mapping[Any, Any], *, var_names: Sequence[str] | None = None) -> pd.DataFrame:
+    """The efficiency of each run in a dict of results, one row for each.
+
+    All figures are of the kept draws, except `training_calls` (tuning and any training run)
+    and `tuning_seconds`. What a sampler does not record is NaN.
+    """
+    rows = {}
+    for name, scalars in components_by_run(runs, var_names).items():
+        posterior, stats = posterior_of(runs[name]), group(runs[name], "sample_stats") or xr.Dataset()
+        costs = _own_costs(stats) if "ada_format" in stats else _foreign_costs(stats, posterior)
+        # A constant is a Deterministic, unless nothing moved at all.
+        ess = min((float(az.ess(x)) for x in scalars.values() if np.ptp(x) > 0), default=0.0)
+        acceptance = stats.get("accepted", stats.get("acceptance_rate"))
+        seconds, draws = costs["seconds"], posterior.sizes["chain"] * posterior.sizes["draw"]
+        rows[name] = {
+            "seconds_per_1000_draws": 1000 * seconds / draws,
+            "acceptance": np.nan if acceptance is None else float(acceptance.mean()),
+            "least_ess": ess,
+            "ess_per_second": ess / seconds,
+            "ess_per_call": ess / costs["calls"] if costs["calls"] else np.nan,
+            **{column: costs.get(column, np.nan) for column in _COSTS},
+        }
+    return pd.DataFrame(list(rows.values()), index=list(rows))
+
+
+_COSTS = (
+    "calls training_calls tuning_seconds metropolis_moves early_rejections early_acceptances exact"
+).split()
+
+
+def compare_posteriors(
+    runs: Mapping[Any, Any], *, reference: Any = None, var_names: Sequence[str] | None = None
+) -> pd.DataFrame:
+    """Means, sds and central 95% intervals, one row for each parameter and run.
+
+    With several runs, each is also measured against the one whose key is `reference` (by
+    default the first): its mean's distance in reference sds and in Monte Carlo standard
+    errors of the difference, and the ratio of the sds.
+    """
+    by_run = components_by_run(runs, var_names)
+    reference = next(iter(by_run)) if reference is None else reference
+    if reference not in by_run:
+        raise ValueError(f"reference={reference!r} names no run: pass one of {list(by_run)}.")
+    rows = {}
+    for label in dict.fromkeys(label for scalars in by_run.values() for label in scalars):
+        base = by_run[reference].get(label)
+        for name, scalars in by_run.items():
+            if (draws := scalars.get(label)) is None:
+                continue
+            low, high = np.quantile(draws, [0.025, 0.975])
+            row = {"mean": draws.mean(), "sd": draws.std(), "2.5%": low, "97.5%": high}
+            if len(by_run) > 1 and base is not None and base.std() > 0:
+                shift = draws.mean() - base.mean()
+                row["shift_in_sds"] = shift / base.std()
+                row["shift_in_mcse"] = shift / np.hypot(float(az.mcse(draws)), float(az.mcse(base)))
+                row["sd_ratio"] = draws.std() / base.std()
+            rows[label, name] = row
+    return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["parameter", "run"]))

@@ -1,0 +1,1 @@
+"""Figures of results. Each function returns its matplotlib Figure."""

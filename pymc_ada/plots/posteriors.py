@@ -1,0 +1,91 @@
+"""Overlaid marginal posteriors."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pymc as pm
+
+from pymc_ada.compat import group
+from pymc_ada.diagnostics.results import components, components_by_run, posterior_of
+from pymc_ada.plots.layout import COLOURS, panels, shared_legend
+
+_STYLES = ["-", "--", "-.", ":"]
+
+
+def _prior_draws(priors: Any, model: pm.Model | None) -> dict[str, np.ndarray]:
+    if priors is True:
+        model = pm.modelcontext(model)
+        names = [variable.name for variable in model.free_RVs]
+        priors = pm.sample_prior_predictive(20_000, model=model, var_names=names, random_seed=0)
+    if (prior := group(priors, "prior")) is None:
+        raise TypeError("priors must be True, or what pm.sample_prior_predictive returned.")
+    return components(prior)
+
+
+def _true_values(true_values: Mapping[str, Any], runs: Mapping[Any, Any]) -> dict[str, float]:
+    scalars = {}
+    for name, value in true_values.items():
+        holders = [p for p in map(posterior_of, runs.values()) if name in p]
+        labels = list(components(holders[0], [name])) if holders else []
+        if len(labels) != np.size(value):
+            raise ValueError(
+                f"true_values[{name!r}] has {np.size(value)} value(s), and the runs have "
+                f"{len(labels)} by that name: check the name and the shape."
+            )
+        scalars.update(zip(labels, np.ravel(value)))
+    return scalars
+
+
+def _density(axes: Any, draws: np.ndarray, **style: Any) -> None:
+    draws = draws[np.isfinite(draws)]
+    values, counts = np.unique(draws, return_counts=True)
+    if len(values) < 5 or (len(values) < 40 and np.all(values == values.round())):
+        axes.plot(values, counts / len(draws), marker="o", **style)
+        return
+    # Repeated draws would lead an automatic bandwidth to resolve the chain, not the posterior.
+    spread = min(draws.std(), float(np.diff(np.quantile(draws, [0.25, 0.75]))[0]) / 1.34 or np.inf)
+    bandwidth = 0.9 * spread * min(len(values), max(float(az.ess(draws[None])), 20)) ** -0.2
+    axes.plot(*az.kde(draws, bw=bandwidth)[:2], **style)
+
+
+def plot_posteriors(
+    runs: Mapping[Any, Any],
+    *,
+    var_names: Sequence[str] | None = None,
+    priors: Any = False,
+    true_values: Mapping[str, Any] | None = None,
+    model: pm.Model | None = None,
+) -> Any:
+    """One panel for each parameter, with a curve for each run in a dict of results.
+
+    `priors` is True, to draw from those of the model, or a result of
+    `pm.sample_prior_predictive`. `true_values` maps names to values to mark.
+    """
+    by_run = components_by_run(runs, var_names)
+    prior = {} if priors is False or priors is None else _prior_draws(priors, model)
+    truth = _true_values(true_values or {}, runs)
+    labels = list(dict.fromkeys(label for scalars in by_run.values() for label in scalars))
+    figure, all_axes = panels(len(labels))
+    for label, axes in zip(labels, all_axes):
+        shown = [scalars[label] for scalars in by_run.values() if label in scalars]
+        for k, (name, scalars) in enumerate(by_run.items()):
+            if label in scalars:
+                style = {"color": COLOURS[k % len(COLOURS)], "linestyle": _STYLES[k % len(_STYLES)]}
+                _density(axes, scalars[label].ravel(), label=str(name), **style)
+        ends = [end for draws in shown for end in np.nanquantile(draws, [0.001, 0.999])]
+        if label in truth:
+            axes.axvline(truth[label], color="0.2", linewidth=1, label="true value")
+            ends.append(truth[label])
+        margin = 0.06 * np.ptp(ends) or 0.5
+        limits = min(ends) - margin, max(ends) + margin
+        if label in prior:
+            counts, edges = np.histogram(prior[label], bins=12, range=limits)
+            heights = counts / (prior[label].size * np.diff(edges))
+            axes.stairs(heights, edges, fill=True, color="0.85", label="prior", zorder=0)
+        axes.set(xlabel=label, xlim=limits, ylim=(0, None), yticks=[])
+        axes.locator_params(axis="x", nbins=5)
+        axes.spines["left"].set_visible(False)
+    shared_legend(figure)
+    return figure
