@@ -16,6 +16,7 @@ from pymc_ada.filtering.time_loop import Series
 from pymc_ada.likelihoods.columns import named_columns, read_table
 from pymc_ada.likelihoods.series import current_value
 from pymc_ada.likelihoods.state_space_rv import StateSpaceDeclaration, StateSpaceRV
+from pymc_ada.likelihoods.timing import frequency_of
 from pymc_ada.steps.split import natural_value
 
 
@@ -23,7 +24,7 @@ def _continued(index: pd.Index, steps: int) -> pd.Index:
     """The labels that follow those of evenly spaced rows."""
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[-1], periods=steps + 1)[1:]
-    if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and (unit := pd.infer_freq(index)):
+    if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and (unit := frequency_of(index)):
         return pd.date_range(index[-1], periods=steps + 1, freq=unit)[1:]
     if index.dtype.kind in "iufmM" and len(index) > 1:
         return pd.Index([index[-1] + k * (index[-1] - index[-2]) for k in range(1, steps + 1)])

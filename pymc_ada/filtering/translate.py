@@ -147,8 +147,8 @@ class Translator:
             return [None, _draw(node, inputs)]
         if isinstance(op, OpFromGraph):
             return self(op.inner_outputs, dict(zip(op.inner_inputs, inputs)))
-        if isinstance(op, Blockwise) and op.batch_ndim(node) == 0:
-            return self._translate(op.core_op.make_node(*node.inputs), inputs)
+        if isinstance(op, Blockwise):
+            return self._over_batch(node, inputs)
         if name in _INDEXING:
             return [self._index(node, inputs[0], inputs[1:])]
         if name in _REARRANGING:
@@ -160,6 +160,15 @@ class Translator:
                 raise
         results = _perform(node, self._known(node, inputs, 0))
         return [r if isinstance(r, slice) else expressions(r) for r in results]
+
+    def _over_batch(self, node: Apply, inputs: list[Any]) -> list[np.ndarray]:
+        depth = node.op.batch_ndim(node)
+        shape = np.broadcast_shapes(*(value.shape[:depth] for value in inputs))
+        inputs = [np.broadcast_to(value, shape + value.shape[depth:]) for value in inputs]
+        symbols = [v.type.clone(shape=v.type.shape[depth:])() for v in node.inputs]
+        core = node.op.core_op.make_node(*symbols)
+        results = [self._translate(core, [v[(*at, ...)] for v in inputs]) for at in np.ndindex(shape)]
+        return [np.stack(parts).reshape(shape + parts[0].shape) for parts in zip(*results)]
 
     @staticmethod
     def _known(node: Apply, inputs: list[Any], first: int) -> list[Any]:

@@ -1,5 +1,6 @@
 """A state-space model's data: as declared, and as the filter takes them."""
 
+import functools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -26,6 +27,11 @@ def current_value(data: Variable) -> np.ndarray:
     else:
         value = quick_function([], data)()
     return np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else np.array(value)
+
+
+def _set_with_nan(data: SharedVariable, value: Any, borrow: bool = False) -> None:
+    filled = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else value
+    type(data).set_value(data, filled, borrow)
 
 
 def _value_of(name: str, data: Any) -> Any:
@@ -150,4 +156,7 @@ def declare_series(
         index=index,
     )
     observed_tensor, *schedule = tensors.values()
+    if isinstance(observed, SharedVariable) and observed.dtype.startswith("float"):
+        # pm.set_data turns NaN into a masked array, which PyTensor's numba backend rejects.
+        observed.set_value = functools.partial(_set_with_nan, observed)
     return series_format, observed_tensor, schedule

@@ -2,11 +2,13 @@
 
 import datetime
 import numbers
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.frequencies import to_offset
 
 from pymc_ada.likelihoods.columns import Table, index_of, read_table, where_in
 
@@ -66,6 +68,13 @@ def read_step(dt: Any) -> float:
     return float(dt)
 
 
+def frequency_of(dates: pd.DatetimeIndex) -> Any:
+    """The offset between three dates or more, or None."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Of a coming change to the type, which to_offset absorbs.
+        return to_offset(pd.infer_freq(dates))
+
+
 def _comparable(index: pd.Index) -> pd.Index:
     """Text or objects that spell numbers or dates, as those."""
     if isinstance(index, pd.PeriodIndex):
@@ -92,8 +101,7 @@ def check_evenly_spaced(index: pd.Index) -> None:
         if isinstance(labels, pd.DatetimeIndex) and labels.is_unique and len(labels) > 2:
             months = np.diff(labels.year * 12 + labels.month)
             monthly = len(set(labels.day)) == 1 and len(set(months)) == 1 and months[0] > 0
-            frequency = (pd.infer_freq(labels) or "").lstrip("0123456789")
-            if monthly or frequency.startswith(_CALENDAR_STEPS):
+            if monthly or getattr(frequency_of(labels), "name", "").startswith(_CALENDAR_STEPS):
                 return
     raise ValueError(
         "The index of the data is not evenly spaced and increasing, and times= was not given. "

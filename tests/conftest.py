@@ -1,0 +1,23 @@
+import logging
+
+import matplotlib
+import pytest
+
+matplotlib.use("agg")
+
+
+@pytest.fixture
+def warned(caplog):
+    """Returns the warnings that the steps have logged through PyMC so far."""
+    caplog.set_level(logging.WARNING)
+    return lambda: [r.getMessage() for r in caplog.records if r.name == "pymc.stats.convergence"]
+
+
+@pytest.fixture
+def data():
+    """The benchmarks' module of real data sets, which are not part of the repository."""
+    import problems
+
+    if not problems.DATA.is_dir():
+        pytest.skip(f"no data folder at {problems.DATA}; set PYMC_ADA_DATA")
+    return problems

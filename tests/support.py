@@ -1,0 +1,120 @@
+"""Exact answers, and the one check that every sampler must pass."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+from scipy import stats
+from scipy.special import logsumexp
+
+import pymc_ada as ada
+
+
+def sample(step, model=None, seed=1, tune=500, draws=500, **options):
+    quiet = {"chains": 1, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
+    return pm.sample(draws, tune=tune, step=step, model=model, random_seed=seed, **quiet | options)
+
+
+def stat(result, name):
+    return result["sample_stats"][name].values
+
+
+def draws(result, name="x"):
+    return result["posterior"][name].values
+
+
+def assert_moments(values, mean, sd):
+    """Within 4 Monte Carlo standard errors, which must be small enough to mean something."""
+    values = values.reshape(*values.shape[:2], -1)
+    for k, (true_mean, true_sd) in enumerate(np.broadcast(np.ravel(mean), np.ravel(sd))):
+        x = values[..., k]
+        assert az.mcse(x) < 0.12 * true_sd
+        assert abs(x.mean() - true_mean) < 4 * az.mcse(x)
+        assert abs(x.std() - true_sd) < 4 * az.mcse(x, method="sd")
+
+
+def estimates(model, point=None, count=200, seed=0):
+    loglik, rng = ada.compile_loglik(model), np.random.default_rng(seed)
+    return np.array([loglik(point or {}, rng) for _ in range(count)])
+
+
+def assert_unbiased(log_estimates, exact, slack=0.0):
+    ratios = np.exp(log_estimates - exact)
+    error = ratios.std() / np.sqrt(len(ratios))
+    assert error < 0.1
+    assert abs(ratios.mean() - 1) < 4 * error + slack + 1e-9
+
+
+class Gaussian:
+    """A linear Gaussian state-space model, solved as one multivariate normal."""
+
+    def __init__(self, length, a=0.8, q=1.0, r=0.7, m0=0.0, s0=1.0):
+        lags = np.subtract.outer(np.arange(1, length + 1), np.arange(length + 1))
+        loadings = np.where(lags >= 0, a ** np.abs(lags), 0.0)
+        self.mean = loadings[:, 0] * m0
+        self.covariance = (loadings * np.array([s0, *[q] * length]) ** 2) @ loadings.T
+        self.noisy_covariance = self.covariance + r**2 * np.eye(length)
+
+    def simulate(self, seed=0):
+        return np.random.default_rng(seed).multivariate_normal(self.mean, self.noisy_covariance, method="cholesky")
+
+    def loglik(self, y):
+        seen = ~np.isnan(y)
+        covariance = self.noisy_covariance[np.ix_(seen, seen)]
+        return stats.multivariate_normal(self.mean[seen], covariance).logpdf(y[seen])
+
+    def smooth(self, y):
+        seen = ~np.isnan(y)
+        cross = self.covariance[:, seen]
+        gain = np.linalg.solve(self.noisy_covariance[np.ix_(seen, seen)], cross.T).T
+        variance = np.diag(self.covariance - gain @ cross.T)
+        return self.mean + gain @ (y - self.mean)[seen], np.sqrt(variance)
+
+
+def gaussian_series(y, name="y", a=0.8, q=1.0, r=0.7, **options):
+    """The StateSpace that `Gaussian` solves."""
+    arguments = {
+        "initial": pm.Normal.dist(0, 1),
+        "transition": lambda x: pm.Normal.dist(a * x, q),
+        "observation": lambda x: pm.Normal.dist(x, r),
+        "particles": 300,
+    }
+    return ada.StateSpace(name, observed=y, **arguments | options)
+
+
+def gaussian_model(y, **options):
+    with pm.Model() as model:
+        gaussian_series(y, **options)
+    return model
+
+
+def grid_moments(grid, log_density):
+    weights = np.exp(log_density - logsumexp(log_density))
+    mean = weights @ grid
+    return mean, np.sqrt(weights @ (grid - mean) ** 2)
+
+
+CENTRE = np.array([1.0, -2.0])
+MEAN, SD = CENTRE * 16 / 17, np.sqrt(4 / 17)  # Of the posterior of `normal_model`.
+
+
+def normal_loglik(x):
+    return -2.0 * ((x - CENTRE) ** 2).sum()
+
+
+def with_noise(sd):
+    return lambda x, rng: normal_loglik(x) + sd * rng.standard_normal() - sd**2 / 2
+
+
+def normal_model(fn=normal_loglik):
+    with pm.Model() as model:
+        ada.BlackBox("fit", fn, pm.Normal("x", 0, 2, shape=2))
+    return model
+
+
+class Counted:
+    def __init__(self, fn=normal_loglik):
+        self.fn, self.calls = fn, 0
+
+    def __call__(self, x):
+        self.calls += 1
+        return self.fn(x)

@@ -1,0 +1,184 @@
+"""The steps as parts of pm.sample."""
+
+import threading
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.ops import wrap_py
+from support import (
+    MEAN, SD, Counted, Gaussian, assert_moments, draws, gaussian_series, normal_loglik,
+    normal_model, sample, stat, with_noise,
+)
+
+import pymc_ada as ada
+
+STEPS = [ada.PMCMC, ada.MCWM, ada.DA, ada.ADA]
+
+
+@pytest.fixture(scope="module")
+def filtered():
+    with pm.Model(coords={"side": ["left", "right"]}) as model:
+        sds = pm.HalfNormal("x", 1, dims="side")
+        pm.Deterministic("ratio", sds[0] / sds[1])
+        gaussian_series(Gaussian(10).simulate(), q=sds[0], r=sds[1] + 0.3, particles=100)
+    return model
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_a_seed_fixes_the_draws_sequential_parallel_and_on_reuse(filtered, step):
+    with filtered:
+        method = step()
+        runs = [sample(method, tune=250, draws=50, chains=2, cores=cores) for cores in (1, 2, 1)]
+        other = sample(method, tune=250, draws=50, seed=2)
+    for run in runs[1:]:
+        np.testing.assert_array_equal(draws(run), draws(runs[0]))
+    first, second = draws(runs[0])
+    assert not np.isin(first, second).any() and not np.isin(first, draws(other)).any()
+    assert list(runs[0]["posterior"]["side"].values) == ["left", "right"]
+    np.testing.assert_allclose(draws(runs[0], "ratio")[0], first[:, 0] / first[:, 1])
+    for holder in (runs[1], runs[1]["posterior"], runs[1]["sample_stats"]):
+        assert holder.attrs["ada_inference"] == ("exact" if step in (ada.PMCMC, ada.DA) else "approximate")
+    assert len(az.summary(runs[1])) == 3
+
+
+def test_spawn_gives_the_same_draws(filtered):
+    with filtered:
+        step = ada.ADA(training=sample(ada.PMCMC(), tune=200))
+        runs = [sample(step, tune=40, draws=40, chains=2, **how) for how in ({}, {"cores": 2, "mp_ctx": "spawn"})]
+    np.testing.assert_array_equal(*map(draws, runs))
+
+
+def test_no_global_random_state_is_used(filtered):
+    before = np.random.get_state()[1].copy()  # noqa: NPY002
+    sample(ada.ADA(model=filtered), filtered, tune=250, draws=20)
+    np.testing.assert_array_equal(np.random.get_state()[1], before)  # noqa: NPY002
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_every_call_is_counted(step):
+    calls = []
+
+    def loglik(x, rng):
+        calls.append(x)
+        return with_noise(0.5)(x, rng)
+
+    with normal_model(loglik):
+        result = sample(step(), tune=300, draws=200, discard_tuned_samples=False)
+    tuning = int(result["warmup_sample_stats"]["likelihood_calls"].sum())
+    assert tuning + stat(result, "likelihood_calls").sum() == len(calls)
+    assert ada.compare({"run": result})["training_calls"].item() == tuning
+
+
+def test_the_record_holds_every_proposal_and_both_estimates():
+    with normal_model():
+        result = sample(ada.PMCMC(), tune=100, draws=100)
+    run = ada.read_run(result)
+    np.testing.assert_allclose(run.loglik, list(map(normal_loglik, run.proposals)))
+    np.testing.assert_allclose(run.compared_loglik, list(map(normal_loglik, run.origins)))
+    accepted = stat(result, "accepted")[0, :, None] > 0
+    np.testing.assert_array_equal(draws(result)[0], np.where(accepted, run.proposals, run.origins))
+
+
+def test_the_likelihood_is_never_called_where_the_prior_is_zero():
+    def loglik(x):
+        assert x > 0
+        return -x
+
+    with pm.Model():
+        ada.BlackBox("fit", loglik, pm.Exponential("x", 1, default_transform=None))
+        assert_moments(draws(sample(ada.ADA(), draws=3000)), 0.5, 0.5)
+
+
+def test_nothing_adapts_after_tuning():
+    with normal_model():
+        step, proposers = ada.DA(), set()
+        sample(step, tune=200, draws=100, callback=lambda trace, draw: draw.tuning or proposers.add(id(step._run._frozen)))
+        short, long = (draws(sample(step, tune=200, draws=n)) for n in (50, 100))
+    assert len(proposers) == 1
+    np.testing.assert_array_equal(short, long[:, :50])
+
+
+def test_an_existing_black_box_op_works_unchanged():
+    counted = Counted()
+    op = wrap_py([pt.dvector], [pt.dscalar])(lambda x: np.array(counted(x)))
+    with pm.Model():
+        pm.Potential("fit", op(pm.Normal("x", 0, 2, shape=2)))
+        result = sample(ada.DA())
+    assert_moments(draws(result), MEAN, SD)
+    assert counted.calls == stat(result, "calls_so_far").max()
+
+
+def test_the_progress_bar_shows_acceptance_and_calls(capsys):
+    with normal_model():
+        sample(ada.DA(), tune=10, draws=10, progressbar=True)
+    shown = "".join(capsys.readouterr())
+    assert "Calls" in shown and "Accept" in shown
+
+
+@pytest.mark.parametrize("step", [lambda: None, pm.Metropolis, pm.Slice, pm.DEMetropolisZ])
+def test_pymcs_own_steps_refuse_a_noisy_likelihood(step):
+    with normal_model(with_noise(1)), pytest.raises(TypeError, match=r"ada\.DA\(\)"):
+        sample(step(), tune=5, draws=5)
+
+
+def test_pymcs_own_steps_work_on_an_exact_black_box():
+    with normal_model():
+        assert_moments(draws(sample(pm.Slice(), tune=100)), MEAN, SD)
+
+
+def test_another_method_may_not_move_an_input_of_a_noisy_likelihood():
+    with pm.Model():
+        a, b = pm.Normal("a"), pm.Normal("b")
+        ada.BlackBox("fit", lambda a, b, rng: 0.0, a, b)
+        with pytest.raises(ValueError, match=r"leaves its inputs \['b'\]"):
+            ada.PMCMC([a])
+        with pytest.raises((TypeError, ValueError), match="wrong posterior"):
+            sample([ada.PMCMC(), pm.Metropolis([b])], tune=20, draws=20)
+
+
+def test_discrete_inputs_and_too_many_parameters_get_a_message():
+    with pm.Model(), pytest.raises(ValueError, match=r"\['k'\] are discrete"):
+        ada.BlackBox("fit", lambda k: 0.0, pm.Poisson("k", 3))
+        ada.DA()
+    with pm.Model(), pytest.raises(ValueError, match="31 parameters.*at most 30"):
+        ada.BlackBox("fit", lambda x: 0.0, pm.Normal("x", shape=31))
+        ada.DA()
+
+
+@pytest.mark.parametrize(
+    "option",
+    [{"subchain": 0}, {"beta_mh": 1.5}, {"refresh": "no"}, {"selector": "forest"}, {"surrogate": "gp"},
+     {"expensive": "nothing"}, {"executor": 4}, {"checkpoint": 3}, {"training": [1, 2]}],
+    ids=lambda option: next(iter(option)),
+)  # fmt: skip
+def test_bad_options_are_named(option):
+    with normal_model(), pytest.raises((ValueError, TypeError), match=f"{next(iter(option))}="):
+        ada.ADA(**option)
+
+
+def test_an_exception_propagates_with_the_parameters():
+    with normal_model(lambda x: 1 / 0), pytest.raises(ZeroDivisionError) as caught:
+        sample(ada.PMCMC())
+    assert "x=[0.0, 0.0]" in caught.value.__notes__[0]
+
+
+def test_no_finite_start_names_the_time_and_the_function():
+    with pm.Model(), pytest.raises(ValueError, match="No start.*`transition` gave NaN at time 3"):
+        a = pm.Normal("a")
+        gaussian_series(np.zeros(5), transition=lambda x, t: pm.Normal.dist(a + pt.log(1.5 - t), 1))
+        sample(ada.DA())
+
+
+def test_a_black_box_that_cannot_be_pickled_says_so_under_spawn():
+    lock = threading.Lock()
+    with normal_model(lambda x: lock and 0.0), pytest.raises(TypeError, match="cannot be pickled.*cores=1"):
+        sample(ada.PMCMC(), chains=2, cores=2, mp_ctx="spawn")
+
+
+@pytest.mark.parametrize("returned", [None, np.zeros(3), "1.0"])
+def test_a_black_box_must_return_one_number(returned):
+    with pytest.raises(TypeError, match="return one number"):
+        ada.compile_loglik(normal_model(lambda x: returned))({"x": [0, 0]}, None)

@@ -1,0 +1,82 @@
+"""Each warning fires once when it should, and a healthy run is silent."""
+
+import numpy as np
+import pytest
+from support import MEAN, SD, assert_moments, draws, normal_loglik, normal_model, sample, stat, with_noise
+
+import pymc_ada as ada
+
+
+def count(warned, text):
+    return sum(text in message for message in warned())
+
+
+@pytest.mark.parametrize("fn", [normal_loglik, with_noise(0.9)], ids=["exact", "noisy"])
+@pytest.mark.parametrize("step", [ada.PMCMC, ada.MCWM, ada.DA, ada.ADA])
+def test_a_healthy_run_is_silent(step, fn, warned, recwarn):
+    with normal_model(fn):
+        sample(step(), draws=1000)
+    assert warned() == []
+    assert [w for w in recwarn if issubclass(w.category, RuntimeWarning | UserWarning)] == []
+
+
+@pytest.mark.parametrize("step, harm", [(ada.PMCMC, "stuck"), (ada.MCWM, "inflates"), (ada.ADA, "inflates")])
+def test_noise_once_in_each_run(step, harm, warned):
+    with normal_model(with_noise(4)):
+        method = step()
+        for runs, cores in enumerate((1, 2), 1):
+            sample(method, chains=2, cores=cores, draws=200)
+            assert count(warned, "more particles") == count(warned, harm) == runs
+
+
+def test_a_stuck_chain_without_tuning(warned):
+    with normal_model(with_noise(6)):
+        sample(ada.PMCMC(), tune=0, draws=1500)
+    assert count(warned, "the chain is stuck") == 1
+
+
+def test_low_stage_two_acceptance(warned):
+    with normal_model():
+        sample(ada.DA(surrogate=lambda x: -500 * ((x - [1.8, -1]) ** 2).sum()), draws=1000)
+    assert count(warned, "stage-two acceptance is low") == 1
+
+
+def test_a_chain_outside_the_training_data(warned):
+    import pymc as pm
+
+    def model(centre, sd):
+        with pm.Model() as model:
+            ada.BlackBox("fit", lambda x: -0.5 * x**2, pm.Normal("x", centre, sd))
+        return model
+
+    with model(0, 0.1):
+        pilot = sample(ada.PMCMC())
+    with model(4, 0.5):
+        result = sample(ada.DA(training=pilot), draws=6000)
+    assert count(warned, "outside the surrogate's training data") == 1
+    assert_moments(draws(result), 3.2, np.sqrt(0.2))
+
+
+@pytest.mark.parametrize("edge, many", [(1.0, 1), (3.6, 0)])
+@pytest.mark.parametrize("fault", [np.nan, np.inf])
+def test_faults_are_rejected_counted_and_reported(fault, edge, many, warned):
+    with normal_model(lambda x: fault if x[0] > edge else normal_loglik(x)):
+        result = sample(ada.PMCMC(), draws=1000, chains=2)
+    assert draws(result)[..., 0].max() <= edge
+    np.testing.assert_array_equal(stat(result, "faults"), stat(result, "proposal:x[0]") > edge)
+    assert count(warned, f"'fit': returned {fault}, at x=") == 1
+    assert count(warned, "many proposals") == many
+
+
+def test_short_tuning_falls_back_to_something_correct(warned):
+    with normal_model():
+        result = sample(ada.ADA(), tune=25, draws=4000)
+    assert count(warned, "tuning was too short") == 1
+    assert not stat(result, "route").any()
+    assert_moments(draws(result), MEAN, SD)
+
+
+def test_two_equal_modes(warned):
+    with normal_model(lambda x: -20 * ((x[0] ** 2 - 4) ** 2 + x[1] ** 2)):
+        sample(ada.PMCMC(), chains=3, draws=10)
+    assert count(warned, "separate modes") == 1
