@@ -37,7 +37,9 @@ def _table(path: Path, columns: list[str]) -> tuple[list[str], list[tuple[int, l
     """The header, the numbered rows below it, and the delimiter."""
     text = _text(path)
     for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+        reader = csv.reader(
+            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
+        )
         try:
             rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
         except csv.Error as error:
@@ -77,7 +79,9 @@ def read_columns(path: str | Path, *columns: str) -> pd.DataFrame:
     places = [header.index(name) for name in columns]
     for line, cells in rows:
         if not any(cells):
-            raise DataError(f"--data {path}, line {line} is empty: remove it, or write NA for a gap.")
+            raise DataError(
+                f"--data {path}, line {line} is empty: remove it, or write NA for a gap."
+            )
         if any(cells[len(header) :]) or len(cells) <= max(places):
             raise DataError(
                 f"--data {path}, line {line} has {len(cells)} cells and the header has "

@@ -49,13 +49,17 @@ def series(args):
 def plot_simulations(z, result, setting, args):
     """The data, and series run forward from three posterior draws."""
     rng, posterior = np.random.default_rng(args.seed), result["posterior"]
-    figure, all_axes = plt.subplots(4, sharex=True, sharey=True, figsize=(8, 6), layout="constrained")
+    figure, all_axes = plt.subplots(
+        4, sharex=True, sharey=True, figsize=(8, 6), layout="constrained"
+    )
     all_axes[0].plot(z, color="0.1", linewidth=0.4)
     all_axes[0].set_ylabel("data")
     for axes in all_axes[1:]:
         draw = rng.integers(posterior.sizes["draw"])
         parameters = np.exp([posterior[name].values[0, draw] for name in well.NAMES])
-        axes.plot(well.simulate(parameters, setting, len(z), rng, z[0], args.substeps), linewidth=0.4)
+        axes.plot(
+            well.simulate(parameters, setting, len(z), rng, z[0], args.substeps), linewidth=0.4
+        )
         axes.set_ylabel("simulated")
     all_axes[-1].set_xlabel("observation")
     return figure
@@ -68,7 +72,9 @@ def main():
     runs = {}
 
     def sample(name, step, tune, draws, **start):
-        runs[name] = pm.sample(draws, tune=tune, step=step, chains=1, random_seed=args.seed, **start)
+        runs[name] = pm.sample(
+            draws, tune=tune, step=step, chains=1, random_seed=args.seed, **start
+        )
         runs[name].to_netcdf(args.output / f"double_well_{name.split()[0].lower()}.nc")
 
     start = {"initvals": setting.initvals}

@@ -96,6 +96,8 @@ def simulate(parameters, setting, length, rng, start=None, substeps=1):
     for t in range(length):
         z[t] = x + error
         for _ in range(substeps):
-            x += sigma * np.sqrt(step) * rng.standard_normal() - step * slope(x, c, d, p1, p2, setting)
+            x += sigma * np.sqrt(step) * rng.standard_normal() - step * slope(
+                x, c, d, p1, p2, setting
+            )
         error = rho * error + gamma * np.sqrt(1 - rho**2) * rng.standard_normal()
     return z

@@ -67,7 +67,11 @@ def main():
 
     tune, draws = (20, 100) if args.quick else (3000, 3000)
     with lynx_hare_model(years, pelts):
-        runs = {"DA": pm.sample(draws, tune=tune, step=ada.DA(), chains=2, cores=2, random_seed=args.seed)}
+        runs = {
+            "DA": pm.sample(
+                draws, tune=tune, step=ada.DA(), chains=2, cores=2, random_seed=args.seed
+            )
+        }
         figure = ada.plot_posteriors(runs, priors=True, true_values=None if args.data else TRUTH)
     command_line.report("Efficiency", ada.compare(runs).T, args.output / "lynx_hare_efficiency.csv")
     posteriors = ada.compare_posteriors(runs)

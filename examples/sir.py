@@ -58,7 +58,9 @@ def main():
 
     tune, draws, paths = (30, 50, 10) if args.quick else (1000, 1000, 400)
     with sir_model(cases, weeks, particles=300 if args.quick else 2000):
-        result = pm.sample(draws, tune=tune, step=ada.ADA(), chains=2, cores=2, random_seed=args.seed)
+        result = pm.sample(
+            draws, tune=tune, step=ada.ADA(), chains=2, cores=2, random_seed=args.seed
+        )
         past = ada.latent_paths(result, draws=paths, random_seed=args.seed)
         future = ada.forecast(result, steps=args.forecast, draws=paths, random_seed=args.seed)
     posterior = ada.compare_posteriors({"ADA": result})

@@ -1,8 +1,9 @@
 """What differs between PyMC 5 and 6, and between the libraries that come with them."""
 
+import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import arviz as az
@@ -34,11 +35,17 @@ class PythonOp(Op):
             return self.no_gradient(inputs)
 
 
-@numba_dispatch.numba_funcify.register(PythonOp)
-def _in_object_mode(op: PythonOp, node: Any = None, **kwargs: Any) -> Any:
-    # PyTensor 3 warns that object mode is slow, which is nothing beside the work done here.
+@contextlib.contextmanager
+def without_object_mode_warning() -> Iterator[None]:
+    """PyTensor 3 warns that a Python Op is slow to call, which is nothing beside its work."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")
+        yield
+
+
+@numba_dispatch.numba_funcify.register(PythonOp)
+def _in_object_mode(op: PythonOp, node: Any = None, **kwargs: Any) -> Any:
+    with without_object_mode_warning():
         return numba_dispatch.generate_fallback_impl(op, node=node, **kwargs)
 
 

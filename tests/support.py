@@ -55,7 +55,9 @@ class Gaussian:
         self.noisy_covariance = self.covariance + r**2 * np.eye(length)
 
     def simulate(self, seed=0):
-        return np.random.default_rng(seed).multivariate_normal(self.mean, self.noisy_covariance, method="cholesky")
+        return np.random.default_rng(seed).multivariate_normal(
+            self.mean, self.noisy_covariance, method="cholesky"
+        )
 
     def loglik(self, y):
         seen = ~np.isnan(y)

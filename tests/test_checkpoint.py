@@ -8,8 +8,16 @@ import numpy as np
 import pymc as pm
 import pytest
 from support import (
-    MEAN, SD, Counted, Gaussian, assert_moments, draws, gaussian_series, normal_loglik,
-    normal_model, sample,
+    MEAN,
+    SD,
+    Counted,
+    Gaussian,
+    assert_moments,
+    draws,
+    gaussian_series,
+    normal_loglik,
+    normal_model,
+    sample,
 )
 
 import pymc_ada as ada
@@ -27,7 +35,14 @@ def path(tmp_path):
 @pytest.mark.parametrize("cores", [1, 2])
 def test_a_killed_run_resumes_to_the_same_draws(tmp_path, cores, signal, moments):
     shares = [0.0, *np.random.default_rng(cores).uniform(0, 0.95, moments - 1)]
-    command = [sys.executable, HERE / "crash_script.py", tmp_path, str(cores), signal, *map(str, shares)]
+    command = [
+        sys.executable,
+        HERE / "crash_script.py",
+        tmp_path,
+        str(cores),
+        signal,
+        *map(str, shares),
+    ]
     environment = os.environ | {"PYTHONPATH": str(HERE.parent)}
     done = subprocess.run(command, capture_output=True, text=True, timeout=600, env=environment)
     rows = [line.split()[1:] for line in done.stdout.splitlines() if line.startswith("result")]
@@ -68,13 +83,17 @@ def test_a_version_one_file_still_replays(path):
     with normal_model(counted := Counted()):
         result = sample(ada.PMCMC(checkpoint=path), tune=60, draws=160)
     assert_close = np.testing.assert_allclose
-    assert_close(ada.read_run(result).proposals, ada.read_run(HERE / "fixtures" / "run_v1.nc").proposals)
+    assert_close(
+        ada.read_run(result).proposals, ada.read_run(HERE / "fixtures" / "run_v1.nc").proposals
+    )
     assert counted.calls == 1
 
 
 def series(y=0.0, name="a", prior_sd=1, r=0.7, particles=50, step=ada.PMCMC, path=None, **options):
     with pm.Model():
-        gaussian_series(Gaussian(5).simulate() + y, a=pm.Normal(name, 0, prior_sd), r=r, particles=particles)
+        gaussian_series(
+            Gaussian(5).simulate() + y, a=pm.Normal(name, 0, prior_sd), r=r, particles=particles
+        )
         sample(step(checkpoint=path), **{"tune": 20, "draws": 20} | options)
 
 
@@ -115,8 +134,16 @@ def test_foreign_truncated_and_newer_files(path):
         other.execute("CREATE TABLE mine (x)")
     other.close()
     newer = whole[:60] + (99).to_bytes(4, "big") + whole[64:]
-    files = [(path.read_bytes(), "not a pymc_ada"), (b"x", "not a pymc_ada"), (b"text " * 99, "not a pymc_ada")]
-    files += [(whole[: len(whole) // 2], "truncated"), (whole[:-10], "truncated"), (newer, "newer pymc_ada")]
+    files = [
+        (path.read_bytes(), "not a pymc_ada"),
+        (b"x", "not a pymc_ada"),
+        (b"text " * 99, "not a pymc_ada"),
+    ]
+    files += [
+        (whole[: len(whole) // 2], "truncated"),
+        (whole[:-10], "truncated"),
+        (newer, "newer pymc_ada"),
+    ]
     for content, reason in files:
         path.write_bytes(content)
         with normal_model(), pytest.raises(ValueError, match=reason):

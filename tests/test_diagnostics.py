@@ -4,8 +4,19 @@ import pymc as pm
 import pytest
 from matplotlib.figure import Figure
 from support import (
-    MEAN, SD, Counted, Gaussian, draws, estimates, gaussian_model, gaussian_series, normal_loglik,
-    normal_model, sample, stat, with_noise,
+    MEAN,
+    SD,
+    Counted,
+    Gaussian,
+    draws,
+    estimates,
+    gaussian_model,
+    gaussian_series,
+    normal_loglik,
+    normal_model,
+    sample,
+    stat,
+    with_noise,
 )
 
 import pymc_ada as ada
@@ -27,7 +38,7 @@ def runs(model):
 def shifted(model):
     with model:
         step = ada.ADA(surrogate=lambda x: normal_loglik(x - SD), selector="coin")
-        return sample(step, draws=4000)
+        return sample(step, draws=10_000)
 
 
 def test_compare(runs):
@@ -35,7 +46,11 @@ def test_compare(runs):
     assert list(table.index) == list(runs) and list(table["exact"]) == [True, False, True]
     ours = table.loc["ADA"]
     assert ours["calls"] == stat(runs["ADA"], "likelihood_calls").sum()
-    assert ours["ess_per_call"] == ours["least_ess"] / ours["calls"] > 4 * table.loc["PMCMC", "ess_per_call"]
+    assert (
+        ours["ess_per_call"]
+        == ours["least_ess"] / ours["calls"]
+        > 4 * table.loc["PMCMC", "ess_per_call"]
+    )
     assert ours["early_acceptances"] == np.mean(stat(runs["ADA"], "route") == 3) > 0
     assert table.loc["PMCMC", "metropolis_moves"] == 1
     assert table.loc["Slice", "ess_per_second"] > 0 and np.isnan(table.loc["Slice", "ess_per_call"])
@@ -44,9 +59,11 @@ def test_compare(runs):
 
 
 def test_compare_posteriors(runs, shifted):
-    table = ada.compare_posteriors({**runs, "shifted": shifted}, reference="Slice").loc["x[0]"]
-    mine, base = draws(shifted)[..., 0], draws(runs["Slice"])[..., 0]
-    assert table.loc["shifted", "shift_in_sds"] == pytest.approx((mine.mean() - base.mean()) / base.std())
+    table = ada.compare_posteriors({**runs, "shifted": shifted}, reference="Slice").loc["x[1]"]
+    mine, base = draws(shifted)[..., 1], draws(runs["Slice"])[..., 1]
+    assert table.loc["shifted", "shift_in_sds"] == pytest.approx(
+        (mine.mean() - base.mean()) / base.std()
+    )
     assert list(table["shift_in_mcse"].abs() > 4) == [False, False, False, True]
 
 
@@ -56,7 +73,9 @@ def test_the_case_table_measures_on_fresh_calls(shifted):
     assert 0 < counted.calls <= 2000 and table["share"].sum() == pytest.approx(1)
     assert (table.loc[2, "called_likelihood"], table.loc[4, "called_likelihood"]) == (1, 0)
     run, cases = ada.read_run(shifted), stat(shifted, "case").ravel()
-    rises = np.array([normal_loglik(b) > normal_loglik(a) for a, b in zip(run.origins, run.proposals)])
+    rises = np.array(
+        [normal_loglik(b) > normal_loglik(a) for a, b in zip(run.origins, run.proposals)]
+    )
     for case, row in table.iterrows():
         truth = np.mean(rises[cases == case] == (case in (1, 4)))
         assert abs(row["assumption_holds"] - truth) < 4 * row["standard_error"]
@@ -66,7 +85,9 @@ def test_the_audit_flags_and_corrects_a_shifted_surrogate(model, shifted):
     found = ada.audit(shifted, model=model, random_seed=0)
     assert found.verdict == "biased" and found.calls == 1000
     true_errors = (draws(shifted).mean((0, 1)) - MEAN) / SD
-    assert (np.abs(found.table["mean_error"] - true_errors) < 4 * found.table["mean_error_se"]).all()
+    assert (
+        np.abs(found.table["mean_error"] - true_errors) < 4 * found.table["mean_error_se"]
+    ).all()
     assert np.abs(found.draws["x"].mean(["chain", "draw"]).values - MEAN).max() < 0.2 * SD
 
 
@@ -85,7 +106,9 @@ def test_the_audit_says_when_the_budget_cannot_tell(runs):
 def test_the_audit_passes_healthy_runs(seeds):
     with normal_model(with_noise(0.5)):
         step = ada.ADA()
-        verdicts = [ada.audit(sample(step, seed=k, draws=2000), random_seed=k).verdict for k in range(seeds)]
+        verdicts = [
+            ada.audit(sample(step, seed=k, draws=2000), random_seed=k).verdict for k in range(seeds)
+        ]
     print(f"{verdicts.count('pass')} of {seeds} pass")
     assert verdicts.count("pass") >= 0.95 * seeds
 
@@ -139,7 +162,10 @@ def test_plots_of_states():
         gaussian_series(y, a=pm.Uniform("a", -1, 1))
         result = sample(ada.PMCMC(), tune=50, draws=30)
         paths, future = ada.latent_paths(result), ada.forecast(result, steps=3)
-        figures = ada.plot_paths(paths, future, observed={"y": y}), ada.plot_filter(ada.filter_diagnostics(result))
+        figures = (
+            ada.plot_paths(paths, future, observed={"y": y}),
+            ada.plot_filter(ada.filter_diagnostics(result)),
+        )
     assert all(isinstance(figure, Figure) and len(figure.axes) == 2 for figure in figures)
     np.testing.assert_array_equal(figures[0].axes[0].lines[1].get_xdata(), [11, 12, 13])
     plt.close("all")

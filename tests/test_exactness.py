@@ -10,8 +10,19 @@ from measures import draws_of
 from scipy import stats
 from sklearn.ensemble import ExtraTreesRegressor
 from support import (
-    CENTRE, MEAN, SD, Gaussian, assert_moments, draws, gaussian_series, grid_moments,
-    normal_loglik, normal_model, sample, stat, with_noise,
+    CENTRE,
+    MEAN,
+    SD,
+    Gaussian,
+    assert_moments,
+    draws,
+    gaussian_series,
+    grid_moments,
+    normal_loglik,
+    normal_model,
+    sample,
+    stat,
+    with_noise,
 )
 
 import pymc_ada as ada
@@ -52,7 +63,9 @@ def test_da_is_exact_with_a_bad_surrogate(subchain):
 
 def test_the_check_fails_without_the_stage_two_correction(monkeypatch):
     judge = chain.Chain._judge
-    monkeypatch.setattr(chain.Chain, "_judge", lambda self, move: judge(self, move._replace(correction=0.0)))
+    monkeypatch.setattr(
+        chain.Chain, "_judge", lambda self, move: judge(self, move._replace(correction=0.0))
+    )
     with pytest.raises(AssertionError):
         check_skewed(ada.DA)
 
@@ -84,7 +97,10 @@ def test_ada_with_a_selector_that_is_always_right_decides_as_da(subchain, monkey
     monkeypatch.setattr(moves.Proposer, "__call__", remember)
     monkeypatch.setattr(ada.CaseSelector, "_choose", oracle)
     with normal_model():
-        plain, fast = (sample(step(surrogate=surrogate, subchain=subchain), draws=1500) for step in (ada.DA, ada.ADA))
+        plain, fast = (
+            sample(step(surrogate=surrogate, subchain=subchain), draws=1500)
+            for step in (ada.DA, ada.ADA)
+        )
     np.testing.assert_array_equal(draws(plain), draws(fast))
     assert set(stat(fast, "case").ravel()) == {0, 1, 2, 3, 4}
     assert {3, 4} <= set(stat(fast, "route").ravel())
@@ -193,7 +209,11 @@ def test_ricker_against_the_reference(data, as_authors):
     mean, sd = data.RICKER_AS_AUTHORS if as_authors else data.RICKER
     with data.ricker_model(data.column("ricker.csv", "y"), as_authors=as_authors) as model:
         pilot = sample(ada.MCWM(), tune=2000, draws=2000)
-        steps = {"PMCMC": ada.PMCMC(), "DA": ada.DA.as_published(pilot), "ADA": ada.ADA.as_published(pilot)}
+        steps = {
+            "PMCMC": ada.PMCMC(),
+            "DA": ada.DA.as_published(pilot),
+            "ADA": ada.ADA.as_published(pilot),
+        }
         for name, step in steps.items():
             result = sample(step, tune=2000, draws=30_000 if name == "PMCMC" else 15_000)
             error = np.abs((draws_of(result, model).mean((0, 1)) - mean) / sd).max()

@@ -7,7 +7,16 @@ from concurrent.futures.process import BrokenProcessPool
 import numpy as np
 import pymc as pm
 import pytest
-from support import Counted, Gaussian, draws, gaussian_series, normal_model, sample, stat, with_noise
+from support import (
+    Counted,
+    Gaussian,
+    draws,
+    gaussian_series,
+    normal_model,
+    sample,
+    stat,
+    with_noise,
+)
 
 import pymc_ada as ada
 
@@ -26,7 +35,12 @@ def filtered():
 @pytest.fixture(scope="module")
 def client():
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 2,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         yield client
 
@@ -39,7 +53,9 @@ def test_draws_do_not_depend_on_the_number_of_workers(step):
             with ThreadPoolExecutor(workers) as pool:
                 result = sample(step(executor=pool), chains=2, **SHORT)
             np.testing.assert_array_equal(draws(result), draws(alone))
-            np.testing.assert_array_equal(stat(result, "likelihood_calls"), stat(alone, "likelihood_calls"))
+            np.testing.assert_array_equal(
+                stat(result, "likelihood_calls"), stat(alone, "likelihood_calls")
+            )
     assert stat(result, "discarded_calls").sum() > 0
 
 
@@ -62,7 +78,9 @@ def test_dask_by_client_and_by_address(filtered, client):
         options = {"tune": 10, "draws": 20, "chains": 2}
         alone = sample(ada.PMCMC(), **options)
         by_client = sample(ada.PMCMC(executor=client), **options)
-        by_address = sample(ada.PMCMC(executor=client.scheduler.address), cores=2, mp_ctx="spawn", **options)
+        by_address = sample(
+            ada.PMCMC(executor=client.scheduler.address), cores=2, mp_ctx="spawn", **options
+        )
     np.testing.assert_array_equal(draws(by_client), draws(alone))
     np.testing.assert_array_equal(draws(by_address), draws(alone))
 

@@ -54,7 +54,9 @@ def optimal_only_at_first(x, observed, t):
 @pytest.mark.parametrize("proposal", [optimal, rough, optimal_only_at_first])
 def test_guided_proposals_are_unbiased_and_less_noisy(proposal, threshold):
     guided, blind = (
-        estimates(gaussian_model(GAPPY, particles=50, proposal=p, ess_threshold=threshold), count=3000)
+        estimates(
+            gaussian_model(GAPPY, particles=50, proposal=p, ess_threshold=threshold), count=3000
+        )
         for p in (proposal, None)
     )
     assert_unbiased(guided, EXACT.loglik(GAPPY))
@@ -84,7 +86,9 @@ def test_uneven_times_substeps_and_covariates():
         transition=lambda x, force, dt: pm.Normal.dist(x + force * dt, pt.sqrt(dt)),
     )  # fmt: skip
     covariance = np.minimum.outer(times, times) + 0.49 * np.eye(4)
-    assert_unbiased(estimates(model), stats.multivariate_normal(np.cumsum(force * gaps), covariance).logpdf(y))
+    assert_unbiased(
+        estimates(model), stats.multivariate_normal(np.cumsum(force * gaps), covariance).logpdf(y)
+    )
 
 
 def test_time_steps_accumulators_and_previous_exactly():
@@ -142,7 +146,10 @@ def test_a_vector_state_with_partly_missing_rows(caplog):
         )  # fmt: skip
     joint = np.block([[q + r, q @ turn.T], [turn @ q, turn @ q @ turn.T + q + r]])
     seen = ~np.isnan(y.ravel())
-    assert_unbiased(estimates(model), stats.multivariate_normal(cov=joint[seen][:, seen]).logpdf(y.ravel()[seen]))
+    assert_unbiased(
+        estimates(model),
+        stats.multivariate_normal(cov=joint[seen][:, seen]).logpdf(y.ravel()[seen]),
+    )
     assert "fallback" not in caplog.text
 
 
@@ -164,7 +171,9 @@ def test_a_mixture_observation():
     def observation(x):
         return pm.NormalMixture.dist(w=[0.3, 0.7], mu=pt.stack([x, x]), sigma=[0.7, 0.7])
 
-    assert_unbiased(estimates(gaussian_model(Y, observation=observation), count=100), EXACT.loglik(Y))
+    assert_unbiased(
+        estimates(gaussian_model(Y, observation=observation), count=100), EXACT.loglik(Y)
+    )
 
 
 def test_zero_weights_are_normal_and_all_zero_is_minus_infinity():
@@ -172,7 +181,9 @@ def test_zero_weights_are_normal_and_all_zero_is_minus_infinity():
         return pm.Uniform.dist(x - 1, x + 1)
 
     near, far = (gaussian_model([y], observation=observation) for y in (0.5, 50.0))
-    assert_unbiased(estimates(near), np.log(np.diff(stats.norm(0, np.sqrt(1.64)).cdf([-0.5, 1.5]))[0] / 2))
+    assert_unbiased(
+        estimates(near), np.log(np.diff(stats.norm(0, np.sqrt(1.64)).cdf([-0.5, 1.5]))[0] / 2)
+    )
     assert estimates(far, count=1)[0] == -np.inf
 
 

@@ -50,7 +50,9 @@ def test_filtered_means_condition_on_the_past_only(model):
     means = ada.filtered_means(FIXED, draws=100, model=model, random_seed=0)["x"]
     assert means.shape == (2, 50, 12)
     exact = [Gaussian(t).smooth(Y[:t])[0][-1] for t in range(1, 13)]
-    assert np.abs((means.mean(["chain", "draw"]) - exact) / means.std(["chain", "draw"])).max() < 0.5
+    assert (
+        np.abs((means.mean(["chain", "draw"]) - exact) / means.std(["chain", "draw"])).max() < 0.5
+    )
 
 
 def test_per_time_diagnostics_show_the_observation_that_hurts():
@@ -59,13 +61,21 @@ def test_per_time_diagnostics_show_the_observation_that_hurts():
         found = ada.filter_diagnostics({}, random_seed=0)
     assert found["ess"].idxmin() == found["loglik"].idxmin() == 8
     assert found["loglik"][4] == 0
-    assert float(found["loglik"][0]) == pytest.approx(stats.norm(0, np.sqrt(2.13)).logpdf(Y[0]), abs=0.1)
+    assert float(found["loglik"][0]) == pytest.approx(
+        stats.norm(0, np.sqrt(2.13)).logpdf(Y[0]), abs=0.1
+    )
 
 
 def test_a_forecast_needs_future_covariates():
     with pm.Model():
         a = pm.Uniform("a", -1, 1)
-        gaussian_series([0.0, 0.0], initial=0.0, times=[2, 5], covariates={"u": [1, 2]}, transition=lambda x, u, dt: x + a * u * dt)
+        gaussian_series(
+            [0.0, 0.0],
+            initial=0.0,
+            times=[2, 5],
+            covariates={"u": [1, 2]},
+            transition=lambda x, u, dt: x + a * u * dt,
+        )
         with pytest.raises(ValueError, match=r"future values of \['u'\]"):
             ada.forecast(FIXED, steps=1)
         future = ada.forecast(FIXED, times=[6, 10], covariates={"u": [10, 100]}, draws=2)

@@ -9,13 +9,22 @@ from support import assert_unbiased, estimates, gaussian_model
 
 WELLS = {
     "protein": ("protein.csv", well.PROTEIN, [1.111, 0.452, 3.095, 3.332, 0.450, -0.044, 0.709]),
-    "simulated": ("double_well_simulated.csv", well.SIMULATED, [-1.081, -0.196, 3.349, 1.402, 0.407, 0.614, 0.738]),
+    "simulated": (
+        "double_well_simulated.csv",
+        well.SIMULATED,
+        [-1.081, -0.196, 3.349, 1.402, 0.407, 0.614, 0.738],
+    ),
 }
 
 
-@pytest.mark.parametrize("name, exact, error", [("ricker", -146.134, 0.005), ("measles", -104.32, 0.02)])
+@pytest.mark.parametrize(
+    "name, exact, error", [("ricker", -146.134, 0.005), ("measles", -104.32, 0.02)]
+)
 def test_filters(data, name, exact, error):
-    loglik, rng = data.our_filter(name, data.column(*data.FILTERS[name][2]), 1000), np.random.default_rng(0)
+    loglik, rng = (
+        data.our_filter(name, data.column(*data.FILTERS[name][2]), 1000),
+        np.random.default_rng(0),
+    )
     assert_unbiased(np.array([loglik(rng) for _ in range(150)]), exact, slack=3 * error)
 
 
@@ -25,17 +34,26 @@ def test_nile(data, gaps, exact):
     if gaps:
         flow[20:40] = flow[60:80] = np.nan
     start = pm.Normal.dist(1000, 500)
-    model = gaussian_model(flow, a=1, q=1469.1**0.5, r=15099**0.5, initial=start, t0=1, particles=1000)
+    model = gaussian_model(
+        flow, a=1, q=1469.1**0.5, r=15099**0.5, initial=start, t0=1, particles=1000
+    )
     assert_unbiased(estimates(model), exact)
 
 
 @pytest.mark.parametrize(
     "name, rows, exact",
-    [("protein", None, -54366.91), ("protein", 2000, -4447.76), ("simulated", None, -27062.317), ("simulated", 1000, -1055.861)],
+    [
+        ("protein", None, -54366.91),
+        ("protein", 2000, -4447.76),
+        ("simulated", None, -27062.317),
+        ("simulated", 1000, -1055.861),
+    ],
 )
 def test_quadrature(data, name, rows, exact):
     file, setting, theta = WELLS[name]
-    assert log_likelihood(data.column(file, "z")[:rows], setting, *np.exp(theta)) == pytest.approx(exact, abs=0.03)
+    assert log_likelihood(data.column(file, "z")[:rows], setting, *np.exp(theta)) == pytest.approx(
+        exact, abs=0.03
+    )
 
 
 @pytest.mark.parametrize("guided", [False, True])
@@ -49,7 +67,12 @@ def test_double_well_filters_average_to_the_quadrature(guided):
 @pytest.mark.long
 @pytest.mark.parametrize(
     "name, guided, mean, sd",
-    [("protein", False, -54490, 17), ("protein", True, -54377, 4.7), ("simulated", False, -27070, 3.9), ("simulated", True, -27063.5, 1.2)],
+    [
+        ("protein", False, -54490, 17),
+        ("protein", True, -54377, 4.7),
+        ("simulated", False, -27070, 3.9),
+        ("simulated", True, -27063.5, 1.2),
+    ],
 )
 def test_double_well_filters_on_the_whole_series(data, name, guided, mean, sd):
     file, setting, theta = WELLS[name]

@@ -50,14 +50,21 @@ def test_containers_of_observations_give_equal_results(y):
     assert value(y, observation=counts) == value(observation=counts)
 
 
-@pytest.mark.parametrize("times", [UNEVEN, pd.Series(UNEVEN), UNEVEN.values, list(UNEVEN.date), xr.DataArray([1, 2, 5, 6])])
+@pytest.mark.parametrize(
+    "times",
+    [UNEVEN, pd.Series(UNEVEN), UNEVEN.values, list(UNEVEN.date), xr.DataArray([1, 2, 5, 6])],
+)
 def test_containers_of_times_give_equal_results(times):
     assert value(times=times, transition=drift) == value(times=[1, 2, 5, 6], transition=drift)
 
 
 @pytest.mark.parametrize(
     "covariates",
-    [pd.DataFrame({"u": [1.0, 0, 2, 1]}), {"u": pd.array([1, 0, 2, 1])}, xr.Dataset({"u": ("t", [1, 0, 2, 1])})],
+    [
+        pd.DataFrame({"u": [1.0, 0, 2, 1]}),
+        {"u": pd.array([1, 0, 2, 1])},
+        xr.Dataset({"u": ("t", [1, 0, 2, 1])}),
+    ],
 )
 def test_containers_of_covariates_give_equal_results(covariates):
     expected = value(covariates={"u": [1, 0, 2, 1]}, transition=forced)
@@ -83,7 +90,10 @@ def test_containers_of_covariates_give_equal_results(covariates):
         ({"covariates": {"u": VALUES}}, "has a gap in row 1"),
         ({"covariates": {"dt": [1, 2, 3, 4]}}, "cannot name"),
         ({"transition": lambda state: state}, r"'state'.*\['x', 't', 'dt'\]"),
-        ({"initial": {"x": 0, "z": 0}, "transition": lambda x: {"x": x}}, r"drops the state \['z'\]"),
+        (
+            {"initial": {"x": 0, "z": 0}, "transition": lambda x: {"x": x}},
+            r"drops the state \['z'\]",
+        ),
         ({"transition": lambda x: x if x > 0 else -x}, "pt.switch"),
         ({"transition": lambda x: pt.switch(x == 0, 1, x)}, "pt.eq"),
         ({"transition": lambda x: math.exp(x)}, "pt.exp"),

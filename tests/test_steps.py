@@ -9,8 +9,18 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.ops import wrap_py
 from support import (
-    MEAN, SD, Counted, Gaussian, assert_moments, draws, gaussian_series, normal_loglik,
-    normal_model, sample, stat, with_noise,
+    MEAN,
+    SD,
+    Counted,
+    Gaussian,
+    assert_moments,
+    draws,
+    gaussian_series,
+    normal_loglik,
+    normal_model,
+    sample,
+    stat,
+    with_noise,
 )
 
 import pymc_ada as ada
@@ -40,14 +50,19 @@ def test_a_seed_fixes_the_draws_sequential_parallel_and_on_reuse(filtered, step)
     assert list(runs[0]["posterior"]["side"].values) == ["left", "right"]
     np.testing.assert_allclose(draws(runs[0], "ratio")[0], first[:, 0] / first[:, 1])
     for holder in (runs[1], runs[1]["posterior"], runs[1]["sample_stats"]):
-        assert holder.attrs["ada_inference"] == ("exact" if step in (ada.PMCMC, ada.DA) else "approximate")
+        assert holder.attrs["ada_inference"] == (
+            "exact" if step in (ada.PMCMC, ada.DA) else "approximate"
+        )
     assert len(az.summary(runs[1])) == 3
 
 
 def test_spawn_gives_the_same_draws(filtered):
     with filtered:
         step = ada.ADA(training=sample(ada.PMCMC(), tune=200))
-        runs = [sample(step, tune=40, draws=40, chains=2, **how) for how in ({}, {"cores": 2, "mp_ctx": "spawn"})]
+        runs = [
+            sample(step, tune=40, draws=40, chains=2, **how)
+            for how in ({}, {"cores": 2, "mp_ctx": "spawn"})
+        ]
     np.testing.assert_array_equal(*map(draws, runs))
 
 
@@ -95,7 +110,12 @@ def test_the_likelihood_is_never_called_where_the_prior_is_zero():
 def test_nothing_adapts_after_tuning():
     with normal_model():
         step, proposers = ada.DA(), set()
-        sample(step, tune=200, draws=100, callback=lambda trace, draw: draw.tuning or proposers.add(id(step._run._frozen)))
+        sample(
+            step,
+            tune=200,
+            draws=100,
+            callback=lambda trace, draw: draw.tuning or proposers.add(id(step._run._frozen)),
+        )
         short, long = (draws(sample(step, tune=200, draws=n)) for n in (50, 100))
     assert len(proposers) == 1
     np.testing.assert_array_equal(short, long[:, :50])
@@ -150,10 +170,19 @@ def test_discrete_inputs_and_too_many_parameters_get_a_message():
 
 @pytest.mark.parametrize(
     "option",
-    [{"subchain": 0}, {"beta_mh": 1.5}, {"refresh": "no"}, {"selector": "forest"}, {"surrogate": "gp"},
-     {"expensive": "nothing"}, {"executor": 4}, {"checkpoint": 3}, {"training": [1, 2]}],
+    [
+        {"subchain": 0},
+        {"beta_mh": 1.5},
+        {"refresh": "no"},
+        {"selector": "forest"},
+        {"surrogate": "gp"},
+        {"expensive": "nothing"},
+        {"executor": 4},
+        {"checkpoint": 3},
+        {"training": [1, 2]},
+    ],
     ids=lambda option: next(iter(option)),
-)  # fmt: skip
+)
 def test_bad_options_are_named(option):
     with normal_model(), pytest.raises((ValueError, TypeError), match=f"{next(iter(option))}="):
         ada.ADA(**option)
@@ -174,7 +203,10 @@ def test_no_finite_start_names_the_time_and_the_function():
 
 def test_a_black_box_that_cannot_be_pickled_says_so_under_spawn():
     lock = threading.Lock()
-    with normal_model(lambda x: lock and 0.0), pytest.raises(TypeError, match="cannot be pickled.*cores=1"):
+    with (
+        normal_model(lambda x: lock and 0.0),
+        pytest.raises(TypeError, match="cannot be pickled.*cores=1"),
+    ):
         sample(ada.PMCMC(), chains=2, cores=2, mp_ctx="spawn")
 
 

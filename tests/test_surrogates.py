@@ -39,7 +39,10 @@ def test_predictions_match_direct_algebra():
 
 def test_the_gradient_of_the_marginal_likelihood():
     X = np.random.default_rng(1).normal(size=(40, 2))
-    arguments, logs = (X, quadratic_features(X), bumpy(X), np.full(40, 0.01)), np.array([0.2, 0.5, -0.3, -2])
+    arguments, logs = (
+        (X, quadratic_features(X), bumpy(X), np.full(40, 0.01)),
+        np.array([0.2, 0.5, -0.3, -2]),
+    )
     numeric = approx_fprime(logs, lambda logs: hyperparameters._loss(logs, *arguments)[0], 1e-6)
     np.testing.assert_allclose(hyperparameters._loss(logs, *arguments)[1], numeric, atol=1e-4)
 
@@ -72,8 +75,12 @@ def test_too_few_points_are_refused():
 def test_selectors_alone(kind, accuracy):
     rng = np.random.default_rng(0)
     proposals, ratio = rng.normal(size=(4000, 2)), rng.normal(size=4000)
-    truth = np.where(ratio > 0, np.where(proposals[:, 0] > 0, 1, 3), np.where(proposals[:, 0] > 0, 4, 2))
-    selector = pickle.loads(pickle.dumps(ada.CaseSelector(kind).fit(proposals, ratio, proposals[:, 0])))
+    truth = np.where(
+        ratio > 0, np.where(proposals[:, 0] > 0, 1, 3), np.where(proposals[:, 0] > 0, 4, 2)
+    )
+    selector = pickle.loads(
+        pickle.dumps(ada.CaseSelector(kind).fit(proposals, ratio, proposals[:, 0]))
+    )
     cases = selector.predict(proposals, ratio, rng)
     assert np.mean(cases == truth) == pytest.approx(accuracy, abs=0.06)
     np.testing.assert_array_equal(np.isin(cases, [1, 3]), ratio > 0)

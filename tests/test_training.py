@@ -8,8 +8,17 @@ import pymc as pm
 import pytest
 from sklearn.neighbors import KNeighborsClassifier
 from support import (
-    MEAN, SD, Gaussian, assert_moments, draws, gaussian_series, normal_loglik, normal_model,
-    sample, stat, with_noise,
+    MEAN,
+    SD,
+    Gaussian,
+    assert_moments,
+    draws,
+    gaussian_series,
+    normal_loglik,
+    normal_model,
+    sample,
+    stat,
+    with_noise,
 )
 
 import pymc_ada as ada
@@ -30,7 +39,10 @@ def pilot(model):
 def test_a_run_saved_to_netcdf_trains_as_the_original(model, pilot, tmp_path):
     pilot.to_netcdf(path := tmp_path / "pilot.nc")
     with model:
-        runs = [sample(ada.ADA(training=run), tune=0, draws=200) for run in (pilot, az.from_netcdf(path), path)]
+        runs = [
+            sample(ada.ADA(training=run), tune=0, draws=200)
+            for run in (pilot, az.from_netcdf(path), path)
+        ]
     for run in runs[1:]:
         np.testing.assert_array_equal(draws(run), draws(runs[0]))
 
@@ -45,7 +57,9 @@ def test_stored_formats_stay_readable(name, tmp_path):
         assert_moments(draws(sample(ada.DA(training=path), tune=0, draws=1000)), MEAN, SD)
 
 
-@pytest.mark.parametrize("selector", ["coin", "logistic", "tree", KNeighborsClassifier(15)], ids=str)
+@pytest.mark.parametrize(
+    "selector", ["coin", "logistic", "tree", KNeighborsClassifier(15)], ids=str
+)
 def test_as_published_with_each_selector(model, pilot, selector):
     with model:
         step = ada.ADA.as_published(pilot, selector=selector)
@@ -85,7 +99,11 @@ def test_a_run_of_another_problem_is_refused():
     y = Gaussian(10).simulate()
     with series_model(y):
         pilot = sample(ada.PMCMC(), tune=100, draws=200)
-    others = {"other data": (y + 1e-6,), "sampled the variables": (y, "b"), "other bounds": (y, "a", 2)}
+    others = {
+        "other data": (y + 1e-6,),
+        "sampled the variables": (y, "b"),
+        "other bounds": (y, "a", 2),
+    }
     for reason, arguments in others.items():
         with series_model(*arguments), pytest.raises(ValueError, match=reason):
             ada.DA(training=pilot)

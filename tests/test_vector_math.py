@@ -24,7 +24,9 @@ def vectorised(function):
 def test_functions_match_numpy_to_a_few_ulps(name):
     rng = np.random.default_rng(0)
     any_bits = rng.integers(0, 2**64, 50_000, dtype=np.uint64).view(float)
-    x = np.concatenate([SPECIAL, any_bits, rng.uniform(-750, 715, 50_000), rng.normal(0, 1, 50_000)])
+    x = np.concatenate(
+        [SPECIAL, any_bits, rng.uniform(-750, 715, 50_000), rng.normal(0, 1, 50_000)]
+    )
     with np.errstate(all="ignore"):
         expected = getattr(np, name)(x)
     got = vectorised(getattr(vector_math, name))(x)
@@ -34,7 +36,9 @@ def test_functions_match_numpy_to_a_few_ulps(name):
 
 
 def test_weights_keep_nan_and_flush_underflow():
-    got = vectorised(vector_math.exp_or_zero)(np.array([0.0, -1.0, -699.0, -701.0, -np.inf, np.nan]))
+    got = vectorised(vector_math.exp_or_zero)(
+        np.array([0.0, -1.0, -699.0, -701.0, -np.inf, np.nan])
+    )
     np.testing.assert_allclose(got, [1, np.exp(-1), np.exp(-699), 0, 0, np.nan], rtol=1e-15)
 
 
@@ -67,7 +71,9 @@ def test_resampling_gives_each_particle_its_share(count, stratified):
     shares, state, offspring = count * weights / weights.sum(), streams.new_streams(rng), []
     for _ in range(2000):
         ancestors, uniforms = np.zeros(count + 16, np.uint32), np.empty(count + 256)
-        resampling.choose_ancestors(weights.copy(), weights.sum(), count, stratified, state, uniforms, ancestors)
+        resampling.choose_ancestors(
+            weights.copy(), weights.sum(), count, stratified, state, uniforms, ancestors
+        )
         offspring.append(np.bincount(ancestors[:count], minlength=count))
     offspring = np.array(offspring)
     assert not offspring[:, weights == 0].any()

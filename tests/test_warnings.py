@@ -1,8 +1,19 @@
 """Each warning fires once when it should, and a healthy run is silent."""
 
 import numpy as np
+import pymc as pm
 import pytest
-from support import MEAN, SD, assert_moments, draws, normal_loglik, normal_model, sample, stat, with_noise
+from support import (
+    MEAN,
+    SD,
+    assert_moments,
+    draws,
+    normal_loglik,
+    normal_model,
+    sample,
+    stat,
+    with_noise,
+)
 
 import pymc_ada as ada
 
@@ -20,7 +31,9 @@ def test_a_healthy_run_is_silent(step, fn, warned, recwarn):
     assert [w for w in recwarn if issubclass(w.category, RuntimeWarning | UserWarning)] == []
 
 
-@pytest.mark.parametrize("step, harm", [(ada.PMCMC, "stuck"), (ada.MCWM, "inflates"), (ada.ADA, "inflates")])
+@pytest.mark.parametrize(
+    "step, harm", [(ada.PMCMC, "stuck"), (ada.MCWM, "inflates"), (ada.ADA, "inflates")]
+)
 def test_noise_once_in_each_run(step, harm, warned):
     with normal_model(with_noise(4)):
         method = step()
@@ -42,8 +55,6 @@ def test_low_stage_two_acceptance(warned):
 
 
 def test_a_chain_outside_the_training_data(warned):
-    import pymc as pm
-
     def model(centre, sd):
         with pm.Model() as model:
             ada.BlackBox("fit", lambda x: -0.5 * x**2, pm.Normal("x", centre, sd))

@@ -48,7 +48,8 @@ class Audit:
     draws: xr.Dataset | None
 
     def __repr__(self) -> str:
-        return f"Audit: {self.verdict}. {self.reason}\n{self.table.to_string(float_format='{:.3g}'.format)}"
+        table = self.table.to_string(float_format="{:.3g}".format)
+        return f"Audit: {self.verdict}. {self.reason}\n{table}"
 
 
 def _log_proposal(frames: list[Frame], counts: list[int], points: np.ndarray) -> np.ndarray:
@@ -76,14 +77,16 @@ def _moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.array([mean, np.sqrt(np.average((values - mean) ** 2, axis=0, weights=weights))])
 
 
-def _on_natural_scale(target: Target, points: np.ndarray, posterior: xr.Dataset, chains: int) -> xr.Dataset:
+def _on_natural_scale(
+    target: Target, points: np.ndarray, posterior: xr.Dataset, chains: int
+) -> xr.Dataset:
     unique, places = np.unique(points, axis=0, return_inverse=True)
     rows = [target.natural(point) for point in unique]
     dataset = xr.Dataset()
     for name in target.natural_names:
         values = np.array([row[name] for row in rows])[places]
         dims = [f"{name}_dim_{k}" for k in range(values.ndim - 1)]
-        dims = list(posterior[name].dims[2:]) if name in posterior else dims
+        dims = list(map(str, posterior[name].dims[2:])) if name in posterior else dims
         dataset[name] = ["chain", "draw", *dims], values.reshape(chains, -1, *values.shape[1:])
     labelled = set(dataset.dims) & set(posterior.coords) - {"chain", "draw"}
     numbered = {dim: np.arange(dataset.sizes[dim]) for dim in ("chain", "draw")}
@@ -91,21 +94,30 @@ def _on_natural_scale(target: Target, points: np.ndarray, posterior: xr.Dataset,
 
 
 def _by_regression(
-    points: np.ndarray, logliks: np.ndarray, offsets: np.ndarray, values: np.ndarray, rng: np.random.Generator
+    points: np.ndarray,
+    logliks: np.ndarray,
+    offsets: np.ndarray,
+    values: np.ndarray,
+    rng: np.random.Generator,
 ) -> list[np.ndarray]:
     """Moments from weights in which a smooth fit replaces each estimate: of all, then of halves."""
-    finite, estimates = np.flatnonzero(np.isfinite(logliks)), []
+    finite = np.flatnonzero(np.isfinite(logliks))
+    estimates: list[np.ndarray] = []
     model = GaussianProcess(drop_lowest=0.0, whiten=True, warm_start=True)
     for rows in [finite, *(rng.permutation(finite)[::2] for _ in range(12))]:
         smooth = model.fit(points[rows], logliks[rows]).predict(points[finite])
         log_weights = np.full(len(points), -np.inf)
         log_weights[finite] = smooth + offsets[finite]
         weights = np.exp(log_weights - log_weights.max())
-        estimates.append(_moments(values, weights * (rng.exponential(size=len(points)) if estimates else 1)))
+        estimates.append(
+            _moments(values, weights * (rng.exponential(size=len(points)) if estimates else 1))
+        )
     return estimates
 
 
-def _judge(errors: np.ndarray, uncertainty: np.ndarray, labels: list[str], sound: bool) -> tuple[str, str]:
+def _judge(
+    errors: np.ndarray, uncertainty: np.ndarray, labels: list[str], sound: bool
+) -> tuple[str, str]:
     beyond = (np.abs(errors) > _TOLERANCES) & (np.abs(errors) > (3 if sound else 4) * uncertainty)
     caveat = "" if sound else " The weights were too uneven, so this rests on a regression."
     if beyond.any():
@@ -155,7 +167,11 @@ def audit(
         new = frames[-1].student_draws(_DEGREES, count, rng)
         priors, values = np.array([target(point) for point in new]), np.full(count, -np.inf)
         values[priors > -np.inf] = evaluate(target, new[priors > -np.inf], rng, executor)
-        points, log_priors, logliks = np.vstack([points, new]), np.append(log_priors, priors), np.append(logliks, values)
+        points, log_priors, logliks = (
+            np.vstack([points, new]),
+            np.append(log_priors, priors),
+            np.append(logliks, values),
+        )
         if not np.isfinite(logliks).any():
             raise ValueError("The likelihood is zero wherever result= has been: check model=.")
     offsets = log_priors - _log_proposal(frames, counts, points)
@@ -189,7 +205,9 @@ def _errors(
 ) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
     """`estimates` holds the audit's means and sds, then replicates of them."""
     mean, sd = np.array([[x.mean(), x.std()] for x in sampled.values()]).T
-    mcse = np.array([[float(az.mcse(x, method=m)) for x in sampled.values()] for m in ("mean", "sd")])
+    mcse = np.array(
+        [[float(az.mcse(x, method=m)) for x in sampled.values()] for m in ("mean", "sd")]
+    )
     true_mean, true_sd = estimates[0]
     with np.errstate(divide="ignore", invalid="ignore"):
         each = np.stack([(mean - estimates[:, 0]) / true_sd, np.log(sd / estimates[:, 1])], axis=1)

@@ -50,7 +50,12 @@ def _over_draws(
 
 
 def _paths(
-    view: StateSpaceView, result: Any, draws: int | None, random_seed: Any, series: Series, labels: pd.Index
+    view: StateSpaceView,
+    result: Any,
+    draws: int | None,
+    random_seed: Any,
+    series: Series,
+    labels: pd.Index,
 ) -> xr.Dataset:
     """Paths at the last times of `series`, which have these `labels`."""
 
@@ -65,7 +70,9 @@ def _paths(
     return xr.Dataset(view.states(states, dims) | observations, coords)
 
 
-def _kept(result: Any, group_name: str, name: str | None, dataset: xr.Dataset, extend: bool) -> xr.Dataset:
+def _kept(
+    result: Any, group_name: str, name: str | None, dataset: xr.Dataset, extend: bool
+) -> xr.Dataset:
     if extend:
         set_group(result, group_name if name is None else f"{group_name}_{name}", dataset)
     return dataset
@@ -153,7 +160,9 @@ def filter_diagnostics(
         at = {k: v.values for k, v in posterior_of(at, "at").mean(["chain", "draw"]).items()}
     view, rng = StateSpaceView(model, name), np.random.default_rng(random_seed)
     settings = view.declaration.settings
-    estimate, summary = view.declaration.filter.summarise(view.theta(at), view.series, settings, rng)
+    estimate, summary = view.declaration.filter.summarise(
+        view.theta(at), view.series, settings, rng
+    )
     return xr.Dataset(
         {"loglik": (view.time_dim, summary[:, 0]), "ess": (view.time_dim, summary[:, 1])},
         {view.time_dim: view.labels.rename(None)},

@@ -17,6 +17,7 @@ from pymc_ada.likelihoods.state_space import MOST_PARTICLES
 from pymc_ada.likelihoods.state_space_rv import FilterTerm
 from pymc_ada.steps.split import NaturalLikelihood
 
+_AIM = 0.83  # Under 1, because a filter near its limit fails rarely and badly.
 _ROUNDS = 4
 _LARGEST_TRIED_FACTOR = 30
 
@@ -30,7 +31,11 @@ class ParticleAdvice:
     suggested_seconds: float
 
     def __str__(self) -> str:
-        count = f"{self.particles:,} particles" if self.particles else f"{self.sd**2:.2g} times the effort"
+        count = (
+            f"{self.particles:,} particles"
+            if self.particles
+            else f"{self.sd**2:.2g} times the effort"
+        )
         return (
             f"The log-likelihood has sd {self.sd:.2f} and takes {self.seconds:.3g} s. With {count} "
             f"it has sd {self.suggested_sd:.2f} and takes {self.suggested_seconds:.3g} s."
@@ -67,9 +72,9 @@ def _rounded(count: float) -> int:
 
 
 def suggest_particles(
-    at: Any, *, repeats: int = 120, model: pm.Model | None = None, random_seed: Any = None
+    at: Any, *, repeats: int = 200, model: pm.Model | None = None, random_seed: Any = None
 ) -> ParticleAdvice:
-    """Measure the noise of the log-likelihood, and find the particle count that makes its sd 1.
+    """Measure the noise of the log-likelihood, and find the particles for an sd near 1.
 
     `at` is a dict of natural values, or a result to measure over. Each count that is tried
     costs `repeats` calls. At most four are, and none above 30 times the present one: beyond
@@ -87,20 +92,23 @@ def suggest_particles(
         return ParticleAdvice(*first, None, 1.0, seconds * sd**2)
 
     # The variance falls as 1 / particles only when it is small, so each guess is measured.
-    count, ceiling = max(counts), _LARGEST_TRIED_FACTOR * max(*counts, 100)
-    settled = len(set(counts)) == 1 and abs(sd - 1) < 0.1
-    for _ in range(0 if settled else _ROUNDS):
-        guess = _rounded(min(count * np.clip(sd**2, 0.05, 20), ceiling))
-        if guess == count and len(set(counts)) == 1:
+    count, ceiling, too_few = max(counts), _LARGEST_TRIED_FACTOR * max(*counts, 100), 0
+    for attempt in range(_ROUNDS):
+        was_measured = attempt > 0 or len(set(counts)) == 1
+        too_few = max(too_few, count) if sd > 1.1 and was_measured else too_few
+        # An sd far above 1 may be one lost filter, which a few more particles would have saved.
+        factor = np.clip(
+            (sd / _AIM) ** 2, 0.05, 1.5 if max(counts) / 4 < count < max(counts) else 20
+        )
+        guess = _rounded(min(max(count * factor, 1.2 * too_few), ceiling))
+        if was_measured and abs(guess / count - 1) < 0.12:
             break
         count = guess
         sd, seconds = _measure(_with_particles(likelihood, count), places, repeats, rng)
-        if abs(sd - 1) < 0.1:
-            break
     if not math.isfinite(sd):
         raise ValueError(
             f"Even with {count:,} particles the estimate is sometimes zero here. Find the "
             "observation at fault with ada.filter_diagnostics, or try a likelier point."
         )
-    final = count if abs(sd - 1) < 0.1 else _rounded(count * sd**2)
+    final = _rounded(max(count * (sd / _AIM) ** 2, 1.2 * too_few))
     return ParticleAdvice(*first, final, sd * math.sqrt(count / final), seconds * final / count)

@@ -23,7 +23,9 @@ def posterior_of(result: Any, argument: str = "result") -> xr.Dataset:
     return posterior.transpose("chain", "draw", ...)
 
 
-def components(dataset: xr.Dataset, var_names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
+def components(
+    dataset: xr.Dataset, var_names: Sequence[str] | None = None
+) -> dict[str, np.ndarray]:
     """Each scalar of each variable, as (chain, draw), labelled as ArviZ does."""
     names = [var_names] if isinstance(var_names, str) else list(var_names or dataset.data_vars)
     scalars = {}
@@ -33,11 +35,15 @@ def components(dataset: xr.Dataset, var_names: Sequence[str] | None = None) -> d
         array = dataset[name].transpose("chain", "draw", ...)
         for index in np.ndindex(array.shape[2:]):
             labels = ", ".join(str(array[dim].values[k]) for dim, k in zip(array.dims[2:], index))
-            scalars[f"{name}[{labels}]" if index else str(name)] = array.values[(..., *index)].astype(float)
+            scalars[f"{name}[{labels}]" if index else str(name)] = array.values[
+                (..., *index)
+            ].astype(float)
     return scalars
 
 
-def components_by_run(runs: Any, var_names: Sequence[str] | None) -> dict[Any, dict[str, np.ndarray]]:
+def components_by_run(
+    runs: Any, var_names: Sequence[str] | None
+) -> dict[Any, dict[str, np.ndarray]]:
     if not isinstance(runs, Mapping) or not runs or group(runs, "posterior") is not None:
         raise TypeError("runs must be a dict of results: pass {'a name': pm.sample(...), ...}.")
     return {

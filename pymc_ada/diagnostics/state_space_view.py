@@ -38,11 +38,17 @@ class StateSpaceView:
         if name is None and len(found) == 1:
             [name] = found
         if name not in found:
-            raise ValueError(f"name={name!r} does not pick a StateSpace: the model has {list(found)}.")
+            raise ValueError(
+                f"name={name!r} does not pick a StateSpace: the model has {list(found)}."
+            )
         variable = found[name]
         self.declaration: StateSpaceDeclaration = variable.owner.op.declaration
         _, theta, _, *schedule = variable.owner.inputs
-        [theta] = rebuild([theta], {v: model.rvs_to_values[v] for v in model.observed_RVs} | {v: v for v in model.free_RVs})
+        [theta] = rebuild(
+            [theta],
+            {v: model.rvs_to_values[v] for v in model.observed_RVs}
+            | {v: v for v in model.free_RVs},
+        )
         needed = set(ancestors([theta], blockers=model.free_RVs))
         symbols = {v: v.type(v.name) for v in model.free_RVs if v in needed}
         self._inputs = list(symbols.values())
@@ -51,7 +57,7 @@ class StateSpaceView:
         self._observed = current_value(model.rvs_to_values[variable])
         self._schedule = [current_value(values) for values in schedule]
         self.series = self.declaration.series(self._observed, self._schedule)
-        form, dims = self.declaration.format, model.named_vars_to_dims.get(name) or ()
+        form, dims = self.declaration.format, list(model.named_vars_to_dims.get(name) or ())
         self.time_dim = dims[0] if dims else "time"
         self._column_dim = dims[1] if len(dims) > 1 else f"{name}_column"
         self.labels = form.clock.labels(self.series.edges[1:])
@@ -104,7 +110,9 @@ class StateSpaceView:
             first += math.prod(shape)
         return variables
 
-    def observations(self, rows: np.ndarray, dims: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    def observations(
+        self, rows: np.ndarray, dims: list[str]
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
         """The Dataset variable and the coordinates of simulated observations."""
         form, name = self.declaration.format, self.declaration.name
         name += "_observed" * (name in self.declaration.state_shapes)

@@ -12,6 +12,9 @@ from pymc_ada.compat import group
 from pymc_ada.diagnostics.results import components_by_run, posterior_of
 from pymc_ada.mcmc.moves import Route
 
+_COSTS = ["calls", "training_calls", "tuning_seconds"]
+_COSTS += ["metropolis_moves", "early_rejections", "early_acceptances", "exact"]
+
 
 def _own_costs(stats: xr.Dataset) -> dict[str, Any]:
     first, route = stats.isel(draw=0), stats["route"].values
@@ -22,7 +25,9 @@ def _own_costs(stats: xr.Dataset) -> dict[str, Any]:
         "training_calls": int(tuning_calls + stats["training_calls"].max()),
         "tuning_seconds": float((first["seconds_so_far"] - first["seconds"]).sum()),
         "metropolis_moves": np.mean(route == Route.METROPOLIS),
-        "early_rejections": np.isin(route, [Route.STAGE_ONE_REJECTION, Route.EARLY_REJECTION]).mean(),
+        "early_rejections": np.isin(
+            route, [Route.STAGE_ONE_REJECTION, Route.EARLY_REJECTION]
+        ).mean(),
         "early_acceptances": np.mean(route == Route.EARLY_ACCEPTANCE),
         "exact": bool(stats["ada_exact"].all()),
     }
@@ -44,7 +49,10 @@ def compare(runs: Mapping[Any, Any], *, var_names: Sequence[str] | None = None) 
     """
     rows = {}
     for name, scalars in components_by_run(runs, var_names).items():
-        posterior, stats = posterior_of(runs[name]), group(runs[name], "sample_stats") or xr.Dataset()
+        posterior, stats = (
+            posterior_of(runs[name]),
+            group(runs[name], "sample_stats") or xr.Dataset(),
+        )
         costs = _own_costs(stats) if "ada_format" in stats else _foreign_costs(stats, posterior)
         # A constant is a Deterministic, unless nothing moved at all.
         ess = min((float(az.ess(x)) for x in scalars.values() if np.ptp(x) > 0), default=0.0)
@@ -59,11 +67,6 @@ def compare(runs: Mapping[Any, Any], *, var_names: Sequence[str] | None = None) 
             **{column: costs.get(column, np.nan) for column in _COSTS},
         }
     return pd.DataFrame(list(rows.values()), index=list(rows))
-
-
-_COSTS = (
-    "calls training_calls tuning_seconds metropolis_moves early_rejections early_acceptances exact"
-).split()
 
 
 def compare_posteriors(
@@ -93,4 +96,6 @@ def compare_posteriors(
                 row["shift_in_mcse"] = shift / np.hypot(float(az.mcse(draws)), float(az.mcse(base)))
                 row["sd_ratio"] = draws.std() / base.std()
             rows[label, name] = row
-    return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["parameter", "run"]))
+    return pd.DataFrame(
+        list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["parameter", "run"])
+    )

@@ -65,11 +65,14 @@ class Checkpoint:
     """Connects when it is used, so it may be closed at any time, as it is before a fork."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).expanduser().absolute()
         self._lock = threading.RLock()  # An executor's threads store results too.
         self._draws: list[tuple[Any, ...]] = []
         self._connection: sqlite3.Connection | None = None
+        self.path = Path(path).expanduser().absolute()
         _alive.add(self)
+
+    def __del__(self) -> None:
+        self.close()  # A connection is part of a cycle, and would linger until it is collected.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Checkpoint, (self.path,)

@@ -80,7 +80,9 @@ class Likelihood:
     def combine(self, estimates: Sequence[Estimate]) -> Estimate:
         """The total, from one estimate for each of `parts`."""
         remaining = iter(estimates)
-        terms = [_average(t.name, [next(remaining) for _ in range(t.replicates)]) for t in self.terms]
+        terms = [
+            _average(t.name, [next(remaining) for _ in range(t.replicates)]) for t in self.terms
+        ]
         failed = [estimate for estimate in terms if not math.isfinite(estimate.value)]
         if failed:
             return max(failed, key=lambda estimate: estimate.is_fault)

@@ -4,7 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ada.filtering.native import add_in_any_order, from_bits, inlined, jit, running_maximum_of_eight, to_bits
+from pymc_ada.filtering.native import (
+    add_in_any_order,
+    from_bits,
+    inlined,
+    jit,
+    running_maximum_of_eight,
+    to_bits,
+)
 from pymc_ada.filtering.streams import BLOCK, fill_uniform, next_uniform
 from pymc_ada.filtering.vector_math import exp_or_zero
 

@@ -105,7 +105,9 @@ def _is_below_binomial_mass(height: float, k: float, n: float, p: float) -> bool
             return gap < 0.0
     # A binomial mass is a product of two Poisson masses, up to a constant.
     log_ratio = _log_poisson_mass(k, hits) + _log_poisson_mass(n - k, misses)
-    return log_height <= log_ratio - _log_poisson_mass(mode, hits) - _log_poisson_mass(n - mode, misses)
+    return log_height <= log_ratio - _log_poisson_mass(mode, hits) - _log_poisson_mass(
+        n - mode, misses
+    )
 
 
 @inlined

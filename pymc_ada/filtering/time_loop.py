@@ -133,7 +133,13 @@ def _begin_interval(cloud: np.ndarray, layout: Layout, n: int, row: int) -> None
 
 @register_jitable
 def _trial_move(
-    stages: Stages, layout: Layout, series: Series, work: Workspace, cloud: Any, row: int, trial: Any
+    stages: Stages,
+    layout: Layout,
+    series: Series,
+    work: Workspace,
+    cloud: Any,
+    row: int,
+    trial: Any,
 ) -> None:
     """Leave in `trial[-1]` the log-weight that a guided move would give each particle."""
     for k in range(layout.carried_rows):

@@ -167,7 +167,9 @@ class Translator:
         inputs = [np.broadcast_to(value, shape + value.shape[depth:]) for value in inputs]
         symbols = [v.type.clone(shape=v.type.shape[depth:])() for v in node.inputs]
         core = node.op.core_op.make_node(*symbols)
-        results = [self._translate(core, [v[(*at, ...)] for v in inputs]) for at in np.ndindex(shape)]
+        results = [
+            self._translate(core, [v[(*at, ...)] for v in inputs]) for at in np.ndindex(shape)
+        ]
         return [np.stack(parts).reshape(shape + parts[0].shape) for parts in zip(*results)]
 
     @staticmethod

@@ -30,13 +30,12 @@ _FRACTION = np.uint64(2**52 - 1)
 _EXPONENT_SHIFT = np.uint64(52)
 
 
-
 def _economised(taylor: list[float], low: float, high: float, terms: int) -> tuple[float, ...]:
     """Fewer terms, as exact from `low` to `high`, by dropping the top Chebyshev components."""
     tail = np.polynomial.Polynomial([0.0] * (terms - 1) + taylor[terms:])
     chebyshev = tail.convert(kind=np.polynomial.Chebyshev, domain=[low, high])
     folded = chebyshev.truncate(terms - 1).convert(kind=np.polynomial.Polynomial).coef
-    return taylor[0], *(float(a + b) for a, b in zip(taylor[1:], folded))
+    return taylor[0], *(a + b for a, b in zip(taylor[1:], folded.tolist()))
 
 
 _INVERSE_FACTORIALS = [1 / math.factorial(k) for k in range(24)]

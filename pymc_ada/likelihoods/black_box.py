@@ -73,7 +73,9 @@ def BlackBox(name: str, fn: Callable[..., Any], *params: Any) -> Variable:
         raise TypeError(f"name={name!r} is not allowed: call BlackBox(name, fn, *params).")
     if not callable(fn):
         raise TypeError(f"fn={fn!r} is not callable: pass a function that returns a number.")
-    declaration = _Function(pm.modelcontext(None).name_for(name), fn, _takes_rng(name, fn, len(params)))
+    declaration = _Function(
+        pm.modelcontext(None).name_for(name), fn, _takes_rng(name, fn, len(params))
+    )
     inputs = []
     for number, param in enumerate(params):
         try:

@@ -3,14 +3,16 @@
 import decimal
 import numbers
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 
-class Table(NamedTuple):
+@dataclass(frozen=True)
+class Table:
     values: np.ndarray
     index: pd.Index | None = None
     columns: list[Hashable] | None = None

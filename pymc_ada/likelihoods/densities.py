@@ -59,7 +59,11 @@ def _logp(role: str, dist: Variable, value: Variable) -> Variable:
     for param in params:
         if param.dtype.startswith("float"):
             broken = pt.isnan(param)
-            logp = pt.switch(broken.any() if dist.owner.op.ndim_supp or param.ndim > logp.ndim else broken, np.nan, logp)
+            logp = pt.switch(
+                broken.any() if dist.owner.op.ndim_supp or param.ndim > logp.ndim else broken,
+                np.nan,
+                logp,
+            )
     return logp
 
 

@@ -15,8 +15,11 @@ from pymc_ada.evaluation.likelihood import Likelihood, Term
 
 
 class Declaration(Protocol):
-    name: str
-    noisy: bool
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def noisy(self) -> bool: ...
 
     def bind(self, fixed: Sequence[Any]) -> Term:
         """`fixed` holds the Op's inputs that are data, and None for those that vary."""

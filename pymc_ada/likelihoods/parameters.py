@@ -37,7 +37,8 @@ class Parameters:
 
     def _classify(self, outputs: Sequence[Variable]) -> set[Variable]:
         """The variables that depend on the model or on pm.Data, and on no symbol or draw."""
-        parameters, varying = set(self._model_variables), set()
+        parameters = set(self._model_variables)
+        varying: set[Variable] = set()
         for variable in ancestors(outputs, blockers=self._model_variables):
             if variable.owner is None and not isinstance(variable, Constant):
                 is_data = isinstance(variable, SharedVariable) and _is_tensor(variable)
@@ -65,7 +66,9 @@ class Parameters:
     def _symbol(self, variable: Variable) -> Variable:
         """Equal graphs share one, so that all that follows from them is computed once too."""
         for known, symbol in self.symbols.items():
-            if equal_computations([known], [variable], self._model_variables, self._model_variables):
+            if equal_computations(
+                [known], [variable], self._model_variables, self._model_variables
+            ):
                 return symbol
         self.symbols[variable] = pt.tensor(dtype=variable.dtype, shape=shape_of(variable))
         return self.symbols[variable]

@@ -54,7 +54,9 @@ def call_by_name(role: str, function: Callable[..., Any], available: Mapping[str
                 f"`{role}` has a parameter {name!r}, which names nothing. "
                 f"It may ask for any of {list(available)}."
             )
-    unnamed = f"`{role}` made a named model variable. Inside it, write pm.Normal.dist(...) and the like."
+    unnamed = (
+        f"`{role}` made a named model variable. Inside it, write pm.Normal.dist(...) and the like."
+    )
     try:
         with BlockModelAccess(error_msg_on_access=unnamed):
             return function(*positional, **keywords)

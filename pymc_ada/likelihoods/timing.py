@@ -42,7 +42,9 @@ class Clock:
         numeric = times
         if (dates := _as_dates(times)) is not None:
             if self.first_date is None:
-                raise TypeError(f"{name} holds a date, but the model's times are numbers: pass numbers.")
+                raise TypeError(
+                    f"{name} holds a date, but the model's times are numbers: pass numbers."
+                )
             numeric = (dates - self.first_date) / _DAY + 1.0
         elif np.ndim(times) == 1 and pd.Index(times).inferred_type.startswith("timedelta"):
             numeric = pd.TimedeltaIndex(times) / _DAY
@@ -122,7 +124,9 @@ def check_times(name: str, times: np.ndarray, length: int, index: pd.Index | Non
         )
 
 
-def schedule(times: np.ndarray, t0: float | None, dt: float | None) -> tuple[np.ndarray, np.ndarray]:
+def schedule(
+    times: np.ndarray, t0: float | None, dt: float | None
+) -> tuple[np.ndarray, np.ndarray]:
     """t0 followed by the times, and the number of steps in each interval."""
     if t0 is None:
         t0 = times[0] - (times[1] - times[0] if len(times) > 1 else 1.0)

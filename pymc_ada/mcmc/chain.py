@@ -85,7 +85,9 @@ class Chain:
         log_ratio = log_prior + loglik - self._log_prior - self.loglik + move.correction
         acceptance = 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
         accepted = bool(move.log_uniform < log_ratio)
-        return Transition(self.point, move, accepted, acceptance, log_prior, loglik, self.loglik, True)
+        return Transition(
+            self.point, move, accepted, acceptance, log_prior, loglik, self.loglik, True
+        )
 
     def _next_move(self, proposer: Proposer, horizon: float) -> Move:
         if not self.evaluator.capacity:

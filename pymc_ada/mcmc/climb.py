@@ -58,7 +58,11 @@ def _laplace(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def climb(
-    start: np.ndarray, covariance: np.ndarray, noisy: bool, known: Sequence[Mode], rng: np.random.Generator
+    start: np.ndarray,
+    covariance: np.ndarray,
+    noisy: bool,
+    known: Sequence[Mode],
+    rng: np.random.Generator,
 ) -> Climb:
     """Returns one of `known` as soon as the climb is seen to lead there."""
     dim = len(start)
@@ -92,7 +96,7 @@ def climb(
         settled = settled + 1 if spread < 3 * fitting else max(settled - 1, 0)
         if len(heights) >= 2 * patience:
             gain = np.median(heights[-patience:]) - np.median(heights[-2 * patience : -patience])
-            if gain < 1.0 and (settled >= patience or len(heights) >= 8 * patience and gain <= 0):
+            if gain < 1.0 and (settled >= patience or (len(heights) >= 8 * patience and gain <= 0)):
                 return mode
 
         seen += [pair for pair in zip(points, values) if math.isfinite(pair[1])]
@@ -108,9 +112,15 @@ def climb(
         values = yield mode, points
         errors = values - guess[2] + 0.5 * Frame.of(*guess[:2]).squared_radii(points)
         height = float(np.median(values))
-        if np.quantile(np.minimum(abs(errors), 1e9), 0.75) < 1 + noise and height > mode.height - mode.slack:
+        if (
+            np.quantile(np.minimum(abs(errors), 1e9), 0.75) < 1 + noise
+            and height > mode.height - mode.slack
+        ):
             found = Mode(guess[0], guess[1], height, noise)
-            return next((other for other in known if other.holds(found.mean) and found.holds(other.mean)), found)
+            return next(
+                (other for other in known if other.holds(found.mean) and found.holds(other.mean)),
+                found,
+            )
         if height > finite[-1] + mode.slack:
             evolution = trial
     return mode

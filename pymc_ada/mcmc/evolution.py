@@ -33,7 +33,7 @@ class Evolution:
             return
         weights = math.log(parents + 0.5) - np.log(np.arange(1, parents + 1))
         weights /= weights.sum()
-        mass = 1 / (weights @ weights)
+        mass = float(1 / (weights @ weights))
         steps = (points[np.argsort(-values, kind="stable")[:parents]] - self.mean) / self.sigma
         step = weights @ steps
         white_step = Frame.of(self.mean, self._shape).whitener @ step

@@ -38,7 +38,8 @@ class Move(NamedTuple):
 
 
 class StageOne(Protocol):
-    screen: Screen
+    @property
+    def screen(self) -> Screen: ...
 
     def __call__(self, point: np.ndarray, log_uniform: float, rng: np.random.Generator) -> Move: ...
 
@@ -53,7 +54,9 @@ class SubchainStage:
         return self.subchain.screen
 
     def __call__(self, point: np.ndarray, log_uniform: float, rng: np.random.Generator) -> Move:
-        power = 1 / (1 + 2 / math.sqrt(len(point))) if self.exploring and rng.random() < 0.4 else 1.0
+        power = (
+            1 / (1 + 2 / math.sqrt(len(point))) if self.exploring and rng.random() < 0.4 else 1.0
+        )
         path, here, there = self.subchain.run(point, self.subchain.length, rng, power)
         if np.array_equal(path[-1], point):
             return Move(point, Route.STAGE_ONE_REJECTION)
@@ -62,7 +65,9 @@ class SubchainStage:
         ratio = gain - (there.log_prior - here.log_prior) if trusted else math.nan
         likely = log_uniform < (1 - power) * gain
         end = path[-1].copy()
-        return Move(end, Route.STAGE_TWO, log_uniform, -power * gain, likely, there.surrogate, ratio)
+        return Move(
+            end, Route.STAGE_TWO, log_uniform, -power * gain, likely, there.surrogate, ratio
+        )
 
 
 @dataclass(frozen=True)

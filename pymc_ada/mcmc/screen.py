@@ -2,7 +2,8 @@
 
 A regression can rise without bound away from its data, or fall faster than the truth. So the
 surrogate is capped at its highest fitted value and counts only inside an ellipsoid around its
-data, and not where the likelihood is foreseen to be zero. A heavy-tailed envelope with a small share of the mass is added everywhere.
+data, and not where the likelihood is foreseen to be zero. A heavy-tailed envelope with a small
+share of the mass is added everywhere.
 """
 
 import math
@@ -113,7 +114,9 @@ class Screen:
         self._fence = _fit_fence(frame, covered, dead)
         typical = typical[:: 1 + len(typical) // 50]
         log_priors = np.array([prior(point) for point in typical])
-        levels = log_priors + surrogate.at_each(typical) - frame.log_student(_ENVELOPE_DEGREES, typical)
+        levels = (
+            log_priors + surrogate.at_each(typical) - frame.log_student(_ENVELOPE_DEGREES, typical)
+        )
         finite = np.isfinite(levels)
         if not finite.any():
             raise ValueError(
@@ -131,4 +134,6 @@ class Screen:
         compiled = self._prior.compiled() if self.is_compiled else None
         prior, inputs = compiled or (self._prior, np.empty(len(self._anchor)))
         level = self._level + (shift if math.isfinite(shift) else 0.0)
-        return Density(prior, inputs, self.surrogate.at, self.frame, self.reach, self._cap, level, self._fence)
+        return Density(
+            prior, inputs, self.surrogate.at, self.frame, self.reach, self._cap, level, self._fence
+        )

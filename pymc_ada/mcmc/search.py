@@ -63,7 +63,9 @@ class Search:
         logliks[allowed] = chain.evaluator.many(list(points[allowed]), chain.iteration, slot)
         for k in allowed:
             self._evaluations.add(points[k], log_priors[k], logliks[k])
-        values = np.where(np.isnan(logliks), -math.inf, logliks + np.minimum(log_priors, self._prior_cap))
+        values = np.where(
+            np.isnan(logliks), -math.inf, logliks + np.minimum(log_priors, self._prior_cap)
+        )
         if values.max() > record:
             best = int(np.argmax(values))
             chain.restart(points[best], logliks[best])
@@ -84,7 +86,9 @@ class Search:
         order = np.argsort(-values)[: np.isfinite(values).sum()]
         return points[order], values[order]
 
-    def _beyond_a_valley(self, points: np.ndarray, values: np.ndarray, rugged: bool) -> np.ndarray | None:
+    def _beyond_a_valley(
+        self, points: np.ndarray, values: np.ndarray, rugged: bool
+    ) -> np.ndarray | None:
         """The point whose straight way to the best mode sags most, if any does."""
         mode = self.mode
         points, values = points[: 4 + len(mode.mean)], values[: 4 + len(mode.mean)]
@@ -102,7 +106,9 @@ class Search:
         dips = ((passed - heights)[:, 1:-1] / (3 + 0.1 * below)).max(1)
         return points[np.argmax(dips if dips.max() > 0 else (sags / (3 + below)).max(1))]
 
-    def _climb(self, start: np.ndarray, width: float, modes: list[Mode]) -> Generator[None, None, Mode]:
+    def _climb(
+        self, start: np.ndarray, width: float, modes: list[Mode]
+    ) -> Generator[None, None, Mode]:
         covariance = np.diag((width * self._spread.scales) ** 2)
         steps = climb(start, covariance, self._chain.evaluator.noisy, modes, self._rng)
         mode, points = next(steps)
@@ -125,7 +131,9 @@ class Search:
             self.mode = yield from self._climb(self._start, 0.1, modes)
         else:
             points, _ = yield from self._dispersed()
-            self.mode = yield from self._climb(points[0] if len(points) else self._start, 0.5, modes)
+            self.mode = yield from self._climb(
+                points[0] if len(points) else self._start, 0.5, modes
+            )
             modes.append(self.mode)
             self._settle()
             yield from self._seek_better(modes)

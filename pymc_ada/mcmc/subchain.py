@@ -39,7 +39,9 @@ def _place(moves: _Moves, k: int, current: np.ndarray, out: np.ndarray) -> float
         offset = 0.0
         for i in range(dim):
             offset += frame.root[j, i] * moves.normal[k, i]
-        out[j] = (frame.centre[j] if moves.independent[k] else current[j]) + moves.stretch[k] * offset
+        out[j] = (frame.centre[j] if moves.independent[k] else current[j]) + moves.stretch[
+            k
+        ] * offset
     if not moves.independent[k]:
         return 0.0
     backward = log_student(squared_radius(frame, current), moves.degrees, dim)
@@ -75,7 +77,9 @@ def _mixing_lag(path: np.ndarray, frame: Frame, longest: int) -> int:
 class Subchain:
     """Pilot runs on the screen shape the moves and, unless it is given, set the length."""
 
-    def __init__(self, screen: Screen, length: int | None, start: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(
+        self, screen: Screen, length: int | None, start: np.ndarray, rng: np.random.Generator
+    ) -> None:
         self.screen, self._frame = screen, screen.frame
         dim = len(start)
         # A surrogate in Python is slow enough to count, except on proposals scored in a batch.
@@ -99,12 +103,16 @@ class Subchain:
         screen, frame, degrees = self.screen, self._frame, 4.0 + len(start)
         independent = rng.random(steps) < (self._independent_share if steps > 1 else 0.0)
         normal = rng.standard_normal((steps, len(start)))
-        stretch = np.where(independent, np.sqrt(degrees / rng.chisquare(degrees, steps)), self._step)
+        stretch = np.where(
+            independent, np.sqrt(degrees / rng.chisquare(degrees, steps)), self._step
+        )
         known = np.full(steps, np.nan)
         if screen.surrogate.prefers_batches and independent.any():
             offsets = stretch[independent, None] * (normal[independent] @ frame.root.T)
             known[independent] = screen.surrogate.at_each(frame.centre + offsets)
-        moves = _Moves(frame, degrees, independent, normal, stretch, -rng.standard_exponential(steps), known)
+        moves = _Moves(
+            frame, degrees, independent, normal, stretch, -rng.standard_exponential(steps), known
+        )
         path = np.empty((steps + 1, len(start)))
         path[0] = start
         walk = _walk if screen.is_compiled else _walk.__wrapped__  # type: ignore[attr-defined]

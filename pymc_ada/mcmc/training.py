@@ -82,7 +82,9 @@ class TrainingSet(NamedTuple):
             # The log of an unbiased estimate is too low by half its variance, and a chain
             # sticks where that is large unless it is proposed there often enough.
             variance = self._noise_variance(values - model.predict(self.points))
-            adapters.fit(model, self.points, values + 0.7 * variance, doubt + variance - variance.min())
+            adapters.fit(
+                model, self.points, values + 0.7 * variance, doubt + variance - variance.min()
+            )
 
     def _noise_variance(self, residuals: np.ndarray) -> np.ndarray:
         """At each point, by a log-linear fit to the squared residuals."""
@@ -104,7 +106,9 @@ def screen_for(
     model: Any, fitted_here: bool, prior: Prior, data: TrainingSet, frame: Frame, draws: np.ndarray
 ) -> Screen:
     covered = np.vstack([data.points[data.depths < 3], draws])
-    return Screen(prior, adapters.as_surrogate(model), frame, draws, covered, data.dead, capped=fitted_here)
+    return Screen(
+        prior, adapters.as_surrogate(model), frame, draws, covered, data.dead, capped=fitted_here
+    )
 
 
 def fit_selector(

@@ -3,11 +3,21 @@
 import math
 from typing import Any
 
-COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]  # Okabe-Ito.
+COLOURS = [
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#000000",
+]  # Okabe-Ito.
 _MOST_PANELS = 40
 
 
-def panels(count: int, columns: int = 4, size: tuple[float, float] = (3.1, 2.5), **options: Any) -> tuple[Any, list[Any]]:
+def panels(
+    count: int, columns: int = 4, size: tuple[float, float] = (3.1, 2.5), **options: Any
+) -> tuple[Any, list[Any]]:
     # Importing pyplot takes half a second, which a script that only samples should not pay.
     import matplotlib.pyplot as plt
 
@@ -18,7 +28,9 @@ def panels(count: int, columns: int = 4, size: tuple[float, float] = (3.1, 2.5),
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
     figsize = max(size[0] * columns, 4.5), size[1] * rows + 0.4
-    figure, grid = plt.subplots(rows, columns, figsize=figsize, squeeze=False, layout="constrained", **options)
+    figure, grid = plt.subplots(
+        rows, columns, figsize=figsize, squeeze=False, layout="constrained", **options
+    )
     for spare in grid.flat[count:]:
         spare.remove()
     for axes in grid.flat[:count]:
@@ -27,9 +39,11 @@ def panels(count: int, columns: int = 4, size: tuple[float, float] = (3.1, 2.5),
 
 
 def shared_legend(figure: Any) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles))
     columns = min(len(entries), max(2, int(figure.get_figwidth() / 2)))
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False)
+    figure.legend(
+        entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False
+    )

@@ -1,5 +1,6 @@
 """Overlaid marginal posteriors."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,14 +19,16 @@ def _prior_draws(priors: Any, model: pm.Model | None) -> dict[str, np.ndarray]:
     if priors is True:
         model = pm.modelcontext(model)
         names = [variable.name for variable in model.free_RVs]
-        priors = pm.sample_prior_predictive(20_000, model=model, var_names=names, random_seed=0)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The effect of Potentials")  # A BlackBox is one.
+            priors = pm.sample_prior_predictive(20_000, model, var_names=names, random_seed=0)
     if (prior := group(priors, "prior")) is None:
         raise TypeError("priors must be True, or what pm.sample_prior_predictive returned.")
     return components(prior)
 
 
 def _true_values(true_values: Mapping[str, Any], runs: Mapping[Any, Any]) -> dict[str, float]:
-    scalars = {}
+    scalars: dict[str, float] = {}
     for name, value in true_values.items():
         holders = [p for p in map(posterior_of, runs.values()) if name in p]
         labels = list(components(holders[0], [name])) if holders else []
@@ -60,7 +63,7 @@ def plot_posteriors(
 ) -> Any:
     """One panel for each parameter, with a curve for each run in a dict of results.
 
-    `priors` is True, to draw from those of the model, or a result of
+    `priors` is True, to draw from those of the model (Potentials aside), or a result of
     `pm.sample_prior_predictive`. `true_values` maps names to values to mark.
     """
     by_run = components_by_run(runs, var_names)

@@ -24,7 +24,9 @@ def _proposals(result: Any, var_names: Sequence[str] | None) -> dict[str, np.nda
 
     def belongs(label: str, name: str) -> bool:
         stem = label.split("[")[0]
-        return name in (label, stem) or (stem.endswith("__") and stem[:-2].rpartition("_")[0] == name)
+        return name in (label, stem) or (
+            stem.endswith("__") and stem[:-2].rpartition("_")[0] == name
+        )
 
     for name in names:
         if not any(belongs(label, name) for label in labels):
@@ -43,7 +45,9 @@ def plot_surrogate(result: Any, *, var_names: Sequence[str] | None = None) -> An
     It shows the stage-two calls after tuning, none of which the surrogate was fitted to.
     """
     stats, columns = own_stats(result), _proposals(result, var_names)
-    predicted, actual = (stats[f"{name}_loglik"].values.ravel() for name in ("surrogate", "proposal"))
+    predicted, actual = (
+        stats[f"{name}_loglik"].values.ravel() for name in ("surrogate", "proposal")
+    )
     rows = _thinned(np.isfinite(predicted) & np.isfinite(actual))
     if not len(rows):
         raise ValueError("result= used no surrogate: pass a run of DA or ADA that fitted one.")
@@ -78,7 +82,9 @@ def plot_proposals(result: Any, *, var_names: Sequence[str] | None = None) -> An
     }
     if len(columns) == 1:
         columns = {"draw": np.arange(len(route)), **columns}
-    pairs = list(itertools.combinations(columns, 2) if len(columns) <= 4 else itertools.pairwise(columns))
+    pairs = list(
+        itertools.combinations(columns, 2) if len(columns) <= 4 else itertools.pairwise(columns)
+    )
     figure, all_axes = panels(len(pairs), columns=3 if len(pairs) <= 6 else 4, size=(3.3, 3.0))
     shown = np.zeros(len(route), bool)
     shown[_thinned(~shown)] = True

@@ -60,7 +60,9 @@ class ChainRun:
         start_given = target.has_initvals or not np.array_equal(chain.point, target.centre)
         if setup.trained:
             opaque = not all(isinstance(term, FilterTerm) for term in likelihood.terms)
-            start_from_training(chain, matched(setup.trained.run, target), index, start_given, opaque)
+            start_from_training(
+                chain, matched(setup.trained.run, target), index, start_given, opaque
+            )
         self._health = Health(settings, chain, f"{setup.name} {seed}")
         self.tuner = Tuner(settings, chain, self._health, setup.trained, start_given)
         self._frozen: Proposer | None = None
@@ -93,7 +95,9 @@ class ChainRun:
             chain.forget(estimate_too=not all(map(np.array_equal, foreign, self._foreign)))
             self._foreign = foreign
 
-    def advance(self, point: Mapping[str, Any], tuning: bool) -> tuple[list[np.ndarray], dict[str, Any]]:
+    def advance(
+        self, point: Mapping[str, Any], tuning: bool
+    ) -> tuple[list[np.ndarray], dict[str, Any]]:
         """The next values of the step's variables, and the stats."""
         chain, began = self._chain, time.perf_counter()
         self._follow_context(point)

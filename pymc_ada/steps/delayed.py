@@ -48,7 +48,9 @@ class _Delayed(Step):
             raise ValueError("training=None is not allowed: pass a recorded run, such as MCWM's.")
         step = cls.__new__(cls, **options)
         step._published = True
-        step.__init__(training=training, **{"subchain": 1, "refresh": True, "beta_mh": 0.15} | options)
+        step.__init__(
+            training=training, **{"subchain": 1, "refresh": True, "beta_mh": 0.15} | options
+        )
         return step
 
     @property

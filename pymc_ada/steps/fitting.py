@@ -25,7 +25,6 @@ from pymc_ada.surrogates.gaussian_process import GaussianProcess
 from pymc_ada.surrogates.linear_algebra import one_thread, root
 from pymc_ada.surrogates.selectors import CaseSelector
 
-DEFAULT_BETA_MH = 0.05
 _PUBLISHED_WIDENING = 1.1
 
 
@@ -117,7 +116,9 @@ def train(settings: Settings, prior: Prior, run: RecordedRun) -> Trained:
     fit = Fit(model, PublishedStage(screen, prior, _PUBLISHED_WIDENING * step_root), data)
     if settings.selector is not None:
         both = made & np.isfinite(run.compared_loglik)
-        pairs = Pairs(run.origins[both], run.proposals[both], (run.loglik - run.compared_loglik)[both])
+        pairs = Pairs(
+            run.origins[both], run.proposals[both], (run.loglik - run.compared_loglik)[both]
+        )
         pairs = pairs if both.any() else data.random_pairs(rng)
         fit = fit._replace(selector=fit_selector(settings.selector, screen, pairs, rng))
     return Trained(fit, step_root, run)

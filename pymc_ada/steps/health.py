@@ -111,12 +111,16 @@ class Health:
         self._calls += transition.called
         self._faults += transition.called and bool(np.isnan(transition.loglik))
         self._stuck = 0 if transition.accepted else self._stuck + transition.called
-        if transition.move.route in (Route.STAGE_TWO, Route.EARLY_ACCEPTANCE, Route.EARLY_REJECTION):
+        if transition.move.route in (
+            Route.STAGE_TWO,
+            Route.EARLY_ACCEPTANCE,
+            Route.EARLY_REJECTION,
+        ):
             self._stage_two += 1
             self._stage_two_accepted += transition.accepted
         if frozen.stage_one is not None:
             screen = frozen.stage_one.screen
-            self._outside += screen.frame.squared_radii(self._chain.point) > screen.reach
+            self._outside += bool(screen.frame.squared_radii(self._chain.point) > screen.reach)
 
     def _check(self) -> None:
         exact = self._settings.exact

@@ -100,12 +100,16 @@ def _from_result(result: Any) -> RecordedRun:
         # The origin of one iteration is the draw of the one before.
         place = {dim: stats[dim].values[0] for dim in ("chain", "draw")}
         consecutive = np.diff(stats["draw"].values[:2]).tolist() == [1]
-        if consecutive and all(value in posterior.indexes.get(dim, ()) for dim, value in place.items()):
+        if consecutive and all(
+            value in posterior.indexes.get(dim, ()) for dim, value in place.items()
+        ):
             example = origins[1], {str(k): v.values for k, v in posterior.sel(place).items()}
     fingerprint = float(stats["data_fingerprint"].max())
     calls = int(stats["calls_so_far"].max("draw").sum())
     walked = route == Route.METROPOLIS
-    return RecordedRun(labels, proposals, loglik, origins, compared, origins, calls, walked, fingerprint, example)
+    return RecordedRun(
+        labels, proposals, loglik, origins, compared, origins, calls, walked, fingerprint, example
+    )
 
 
 def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
@@ -127,8 +131,16 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
     example = np.array(described["probe"]), described["probe_values"]
     unknown = np.full(proposals.shape, np.nan)
     return RecordedRun(
-        described["variables"], proposals, loglik, unknown, unknown[:, 0], kept, len(loglik),
-        np.zeros(len(loglik), bool), described["data"], example,
+        described["variables"],
+        proposals,
+        loglik,
+        unknown,
+        unknown[:, 0],
+        kept,
+        len(loglik),
+        np.zeros(len(loglik), bool),
+        described["data"],
+        example,
     )
 
 

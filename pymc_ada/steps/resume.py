@@ -73,7 +73,9 @@ class Resumer:
                 raise self.checkpoint.refuse(reason.format(before, after))
         probe = np.array(stored["probe"])
         values = self._target.natural(probe)
-        same_scale = all(_same(values[name], value) for name, value in stored["probe_values"].items())
+        same_scale = all(
+            _same(values[name], value) for name, value in stored["probe_values"].items()
+        )
         if not same_scale or not _same(self._target(probe), stored["probe_prior"]):
             raise self.checkpoint.refuse(f"the model's priors have changed. {_NEW_FILE}")
 

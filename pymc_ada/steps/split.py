@@ -14,6 +14,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
+from pymc_ada.compat import without_object_mode_warning
 from pymc_ada.evaluation.likelihood import Arguments, Estimate, Likelihood, Term
 from pymc_ada.filtering.graph_tools import rebuild
 from pymc_ada.likelihoods.op import LikelihoodOp
@@ -22,7 +23,8 @@ from pymc_ada.likelihoods.series import current_value
 
 def compile_graph(inputs: Sequence[Variable], outputs: Any) -> Any:
     """Failed parameter checks give -inf. Arguments must be arrays of the right type."""
-    function = pm.compile(list(inputs), outputs, on_unused_input="ignore")
+    with without_object_mode_warning():
+        function = pm.compile(list(inputs), outputs, on_unused_input="ignore")
     function.trust_input = True
     return function
 
@@ -42,7 +44,9 @@ class _GraphTerm(Term):
         generators = {v: v.type() for v in roots if isinstance(v.type, RandomType)}
         self._generators = len(generators)
         self.noisy = bool(generators)
-        self._function = compile_graph([*inputs, *generators.values()], *rebuild([total], generators))
+        self._function = compile_graph(
+            [*inputs, *generators.values()], *rebuild([total], generators)
+        )
         self._idle = [self._function]
 
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
@@ -160,7 +164,9 @@ def _ordinary_terms(
     else:
         names = [] if declared else [v.name for v in model.observed_RVs + model.potentials]
     for name, logp in factors.items():
-        for inner in filter(_is_declared, ancestors(logp.owner.inputs if name in declared else [logp])):
+        for inner in filter(
+            _is_declared, ancestors(logp.owner.inputs if name in declared else [logp])
+        ):
             if inner.owner.op.declaration.noisy:
                 raise ValueError(
                     f"{name!r} uses the value of the noisy likelihood "

@@ -24,7 +24,9 @@ def _check_noisy(chain: Chain, run: RecordedRun, rows: np.ndarray) -> None:
     """A digest cannot see data inside a function, so some points are evaluated again."""
     near = np.argsort(np.abs(run.proposals[rows] - run.draws.mean(0)) @ (1 / run.draws.std(0)))
     rows = rows[near[: len(near) // 2 : max(1, len(near) // (2 * _NOISY_CHECKS))][:_NOISY_CHECKS]]
-    now = np.array(chain.evaluator.many(list(run.proposals[rows]), 0, FIRST_SPARE_SLOT + _MOST_TRIES))
+    now = np.array(
+        chain.evaluator.many(list(run.proposals[rows]), 0, FIRST_SPARE_SLOT + _MOST_TRIES)
+    )
     gaps = (now - run.loglik[rows])[np.isfinite(now)]
     # Fewer particles lower the mean of a log estimate by half its variance.
     if len(gaps) > 3 and abs(gaps.mean()) > 2.5 * gaps.std(ddof=1) + gaps.var() / 2 + 0.01:
@@ -36,7 +38,11 @@ def start_from_training(
 ) -> None:
     """`index` numbers the chain. `opaque` says that the likelihood may hide its data."""
     evaluator, given = chain.evaluator, chain.point
-    known = {point.tobytes(): row for row, point in enumerate(run.proposals) if math.isfinite(run.loglik[row])}
+    known = {
+        point.tobytes(): row
+        for row, point in enumerate(run.proposals)
+        if math.isfinite(run.loglik[row])
+    }
     draws = np.unique(run.draws, axis=0)
     evaluated = [draw for draw in draws if draw.tobytes() in known]
     draws = np.random.default_rng(0).permutation(evaluated if len(evaluated) > 8 else draws)

@@ -76,7 +76,8 @@ class Target:
         needed = split.inputs_of(split.arguments)
         self.foreign_inputs = [variable.name for variable in self.others if variable.name in needed]
 
-        self._places, self.labels = [], []
+        self._places = []
+        self.labels: list[str] = []
         for variable in self.variables:
             name, shape = variable.name, start[variable.name].shape
             span = slice(len(self.labels), len(self.labels) + sizes[name])

@@ -5,18 +5,17 @@ and never looks at a clock: a seed must fix the draws.
 """
 
 import math
-from collections import deque
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_ada.mcmc.adaptation import AdaptiveMetropolis, best_acceptance
 from pymc_ada.mcmc.chain import FIRST_SPARE_SLOT, Chain, Transition
+from pymc_ada.mcmc.mixture import MixtureAdvisor
 from pymc_ada.mcmc.moves import Move, Proposer, Route, SubchainStage
 from pymc_ada.mcmc.search import Search
 from pymc_ada.mcmc.training import Evaluations, TooLittleDataError, TrainingSet
 from pymc_ada.steps.fitting import (
-    DEFAULT_BETA_MH,
     Fit,
     Trained,
     fit_subchain,
@@ -38,12 +37,17 @@ def _first_fit(dim: int) -> int:
 
 class Tuner:
     def __init__(
-        self, settings: Settings, chain: Chain, health: Health, trained: Trained | None, start_given: bool
+        self,
+        settings: Settings,
+        chain: Chain,
+        health: Health,
+        trained: Trained | None,
+        start_given: bool,
     ) -> None:
         self._settings, self._chain, self._health, self._trained = settings, chain, health, trained
         self._evaluations = Evaluations()
         self._draws: list[np.ndarray] = []
-        self._foreseen: deque[bool] = deque(maxlen=300)  # Whether likely moves were accepted.
+        self._mixture = MixtureAdvisor()
         self._rejections = self._left_in_block = 0
         self._next_fit = _first_fit(len(chain.point))
         self._shortage, self._summit = "", math.inf
@@ -76,14 +80,16 @@ class Tuner:
             search.advance()
         if search.finished:
             self._end_search(search)
-        return Transition(origin, Move(self._chain.point, Route.SEARCH), self._chain.point is not origin)
+        return Transition(
+            origin, Move(self._chain.point, Route.SEARCH), self._chain.point is not origin
+        )
 
     def _search_again(self) -> None:
         """The chain has come upon a far better place, to which nothing learnt so far applies."""
         self._search = Search(self._chain, self._evaluations, start_given=True)
         self._draws, self.fit, self._surrogate = [], None, new_model(self._settings)
         self._next_fit, self._left_in_block = _first_fit(len(self._chain.point)), 0
-        self._foreseen.clear()
+        self._mixture = MixtureAdvisor()
 
     def _end_search(self, search: Search) -> None:
         self._walk = AdaptiveMetropolis(search.mode.mean, search.mode.covariance)
@@ -116,8 +122,7 @@ class Tuner:
             noise = 0.0 if self._chain.refresh else min(self._noise_sd, 2.5)
             target = self._settings.target_accept or best_acceptance(len(point), noise)
             self._walk.steer(transition.acceptance, target)
-        elif move.likely:
-            self._foreseen.append(transition.accepted)
+        self._mixture.observe(transition)
         leaps = move.route is Route.STAGE_TWO and self._settings.subchain != 1
         self._walk.observe(point, len(point) if leaps else 1.0)
 
@@ -144,7 +149,9 @@ class Tuner:
             return
         chain = self._chain
         rng = chain.rng(_FIT_STREAM)
-        self.fit = fit_subchain(self._settings, self._surrogate, chain.prior, data, frame, draws, rng)
+        self.fit = fit_subchain(
+            self._settings, self._surrogate, chain.prior, data, frame, draws, rng
+        )
 
     def freeze(self) -> Proposer:
         """The proposer for the kept draws."""
@@ -168,8 +175,5 @@ class Tuner:
             return Proposer(step_root)
         beta_mh = self._settings.beta_mh
         if beta_mh is None:
-            # The poorer the surrogate has proved, the more the plain moves must do.
-            ceiling = math.erfc(min(self._health.noise.sd, 2.5) / 2)
-            quality = np.mean(self._foreseen) / ceiling if len(self._foreseen) > 30 else 1.0
-            beta_mh = float(np.interp(quality, [0.1, 0.3], [0.5, DEFAULT_BETA_MH]))
+            beta_mh = self._mixture.beta_mh(self._walk.frame(), self._health.noise.sd)
         return self.fit.proposer(step_root, beta_mh)

@@ -13,7 +13,7 @@ from pymc_ada.surrogates.linear_algebra import one_thread
 
 
 class Surrogate(NamedTuple):
-    at: Callable[[np.ndarray], float]  # A `Predictor`, where there is a compiled form.
+    at: Any  # A function of one point; a `Predictor`, where there is a compiled form.
     at_each: Callable[[np.ndarray], np.ndarray]
     sd_at_each: Callable[[np.ndarray], np.ndarray] | None = None
     prefers_batches: bool = False

@@ -99,10 +99,14 @@ class CaseSelector(BaseEstimator):
         if self.kind == "coin" or len(set(rises)) == 1:
             return DummyClassifier().fit(features, rises)
         if self.kind == "logistic":
-            return make_pipeline(StandardScaler(), LogisticRegression()).fit(features[:, :-1], rises)
+            return make_pipeline(StandardScaler(), LogisticRegression()).fit(
+                features[:, :-1], rises
+            )
         if self.kind == "tree":
             leaf = max(20, len(rises) // 30)
-            return DecisionTreeClassifier(min_samples_leaf=leaf, random_state=0).fit(features, rises)
+            return DecisionTreeClassifier(min_samples_leaf=leaf, random_state=0).fit(
+                features, rises
+            )
         classifier = seeded_copy(self.kind)
         classifier.fit(features, rises)
         return classifier
