@@ -1,14 +1,12 @@
 """A Lotka-Volterra model of lynx and hare pelts: a SciPy ODE solver as a BlackBox."""
 
 import functools
-import math
-import warnings
 
 import command_line
 import numpy as np
 import pymc as pm
 from csv_data import DataError, read_columns
-from scipy.integrate import ODEintWarning, odeint
+from lotka_volterra import log_likelihood, log_populations
 
 import pymc_ada as ada
 
@@ -16,31 +14,11 @@ TRUTH = {"alpha": 0.55, "beta": 0.028, "gamma": 0.8, "delta": 0.024, "u0": 34.0,
 TRUTH |= {"s1": 0.25, "s2": 0.25}
 
 
-def log_populations(years, alpha, beta, gamma, delta, u0, v0, tolerance=1e-7):
-    def growth(logs, _):
-        return alpha - beta * math.exp(logs[1]), delta * math.exp(logs[0]) - gamma
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ODEintWarning)
-        return odeint(growth, np.log([u0, v0]), years, rtol=tolerance, atol=tolerance)
-
-
-def log_likelihood(years, pelts, *parameters, tolerance=1e-7):
-    *rates, s1, s2 = parameters
-    try:
-        logs = log_populations(years, *rates, tolerance)
-    except (OverflowError, ODEintWarning):
-        return -np.inf  # The populations explode.
-    sd = np.array([s1, s2])
-    terms = -0.5 * ((np.log(pelts) - logs) / sd) ** 2 - np.log(sd * math.sqrt(2 * math.pi))
-    return terms[~np.isnan(pelts)].sum()
-
-
-def lynx_hare_model(years, pelts):
+def lynx_hare_model(years, pelts, likelihood=log_likelihood):
     with pm.Model() as model:
         ada.BlackBox(
             "pelts",
-            functools.partial(log_likelihood, years, pelts),
+            functools.partial(likelihood, years, pelts),
             pm.TruncatedNormal("alpha", 1, 0.5, lower=0),
             pm.TruncatedNormal("beta", 0.05, 0.05, lower=0),
             pm.TruncatedNormal("gamma", 1, 0.5, lower=0),

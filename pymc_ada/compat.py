@@ -2,11 +2,11 @@
 
 import contextlib
 import functools
+import importlib
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -75,10 +75,15 @@ def on_result(callback: Callable[[Any], None]) -> None:
     pm.to_inference_data = convert_and_call
 
 
+def arviz() -> Any:
+    """PyMC 6 imports it only when sampling ends, which starts a run a second sooner."""
+    return importlib.import_module("arviz")
+
+
 def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     """Normalised, Pareto-smoothed importance weights, and the tail index k."""
-    if hasattr(az, "psislw"):
-        smoothed, k = az.psislw(log_weights.copy())
+    if hasattr(arviz(), "psislw"):
+        smoothed, k = arviz().psislw(log_weights.copy())
     else:
         from arviz_stats.base import array_stats
 

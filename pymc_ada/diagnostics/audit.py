@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
 from pymc_ada.arguments import whole_number
-from pymc_ada.compat import pareto_smoothed
+from pymc_ada.compat import arviz, pareto_smoothed
 from pymc_ada.diagnostics.fresh_calls import evaluate
 from pymc_ada.diagnostics.results import components, posterior_of, reopen
 from pymc_ada.mcmc.region import Frame
@@ -206,7 +205,7 @@ def _errors(
     """`estimates` holds the audit's means and sds, then replicates of them."""
     mean, sd = np.array([[x.mean(), x.std()] for x in sampled.values()]).T
     mcse = np.array(
-        [[float(az.mcse(x, method=m)) for x in sampled.values()] for m in ("mean", "sd")]
+        [[float(arviz().mcse(x, method=m)) for x in sampled.values()] for m in ("mean", "sd")]
     )
     true_mean, true_sd = estimates[0]
     with np.errstate(divide="ignore", invalid="ignore"):

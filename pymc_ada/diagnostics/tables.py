@@ -3,12 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_ada.compat import group
+from pymc_ada.compat import arviz, group
 from pymc_ada.diagnostics.results import components_by_run, posterior_of
 from pymc_ada.mcmc.moves import Route
 
@@ -55,7 +54,7 @@ def compare(runs: Mapping[Any, Any], *, var_names: Sequence[str] | None = None) 
         )
         costs = _own_costs(stats) if "ada_format" in stats else _foreign_costs(stats, posterior)
         # A constant is a Deterministic, unless nothing moved at all.
-        ess = min((float(az.ess(x)) for x in scalars.values() if np.ptp(x) > 0), default=0.0)
+        ess = min((float(arviz().ess(x)) for x in scalars.values() if np.ptp(x) > 0), default=0.0)
         acceptance = stats.get("accepted", stats.get("acceptance_rate"))
         seconds, draws = costs["seconds"], posterior.sizes["chain"] * posterior.sizes["draw"]
         rows[name] = {
@@ -93,7 +92,9 @@ def compare_posteriors(
             if len(by_run) > 1 and base is not None and base.std() > 0:
                 shift = draws.mean() - base.mean()
                 row["shift_in_sds"] = shift / base.std()
-                row["shift_in_mcse"] = shift / np.hypot(float(az.mcse(draws)), float(az.mcse(base)))
+                row["shift_in_mcse"] = shift / np.hypot(
+                    float(arviz().mcse(draws)), float(arviz().mcse(base))
+                )
                 row["sd_ratio"] = draws.std() / base.std()
             rows[label, name] = row
     return pd.DataFrame(

@@ -4,11 +4,10 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pymc as pm
 
-from pymc_ada.compat import group
+from pymc_ada.compat import arviz, group
 from pymc_ada.diagnostics.results import components, components_by_run, posterior_of
 from pymc_ada.plots.layout import COLOURS, panels, shared_legend
 
@@ -49,8 +48,8 @@ def _density(axes: Any, draws: np.ndarray, **style: Any) -> None:
         return
     # Repeated draws would lead an automatic bandwidth to resolve the chain, not the posterior.
     spread = min(draws.std(), float(np.diff(np.quantile(draws, [0.25, 0.75]))[0]) / 1.34 or np.inf)
-    bandwidth = 0.9 * spread * min(len(values), max(float(az.ess(draws[None])), 20)) ** -0.2
-    axes.plot(*az.kde(draws, bw=bandwidth)[:2], **style)
+    bandwidth = 0.9 * spread * min(len(values), max(float(arviz().ess(draws[None])), 20)) ** -0.2
+    axes.plot(*arviz().kde(draws, bw=bandwidth)[:2], **style)
 
 
 def plot_posteriors(

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+BENCH := PYTHONPATH=examples $(BIN)/python
+
+.PHONY: demo test test-long lint benchmarks peers
+
+demo: $(VENV)/ready
+	$(BIN)/python examples/ricker.py --draws 4000
+
+test: $(VENV)/ready
+	$(BIN)/python -m pytest $(PYTEST_FLAGS)
+
+test-long: $(VENV)/ready
+	$(BIN)/python -m pytest -m long -s
+
+lint: $(VENV)/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: $(VENV)/ready
+	$(BENCH) benchmarks/filter_speed.py
+	$(BENCH) benchmarks/phases.py
+	$(BENCH) benchmarks/overheads.py
+	$(BENCH) benchmarks/efficiency.py
+	$(BENCH) benchmarks/speed_up.py
+
+peers: $(VENV)/ready
+	$(BENCH) benchmarks/against_peers.py
+
+$(VENV)/ready: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@

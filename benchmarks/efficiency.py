@@ -1,0 +1,106 @@
+"""Least bulk ESS per 1,000 likelihood calls, with defaults and no initvals."""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+import problems
+import pymc as pm
+import shapes
+from lotka_volterra import log_likelihood
+from lynx_hare import lynx_hare_model
+from measures import draws_of, errors, least_ess, sample
+from timing import table
+
+import pymc_ada as ada
+
+STEPS = {"PMCMC": ada.PMCMC, "DA": ada.DA, "ADA": ada.ADA}
+
+
+def one_run(model, step, reference, seed, **options):
+    result = sample(model, step, seed, **options)
+    draws, stats = draws_of(result, model), result["sample_stats"]
+    ess, total = least_ess(draws), stats.isel(draw=-1).sum()
+    return {
+        "per 1000 calls": 1000 * ess / int(stats["likelihood_calls"].sum()),
+        "with tuning": 1000 * ess / int(total["calls_so_far"]),
+        "per second": ess / float(stats["seconds"].sum()),
+        "per second, with tuning": ess / float(total["seconds_so_far"]),
+        **errors(draws, reference),
+    }
+
+
+def median_of_seeds(model, step, reference, **options):
+    step = step(model=model)
+    runs = pd.DataFrame([one_run(model, step, reference, seed, **options) for seed in range(5)])
+    worst = runs[["mean error", "sd error"]].max().add_prefix("worst ")
+    return pd.concat([runs.median(), worst]).to_dict()
+
+
+def ricker_model():
+    return problems.ricker_model(problems.column("ricker.csv", "y"))
+
+
+def ricker():
+    model = ricker_model()
+    table(
+        "Ricker",
+        {
+            k: median_of_seeds(model, step, problems.RICKER, tune=2000, draws=5000)
+            for k, step in STEPS.items()
+        },
+    )
+
+
+def lynx_hare():
+    calls, reference, options = [], problems.LYNX_HARE, {"tune": 3000, "draws": 3000}
+    model = lynx_hare_model(
+        *problems.lynx_hare_data(), lambda *x: calls.append(None) or log_likelihood(*x)
+    )
+    rows = {"DA": median_of_seeds(model, ada.DA, reference, **options)}
+    start, runs = {v.name: mean for v, mean in zip(model.free_RVs, reference[0])}, []
+    for seed in range(5):  # From PyMC's default start it does not find the posterior.
+        calls.clear()
+        ess = least_ess(
+            draws_of(
+                sample(model, pm.DEMetropolisZ(model=model), seed, initvals=start, **options), model
+            )
+        )
+        runs.append(
+            {"per 1000 calls": 2000 * ess / len(calls), "with tuning": 1000 * ess / len(calls)}
+        )
+    table("Lynx-hare", rows | {"DEMetropolisZ": pd.DataFrame(runs).median().to_dict()})
+
+
+def cold_starts():
+    lynx = lynx_hare_model(*problems.lynx_hare_data())
+    for name, model, reference in (
+        ("Ricker", ricker_model(), problems.RICKER),
+        ("Lynx-hare", lynx, problems.LYNX_HARE),
+    ):
+        step = ada.DA(model=model)
+        runs = [
+            draws_of(sample(model, step, seed, tune=600, draws=200), model) for seed in range(20)
+        ]
+        found = sum(errors(draws, reference)["mean error"] < 1 for draws in runs)
+        print(f"{name}: {found} of 20 seeds find the posterior", flush=True)
+
+
+def hard_shapes():
+    rows = {}
+    for make in shapes.SHAPES:
+        model, *reference = make()
+        for name, step in STEPS.items():
+            row = median_of_seeds(model, step, np.array(reference), tune=2000, draws=5000)
+            rows[make.__name__, name] = {k: v for k, v in row.items() if "second" not in k}
+    table("Hard shapes", rows)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (ricker, lynx_hare, cold_starts, hard_shapes)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    only = parser.parse_args().only
+    for name, part in parts.items():
+        if only in (None, name):
+            part()

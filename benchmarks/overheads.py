@@ -1,0 +1,118 @@
+"""What the machinery costs: the sampler, the surrogate, checkpoints, workers and starting up."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+from measures import sample
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+from timing import interleaved, table
+
+import pymc_ada as ada
+
+FIRST_DRAW = """
+import os, numpy, pymc as pm, pymc_ada as ada, ricker
+with ricker.ricker_model(ricker.simulate(numpy.random.default_rng(0))):
+    pm.sample(step=ada.ADA(), chains=1, progressbar=False, callback=lambda **_: os._exit(0))
+"""
+
+
+def skewed_model(dim, sleep=0.0):
+    def loglik(x):
+        if sleep:
+            time.sleep(sleep)
+        return (10 * x - np.exp(x)).sum()
+
+    with pm.Model() as model:
+        ada.BlackBox("fit", loglik, pm.Normal("x", 2, 1, shape=dim))
+    return model
+
+
+def mean_seconds(result):
+    return float(result["sample_stats"]["seconds"].mean())
+
+
+def sampler():
+    rows = {}
+    for dim in (3, 8):
+        model = skewed_model(dim)
+        steps = {"PMCMC": ada.PMCMC, "DA": ada.DA, "ADA": ada.ADA}
+        rows[dim] = {
+            k: 1000 * mean_seconds(sample(model, step(model=model), 0, tune=2000, draws=3000))
+            for k, step in steps.items()
+        }
+    table("Milliseconds per draw on a free likelihood, by the number of parameters", rows)
+
+
+def surrogate():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(5000, 7))
+    y = (X - np.exp(X / 2)).sum(1) + rng.normal(0, 0.3, len(X))
+    kernel = kernels.ConstantKernel() * kernels.RBF(np.ones(7)) + kernels.WhiteKernel()
+    ours, theirs = ada.GaussianProcess(), GaussianProcessRegressor(kernel, normalize_y=True)
+    rows = {}
+    for name, model, count in (("ours", ours, 5000), ("scikit-learn", theirs, 700)):
+        began = time.perf_counter()
+        model.fit(X[:count], y[:count])
+        rows[name] = {"points": count, "fit, s": time.perf_counter() - began}
+    seconds, _ = interleaved(
+        {"ours": lambda: ours.predict(X), "theirs": lambda: theirs.predict(X[:1])}, 1
+    )
+    rows["ours"]["predict, us"], rows["scikit-learn"]["predict, us"] = (
+        seconds["ours"] * 1e6 / len(X),
+        seconds["theirs"] * 1e6,
+    )
+    table("A Gaussian process in 7 dimensions; one prediction as a subchain would make it", rows)
+
+
+def checkpoint():
+    model, extra = skewed_model(3), []
+    with tempfile.TemporaryDirectory() as folder:
+        for seed in range(5):
+            steps = (
+                ada.PMCMC(model=model, checkpoint=path) for path in (Path(folder) / f"{seed}", None)
+            )
+            stored, plain = (
+                mean_seconds(sample(model, step, seed, tune=100, draws=3000)) for step in steps
+            )
+            extra.append(stored - plain)
+    print(f"\nA checkpoint adds {1000 * np.median(extra):.3f} ms to a call.")
+
+
+def workers():
+    model, rows = skewed_model(3, sleep=0.2), {}
+    for count in (1, 8):
+        with ThreadPoolExecutor(count) as pool:
+            result = sample(model, ada.DA(model=model, executor=pool), 0, tune=400, draws=400)
+        whole = float(result["sample_stats"]["seconds_so_far"].max())
+        rows[count] = {"after tuning": 1 / mean_seconds(result), "whole run": 400 / whole}
+    rows["ratio"] = {name: rows[8][name] / rows[1][name] for name in rows[1]}
+    table("Draws per second by workers, for a likelihood that only sleeps 0.2 s", rows)
+
+
+def start_up():
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"PYMC_ADA_CACHE": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+        for state in ("no cache", "a cache", "a cache"):
+            began = time.perf_counter()
+            subprocess.run(
+                [sys.executable, "-c", FIRST_DRAW],
+                env=os.environ | caches,
+                check=True,
+                capture_output=True,
+            )
+            print(
+                f"From the start of a script to its first draw, with {state}: {time.perf_counter() - began:.1f} s"
+            )
+
+
+if __name__ == "__main__":
+    for part in (sampler, surrogate, checkpoint, start_up, workers):
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()

@@ -1,0 +1,75 @@
+"""Every example in its quick mode, every snippet of the manual, and the examples' loader."""
+
+import importlib
+import re
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from csv_data import DataError, read_columns
+
+import pymc_ada
+
+ROOT = Path(__file__).parents[1]
+SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if SNIPPET.search(page.read_text())
+]
+
+
+@pytest.mark.parametrize("name", ["ricker", "lynx_hare", "sir", "double_well"])
+def test_example(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(tmp_path)])
+    importlib.import_module(name).main()
+    plt.close("all")
+    assert list(tmp_path.glob("*.png")) and list(tmp_path.glob("*.csv"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    exec(compile("\n".join(SNIPPET.findall(page.read_text())), page.name, "exec"), namespace)
+    plt.close("all")
+    assert "ada" in namespace
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in pymc_ada.__all__ if f"`{name}" not in reference] == []
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"t,y\n1,2.5\n2,\n",
+        b"\xef\xbb\xbfT , Y\r\n1, 2.5\r\n2, NA\r\n,\r\n",
+        "t\ty\n1\t2.5\n2\t\n".encode("utf-16"),
+        b'Z\xe4hlung;;\r\rnote;y;t\r"a;b";2,5;1\r;;2\r',
+    ],
+)
+def test_the_loader_reads_what_spreadsheets_save(content, tmp_path):
+    (path := tmp_path / "data.csv").write_bytes(content)
+    np.testing.assert_array_equal(read_columns(path, "t", "y"), [[1, 2.5], [2, np.nan]])
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        (b"", "no header"),
+        (b"t,y\n", "no rows"),
+        (b"t,y\n1,many\n", "line 2: 'many'"),
+        (b"t,y\n1,2,5\n", "line 2 has 3 cells"),
+        (b't,y\n1,"1,250"\n', "thousands or a fraction"),
+        (b"t,y,y\n1,2,3\n", "repeated"),
+        (b"PK\x03\x04\x00\x00", "not a text file"),
+    ],
+)
+def test_the_loader_says_what_is_wrong(content, message, tmp_path):
+    (path := tmp_path / "data.csv").write_bytes(content)
+    with pytest.raises(DataError, match=message):
+        read_columns(path, "t", "y")
