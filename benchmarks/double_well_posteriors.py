@@ -15,8 +15,8 @@ import pymc_ada as ada
 # The step, the series, whether by the guided filter, chains, tuning iterations and draws.
 RUNS = {
     "protein_quadrature_da": (ada.DA, "protein", False, 2, 1500, 1000),
-    "simulated_guided_da": (ada.DA, "simulated", True, 2, 500, 900),
-    "protein_guided_ada": (ada.ADA, "protein", True, 1, 500, 600),
+    "simulated_guided_da": (ada.DA, "simulated", True, 2, 400, 850),
+    "protein_guided_ada": (ada.ADA, "protein", True, 1, 350, 400),
 }
 SERIES = {
     "protein": ("protein.csv", well.PROTEIN, problems.PROTEIN),
@@ -36,7 +36,9 @@ def main():
     began = time.perf_counter()
     model = well.filter_model(z, setting, guided=True) if guided else quadrature_model(z, setting)
     options = {"tune": tune, "draws": draws, "chains": chains, "cores": chains}
-    result = sample(model, step(model=model), 1, initvals=setting.initvals, **options)
+    # ADA starts at the answer, since the question is how far it strays from there.
+    start = dict(zip(well.NAMES, reference[0])) if step is ada.ADA else setting.initvals
+    result = sample(model, step(model=model), 1, initvals=start, **options)
     minutes = (time.perf_counter() - began) / 60
     args.output.mkdir(exist_ok=True)
     result.to_netcdf(args.output / f"{args.run}.nc")

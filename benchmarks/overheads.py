@@ -107,9 +107,7 @@ def start_up():
                 check=True,
                 capture_output=True,
             )
-            print(
-                f"From the start of a script to its first draw, with {state}: {time.perf_counter() - began:.1f} s"
-            )
+            print(f"To a script's first draw, with {state}: {time.perf_counter() - began:.1f} s")
 
 
 if __name__ == "__main__":

@@ -36,16 +36,17 @@ class PythonOp(Op):
 
 
 @contextlib.contextmanager
-def without_object_mode_warning() -> Iterator[None]:
-    """PyTensor 3 warns that a Python Op is slow to call, which is nothing beside its work."""
+def without_speed_warnings() -> Iterator[None]:
+    """PyTensor warns of slow Python Ops (3) and, for any graph, of a missing BLAS (2)."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         yield
 
 
 @numba_dispatch.numba_funcify.register(PythonOp)
 def _in_object_mode(op: PythonOp, node: Any = None, **kwargs: Any) -> Any:
-    with without_object_mode_warning():
+    with without_speed_warnings():
         return numba_dispatch.generate_fallback_impl(op, node=node, **kwargs)
 
 
@@ -78,6 +79,13 @@ def on_result(callback: Callable[[Any], None]) -> None:
 def arviz() -> Any:
     """PyMC 6 imports it only when sampling ends, which starts a run a second sooner."""
     return importlib.import_module("arviz")
+
+
+def monte_carlo_errors(draws: np.ndarray) -> tuple[float, float]:
+    """Of the mean and the sd of (chain, draw) values. ArviZ 0.23's mcse fails on NumPy 2.4."""
+    squares = (draws - draws.mean()) ** 2
+    errors = [x.std() / np.sqrt(float(arviz().ess(x, method="mean"))) for x in (draws, squares)]
+    return errors[0], errors[1] / (2 * draws.std() or 1.0)
 
 
 def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:

@@ -1,12 +1,12 @@
 """Exact answers, and the one check that every sampler must pass."""
 
-import arviz as az
 import numpy as np
 import pymc as pm
 from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_ada as ada
+from pymc_ada.compat import monte_carlo_errors
 
 
 def sample(step, model=None, seed=1, tune=500, draws=500, **options):
@@ -27,9 +27,10 @@ def assert_moments(values, mean, sd):
     values = values.reshape(*values.shape[:2], -1)
     for k, (true_mean, true_sd) in enumerate(np.broadcast(np.ravel(mean), np.ravel(sd))):
         x = values[..., k]
-        assert az.mcse(x) < 0.12 * true_sd
-        assert abs(x.mean() - true_mean) < 4 * az.mcse(x)
-        assert abs(x.std() - true_sd) < 4 * az.mcse(x, method="sd")
+        mean_error, sd_error = monte_carlo_errors(x)
+        assert mean_error < 0.12 * true_sd
+        assert abs(x.mean() - true_mean) < 4 * mean_error
+        assert abs(x.std() - true_sd) < 4 * sd_error
 
 
 def estimates(model, point=None, count=200, seed=0):

@@ -82,8 +82,7 @@ def test_a_version_one_file_still_replays(path):
     path.write_bytes((HERE / "fixtures" / "checkpoint_v1.sqlite").read_bytes())
     with normal_model(counted := Counted()):
         result = sample(ada.PMCMC(checkpoint=path), tune=60, draws=160)
-    assert_close = np.testing.assert_allclose
-    assert_close(
+    np.testing.assert_allclose(
         ada.read_run(result).proposals, ada.read_run(HERE / "fixtures" / "run_v1.nc").proposals
     )
     assert counted.calls == 1
@@ -111,6 +110,7 @@ def test_any_change_is_refused_and_leaves_the_file_alone(path):
         "another seed": {"seed": None},
         "more than 10 tuning": {"tune": 10},
         "exactly 20 tuning": {"tune": 30},
+        "departs from the stored one": {"initvals": {"a": 0.5}},
     }
     for reason, change in changes.items():
         with pytest.raises(ValueError, match=reason):

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.ops import wrap_py
+from rich.progress import TextColumn
 from support import (
     MEAN,
     SD,
@@ -131,11 +132,19 @@ def test_an_existing_black_box_op_works_unchanged():
     assert counted.calls == stat(result, "calls_so_far").max()
 
 
-def test_the_progress_bar_shows_acceptance_and_calls(capsys):
+def test_the_progress_bar_shows_acceptance_and_calls(monkeypatch):
+    shown, render = {}, TextColumn.render
+
+    def watched(column, task):
+        text = render(column, task)
+        shown[column.get_table_column().header] = str(text)
+        return text
+
+    monkeypatch.setattr(TextColumn, "render", watched)
     with normal_model():
-        sample(ada.DA(), tune=10, draws=10, progressbar=True)
-    shown = "".join(capsys.readouterr())
-    assert "Calls" in shown and "Accept" in shown
+        result = sample(ada.DA(), tune=10, draws=10, progressbar=True)
+    assert int(shown["Calls"]) == stat(result, "calls_so_far").max()
+    assert float(shown["Accept rate"]) == pytest.approx(stat(result, "accepted").mean())
 
 
 @pytest.mark.parametrize("step", [lambda: None, pm.Metropolis, pm.Slice, pm.DEMetropolisZ])

@@ -68,7 +68,7 @@ def test_a_chain_outside_the_training_data(warned):
     assert_moments(draws(result), 3.2, np.sqrt(0.2))
 
 
-@pytest.mark.parametrize("edge, many", [(1.0, 1), (3.6, 0)])
+@pytest.mark.parametrize("edge, many", [(1.0, 1), (3.0, 0)])
 @pytest.mark.parametrize("fault", [np.nan, np.inf])
 def test_faults_are_rejected_counted_and_reported(fault, edge, many, warned):
     with normal_model(lambda x: fault if x[0] > edge else normal_loglik(x)):

@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_ada.arguments import whole_number
-from pymc_ada.compat import arviz, pareto_smoothed
+from pymc_ada.compat import monte_carlo_errors, pareto_smoothed
 from pymc_ada.diagnostics.fresh_calls import evaluate
 from pymc_ada.diagnostics.results import components, posterior_of, reopen
 from pymc_ada.mcmc.region import Frame
@@ -204,9 +204,7 @@ def _errors(
 ) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
     """`estimates` holds the audit's means and sds, then replicates of them."""
     mean, sd = np.array([[x.mean(), x.std()] for x in sampled.values()]).T
-    mcse = np.array(
-        [[float(arviz().mcse(x, method=m)) for x in sampled.values()] for m in ("mean", "sd")]
-    )
+    mcse = np.array([monte_carlo_errors(x) for x in sampled.values()]).T
     true_mean, true_sd = estimates[0]
     with np.errstate(divide="ignore", invalid="ignore"):
         each = np.stack([(mean - estimates[:, 0]) / true_sd, np.log(sd / estimates[:, 1])], axis=1)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_ada.compat import arviz, group
+from pymc_ada.compat import arviz, group, monte_carlo_errors
 from pymc_ada.diagnostics.results import components_by_run, posterior_of
 from pymc_ada.mcmc.moves import Route
 
@@ -92,9 +92,8 @@ def compare_posteriors(
             if len(by_run) > 1 and base is not None and base.std() > 0:
                 shift = draws.mean() - base.mean()
                 row["shift_in_sds"] = shift / base.std()
-                row["shift_in_mcse"] = shift / np.hypot(
-                    float(arviz().mcse(draws)), float(arviz().mcse(base))
-                )
+                errors = monte_carlo_errors(draws)[0], monte_carlo_errors(base)[0]
+                row["shift_in_mcse"] = shift / np.hypot(*errors)
                 row["sd_ratio"] = draws.std() / base.std()
             rows[label, name] = row
     return pd.DataFrame(

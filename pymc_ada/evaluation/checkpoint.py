@@ -145,13 +145,15 @@ class Checkpoint:
                     threading.Event().wait(0.01)
 
     def find(self, seed: Seed, point: np.ndarray) -> Estimate | None:
+        """The point may differ by rounding, as it does on another machine."""
+        query = "SELECT point, value, detail FROM evaluations "
+        query += "WHERE chain = ? AND iteration = ? AND slot = ?"
         with self._explained():
-            row = self._db.execute(
-                "SELECT value, detail FROM evaluations "
-                "WHERE chain = ? AND iteration = ? AND slot = ? AND point = ?",
-                (*seed, _packed(point)),
-            ).fetchone()
-        return None if row is None else Estimate(_number(row[0]), row[1])
+            rows = self._db.execute(query, seed).fetchall()
+        for stored, value, detail in rows:
+            if np.all(np.abs(_unpacked(stored) - point) <= 1e-10 * np.abs(point) + 1e-13):
+                return Estimate(_number(value), detail)
+        return None
 
     def store(self, seed: Seed, point: np.ndarray, estimate: Estimate) -> None:
         with self._explained(), self._db:
@@ -162,15 +164,16 @@ class Checkpoint:
             self._db.executemany("INSERT OR REPLACE INTO draws VALUES (?, ?, ?, ?)", draws)
 
     def note_draw(self, chain: int, iteration: int, tuning: bool, point: np.ndarray) -> None:
-        """Draws serve only as training data, so they ride along with the next evaluation."""
+        """A draw can be replayed from evaluations, so it can wait to go with the next one."""
         with self._lock:
             self._draws.append((chain, iteration, tuning, _packed(point)))
 
-    def stored_draw(self, chain: int, iteration: int) -> tuple[bool, np.ndarray] | None:
+    def was_tuning(self, chain: int, iteration: int) -> bool | None:
+        """None if that iteration is not known to have ended."""
         with self._explained():
-            query = "SELECT tuning, point FROM draws WHERE chain = ? AND iteration = ?"
+            query = "SELECT tuning FROM draws WHERE chain = ? AND iteration = ?"
             row = self._db.execute(query, (chain, iteration)).fetchone()
-        return None if row is None else (bool(row[0]), _unpacked(row[1]))
+        return None if row is None else bool(row[0])
 
     def evaluations(self, finite_limit: int | None = None) -> list[StoredEvaluation]:
         """All evaluations in order or, with a limit, the latest finite ones."""

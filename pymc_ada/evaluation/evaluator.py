@@ -7,7 +7,7 @@ from concurrent.futures import Future, wait
 
 import numpy as np
 
-from pymc_ada.evaluation.checkpoint import Checkpoint
+from pymc_ada.evaluation.checkpoint import Checkpoint, CheckpointError
 from pymc_ada.evaluation.likelihood import Arguments, Estimate, Likelihood, Seed
 from pymc_ada.evaluation.workers import Workers
 
@@ -35,6 +35,7 @@ class Evaluator:
         self.noisy = likelihood.noisy
         self.capacity = workers.capacity() if workers else 0
         self._recount_at = 0.0
+        self.replaying = False  # Whether the checkpoint must hold every estimate asked for.
         self.calls = self.faults = self.discarded = 0
         self.first_fault = self.last_failure = ""
 
@@ -47,7 +48,8 @@ class Evaluator:
         try:
             estimate = self._estimate(point, (self._chain_key, iteration, slot))
         except Exception as error:
-            error.add_note(f"The likelihood was being evaluated at {self.describe(point)}.")
+            if not isinstance(error, CheckpointError):
+                error.add_note(f"The likelihood was being evaluated at {self.describe(point)}.")
             if self._checkpoint:
                 wait(self._ahead.values())  # Let the calls in flight be stored.
             raise
@@ -65,6 +67,12 @@ class Evaluator:
         if (future := self._ahead.pop((seed, point.tobytes()), None)) is not None:
             return future.result()
         estimate = self._checkpoint.find(seed, point) if self._checkpoint else None
+        if estimate is None and self._checkpoint and self.replaying:
+            raise self._checkpoint.refuse(
+                f"this run departs from the stored one at iteration {seed[1]}, so its initvals, "
+                "training run, other steps or library versions differ. Undo the change, or choose "
+                "another path and pass this one as training="
+            )
         if estimate is None:
             estimate = self._likelihood(self._arguments_at(point), seed)
             self._store(seed, point, estimate)
@@ -75,7 +83,7 @@ class Evaluator:
             self._checkpoint.store(seed, point, estimate)
 
     def _start(self, point: np.ndarray, seed: Seed) -> bool:
-        if self._workers is None or (seed, point.tobytes()) in self._ahead:
+        if self._workers is None or self.replaying or (seed, point.tobytes()) in self._ahead:
             return False
         if self._checkpoint and self._checkpoint.find(seed, point) is not None:
             return False

@@ -12,7 +12,6 @@ from pymc_ada.mcmc.region import Frame
 from pymc_ada.mcmc.screen import Screen
 from pymc_ada.surrogates import adapters
 from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
-from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.selectors import CaseSelector
 
 _MOST_POINTS = 6000
@@ -91,8 +90,7 @@ class TrainingSet(NamedTuple):
         frame, plausible = Frame.around(self.points), self.depths == 0
         z = (self.points - frame.centre) @ frame.whitener.T
         squares = np.clip(residuals**2, 1e-6, 25 * self.noise_sd**2)
-        with one_thread():
-            model = GammaRegressor(alpha=10 / plausible.sum()).fit(z[plausible], squares[plausible])
+        model = GammaRegressor(alpha=10 / plausible.sum()).fit(z[plausible], squares[plausible])
         return np.minimum(model.predict(z), self.noise_sd**2 + 4.0)
 
     def random_pairs(self, rng: np.random.Generator) -> Pairs:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_ada.compat import arviz, group
+from pymc_ada.compat import arviz, group, without_speed_warnings
 from pymc_ada.diagnostics.results import components, components_by_run, posterior_of
 from pymc_ada.plots.layout import COLOURS, panels, shared_legend
 
@@ -18,9 +18,9 @@ def _prior_draws(priors: Any, model: pm.Model | None) -> dict[str, np.ndarray]:
     if priors is True:
         model = pm.modelcontext(model)
         names = [variable.name for variable in model.free_RVs]
-        with warnings.catch_warnings():
+        with without_speed_warnings(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The effect of Potentials")  # A BlackBox is one.
-            priors = pm.sample_prior_predictive(20_000, model, var_names=names, random_seed=0)
+            priors = pm.sample_prior_predictive(4000, model, var_names=names, random_seed=0)
     if (prior := group(priors, "prior")) is None:
         raise TypeError("priors must be True, or what pm.sample_prior_predictive returned.")
     return components(prior)
@@ -50,6 +50,17 @@ def _density(axes: Any, draws: np.ndarray, **style: Any) -> None:
     spread = min(draws.std(), float(np.diff(np.quantile(draws, [0.25, 0.75]))[0]) / 1.34 or np.inf)
     bandwidth = 0.9 * spread * min(len(values), max(float(arviz().ess(draws[None])), 20)) ** -0.2
     axes.plot(*arviz().kde(draws, bw=bandwidth)[:2], **style)
+
+
+def _shade_prior(axes: Any, draws: np.ndarray, limits: tuple[float, float]) -> None:
+    """The slope of the quantile function gives a density even where the draws are few."""
+    levels = np.linspace(0, 1, 26)
+    edges = np.nanquantile(draws, levels)
+    if np.all(np.diff(edges) > 0):
+        x = np.linspace(*limits, 200)
+        heights = np.interp(x, (edges[1:] + edges[:-1]) / 2, np.diff(levels) / np.diff(edges))
+        heights *= (edges[0] <= x) & (x <= edges[-1])
+        axes.fill_between(x, heights, color="0.85", linewidth=0, label="prior", zorder=0)
 
 
 def plot_posteriors(
@@ -83,9 +94,7 @@ def plot_posteriors(
         margin = 0.06 * np.ptp(ends) or 0.5
         limits = min(ends) - margin, max(ends) + margin
         if label in prior:
-            counts, edges = np.histogram(prior[label], bins=12, range=limits)
-            heights = counts / (prior[label].size * np.diff(edges))
-            axes.stairs(heights, edges, fill=True, color="0.85", label="prior", zorder=0)
+            _shade_prior(axes, prior[label].ravel(), limits)
         axes.set(xlabel=label, xlim=limits, ylim=(0, None), yticks=[])
         axes.locator_params(axis="x", nbins=5)
         axes.spines["left"].set_visible(False)

@@ -48,10 +48,11 @@ class ChainRun:
         likelihood = target.split.likelihood()
         workers = setup.executor.connect(likelihood) if setup.executor else None
         self._checkpoint = setup.resumer.begin(seed) if setup.resumer else None
-        self._replaying = self._checkpoint is not None
         self._evaluator = Evaluator(
             likelihood, target.arguments, target.describe, self._key, self._checkpoint, workers
         )
+        if self._checkpoint:
+            self._evaluator.replaying = self._checkpoint.was_tuning(self._key, 0) is not None
 
         target.set_context(start)
         self._foreign = [np.array(start[name]) for name in target.foreign_inputs]
@@ -101,8 +102,8 @@ class ChainRun:
         """The next values of the step's variables, and the stats."""
         chain, began = self._chain, time.perf_counter()
         self._follow_context(point)
-        if self._replaying and self._setup.resumer:
-            self._replaying = self._setup.resumer.check_phase(self._key, chain.iteration, tuning)
+        if self._evaluator.replaying and (resumer := self._setup.resumer):
+            self._evaluator.replaying = resumer.check_phase(self._key, chain.iteration, tuning)
         if not tuning and self._frozen is None:
             self._frozen = self.tuner.freeze()
             self._accepted = self._judged = 0

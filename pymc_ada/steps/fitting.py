@@ -59,9 +59,9 @@ def fit_subchain(
     rng: np.random.Generator,
 ) -> Fit:
     model, ours = surrogate
-    if ours:
-        data.teach(model)
     with one_thread():
+        if ours:
+            data.teach(model)
         screen = screen_for(model, ours, prior, data, frame, draws)
         subchain = Subchain(screen, settings.subchain, draws[-1], rng)
     return Fit(model, SubchainStage(subchain), data)

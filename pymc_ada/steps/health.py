@@ -93,8 +93,9 @@ class Health:
             self._previous = transition
             if self._chain.refresh and previous and previous.origin is transition.origin:
                 self.noise.add(previous.compared, transition.compared)
-        # The search tries absurd values on purpose, but a fault there may still be a bug.
-        if evaluator.faults and transition.move.route is not Route.SEARCH:
+        if transition.move.route is Route.SEARCH:
+            evaluator.first_fault = ""  # The search tries absurd values on purpose.
+        elif evaluator.first_fault:
             self._warn(
                 "fault",
                 f"the likelihood was NaN or +inf: {evaluator.first_fault}. Such proposals are "

@@ -104,10 +104,10 @@ class Resumer:
 
     def check_phase(self, chain: int, iteration: int, tuning: bool) -> bool:
         """False once the chain has passed its stored draws."""
-        stored = self.checkpoint.stored_draw(chain, iteration)
-        if stored is not None and stored[0] != tuning:
+        stored = self.checkpoint.was_tuning(chain, iteration)
+        if stored is not None and stored != tuning:
             raise self.checkpoint.refuse(
-                f"it was made with {'more' if stored[0] else 'exactly'} {'than ' * stored[0]}"
-                f"{iteration} tuning iterations. Pass the same tune= as before. {_AS_TRAINING}"
+                f"it was made with {'more than' if stored else 'exactly'} {iteration} tuning "
+                f"iterations. Pass the same tune= as before. {_AS_TRAINING}"
             )
         return stored is not None

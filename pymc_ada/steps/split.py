@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from pymc_ada.compat import without_object_mode_warning
+from pymc_ada.compat import without_speed_warnings
 from pymc_ada.evaluation.likelihood import Arguments, Estimate, Likelihood, Term
 from pymc_ada.filtering.graph_tools import rebuild
 from pymc_ada.likelihoods.op import LikelihoodOp
@@ -23,7 +23,7 @@ from pymc_ada.likelihoods.series import current_value
 
 def compile_graph(inputs: Sequence[Variable], outputs: Any) -> Any:
     """Failed parameter checks give -inf. Arguments must be arrays of the right type."""
-    with without_object_mode_warning():
+    with without_speed_warnings():
         function = pm.compile(list(inputs), outputs, on_unused_input="ignore")
     function.trust_input = True
     return function
@@ -94,7 +94,8 @@ class ModelSplit:
         owners = model.free_RVs + model.observed_RVs + model.potentials
         if len(set(owners)) < len(owners):
             # PyMC 5.28's sample_posterior_predictive lists the observed variables twice.
-            model.observed_RVs[:] = dict.fromkeys(model.observed_RVs)
+            unique = list(dict.fromkeys(model.observed_RVs))
+            list.__setitem__(model.observed_RVs, slice(None), unique)
             owners = model.free_RVs + model.observed_RVs + model.potentials
         if natural:
             self.variables, logps = _natural_factors(model)
