@@ -48,7 +48,9 @@ def _power(x: Expr, y: Expr) -> Expr:
         return _whole_power(x, int(y.value))
     if y.is_constant(0.5):
         return sqrt(x)
-    size = where(y.equals(0.0) | abs(x).equals(1.0), 1.0, exp(y * log(abs(x))))
+    # As in NumPy, x**0 and 1**y are 1 even if the other is infinite or NaN.
+    logarithm = where(y.equals(0.0), 0.0, log(abs(x)))
+    size = exp(where(logarithm.equals(0.0), 0.0, y * logarithm))
     # Whole numbers must come out whole, since they may go on to be counts.
     whole_y = apply("floor", y).equals(y)
     if x.op == "abs":
