@@ -10,14 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_ada.evaluation.seeds import generator
+
 Seed = tuple[int, ...]
 Arguments = Sequence[Sequence[Any]]  # For each term, the values that it takes.
-
-
-def generator(*words: int) -> np.random.Generator:
-    """The same stream for the same words. NumPy reads a list of them several times slower."""
-    entropy = np.array(words, "<u8").view("<u4").astype(np.uint32)
-    return np.random.Generator(np.random.PCG64(entropy))
 
 
 class Estimate(NamedTuple):

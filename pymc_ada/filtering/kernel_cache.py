@@ -17,6 +17,8 @@ from typing import Any
 import llvmlite.binding
 import numba
 
+from pymc_ada.filtering.native import OPTIONS
+
 _RUNTIME = "pymc_ada.filtering.runtime"
 
 
@@ -96,7 +98,7 @@ def cached_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             signature = tuple(numba.typeof(arg) for arg in args)
 
             def compile_with(target: Any, cache: bool) -> Any:
-                return numba.njit(signature, cache=cache, error_model="numpy", nogil=True)(target)
+                return numba.njit(signature, cache=cache, nogil=True, **OPTIONS)(target)
 
             name = _name_for(label + str(signature))
             # The entry point itself: dispatching on nested tuples takes tens of microseconds.

@@ -6,12 +6,15 @@ from typing import Any
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, overload
+from numba.extending import intrinsic, overload, register_jitable
 
 # No fastmath: NaN and infinities must survive. The NumPy error model drops the
 # zero-division branches that would stop LLVM from vectorising.
-jit: Callable[..., Any] = njit(error_model="numpy", nogil=True)
-inlined: Callable[..., Any] = njit(error_model="numpy", forceinline=True)
+# Kernels allocate nothing, and without numba's runtime they count no references either.
+OPTIONS = {"error_model": "numpy", "_nrt": False}
+jit: Callable[..., Any] = njit(nogil=True, **OPTIONS)
+inlined: Callable[..., Any] = njit(forceinline=True, **OPTIONS)
+jit_or_python: Callable[..., Any] = register_jitable(**OPTIONS)
 
 _DOUBLE = ir.DoubleType()
 _WORD = ir.IntType(64)
@@ -131,6 +134,6 @@ def invoke(function: Any, arguments: tuple[Any, ...]) -> float:
     return function(*arguments)
 
 
-@overload(invoke)
+@overload(invoke, jit_options=OPTIONS)
 def _invoke_compiled(function, arguments):  # type: ignore[no-untyped-def]
     return lambda function, arguments: _call_address(function, arguments)

@@ -95,10 +95,11 @@ def new_workspace(
     # The odd padding keeps rows from competing for the same cache sets.
     stride = -(-settings.particles // BLOCK) * BLOCK + 8
     shape = (4 if program.is_guided else 2, program.simulated_rows.stop + 1, stride)
+    space = _aligned_zeros(stride + math.prod(shape))
     return Workspace(
         size=settings.particles,
-        clouds=_aligned_zeros(math.prod(shape)).reshape(shape),
-        weights=_aligned_zeros(stride),
+        clouds=space[stride:].reshape(shape),
+        weights=space[:stride],
         uniforms=np.empty(stride + BLOCK if settings.resampling == "stratified" else 0),
         ancestors=np.zeros(stride, np.uint32),
         inputs=np.concatenate([np.zeros(2 + series.data.shape[1]), theta, program.tables]),

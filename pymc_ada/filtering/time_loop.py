@@ -8,10 +8,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from pymc_ada.filtering.kernel_cache import cached_kernel
-from pymc_ada.filtering.native import invoke, jit
+from pymc_ada.filtering.native import invoke, jit, jit_or_python
 from pymc_ada.filtering.resampling import (
     choose_ancestors,
     effective_size,
@@ -104,12 +103,12 @@ def _summarise(cloud: np.ndarray, weights: np.ndarray, total: float, n: int, out
         out[2 + row] = mean / total
 
 
-@register_jitable
+@jit_or_python
 def _run_stage(stage: Any, cloud: np.ndarray, work: Workspace) -> None:
     invoke(stage, (cloud, cloud.shape[1], work.size, work.inputs, work.streams))
 
 
-@register_jitable
+@jit_or_python
 def _advance(stage: Any, cloud: np.ndarray, work: Workspace, series: Series, row: int) -> None:
     """Move the cloud over the interval before `row`, and leave t and dt at its end."""
     steps, inputs = series.substeps[row], work.inputs
@@ -121,7 +120,7 @@ def _advance(stage: Any, cloud: np.ndarray, work: Workspace, series: Series, row
     inputs[0] = series.edges[row + 1]
 
 
-@register_jitable
+@jit_or_python
 def _begin_interval(cloud: np.ndarray, layout: Layout, n: int, row: int) -> None:
     if layout.keeps_previous:
         for k in range(layout.carried_rows):
@@ -131,7 +130,7 @@ def _begin_interval(cloud: np.ndarray, layout: Layout, n: int, row: int) -> None
             _fill(cloud[k], 0.0)
 
 
-@register_jitable
+@jit_or_python
 def _trial_move(
     stages: Stages,
     layout: Layout,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ada.evaluation.evaluator import Evaluator
-from pymc_ada.evaluation.likelihood import generator
+from pymc_ada.evaluation.seeds import generator
 from pymc_ada.mcmc.moves import Move, Proposer, Route
 from pymc_ada.mcmc.posterior import Prior
 

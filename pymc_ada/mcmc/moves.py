@@ -58,7 +58,7 @@ class SubchainStage:
             1 / (1 + 2 / math.sqrt(len(point))) if self.exploring and rng.random() < 0.4 else 1.0
         )
         path, here, there = self.subchain.run(point, self.subchain.length, rng, power)
-        if np.array_equal(path[-1], point):
+        if path[-1].tobytes() == point.tobytes():
             return Move(point, Route.STAGE_ONE_REJECTION)
         gain = there.log_density - here.log_density
         trusted = not math.isnan(there.surrogate + here.surrogate)

@@ -11,11 +11,10 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
-from pymc_ada.filtering.native import invoke, jit
+from pymc_ada.filtering.native import invoke, jit, jit_or_python
 from pymc_ada.mcmc.posterior import Prior
 from pymc_ada.mcmc.region import Frame, log_student, squared_radius
 from pymc_ada.surrogates.adapters import Surrogate
@@ -68,7 +67,7 @@ def _fit_fence(frame: Frame, alive: np.ndarray, dead: np.ndarray) -> np.ndarray:
     return fence / np.outer(scales, scales)
 
 
-@register_jitable
+@jit_or_python
 def log_density(density: Density, point: np.ndarray, known: float) -> tuple[float, float, float]:
     """The screen's log-density, the log prior, and the surrogate if it is trusted here, or NaN.
 
@@ -128,6 +127,10 @@ class Screen:
         self._anchor_prior = prior(self._anchor)
         self._level = float(np.median(levels[finite])) + math.log(_ENVELOPE_SHARE)
         self.is_compiled = isinstance(surrogate.at, Predictor) and prior.compiled() is not None
+
+    def is_outside(self, point: np.ndarray) -> bool:
+        z = self.frame.whitener @ (point - self.frame.centre)
+        return bool(z @ z > self.reach)
 
     def density(self) -> Density:
         shift = self._prior(self._anchor) - self._anchor_prior if self._prior.hierarchical else 0.0

@@ -67,6 +67,7 @@ class ChainRun:
         self._health = Health(settings, chain, f"{setup.name} {seed}")
         self.tuner = Tuner(settings, chain, self._health, setup.trained, start_given)
         self._frozen: Proposer | None = None
+        self._returned: list[bytes] = []
 
         self._names = [
             name
@@ -85,7 +86,8 @@ class ChainRun:
 
     def _follow_context(self, point: Mapping[str, Any]) -> None:
         target, chain = self._target, self._chain
-        if chain.iteration and not np.array_equal(target.flatten(point), self._returned):
+        incoming = [point[variable.name].tobytes() for variable in target.variables]
+        if chain.iteration and incoming != self._returned:
             raise ValueError(
                 f"Another step method moves some of {target.labels} too, which would give a "
                 "wrong posterior. Give each variable to one step only, with vars=."
@@ -115,7 +117,7 @@ class ChainRun:
             self._checkpoint.note_draw(self._key, chain.iteration, tuning, chain.point)
         chain.iteration += 1
         values = self._target.values(chain.point)
-        self._returned = np.concatenate([value.ravel() for value in values])
+        self._returned = [value.tobytes() for value in values]
         return values, self._stats(transition, time.perf_counter() - began)
 
     def _stats(self, transition: Transition, seconds: float) -> dict[str, Any]:

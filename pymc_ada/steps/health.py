@@ -121,7 +121,7 @@ class Health:
             self._stage_two_accepted += transition.accepted
         if frozen.stage_one is not None:
             screen = frozen.stage_one.screen
-            self._outside += bool(screen.frame.squared_radii(self._chain.point) > screen.reach)
+            self._outside += screen.is_outside(self._chain.point)
 
     def _check(self) -> None:
         exact = self._settings.exact

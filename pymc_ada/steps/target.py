@@ -107,6 +107,7 @@ class Target:
 
     def set_context(self, point: Mapping[str, np.ndarray]) -> None:
         self._context = [np.array(point[v.name], dtype=v.dtype) for v in self.others]
+        self.__dict__.pop("_compiled", None)
 
     def __call__(self, point: np.ndarray) -> float:
         value = float(self._log_prior(*self.values(point), *self._context))
@@ -151,13 +152,21 @@ class Target:
         except UnsupportedError:
             return None
 
-    def compiled(self) -> CompiledPrior | None:
+    @functools.cached_property
+    def _compiled(self) -> CompiledPrior | None:
         if self._translated is None:
             return None
         source, data, tables = self._translated
         parts: Sequence[Any] = [self.centre, *self._context, *map(current_value, data), tables]
         inputs = np.concatenate([np.ravel(part) for part in parts], dtype=float)
         return CompiledPrior(compile_source(source, SCALAR_SIGNATURE).address, inputs)
+
+    def compiled(self) -> CompiledPrior | None:
+        return self._compiled
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An address means nothing in another process."""
+        return {key: value for key, value in self.__dict__.items() if key != "_compiled"}
 
     def reset(self) -> None:
         """Before a chain: return to the first context, and allow for pm.set_data."""

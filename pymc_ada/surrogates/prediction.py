@@ -6,7 +6,7 @@ import numpy as np
 from numba.extending import overload
 
 from pymc_ada.filtering.kernel_cache import cached_kernel
-from pymc_ada.filtering.native import jit, stack_array
+from pymc_ada.filtering.native import OPTIONS, jit, stack_array
 from pymc_ada.filtering.vector_math import exp_or_zero
 
 MOST_FEATURES = 64
@@ -75,6 +75,6 @@ def value_at(surrogate: Any, point: np.ndarray) -> float:
     return surrogate(point)
 
 
-@overload(value_at)
+@overload(value_at, jit_options=OPTIONS)
 def _value_at_compiled(surrogate, point):  # type: ignore[no-untyped-def]
     return lambda surrogate, point: _predict(surrogate, point)

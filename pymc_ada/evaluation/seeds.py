@@ -1,0 +1,29 @@
+"""A generator for each iteration and each call, made from a few whole numbers."""
+
+import hashlib
+import struct
+from typing import Any
+
+import numpy as np
+from numpy.random.bit_generator import ISpawnableSeedSequence
+
+
+class _Digest(ISpawnableSeedSequence):
+    """NumPy's SeedSequence takes 50 microseconds, a tenth of a small filter's run."""
+
+    def __init__(self, words: tuple[int, ...]) -> None:
+        self._words, self._children = words, 0
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> np.ndarray:
+        stored = np.dtype(dtype).newbyteorder("<")
+        digest = hashlib.shake_128(struct.pack(f"<{len(self._words)}Q", *self._words))
+        return np.frombuffer(digest.digest(n_words * stored.itemsize), stored).astype(dtype)
+
+    def spawn(self, n_children: int) -> list[Any]:
+        first, self._children = self._children, self._children + n_children
+        return [_Digest((*self._words, child)) for child in range(first, self._children)]
+
+
+def generator(*words: int) -> np.random.Generator:
+    """The same stream for the same words. Checkpoints depend on this staying so."""
+    return np.random.Generator(np.random.PCG64(_Digest(words)))  # type: ignore[arg-type]
