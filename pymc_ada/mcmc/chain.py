@@ -42,7 +42,7 @@ class Chain:
 
     def restart(self, point: np.ndarray, loglik: float | None = None) -> None:
         """With no estimate, one is computed when it is first needed."""
-        self.point, self.loglik = point, loglik
+        self.point, self.loglik, self._rejections = point, loglik, 0
         self._log_prior: float | None = None
         self._planned: deque[tuple[Proposer, np.ndarray, Move]] = deque()
 
@@ -63,7 +63,13 @@ class Chain:
         if transition.accepted:
             self.point, self._log_prior = move.point, transition.log_prior
             self.loglik = transition.loglik if transition.called else None
+        self._rejections = 0 if transition.accepted else self._rejections + transition.called
         return transition
+
+    def drop_lucky_estimate(self, patience: int) -> None:
+        """Estimate the current point anew after so many rejections in a row. This is not exact."""
+        if self._rejections >= patience and self.evaluator.noisy:
+            self.loglik, self._rejections = None, 0
 
     def _judge(self, move: Move) -> Transition:
         if move.route in (Route.STAGE_ONE_REJECTION, Route.EARLY_REJECTION):

@@ -22,6 +22,8 @@ from pymc_ada.steps.start import start_from_training
 from pymc_ada.steps.target import Target
 from pymc_ada.steps.tuning import Tuner
 
+_ADA_PATIENCE = 8  # ADA is approximate anyway, and need not sit out a lucky estimate.
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -112,6 +114,8 @@ class ChainRun:
             self._seconds += time.perf_counter() - began  # The last fit belongs to tuning.
             began = time.perf_counter()
         transition = chain.advance(self._frozen) if self._frozen else self.tuner.advance()
+        if self._setup.settings.sampler == "ADA" and self._frozen and self._frozen.selector:
+            chain.drop_lucky_estimate(_ADA_PATIENCE)
         self._health.watch(transition, self._frozen)
         if self._checkpoint:
             self._checkpoint.note_draw(self._key, chain.iteration, tuning, chain.point)

@@ -48,7 +48,7 @@ class Tuner:
         self._evaluations = Evaluations()
         self._draws: list[np.ndarray] = []
         self._mixture = MixtureAdvisor()
-        self._rejections = self._left_in_block = 0
+        self._left_in_block = 0
         self._next_fit = _first_fit(len(chain.point))
         self._shortage, self._summit = "", math.inf
         self.fit: Fit | None = trained.fit if trained else None
@@ -69,7 +69,7 @@ class Tuner:
         self._left_in_block -= 1
         self._learn(transition)
         if chain.evaluator.noisy and not chain.refresh:
-            self._mind_the_noise(transition)
+            self._mind_the_noise()
         if transition.accepted and transition.log_prior + transition.loglik > self._summit:
             self._search_again()
         return transition
@@ -126,12 +126,10 @@ class Tuner:
         leaps = move.route is Route.STAGE_TWO and self._settings.subchain != 1
         self._walk.observe(point, len(point) if leaps else 1.0)
 
-    def _mind_the_noise(self, transition: Transition) -> None:
+    def _mind_the_noise(self) -> None:
         """Measure it, and drop an estimate so lucky that nothing is learnt while it stands."""
         chain, count = self._chain, len(self._draws)
-        self._rejections = 0 if transition.accepted else self._rejections + transition.called
-        if self._rejections >= _LONGEST_STICK:
-            chain.loglik, self._rejections = None, 0
+        chain.drop_lucky_estimate(_LONGEST_STICK)
         if count % (10 if count <= 200 else 30 if count <= 1200 else 100) == 0:
             pair = chain.evaluator.many([chain.point] * 2, chain.iteration, FIRST_SPARE_SLOT)
             self._health.noise.add(*pair)
