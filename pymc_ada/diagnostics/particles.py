@@ -55,8 +55,7 @@ def _measure(
             raise ValueError(f"The likelihood fails at this point: {estimate.detail}.")
         values[place, repeat], seconds[place, repeat] = estimate.value, time.perf_counter() - began
     sds = [row.std(ddof=1) if np.isfinite(row).all() else np.inf for row in values]
-    # The noisiest tenth of the places would otherwise decide alone.
-    return float(np.mean(sorted(sds)[: len(sds) - len(sds) // 10])), float(np.median(seconds))
+    return float(np.median(sds)), float(np.median(seconds))
 
 
 def _with_particles(likelihood: Likelihood, count: int) -> Likelihood:

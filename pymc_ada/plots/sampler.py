@@ -51,12 +51,16 @@ def plot_surrogate(result: Any, *, var_names: Sequence[str] | None = None) -> An
     rows = _thinned(np.isfinite(predicted) & np.isfinite(actual))
     if not len(rows):
         raise ValueError("result= used no surrogate: pass a run of DA or ADA that fitted one.")
+    # A filter that is lost now and then would otherwise set the scale of every panel.
+    distances = np.abs((residuals := actual[rows] - predicted[rows]) - np.median(residuals))
+    near = distances <= 6 * np.quantile(distances, 0.9)
+    rows, off_scale = rows[near], f"; {np.sum(~near)} off the scale" * (not near.all())
     predicted, actual = predicted[rows], actual[rows]
     figure, (first, *others) = panels(1 + len(columns), size=(3.1, 2.8))
     first.scatter(predicted, actual, color=COLOURS[0], **_DOT)
     first.axline((np.median(predicted),) * 2, slope=1, color="0.2", linewidth=1)
     first.set(xlabel="surrogate", ylabel="held-out log-likelihood")
-    first.set_title(f"residual sd {np.std(actual - predicted):.2g}", fontsize="medium")
+    first.set_title(f"residual sd {np.std(actual - predicted):.2g}{off_scale}", fontsize="medium")
     first.locator_params(nbins=4)
     for axes, (label, values) in zip(others, columns.items()):
         axes.scatter(values[rows], actual - predicted, color=COLOURS[0], **_DOT)
