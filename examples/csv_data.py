@@ -100,4 +100,7 @@ def read_columns(path: str | Path, *columns: str) -> pd.DataFrame:
         [_number(cells[k], decimal_comma, f"--data {path}, line {line}") for k in places]
         for line, cells in rows
     ]
-    return pd.DataFrame(values, columns=list(columns))
+    table = pd.DataFrame(values, columns=list(columns))
+    for name in table.columns[table.isna().all()]:
+        raise DataError(f"--data {path} has no number in the column {name}.")
+    return table

@@ -62,6 +62,7 @@ def test_the_loader_reads_what_spreadsheets_save(content, tmp_path):
     [
         (b"", "no header"),
         (b"t,y\n", "no rows"),
+        (b"t,y\n1,\n", "no number in the column y"),
         (b"t,y\n1,many\n", "line 2: 'many'"),
         (b"t,y\n1,2,5\n", "line 2 has 3 cells"),
         (b't,y\n1,"1,250"\n', "thousands or a fraction"),

@@ -10,15 +10,13 @@ import xarray as xr
 
 from pymc_ada.arguments import whole_number
 from pymc_ada.compat import monte_carlo_errors, pareto_smoothed
-from pymc_ada.diagnostics.fresh_calls import evaluate
+from pymc_ada.diagnostics.importance import importance_sample
 from pymc_ada.diagnostics.results import components, posterior_of, reopen
-from pymc_ada.mcmc.region import Frame
 from pymc_ada.steps.recorded import own_stats
 from pymc_ada.steps.target import Target
 from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
 
 _TOLERANCES = np.array([[0.2], [0.12]])  # For a mean, in sds, and for the log of an sd.
-_DEGREES = 6.0
 _SOUND_K, _SOUND_ESS = 0.7, 50
 _RESAMPLES = 100
 
@@ -49,25 +47,6 @@ class Audit:
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.3g}".format)
         return f"Audit: {self.verdict}. {self.reason}\n{table}"
-
-
-def _log_proposal(frames: list[Frame], counts: list[int], points: np.ndarray) -> np.ndarray:
-    """The mixture of all the Student-t distributions that were drawn from."""
-    terms = [
-        np.log(count) - np.linalg.slogdet(frame.root)[1] + frame.log_student(_DEGREES, points)
-        for frame, count in zip(frames, counts)
-    ]
-    return np.logaddexp.reduce(terms, axis=0)
-
-
-def _moved_towards(frame: Frame, points: np.ndarray, log_weights: np.ndarray) -> Frame:
-    """As far as the weights can be believed."""
-    weights = np.exp(log_weights - log_weights.max())
-    weights /= weights.sum()
-    trust = 1 / (1 + 5 * len(frame.centre) * (weights @ weights))
-    centre = frame.centre + trust * (weights @ points - frame.centre)
-    covariance = ((points - centre).T * weights) @ (points - centre)
-    return Frame.of(centre, trust * covariance + (1 - trust) * frame.root @ frame.root.T)
 
 
 def _moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -157,23 +136,7 @@ def audit(
     if len(np.unique(run.draws, axis=0)) < 2 * len(target.labels) + 2:
         raise ValueError("result= has hardly moved, so there is nothing to audit: sample again.")
 
-    frames, counts = [Frame.around(run.draws)], [budget // 3, budget - budget // 3]
-    points, log_priors, logliks = np.empty((0, len(target.labels))), np.empty(0), np.empty(0)
-    for count in counts:
-        if len(points):
-            log_weights = log_priors + logliks - _log_proposal(frames, counts, points)
-            frames.append(_moved_towards(frames[0], points, log_weights))
-        new = frames[-1].student_draws(_DEGREES, count, rng)
-        priors, values = np.array([target(point) for point in new]), np.full(count, -np.inf)
-        values[priors > -np.inf] = evaluate(target, new[priors > -np.inf], rng, executor)
-        points, log_priors, logliks = (
-            np.vstack([points, new]),
-            np.append(log_priors, priors),
-            np.append(logliks, values),
-        )
-        if not np.isfinite(logliks).any():
-            raise ValueError("The likelihood is zero wherever result= has been: check model=.")
-    offsets = log_priors - _log_proposal(frames, counts, points)
+    points, logliks, offsets = importance_sample(target, run.draws, budget, rng, executor)
 
     chains = own_stats(result).sizes["chain"]
     sampled = components(_on_natural_scale(target, run.draws, posterior, chains))
@@ -196,7 +159,7 @@ def audit(
 
     errors, uncertainty, table = _errors(sampled, np.array(estimates))
     verdict, reason = _judge(errors, uncertainty, list(sampled), sound)
-    return Audit(verdict, reason, table, pareto_k, ess, int((log_priors > -np.inf).sum()), draws)
+    return Audit(verdict, reason, table, pareto_k, ess, int((offsets > -np.inf).sum()), draws)
 
 
 def _errors(

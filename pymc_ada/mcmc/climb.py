@@ -1,6 +1,7 @@
 """From one start up to a mode, ending with a normal distribution of about its width."""
 
 import math
+from collections import deque
 from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,9 @@ from pymc_ada.surrogates.linear_algebra import (
     quadratic_features,
     quadratic_terms,
 )
+
+_MOST_CALLS = 30_000
+_MOST_FOR_A_QUADRATIC = 40  # Dimensions; the fit costs their sixth power.
 
 
 class Mode(NamedTuple):
@@ -57,6 +61,56 @@ def _laplace(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
     return frame.centre + frame.root @ peak, frame.root @ covariance @ frame.root.T, height
 
 
+class _Progress:
+    """How high the generations have come, and whether they still gain."""
+
+    def __init__(self, dim: int) -> None:
+        self._dim, self._patience = dim, 6 + dim
+        self._heights: list[float] = []
+        self._gaps: list[float] = []
+        self._settled = 0
+        self.noise_sd = 0.0
+
+    def add_repeat(self, first: float, second: float) -> None:
+        if math.isfinite(first) and math.isfinite(second):
+            self._gaps.append(abs(first - second))
+            self.noise_sd = float(np.median(self._gaps[-self._patience :]))
+
+    def add(self, values: np.ndarray) -> float:
+        """Returns the generation's width, as a multiple of the posterior's, in log-density."""
+        finite = values[np.isfinite(values)]
+        if not len(finite):
+            return math.inf
+        self._heights.append(float(np.median(finite)))
+        spread = finite.max() - self._heights[-1] if len(finite) > 2 else math.inf
+        # Over a normal posterior, the upper half of the log-densities spans about sqrt(dim).
+        width = spread / math.hypot(math.sqrt(self._dim), 1.5 * self.noise_sd)
+        self._settled = self._settled + 1 if width < 3 else max(self._settled - 1, 0)
+        return width
+
+    @property
+    def height(self) -> float:
+        return float(np.median(self._heights[-3:]))
+
+    def has_stalled(self) -> bool:
+        heights, span = self._heights, self._patience
+        if len(heights) < 2 * span:
+            return False
+        gain = float(np.median(heights[-span:]) - np.median(heights[-2 * span : -span]))
+        return gain < 1.0 if self._settled >= span else gain <= 0 and len(heights) >= 8 * span
+
+
+def _leads_to(mode: Mode, other: Mode) -> bool:
+    below = other.height - mode.height
+    return -other.slack < below < 2 * other.slack and other.holds(mode.mean)
+
+
+def _is_as_foretold(guess: Mode, points: np.ndarray, values: np.ndarray) -> bool:
+    """`guess` has the height of its peak."""
+    errors = values - guess.height + 0.5 * Frame.of(*guess[:2]).squared_radii(points)
+    return bool(np.quantile(np.minimum(abs(errors), 1e9), 0.75) < 1 + guess.noise_sd)
+
+
 def climb(
     start: np.ndarray,
     covariance: np.ndarray,
@@ -66,61 +120,36 @@ def climb(
 ) -> Climb:
     """Returns one of `known` as soon as the climb is seen to lead there."""
     dim = len(start)
-    evolution = Evolution(start, covariance, size=8 + dim)
-    patience, wanted = 6 + dim, 2 * quadratic_terms(dim) + 6
-    heights: list[float] = []
-    gaps: list[float] = []
-    seen: list[tuple[np.ndarray, float]] = []
-    fresh = settled = 0
-    mode = Mode(start, covariance, -math.inf, 0.0)
-    for _ in range(150 + 50 * dim):
+    evolution, progress = Evolution(start, covariance, size=8 + dim), _Progress(dim)
+    seen: deque[tuple[np.ndarray, float]] = deque(maxlen=(wanted := 2 * quadratic_terms(dim) + 6))
+    mode, fresh = Mode(start, covariance, -math.inf, 0.0), 0
+    for _ in range(min(150 + 50 * dim, _MOST_CALLS // evolution.size)):
         points = evolution.ask(rng)
         values = yield mode, np.vstack([points, points[:1]]) if noisy else points
-        if noisy and np.isfinite(values[[0, -1]]).all():
-            gaps.append(abs(values[0] - values[-1]))
+        if noisy:
+            progress.add_repeat(values[0], values[-1])
         values = values[: len(points)]
-        noise = float(np.median(gaps[-patience:])) if gaps else 0.0
-        finite = np.sort(values[np.isfinite(values)])
-        # Over a normal posterior, the upper half of the log-densities spans about sqrt(dim).
-        spread = finite[-1] - np.median(finite) if len(finite) > 2 else math.inf
-        fitting = math.hypot(math.sqrt(dim), 1.5 * noise)
-        evolution.tell(points, values, may_shrink=spread > 0.5 * fitting)
-        if not len(finite):
+        evolution.tell(points, values, may_shrink=progress.add(values) > 0.5)
+        if not (finite := np.isfinite(values)).any():
             continue
-        heights.append(float(np.median(finite)))
-        mode = Mode(evolution.mean, evolution.covariance, float(np.median(heights[-3:])), noise)
-        for other in known:
-            if abs(mode.height - other.height) < 2 * other.slack and other.holds(mode.mean):
-                if mode.height < other.height + other.slack:
-                    return other
-        settled = settled + 1 if spread < 3 * fitting else max(settled - 1, 0)
-        if len(heights) >= 2 * patience:
-            gain = np.median(heights[-patience:]) - np.median(heights[-2 * patience : -patience])
-            if gain < 1.0 and (settled >= patience or (len(heights) >= 8 * patience and gain <= 0)):
-                return mode
+        mode = Mode(evolution.mean, evolution.covariance, progress.height, progress.noise_sd)
+        if (same := [other for other in known if _leads_to(mode, other)]) or progress.has_stalled():
+            return same[0] if same else mode
 
-        seen += [pair for pair in zip(points, values) if math.isfinite(pair[1])]
-        seen, fresh = seen[-wanted:], fresh + len(finite)
-        if len(seen) < wanted or fresh < wanted / 2:
+        seen.extend(zip(points[finite], values[finite]))
+        fresh += int(finite.sum())
+        if len(seen) < wanted or fresh < wanted / 2 or dim > _MOST_FOR_A_QUADRATIC:
             continue
-        fresh = 0
-        if (guess := _laplace(*map(np.array, zip(*seen)))) is None:
+        fresh, best = 0, values.max()
+        if (peak := _laplace(*map(np.array, zip(*seen)))) is None:
             continue
         # Try the quadratic's peak. If the posterior there is as foretold, the climb is over.
-        trial = Evolution(guess[0], guess[1], evolution.size)
+        guess, trial = Mode(*peak, mode.noise_sd), Evolution(*peak[:2], evolution.size)
         points = trial.ask(rng)
         values = yield mode, points
-        errors = values - guess[2] + 0.5 * Frame.of(*guess[:2]).squared_radii(points)
-        height = float(np.median(values))
-        if (
-            np.quantile(np.minimum(abs(errors), 1e9), 0.75) < 1 + noise
-            and height > mode.height - mode.slack
-        ):
-            found = Mode(guess[0], guess[1], height, noise)
-            return next(
-                (other for other in known if other.holds(found.mean) and found.holds(other.mean)),
-                found,
-            )
-        if height > finite[-1] + mode.slack:
+        found = guess._replace(height=float(np.median(values)))
+        if _is_as_foretold(guess, points, values) and found.height > mode.height - mode.slack:
+            return next((m for m in known if m.holds(found.mean) and found.holds(m.mean)), found)
+        if found.height > best + mode.slack:
             evolution = trial
     return mode
