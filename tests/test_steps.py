@@ -1,5 +1,6 @@
 """The steps as parts of pm.sample."""
 
+import ctypes
 import threading
 
 import arviz as az
@@ -25,6 +26,7 @@ from support import (
 )
 
 import pymc_ada as ada
+from pymc_ada.steps.target import Target
 
 STEPS = [ada.PMCMC, ada.MCWM, ada.DA, ada.ADA]
 
@@ -223,3 +225,23 @@ def test_a_black_box_that_cannot_be_pickled_says_so_under_spawn():
 def test_a_black_box_must_return_one_number(returned):
     with pytest.raises(TypeError, match="return one number"):
         ada.compile_loglik(normal_model(lambda x: returned))({"x": [0, 0]}, None)
+
+
+def test_common_priors_compile_to_what_pymc_computes():
+    with pm.Model(coords={"k": ["a", "b"]}) as model:
+        scale = pm.HalfCauchy("scale", pm.Data("width", 2.0))
+        pm.Normal("normal", 0, scale, dims="k")
+        pm.TruncatedNormal("cut", 1, 0.5, lower=0)
+        pm.StudentT("t", 4, mu=0, sigma=1)
+        pm.Beta("beta", 2, 3)
+        pm.InverseGamma("inverse", 2, 3)
+        pm.Uniform("uniform", 0, scale)
+        pm.Dirichlet("simplex", np.ones(3))
+        pm.MvNormal("joint", np.zeros(2), cov=[[1, 0.5], [0.5, 2]])
+        ada.BlackBox("fit", lambda scale: 0.0, scale)
+    target = Target(model)
+    address, inputs = target.compiled()
+    compiled = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p)(address)
+    for point in np.random.default_rng(0).normal(0, 2, (50, len(target.labels))):
+        inputs[: len(point)] = point
+        assert compiled(inputs.ctypes.data) == pytest.approx(target(point))

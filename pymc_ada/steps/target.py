@@ -17,7 +17,7 @@ from pymc_ada.filtering.codegen import SCALAR_SIGNATURE, scalar_source
 from pymc_ada.filtering.expressions import UnsupportedError
 from pymc_ada.filtering.graph_tools import quick_function, rebuild
 from pymc_ada.filtering.kernel_cache import compile_source
-from pymc_ada.filtering.translate import Translator, leaves
+from pymc_ada.filtering.translate import Translator, expressions, leaves
 from pymc_ada.likelihoods.densities import checks_to_minus_infinity
 from pymc_ada.likelihoods.op import wrong_step_message
 from pymc_ada.likelihoods.series import current_value
@@ -140,10 +140,13 @@ class Target:
         data = [v for v in ancestors([graph]) if isinstance(v, SharedVariable)]
         if not all(hasattr(variable.type, "dtype") for variable in data):
             return None
+        # The lengths of dims are data too, and the translator must know every shape.
+        lengths = [v for v in data if v.ndim == 0 and not _is_continuous(v)]
+        data = [variable for variable in data if variable not in lengths]
         arrays = [*self.values(self.centre), *self._context, *map(current_value, data)]
         if sum(array.size for array in arrays) > 2000:
             return None
-        given, first = {}, 0
+        given, first = {v: expressions(current_value(v)) for v in lengths}, 0
         for variable, array in zip([*self.variables, *self.others, *data], arrays):
             given[variable], first = leaves("input", first, array.shape), first + array.size
         translator = Translator(first)
