@@ -34,7 +34,7 @@ def one_series(seed, length, particles):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--series", type=int, default=5)
+    parser.add_argument("--series", type=int, default=4)
     parser.add_argument("--length", type=int, default=1000)
     parser.add_argument("--particles", type=int, default=400)
     args = parser.parse_args()

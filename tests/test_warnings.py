@@ -91,3 +91,9 @@ def test_two_equal_modes(warned):
     with normal_model(lambda x: -20 * ((x[0] ** 2 - 4) ** 2 + x[1] ** 2)):
         sample(ada.PMCMC(), chains=3, draws=10)
     assert count(warned, "separate modes") == 1
+
+
+def test_a_curved_ridge_is_one_mode(warned):
+    with normal_model(lambda x: -(x[0] ** 2) / 2 - 2 * (x[1] - x[0] ** 2) ** 2):
+        sample(ada.PMCMC(), chains=8, draws=10)
+    assert warned() == []

@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_ada.mcmc.adaptation import AdaptiveMetropolis, best_acceptance
 from pymc_ada.mcmc.chain import FIRST_SPARE_SLOT, Chain, Transition
+from pymc_ada.mcmc.climb import Mode
 from pymc_ada.mcmc.mixture import MixtureAdvisor
 from pymc_ada.mcmc.moves import Move, Proposer, Route, SubchainStage
 from pymc_ada.mcmc.search import Search
@@ -50,6 +51,7 @@ class Tuner:
         self._mixture = MixtureAdvisor()
         self._left_in_block = 0
         self._next_fit = _first_fit(len(chain.point))
+        self._rival: Mode | None = None
         self._shortage, self._summit = "", math.inf
         self.fit: Fit | None = trained.fit if trained else None
         self._search = None if trained else Search(chain, self._evaluations, start_given)
@@ -96,8 +98,15 @@ class Tuner:
         self._search = None
         if not self._chain.prior.hierarchical:  # Whose density has no summit.
             self._summit = search.mode.height + len(search.mode.mean) + 4 * search.mode.slack
-        if search.rival is not None:
-            self._health.several_modes(search.mode.mean, search.rival.mean)
+        self._rival = search.rival or self._rival
+
+    def _check_rival(self) -> None:
+        """Climbs also end apart on one curved ridge, but then the chain has been to both ends."""
+        if self._rival is not None and self._draws:
+            frame = self._walk.frame()
+            visited = frame.squared_radii(np.array(self._draws)).max()
+            if frame.squared_radii(self._rival.mean) > 3 * visited:
+                self._health.several_modes(frame.centre, self._rival.mean)
 
     def _begin_block(self) -> None:
         self._left_in_block, self._noise_sd = _BLOCK, self._health.noise.sd
@@ -164,6 +173,7 @@ class Tuner:
                 self._health.no_surrogate(self._shortage)
             else:
                 self.fit = with_selector(self._settings, self.fit, self._chain.rng(_FIT_STREAM + 1))
+        self._check_rival()
         return self._frozen_proposer()
 
     def _frozen_proposer(self) -> Proposer:
