@@ -15,7 +15,7 @@ import pymc_ada as ada
 # The step, the series, whether by the guided filter, chains, tuning iterations and draws.
 RUNS = {
     "protein_quadrature_da": (ada.DA, "protein", False, 2, 1500, 1000),
-    "simulated_guided_da": (ada.DA, "simulated", True, 2, 400, 850),
+    "simulated_guided_da": (ada.DA, "simulated", True, 2, 400, 800),
     "protein_guided_ada": (ada.ADA, "protein", True, 1, 350, 400),
 }
 SERIES = {

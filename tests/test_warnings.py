@@ -32,7 +32,7 @@ def test_a_healthy_run_is_silent(step, fn, warned, recwarn):
 
 
 @pytest.mark.parametrize(
-    "step, harm", [(ada.PMCMC, "stuck"), (ada.MCWM, "inflates"), (ada.ADA, "inflates")]
+    "step, harm", [(ada.PMCMC, "stuck"), (ada.MCWM, "inflates"), (ada.ADA, "distorts")]
 )
 def test_noise_once_in_each_run(step, harm, warned):
     with normal_model(with_noise(4)):

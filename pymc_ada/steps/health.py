@@ -126,7 +126,8 @@ class Health:
     def _check(self) -> None:
         exact = self._settings.exact
         if self.noise.is_surely_above(_NOISE_LIMITS[exact]):
-            harm = "The chain will get stuck" if exact else "This inflates the intervals"
+            harm = "The chain will get stuck" if exact else "This distorts the posterior"
+            harm = "This inflates the intervals" if self._settings.refresh else harm
             self._warn(
                 "noise",
                 f"the log-likelihood estimate has too much noise: its sd is {self.noise.sd:.1f}, "
