@@ -15,9 +15,9 @@ class _Digest(ISpawnableSeedSequence):
         self._words, self._children = words, 0
 
     def generate_state(self, n_words: int, dtype: Any = np.uint32) -> np.ndarray:
-        stored = np.dtype(dtype).newbyteorder("<")
+        code, size = ("Q", 8) if np.dtype(dtype).itemsize == 8 else ("I", 4)
         digest = hashlib.shake_128(struct.pack(f"<{len(self._words)}Q", *self._words))
-        return np.frombuffer(digest.digest(n_words * stored.itemsize), stored).astype(dtype)
+        return np.array(struct.unpack(f"<{n_words}{code}", digest.digest(n_words * size)), dtype)
 
     def spawn(self, n_children: int) -> list[Any]:
         first, self._children = self._children, self._children + n_children

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -63,9 +64,18 @@ class CompiledStages:
             pass  # The likelihood does not need it.
         self.can_simulate = "simulation" in self._sources
         self.is_guided = "proposal" in self._sources
+        self._addresses: dict[bool, Stages] = {}
         self.tables = np.array(translator.tables)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_addresses": {}}  # They mean nothing in another process.
+
     def stages(self, simulate: bool) -> Stages:
+        if simulate not in self._addresses:
+            self._addresses[simulate] = self._compile(simulate)
+        return self._addresses[simulate]
+
+    def _compile(self, simulate: bool) -> Stages:
         return Stages._make(
             compile_source(self._sources[name], STAGE_SIGNATURE).address
             if name in self._sources and (simulate or name != "simulation")

@@ -1,5 +1,6 @@
 """A particle filter for one model: likelihood estimates, summaries and paths."""
 
+import ctypes
 import functools
 import logging
 import math
@@ -110,7 +111,7 @@ def new_workspace(
 def _aligned_zeros(size: int) -> np.ndarray:
     """Starts on a cache line, so that no vector load straddles two."""
     buffer = np.zeros(size + 8)
-    skip = -buffer.__array_interface__["data"][0] % 64 // 8
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(buffer)) % 64 // 8
     return buffer[skip : skip + size]
 
 
