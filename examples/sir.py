@@ -13,7 +13,7 @@ RECOVERY_RATE = 2.0  # Per week.
 TRUTH = {"beta": 3.63, "rho": 0.056, "eta": 0.61}
 
 
-def sir_model(cases, weeks=None, particles=2000):
+def sir_model(cases, weeks=None, particles=500):
     with pm.Model() as model:
         beta = pm.LogNormal("beta", np.log(4), 0.5)  # Contacts per week.
         rho = pm.Beta("rho", 2, 8)  # The share of cases that are reported.
@@ -40,10 +40,11 @@ def sir_model(cases, weeks=None, particles=2000):
 
 
 def simulate(seed, weeks=42):
-    """One outbreak that took off."""
+    """One outbreak that took off, up to its peak, so that there is something to forecast."""
     with pm.do(sir_model(np.zeros(weeks)), TRUTH):
         outbreaks = pm.sample_prior_predictive(200, random_seed=seed)["prior_predictive"]["cases"]
-    return next(cases for cases in outbreaks.values[0] if cases.sum() > 150)
+    cases = next(cases for cases in outbreaks.values[0] if cases.sum() > 150)
+    return cases[: cases.argmax() + 1]
 
 
 def main():
@@ -57,7 +58,7 @@ def main():
         cases, weeks = simulate(args.seed), None
 
     tune, draws, paths = (30, 50, 10) if args.quick else (1000, 1000, 400)
-    with sir_model(cases, weeks, particles=300 if args.quick else 2000):
+    with sir_model(cases, weeks):
         result = pm.sample(
             draws, tune=tune, step=ada.ADA(), chains=2, cores=2, random_seed=args.seed
         )
