@@ -27,7 +27,7 @@ def _filter_repeating(phase, stages, layout, series, work):
             time_loop._copy(cloud[k], scratch[k], 0, n)
         for target in (scratch, cloud):
             if target is cloud or phase == 0:
-                time_loop._advance(stages.transition, target, work, series, row)
+                time_loop._advance(0, stages.transition, target, work, series, row)
         if phase == 1:
             time_loop._run_stage(stages.observation, scratch, work)
         time_loop._run_stage(stages.observation, cloud, work)

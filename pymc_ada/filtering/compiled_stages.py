@@ -12,14 +12,15 @@ from pymc_ada.filtering.codegen import STAGE_SIGNATURE, stage_source
 from pymc_ada.filtering.expressions import Expr, UnsupportedError, apply, leaf, where
 from pymc_ada.filtering.kernel_cache import compile_source
 from pymc_ada.filtering.model_graphs import ModelGraphs, size_of, spans
+from pymc_ada.filtering.preparation import substituted, worth_preparing
 from pymc_ada.filtering.time_loop import Layout, Stages
 from pymc_ada.filtering.translate import Translator, leaves
 
 
-def plan_rows(graphs: ModelGraphs, kept_logs: int = 0) -> tuple[Layout, slice]:
+def plan_rows(graphs: ModelGraphs, extra_rows: int = 0) -> tuple[Layout, slice]:
     """The cloud's layout, and the rows for a simulated observation. The weights follow those."""
     state_rows = size_of(graphs.states)
-    carried = state_rows + kept_logs
+    carried = state_rows + extra_rows
     used = set(ancestors([graphs.observation, graphs.simulation]))
     keeps_previous = not used.isdisjoint(graphs.previous)
     places = [span for _, span in spans(graphs.states)]
@@ -36,14 +37,20 @@ class CompiledStages:
         logged = _rows_worth_a_log(graphs)
         self.layout, self.simulated_rows = plan_rows(graphs, len(logged))
         translator = Translator(size_of(graphs.inputs))
-        given = _bind(graphs, self.layout, logged)
-        weight_row = self.simulated_rows.stop
 
         def translate(outputs: Sequence[Variable]) -> list[Expr]:
+            given = _bind(graphs, self.layout, logged)
             return [expr for array in translator(outputs, given) for expr in array.flat]
 
         def moved(states: list[Expr]) -> dict[int, Expr]:
             return dict(enumerate(states + [apply("log", states[row]) for row in logged]))
+
+        proposal = translate(graphs.proposal or [])
+        guided = [*moved(proposal[:-1]).values(), proposal[-1]] if proposal else []
+        worthy = worth_preparing(guided, self.layout.accumulator_rows.tolist())
+        prepared = dict(enumerate(worthy, self.layout.carried_rows))
+        self.layout, self.simulated_rows = plan_rows(graphs, len(logged) + len(prepared))
+        weight_row = self.simulated_rows.stop
 
         def weighted(increment: Expr) -> dict[int, Expr]:
             old = leaf("row", weight_row)
@@ -54,9 +61,12 @@ class CompiledStages:
             "transition": stage_source(moved(translate(graphs.transition))),
             "observation": stage_source(weighted(*translate([graphs.observation]))),
         }
-        if graphs.proposal:
-            *states, log_weight = translate(graphs.proposal)
-            self._sources["proposal"] = stage_source(moved(states) | weighted(log_weight))
+        if prepared:
+            self._sources["preparation"] = stage_source(prepared)
+        if guided:
+            from_rows = {expr: leaf("row", row) for row, expr in prepared.items()}
+            *rows, log_weight = substituted(guided, from_rows)
+            self._sources["proposal"] = stage_source(dict(enumerate(rows)) | weighted(log_weight))
         try:
             simulated = enumerate(translate([graphs.simulation]), self.simulated_rows.start)
             self._sources["simulation"] = stage_source(dict(simulated))

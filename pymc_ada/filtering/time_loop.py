@@ -32,11 +32,12 @@ class Stages(NamedTuple):
     proposal: Any
     observation: Any
     simulation: Any
+    preparation: Any = 0  # Fills the rows that `proposal` reads besides the state.
 
 
 class Layout(NamedTuple):
     state_rows: int
-    carried_rows: int  # The states, then any logarithms kept beside them.
+    carried_rows: int  # The states, any logarithms kept beside them, then prepared values.
     keeps_previous: bool  # If so, a copy of the carried rows follows them.
     accumulator_rows: np.ndarray
 
@@ -108,14 +109,24 @@ def _run_stage(stage: Any, cloud: np.ndarray, work: Workspace) -> None:
     invoke(stage, (cloud, cloud.shape[1], work.size, work.inputs, work.streams))
 
 
-@jit_or_python
-def _advance(stage: Any, cloud: np.ndarray, work: Workspace, series: Series, row: int) -> None:
-    """Move the cloud over the interval before `row`, and leave t and dt at its end."""
-    steps, inputs = series.substeps[row], work.inputs
+@jit
+def _load_row(series: Series, row: int, inputs: np.ndarray) -> None:
+    inputs[0] = series.edges[row]
+    inputs[1] = (series.edges[row + 1] - series.edges[row]) / max(series.substeps[row], 1)
     _copy(series.data[row], inputs, 2, series.data.shape[1])
-    inputs[1] = (series.edges[row + 1] - series.edges[row]) / max(steps, 1)
-    for step in range(steps):
+
+
+@jit_or_python
+def _advance(
+    preparation: Any, stage: Any, cloud: np.ndarray, work: Workspace, series: Series, row: int
+) -> None:
+    """Move the cloud over the interval before `row`, and leave t and dt at its end."""
+    inputs = work.inputs
+    _load_row(series, row, inputs)
+    for step in range(series.substeps[row]):
         inputs[0] = series.edges[row] + step * inputs[1]
+        if preparation != 0:
+            _run_stage(preparation, cloud, work)
         _run_stage(stage, cloud, work)
     inputs[0] = series.edges[row + 1]
 
@@ -145,7 +156,7 @@ def _trial_move(
         _copy(cloud[k], trial[k], 0, work.size)
     _fill(trial[-1], 0.0)
     _begin_interval(trial, layout, work.size, row)
-    _advance(stages.proposal, trial, work, series, row)
+    _advance(0, stages.proposal, trial, work, series, row)
     _run_stage(stages.observation, trial, work)
 
 
@@ -202,7 +213,12 @@ def run_filter(
         before = loglik
         guided = stages.proposal != 0 and series.all_observed[row]
         foresees = guided and may_foresee and series.substeps[row] == 1
+        preparation = stages.preparation if guided else 0
         if foresees:
+            if preparation != 0:
+                _load_row(series, row, work.inputs)
+                _run_stage(preparation, cloud, work)
+                preparation = 0
             _trial_move(stages, layout, series, work, cloud, row, trial)
             if not has_foreseen:
                 _trial_move(stages, layout, series, work, cloud, row, work.clouds[2])
@@ -228,7 +244,8 @@ def run_filter(
                 _copy(ancestors, history.ancestors[row], 0, n)
 
         _begin_interval(cloud, layout, n, row)
-        _advance(stages.proposal if guided else stages.transition, cloud, work, series, row)
+        move = stages.proposal if guided else stages.transition
+        _advance(preparation, move, cloud, work, series, row)
         if _has_live_nan(cloud, layout.state_rows, n):
             return np.nan, row, _PROPOSAL if guided else _TRANSITION
         if guided and _has_live_nan(cloud[-1:], 1, n):
