@@ -37,17 +37,39 @@ def test_predictions_match_direct_algebra():
     np.testing.assert_allclose(got_sd, np.sqrt(variance), atol=0.01)
 
 
-def test_the_gradient_of_the_marginal_likelihood():
+@pytest.mark.parametrize("regularise", [False, True])
+def test_the_gradient_of_the_marginal_likelihood(regularise):
     X = np.random.default_rng(1).normal(size=(40, 2))
-    arguments, logs = (
-        (X, quadratic_features(X), bumpy(X), np.full(40, 0.01)),
-        np.array([0.2, 0.5, -0.3, -2]),
-    )
+    arguments = X, quadratic_features(X), bumpy(X), np.full(40, 0.01), regularise
+    logs = np.array([0.2, 0.5, -0.3, -2])
     numeric = approx_fprime(logs, lambda logs: hyperparameters._loss(logs, *arguments)[0], 1e-6)
     np.testing.assert_allclose(hyperparameters._loss(logs, *arguments)[1], numeric, atol=1e-4)
 
 
-@pytest.mark.parametrize("options", [{}, {"whiten": True}, {"lasso": True}], ids=str)
+def test_regularising_helps_with_few_noisy_points():
+    def ridge(X):
+        return -0.5 * ((X[:, 1:] - 0.1 * X[:, :1] ** 2) ** 2).sum(1) - 0.5 * X[:, 0] ** 2
+
+    def error(seed, regularise):
+        X, new = (rng := np.random.default_rng(seed)).normal(size=(2, 250, 7))
+        gp = ada.GaussianProcess(drop_lowest=0, regularise=regularise)
+        gp.fit(1.5 * X, ridge(1.5 * X) + 1.2 * rng.normal(size=250))
+        return np.std(gp.predict(new) - ridge(new))
+
+    plain, regularised = ([error(seed, choice) for seed in range(6)] for choice in (False, True))
+    assert np.mean(regularised) < 0.95 * np.mean(plain)
+
+
+def test_a_process_pickled_without_the_regularise_option_still_fits():
+    gp, X = ada.GaussianProcess(), np.random.default_rng(1).normal(size=(60, 2))
+    del gp.regularise
+    old = clone(pickle.loads(pickle.dumps(gp))).fit(X, bumpy(X))
+    np.testing.assert_array_equal(old.predict(X), ada.GaussianProcess().fit(X, bumpy(X)).predict(X))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"whiten": True}, {"lasso": True}, {"regularise": True}], ids=str
+)
 def test_many_noisy_points_on_any_scale(options):
     rng, scale = np.random.default_rng(1), np.array([1e-4, 1, 1e5])
     X, new = rng.normal(size=(3000, 3)), 0.7 * rng.normal(size=(200, 3))

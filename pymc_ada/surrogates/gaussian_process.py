@@ -48,6 +48,9 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         Decorrelate the inputs first. Otherwise each is only scaled, as in the paper.
     warm_start
         Start from the kernel of the previous fit.
+    regularise
+        Fit the kernel by restricted maximum likelihood, with a prior that favours long and
+        similar length scales. That is more accurate for a few hundred noisy values.
 
     Attributes
     ----------
@@ -57,6 +60,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     n_samples_fit_ : the number of points used
     """
 
+    regularise = False  # For an instance that was pickled without the option.
+
     def __init__(
         self,
         *,
@@ -64,11 +69,13 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         lasso: bool = False,
         whiten: bool = False,
         warm_start: bool = False,
+        regularise: bool = False,
     ) -> None:
         self.drop_lowest = drop_lowest
         self.lasso = lasso
         self.whiten = whiten
         self.warm_start = warm_start
+        self.regularise = regularise
 
     def fit(self, X: Any, y: Any, extra_variance: Any = 0.0) -> "GaussianProcess":
         """Fit log-likelihoods `y` at the rows of `X`, leaving out those that are not finite.
@@ -90,7 +97,14 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
             few = _evenly(len(y), max(170 + 35 * len(centre), 2 * features.shape[1]))
             start = getattr(self, "_kernel", None) if self.warm_start else None
-            self._kernel: Kernel = fit_kernel(points[few], features[few], y[few], extra[few], start)
+            self._kernel: Kernel = fit_kernel(
+                points[few],
+                features[few],
+                y[few],
+                extra[few],
+                start,
+                flag("regularise", self.regularise),
+            )
             self.length_scales_ = self._kernel.length_scales
             self.signal_sd_, self.noise_sd_ = np.sqrt(self._kernel[1:])
             self.n_samples_fit_ = len(y)

@@ -6,6 +6,8 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+_LOG_LENGTH_SD = 0.5
+
 
 class Kernel(NamedTuple):
     length_scales: np.ndarray
@@ -21,8 +23,24 @@ def correlation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.exp(np.clip(exponent, -200.0, 0.0, out=exponent), out=exponent)
 
 
+def _usual_length(dim: int) -> float:
+    return 1.5 * np.sqrt(dim)
+
+
+def _length_penalty(logs: np.ndarray) -> tuple[float, np.ndarray]:
+    """A normal prior on the log length scales, about their mean, and on that; and its gradient."""
+    apart, shift = logs - logs.mean(), logs.mean() - np.log(_usual_length(len(logs)))
+    slopes = (apart + shift / len(logs)) / _LOG_LENGTH_SD**2
+    return 0.5 * (apart @ apart + shift**2) / _LOG_LENGTH_SD**2, slopes
+
+
 def _loss(
-    logs: np.ndarray, points: np.ndarray, features: np.ndarray, y: np.ndarray, extra: np.ndarray
+    logs: np.ndarray,
+    points: np.ndarray,
+    features: np.ndarray,
+    y: np.ndarray,
+    extra: np.ndarray,
+    regularise: bool,
 ) -> tuple[float, np.ndarray]:
     """Minus the log-likelihood and its gradient, with the mean's coefficients profiled out."""
     scaled = points * np.exp(-logs[:-2])
@@ -42,36 +60,51 @@ def _loss(
     weighted = precision @ features
     normal = features.T @ weighted
     normal.flat[:: len(normal) + 1] *= 1 + 1e-10
-    residual = y - features @ np.linalg.solve(normal + 1e-12 * np.eye(len(normal)), weighted.T @ y)
+    normal += 1e-12 * np.eye(len(normal))
+    residual = y - features @ np.linalg.solve(normal, weighted.T @ y)
     alpha = precision @ residual
+    penalty, penalty_slopes = 0.0, np.zeros(points.shape[1])
+    if regularise:
+        # Profiling forgets that the mean absorbs most of a smooth kernel, and favours rough ones.
+        half_log_determinant += 0.5 * np.linalg.slogdet(normal)[1]
+        precision -= weighted @ np.linalg.solve(normal, weighted.T)
+        penalty, penalty_slopes = _length_penalty(logs[:-2])
 
     precision -= np.outer(alpha, alpha)
     noise_slope = 0.5 * noise * np.trace(precision)
     precision *= kernel
     sums = precision.sum(1)
-    length_slopes = sums @ scaled**2 - (scaled * (precision @ scaled)).sum(0)
+    length_slopes = sums @ scaled**2 - (scaled * (precision @ scaled)).sum(0) + penalty_slopes
     gradient = np.array([*length_slopes, 0.5 * sums.sum(), noise_slope])
-    return (0.5 * residual @ alpha + half_log_determinant) / len(y), gradient / len(y)
+    return (0.5 * residual @ alpha + half_log_determinant + penalty) / len(y), gradient / len(y)
 
 
 def fit_kernel(
-    points: np.ndarray, features: np.ndarray, y: np.ndarray, extra: np.ndarray, start: Kernel | None
+    points: np.ndarray,
+    features: np.ndarray,
+    y: np.ndarray,
+    extra: np.ndarray,
+    start: Kernel | None,
+    regularise: bool,
 ) -> Kernel:
-    """`points` have unit scale; `extra` is a known variance added to the noise of each."""
+    """`points` have unit scale; `extra` is a known variance added to the noise of each.
+
+    To `regularise` is to use the restricted likelihood, and a prior on the length scales.
+    """
     dim = points.shape[1]
     weights = 1 / np.sqrt(1 + extra)
     y = y - features @ np.linalg.lstsq(features * weights[:, None], y * weights)[0]
     spread = max(float(np.mean((y * weights) ** 2)), 1e-12)
     if spread < 1e-8:  # The mean fits already.
         return Kernel(np.ones(dim), spread, spread)
-    start = start or Kernel(np.full(dim, 1.5 * np.sqrt(dim)), 4 * spread, 0.2 * spread)
+    start = start or Kernel(np.full(dim, _usual_length(dim)), 4 * spread, 0.2 * spread)
     lower = np.log([*[0.1] * dim, 1e-4 * spread, min(1e-4, 1e-4 * spread)])
     upper = np.log([*[100.0] * dim, 1e4 * spread, 10 * spread])
     logs = np.log([*start.length_scales, start.signal_variance, start.noise_variance])
     best = scipy.optimize.minimize(
         _loss,
         np.clip(logs, lower, upper),
-        args=(points, features, y, extra),
+        args=(points, features, y, extra, regularise),
         jac=True,
         method="L-BFGS-B",
         bounds=list(zip(lower, upper)),
