@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_ada.evaluation.likelihood import Estimate, Seed
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"pADA", "big")
 _SCHEMA = (
     "CREATE TABLE run (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
@@ -112,6 +112,10 @@ class Checkpoint:
             if version > FORMAT_VERSION:
                 raise self.refuse(f"its format, version {version}, needs a newer pymc_ada")
             return {key: json.loads(value) for key, value in self._db.execute("SELECT * FROM run")}
+
+    def version(self) -> int:
+        with self._explained():
+            return int(self._db.execute("PRAGMA user_version").fetchone()[0])
 
     def check_integrity(self) -> None:
         with self._explained():

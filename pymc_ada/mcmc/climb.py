@@ -3,12 +3,13 @@
 import math
 from collections import deque
 from collections.abc import Generator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from pymc_ada.mcmc.evolution import Evolution
+from pymc_ada.mcmc.progress import Mode, Progress
 from pymc_ada.mcmc.region import Frame
+from pymc_ada.mcmc.survey import Survey, heat_for
 from pymc_ada.surrogates.linear_algebra import (
     as_triangle,
     one_thread,
@@ -18,22 +19,6 @@ from pymc_ada.surrogates.linear_algebra import (
 
 _MOST_CALLS = 30_000
 _MOST_FOR_A_QUADRATIC = 40  # Dimensions; the fit costs their sixth power.
-
-
-class Mode(NamedTuple):
-    mean: np.ndarray
-    covariance: np.ndarray
-    height: float  # A typical log posterior near it.
-    noise_sd: float
-
-    @property
-    def slack(self) -> float:
-        """Heights closer than this cannot be told apart."""
-        return 2.0 + math.sqrt(len(self.mean)) + self.noise_sd
-
-    def holds(self, point: np.ndarray) -> bool:
-        dim = len(point)
-        return bool(Frame.of(self.mean, self.covariance).squared_radii(point) < 16 + 4 * dim)
 
 
 # Yields the state so far and points to evaluate; is sent their log posteriors.
@@ -61,79 +46,63 @@ def _laplace(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
     return frame.centre + frame.root @ peak, frame.root @ covariance @ frame.root.T, height
 
 
-class _Progress:
-    """How high the generations have come, and whether they still gain."""
-
-    def __init__(self, dim: int) -> None:
-        self._dim, self._patience = dim, 6 + dim
-        self._heights: list[float] = []
-        self._gaps: list[float] = []
-        self._settled = 0
-        self.noise_sd = 0.0
-
-    def add_repeat(self, first: float, second: float) -> None:
-        if math.isfinite(first) and math.isfinite(second):
-            self._gaps.append(abs(first - second))
-            self.noise_sd = float(np.median(self._gaps[-self._patience :]))
-
-    def add(self, values: np.ndarray) -> float:
-        """Returns the generation's width, as a multiple of the posterior's, in log-density."""
-        finite = values[np.isfinite(values)]
-        if not len(finite):
-            return math.inf
-        self._heights.append(float(np.median(finite)))
-        spread = finite.max() - self._heights[-1] if len(finite) > 2 else math.inf
-        # Over a normal posterior, the upper half of the log-densities spans about sqrt(dim).
-        width = spread / math.hypot(math.sqrt(self._dim), 1.5 * self.noise_sd)
-        self._settled = self._settled + 1 if width < 3 else max(self._settled - 1, 0)
-        return width
-
-    @property
-    def height(self) -> float:
-        return float(np.median(self._heights[-3:]))
-
-    def has_stalled(self) -> bool:
-        heights, span = self._heights, self._patience
-        if len(heights) < 2 * span:
-            return False
-        gain = float(np.median(heights[-span:]) - np.median(heights[-2 * span : -span]))
-        return gain < 1.0 if self._settled >= span else gain <= 0 and len(heights) >= 8 * span
-
-
-def _leads_to(mode: Mode, other: Mode) -> bool:
-    below = other.height - mode.height
-    return -other.slack < below < 2 * other.slack and other.holds(mode.mean)
-
-
 def _is_as_foretold(guess: Mode, points: np.ndarray, values: np.ndarray) -> bool:
     """`guess` has the height of its peak."""
     errors = values - guess.height + 0.5 * Frame.of(*guess[:2]).squared_radii(points)
     return bool(np.quantile(np.minimum(abs(errors), 1e9), 0.75) < 1 + guess.noise_sd)
 
 
+def _evaluated(
+    mode: Mode, points: np.ndarray, progress: Progress, repeats: int
+) -> Generator[tuple[Mode, np.ndarray], np.ndarray, np.ndarray]:
+    """The first few points are evaluated twice, to measure the noise."""
+    values = yield mode, np.vstack([points, points[:repeats]])
+    for first, second in zip(values, values[len(points) :]):
+        progress.add_repeat(first, second)
+    return values[: len(points)]
+
+
+def _surveyed(
+    mode: Mode, survey: Survey, progress: Progress, known: Sequence[Mode], rng: np.random.Generator
+) -> Climb:
+    """If the survey fails, this returns the highest place that it reached."""
+    while not survey.failed:
+        points = survey.ask(rng)
+        values = yield from _evaluated(mode, points, progress, repeats=2)
+        survey.tell(points, values, progress.noise_sd)
+        reached = Mode(survey.mean, survey.covariance, float(np.median(values)), progress.noise_sd)
+        if same := [other for other in known if reached.leads_to(other)]:
+            return same[0]
+        if survey.converged:
+            found = reached._replace(height=survey.height, surveyed=True)
+            return found if found.height > mode.height - mode.slack else mode
+        if reached.height > mode.height + mode.slack:
+            mode = reached
+    return mode
+
+
 def climb(
     start: np.ndarray,
     covariance: np.ndarray,
     noisy: bool,
+    surveys: bool,
     known: Sequence[Mode],
     rng: np.random.Generator,
 ) -> Climb:
     """Returns one of `known` as soon as the climb is seen to lead there."""
     dim = len(start)
-    evolution, progress = Evolution(start, covariance, size=8 + dim), _Progress(dim)
+    evolution, progress = Evolution(start, covariance, size=8 + dim), Progress(dim)
     seen: deque[tuple[np.ndarray, float]] = deque(maxlen=(wanted := 2 * quadratic_terms(dim) + 6))
     mode, fresh = Mode(start, covariance, -math.inf, 0.0), 0
-    for _ in range(min(150 + 50 * dim, _MOST_CALLS // evolution.size)):
+    next_survey, pause = 0, 4  # In generations.
+    for generation in range(min(150 + 50 * dim, _MOST_CALLS // evolution.size)):
         points = evolution.ask(rng)
-        values = yield mode, np.vstack([points, points[:1]]) if noisy else points
-        if noisy:
-            progress.add_repeat(values[0], values[-1])
-        values = values[: len(points)]
+        values = yield from _evaluated(mode, points, progress, repeats=int(noisy))
         evolution.tell(points, values, may_shrink=progress.add(values) > 0.5)
         if not (finite := np.isfinite(values)).any():
             continue
         mode = Mode(evolution.mean, evolution.covariance, progress.height, progress.noise_sd)
-        if (same := [other for other in known if _leads_to(mode, other)]) or progress.has_stalled():
+        if (same := [other for other in known if mode.leads_to(other)]) or progress.has_stalled():
             return same[0] if same else mode
 
         seen.extend(zip(points[finite], values[finite]))
@@ -141,15 +110,32 @@ def climb(
         if len(seen) < wanted or fresh < wanted / 2 or dim > _MOST_FOR_A_QUADRATIC:
             continue
         fresh, best = 0, values.max()
-        if (peak := _laplace(*map(np.array, zip(*seen)))) is None:
+        seen_points, seen_values = map(np.array, zip(*seen))
+        if (peak := _laplace(seen_points, seen_values)) is not None:
+            # Try the quadratic's peak. If the posterior there is as foretold, the climb is over.
+            guess, trial = Mode(*peak, mode.noise_sd), Evolution(*peak[:2], evolution.size)
+            points = trial.ask(rng)
+            values = yield mode, points
+            found = guess._replace(height=float(np.median(values)))
+            if _is_as_foretold(guess, points, values) and found.height > mode.height - mode.slack:
+                if surveys and found.or_known(known) is found:
+                    design = Frame.of(found.mean, heat_for(dim, mode.noise_sd) * found.covariance)
+                    survey = Survey(design, points, values, mode.noise_sd)
+                    found = yield from _surveyed(found, survey, progress, known, rng)
+                return found.or_known(known)
+            if found.height > best + mode.slack:
+                evolution = trial
+                continue
+        if not surveys or generation < next_survey:
             continue
-        # Try the quadratic's peak. If the posterior there is as foretold, the climb is over.
-        guess, trial = Mode(*peak, mode.noise_sd), Evolution(*peak[:2], evolution.size)
-        points = trial.ask(rng)
-        values = yield mode, points
-        found = guess._replace(height=float(np.median(values)))
-        if _is_as_foretold(guess, points, values) and found.height > mode.height - mode.slack:
-            return next((m for m in known if m.holds(found.mean) and found.holds(m.mean)), found)
-        if found.height > best + mode.slack:
-            evolution = trial
+        survey = Survey(Frame.around(seen_points), seen_points, seen_values, mode.noise_sd)
+        if survey.failed:
+            continue
+        found = yield from _surveyed(mode, survey, progress, known, rng)
+        if found.surveyed or any(found is other for other in known):
+            return found.or_known(known)
+        next_survey, pause = generation + pause, 2 * pause
+        if found is not mode:
+            evolution = Evolution(found.mean, found.covariance, evolution.size)
+            seen.clear()
     return mode

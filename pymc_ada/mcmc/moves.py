@@ -47,16 +47,16 @@ class StageOne(Protocol):
 @dataclass(frozen=True)
 class SubchainStage:
     subchain: Subchain
-    exploring: bool = False  # Flatten half the subchains, to show the next fit the tails.
+    # While tuning, a share of the subchains is flattened, to show the next fit the tails.
+    flattened: float = 0.0
+    heat: float = 1.0
 
     @property
     def screen(self) -> Screen:
         return self.subchain.screen
 
     def __call__(self, point: np.ndarray, log_uniform: float, rng: np.random.Generator) -> Move:
-        power = (
-            1 / (1 + 2 / math.sqrt(len(point))) if self.exploring and rng.random() < 0.4 else 1.0
-        )
+        power = 1 / self.heat if self.flattened and rng.random() < self.flattened else 1.0
         path, here, there = self.subchain.run(point, self.subchain.length, rng, power)
         if path[-1].tobytes() == point.tobytes():
             return Move(point, Route.STAGE_ONE_REJECTION)

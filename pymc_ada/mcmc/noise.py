@@ -17,6 +17,10 @@ class NoiseMeter:
             self._gaps.append(abs(first - second))
 
     @property
+    def is_informed(self) -> bool:
+        return len(self._gaps) >= 8
+
+    @property
     def sd(self) -> float:
         if not self._gaps:
             return 0.0
@@ -24,5 +28,4 @@ class NoiseMeter:
         return float(np.minimum(gaps, 3.5 * np.median(gaps)).mean()) * math.sqrt(math.pi) / 2
 
     def is_surely_above(self, limit: float) -> bool:
-        count = len(self._gaps)
-        return count >= 8 and self.sd * (1 - 1.5 / math.sqrt(count)) > limit
+        return self.is_informed and self.sd * (1 - 1.5 / math.sqrt(len(self._gaps))) > limit

@@ -10,8 +10,9 @@ from collections.abc import Generator
 import numpy as np
 
 from pymc_ada.mcmc.chain import FIRST_SPARE_SLOT, Chain
-from pymc_ada.mcmc.climb import Mode, climb
+from pymc_ada.mcmc.climb import climb
 from pymc_ada.mcmc.prior_spread import PriorSpread
+from pymc_ada.mcmc.progress import Mode
 from pymc_ada.mcmc.region import Frame
 from pymc_ada.mcmc.training import Evaluations
 
@@ -34,7 +35,10 @@ def no_start(chain: Chain, centre: np.ndarray) -> ValueError:
 class Search:
     """Each `advance` evaluates one batch of points, and leaves the chain at a good one."""
 
-    def __init__(self, chain: Chain, evaluations: Evaluations, start_given: bool) -> None:
+    def __init__(
+        self, chain: Chain, evaluations: Evaluations, start_given: bool, surveys: bool
+    ) -> None:
+        self._surveys = surveys
         self._chain, self._evaluations, self._start_given = chain, evaluations, start_given
         self._start, self._rng = chain.point, chain.rng(_SEARCH_STREAM)
         prior = chain.prior
@@ -110,7 +114,9 @@ class Search:
         self, start: np.ndarray, width: float, modes: list[Mode]
     ) -> Generator[None, None, Mode]:
         covariance = np.diag((width * self._spread.scales) ** 2)
-        steps = climb(start, covariance, self._chain.evaluator.noisy, modes, self._rng)
+        steps = climb(
+            start, covariance, self._chain.evaluator.noisy, self._surveys, modes, self._rng
+        )
         mode, points = next(steps)
         while True:
             if not modes and mode.height > -math.inf:

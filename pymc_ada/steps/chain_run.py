@@ -67,7 +67,12 @@ class ChainRun:
                 chain, matched(setup.trained.run, target), index, start_given, opaque
             )
         self._health = Health(settings, chain, f"{setup.name} {seed}")
-        self.tuner = Tuner(settings, chain, self._health, setup.trained, start_given)
+        # A checkpoint replays only under the tuning that wrote it.
+        is_version_one = self._checkpoint is not None and self._checkpoint.version() == 1
+        adapts_to_noise = likelihood.noisy and not is_version_one
+        self.tuner = Tuner(
+            settings, chain, self._health, setup.trained, start_given, adapts_to_noise
+        )
         self._frozen: Proposer | None = None
         self._returned: list[bytes] = []
 

@@ -39,10 +39,12 @@ class Fit(NamedTuple):
         return Proposer(step_root, self.stage, beta_mh, self.selector, not len(self.data.dead))
 
 
-def new_model(settings: Settings) -> tuple[Any, bool]:
+def new_model(settings: Settings, regularise: bool = False) -> tuple[Any, bool]:
     """A surrogate, and whether it is for us to fit."""
     if settings.surrogate is None:
-        default = GaussianProcess(drop_lowest=0.0, whiten=True, warm_start=True)
+        default = GaussianProcess(
+            drop_lowest=0.0, whiten=True, warm_start=True, regularise=regularise
+        )
         return GaussianProcess() if settings.published else default, True
     if adapters.needs_fitting(settings.surrogate):
         return adapters.seeded_copy(settings.surrogate), True

@@ -11,10 +11,11 @@ import numpy as np
 
 from pymc_ada.mcmc.adaptation import AdaptiveMetropolis, best_acceptance
 from pymc_ada.mcmc.chain import FIRST_SPARE_SLOT, Chain, Transition
-from pymc_ada.mcmc.climb import Mode
 from pymc_ada.mcmc.mixture import MixtureAdvisor
 from pymc_ada.mcmc.moves import Move, Proposer, Route, SubchainStage
+from pymc_ada.mcmc.progress import Mode
 from pymc_ada.mcmc.search import Search
+from pymc_ada.mcmc.survey import heat_for
 from pymc_ada.mcmc.training import Evaluations, TooLittleDataError, TrainingSet
 from pymc_ada.steps.fitting import (
     Fit,
@@ -29,7 +30,7 @@ from pymc_ada.steps.settings import Settings
 _BLOCK = 16  # Iterations between changes of the proposer; workers can run that far ahead.
 _LONGEST_STICK = 20
 _TUNING_BETA_MH = 0.15
-_FIT_STREAM = 2
+_FIT_STREAM, _SELECTOR_STREAM, _STAND_IN_STREAM = 2, 3, 4
 
 
 def _first_fit(dim: int) -> int:
@@ -44,22 +45,29 @@ class Tuner:
         health: Health,
         trained: Trained | None,
         start_given: bool,
+        adapts_to_noise: bool,
     ) -> None:
+        """Without `adapts_to_noise`, a noisy likelihood is tuned as an exact one is."""
+        self._adapts_to_noise = adapts_to_noise
         self._settings, self._chain, self._health, self._trained = settings, chain, health, trained
         self._evaluations = Evaluations()
         self._draws: list[np.ndarray] = []
+        self._stand_ins = np.empty((0, len(chain.point)))  # For draws, until there are enough.
+        self._search_noise_sd = 0.0
         self._mixture = MixtureAdvisor()
         self._left_in_block = 0
         self._next_fit = _first_fit(len(chain.point))
         self._rival: Mode | None = None
         self._shortage, self._summit = "", math.inf
         self.fit: Fit | None = trained.fit if trained else None
-        self._search = None if trained else Search(chain, self._evaluations, start_given)
+        self._search = (
+            None if trained else Search(chain, self._evaluations, start_given, adapts_to_noise)
+        )
         if trained:
             frame = trained.fit.stage.screen.frame
             self._walk = AdaptiveMetropolis(frame.centre, frame.root @ frame.root.T)
         else:
-            self._surrogate = new_model(settings)
+            self._surrogate = new_model(settings, adapts_to_noise)
 
     def advance(self) -> Transition:
         if self._search is not None:
@@ -88,14 +96,24 @@ class Tuner:
 
     def _search_again(self) -> None:
         """The chain has come upon a far better place, to which nothing learnt so far applies."""
-        self._search = Search(self._chain, self._evaluations, start_given=True)
-        self._draws, self.fit, self._surrogate = [], None, new_model(self._settings)
+        self._search = Search(
+            self._chain, self._evaluations, start_given=True, surveys=self._adapts_to_noise
+        )
+        self._draws, self.fit = [], None
+        self._surrogate = new_model(self._settings, self._adapts_to_noise)
         self._next_fit, self._left_in_block = _first_fit(len(self._chain.point)), 0
         self._mixture = MixtureAdvisor()
 
     def _end_search(self, search: Search) -> None:
         self._walk = AdaptiveMetropolis(search.mode.mean, search.mode.covariance)
         self._search = None
+        self._stand_ins = self._stand_ins[:0]
+        if self._adapts_to_noise:
+            self._search_noise_sd = search.mode.noise_sd
+        if search.mode.surveyed:  # Its evaluations are a better harvest than a random walk's.
+            frame, rng = self._walk.frame(), self._chain.rng(_STAND_IN_STREAM)
+            normal = rng.standard_normal((self._next_fit, len(frame.centre)))
+            self._stand_ins, self._next_fit = frame.centre + normal @ frame.root.T, 0
         if not self._chain.prior.hierarchical:  # Whose density has no summit.
             self._summit = search.mode.height + len(search.mode.mean) + 4 * search.mode.slack
         self._rival = search.rival or self._rival
@@ -108,19 +126,31 @@ class Tuner:
             if frame.squared_radii(self._rival.mean) > 3 * visited:
                 self._health.several_modes(frame.centre, self._rival.mean)
 
+    def _measured_noise(self) -> float:
+        meter = self._health.noise
+        return meter.sd if meter.is_informed else self._search_noise_sd or meter.sd
+
     def _begin_block(self) -> None:
-        self._left_in_block, self._noise_sd = _BLOCK, self._health.noise.sd
+        self._left_in_block, self._noise_sd = _BLOCK, self._measured_noise()
         if self._settings.published and self._trained:
             self._proposer = self._frozen_proposer()
             return
         if self._settings.delayed and not self._trained and len(self._draws) >= self._next_fit:
             self._refit()
-            self._next_fit = int(len(self._draws) * (2.0 if self.fit else 1.2))
+            head_start = len(self._stand_ins) // 2
+            growth = 2.0 if self.fit else 1.2
+            self._next_fit = int((len(self._draws) + head_start) * growth) - head_start
         stage = self.fit.stage if self.fit else None
         if isinstance(stage, SubchainStage):
-            stage = replace(stage, exploring=not self._trained)
+            stage = stage if self._trained else self._exploring(stage)
             self._left_in_block *= 2
         self._proposer = Proposer(self._walk.step_root(), stage, _TUNING_BETA_MH)
+
+    def _exploring(self, stage: SubchainStage) -> SubchainStage:
+        """The more noise, the more a fit gains from points beyond the posterior's bulk."""
+        noise_sd = self._noise_sd if self._adapts_to_noise else 0.0
+        heat = heat_for(len(self._chain.point), noise_sd)
+        return replace(stage, flattened=0.4 + 0.3 * min(noise_sd, 1.0), heat=heat)
 
     def _learn(self, transition: Transition) -> None:
         move, point = transition.move, self._chain.point
@@ -133,7 +163,11 @@ class Tuner:
             self._walk.steer(transition.acceptance, target)
         self._mixture.observe(transition)
         leaps = move.route is Route.STAGE_TWO and self._settings.subchain != 1
-        self._walk.observe(point, len(point) if leaps else 1.0)
+        worth = float(len(point)) if leaps else 1.0
+        if self._adapts_to_noise and not self._chain.refresh:
+            # A chain sticks for about exp(variance) leaps, and the covariance would collapse there.
+            worth = max(1.0, worth * math.exp(-(self._noise_sd**2)))
+        self._walk.observe(point, worth)
 
     def _mind_the_noise(self) -> None:
         """Measure it, and drop an estimate so lucky that nothing is learnt while it stands."""
@@ -146,11 +180,12 @@ class Tuner:
                 self._evaluations.add(chain.point, chain.prior(chain.point), loglik)
 
     def _refit(self) -> None:
-        draws, frame = np.array(self._draws[len(self._draws) // 4 :]), self._walk.frame()
+        count, frame = len(self._draws), self._walk.frame()
+        draws = np.array([*self._stand_ins[count:], *self._draws[count // 4 :]])
         try:
             if len(draws) < 10 * len(frame.centre):
                 raise TooLittleDataError(f"only {len(self._draws)} iterations followed the search")
-            data = TrainingSet.select(self._evaluations, frame, draws, self._health.noise.sd)
+            data = TrainingSet.select(self._evaluations, frame, draws, self._measured_noise())
         except TooLittleDataError as error:
             self._shortage = str(error)
             return
@@ -172,7 +207,9 @@ class Tuner:
             if self.fit is None:
                 self._health.no_surrogate(self._shortage)
             else:
-                self.fit = with_selector(self._settings, self.fit, self._chain.rng(_FIT_STREAM + 1))
+                self.fit = with_selector(
+                    self._settings, self.fit, self._chain.rng(_SELECTOR_STREAM)
+                )
         self._check_rival()
         return self._frozen_proposer()
 

@@ -1,0 +1,72 @@
+"""Where a climb stands, and whether it still gains."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ada.mcmc.region import Frame
+
+
+class Mode(NamedTuple):
+    mean: np.ndarray
+    covariance: np.ndarray
+    height: float  # A typical log posterior near it.
+    noise_sd: float
+    surveyed: bool = False  # Whether enough evaluations to fit a surrogate lie all around it.
+
+    @property
+    def slack(self) -> float:
+        """Heights closer than this cannot be told apart."""
+        return 2.0 + math.sqrt(len(self.mean)) + self.noise_sd
+
+    def holds(self, point: np.ndarray) -> bool:
+        dim = len(point)
+        return bool(Frame.of(self.mean, self.covariance).squared_radii(point) < 16 + 4 * dim)
+
+    def leads_to(self, other: "Mode") -> bool:
+        below = other.height - self.height
+        return -other.slack < below < 2 * other.slack and other.holds(self.mean)
+
+    def or_known(self, known: Sequence["Mode"]) -> "Mode":
+        return next((m for m in known if m.holds(self.mean) and self.holds(m.mean)), self)
+
+
+class Progress:
+    """How high the generations have come, and whether they still gain."""
+
+    def __init__(self, dim: int) -> None:
+        self._dim, self._patience = dim, 6 + dim
+        self._heights: list[float] = []
+        self._gaps: list[float] = []
+        self._settled = 0
+        self.noise_sd = 0.0
+
+    def add_repeat(self, first: float, second: float) -> None:
+        if math.isfinite(first) and math.isfinite(second):
+            self._gaps.append(abs(first - second))
+            self.noise_sd = float(np.median(self._gaps[-self._patience :]))
+
+    def add(self, values: np.ndarray) -> float:
+        """Returns the generation's width, as a multiple of the posterior's, in log-density."""
+        finite = values[np.isfinite(values)]
+        if not len(finite):
+            return math.inf
+        self._heights.append(float(np.median(finite)))
+        spread = finite.max() - self._heights[-1] if len(finite) > 2 else math.inf
+        # Over a normal posterior, the upper half of the log-densities spans about sqrt(dim).
+        width = spread / math.hypot(math.sqrt(self._dim), 1.5 * self.noise_sd)
+        self._settled = self._settled + 1 if width < 3 else max(self._settled - 1, 0)
+        return width
+
+    @property
+    def height(self) -> float:
+        return float(np.median(self._heights[-3:]))
+
+    def has_stalled(self) -> bool:
+        heights, span = self._heights, self._patience
+        if len(heights) < 2 * span:
+            return False
+        gain = float(np.median(heights[-span:]) - np.median(heights[-2 * span : -span]))
+        return gain < 1.0 if self._settled >= span else gain <= 0 and len(heights) >= 8 * span
