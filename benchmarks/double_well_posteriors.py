@@ -12,11 +12,11 @@ from timing import table
 
 import pymc_ada as ada
 
-# The step, the series, whether by the guided filter, chains, tuning iterations and draws.
+# The step, the series, the guided filter's particles if any, chains, tuning iterations and draws.
 RUNS = {
-    "protein_quadrature_da": (ada.DA, "protein", False, 2, 1500, 1000),
-    "simulated_guided_da": (ada.DA, "simulated", True, 2, 400, 800),
-    "protein_guided_ada": (ada.ADA, "protein", True, 1, 350, 400),
+    "protein_quadrature_da": (ada.DA, "protein", None, 2, 1500, 1000),
+    "simulated_guided_da": (ada.DA, "simulated", 1500, 2, 200, 1600),
+    "protein_guided_ada": (ada.ADA, "protein", 1000, 1, 350, 400),
 }
 SERIES = {
     "protein": ("protein.csv", well.PROTEIN, problems.PROTEIN),
@@ -29,12 +29,15 @@ def main():
     parser.add_argument("run", choices=RUNS)
     parser.add_argument("--output", type=Path, default=Path("output"))
     args = parser.parse_args()
-    step, series, guided, chains, tune, draws = RUNS[args.run]
+    step, series, particles, chains, tune, draws = RUNS[args.run]
     file, setting, reference = SERIES[series]
     z = problems.column(file, "z")
 
     began = time.perf_counter()
-    model = well.filter_model(z, setting, guided=True) if guided else quadrature_model(z, setting)
+    if particles is None:
+        model = quadrature_model(z, setting)
+    else:
+        model = well.filter_model(z, setting, particles, guided=True)
     options = {"tune": tune, "draws": draws, "chains": chains, "cores": chains}
     # ADA starts at the answer, since the question is how far it strays from there.
     start = dict(zip(well.NAMES, reference[0])) if step is ada.ADA else setting.initvals
