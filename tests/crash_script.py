@@ -16,6 +16,7 @@ import pymc_ada as ada
 
 folder, cores, signal_name = Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
 log, fatal_call = folder / "calls", None
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits SIG_IGN.
 
 
 def loglik(x, rng):
