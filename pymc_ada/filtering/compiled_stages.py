@@ -45,6 +45,7 @@ class CompiledStages:
         def moved(states: list[Expr]) -> dict[int, Expr]:
             return dict(enumerate(states + [apply("log", states[row]) for row in logged]))
 
+        # Prepared rows shift the previous state's, which a proposal does not read.
         proposal = translate(graphs.proposal or [])
         guided = [*moved(proposal[:-1]).values(), proposal[-1]] if proposal else []
         worthy = worth_preparing(guided, self.layout.accumulator_rows.tolist())

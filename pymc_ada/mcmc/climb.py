@@ -11,9 +11,9 @@ from pymc_ada.mcmc.progress import Mode, Progress
 from pymc_ada.mcmc.region import Frame
 from pymc_ada.mcmc.survey import Survey, heat_for
 from pymc_ada.surrogates.linear_algebra import (
-    as_triangle,
     one_thread,
     quadratic_features,
+    quadratic_parts,
     quadratic_terms,
 )
 
@@ -33,16 +33,15 @@ def _laplace(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
     features = quadratic_features((points - frame.centre) @ frame.whitener.T)
     with one_thread():
         coefficients = np.linalg.lstsq(features, values)[0]
-    triangle = as_triangle(coefficients, dim)
-    precision = -(triangle + triangle.T)[:dim, :dim]
+    precision, gradient, level = quadratic_parts(coefficients, dim)
     if np.std(values - features @ coefficients) > 0.15 * np.std(values):
         return None
     curvatures = np.linalg.eigvalsh(precision)
     if not curvatures[0] > 1e-13 * curvatures[-1] > 0:
         return None
     covariance = np.linalg.inv(precision)
-    peak = covariance @ triangle[:dim, dim]
-    height = triangle[dim, dim] + 0.5 * peak @ triangle[:dim, dim]
+    peak = covariance @ gradient
+    height = level + 0.5 * peak @ gradient
     return frame.centre + frame.root @ peak, frame.root @ covariance @ frame.root.T, height
 
 
@@ -71,8 +70,8 @@ def _surveyed(
         values = yield from _evaluated(mode, points, progress, repeats=2)
         survey.tell(points, values, progress.noise_sd)
         reached = Mode(survey.mean, survey.covariance, float(np.median(values)), progress.noise_sd)
-        if same := [other for other in known if reached.leads_to(other)]:
-            return same[0]
+        if same := reached.destination(known):
+            return same
         if survey.converged:
             found = reached._replace(height=survey.height, surveyed=True)
             return found if found.height > mode.height - mode.slack else mode
@@ -102,8 +101,8 @@ def climb(
         if not (finite := np.isfinite(values)).any():
             continue
         mode = Mode(evolution.mean, evolution.covariance, progress.height, progress.noise_sd)
-        if (same := [other for other in known if mode.leads_to(other)]) or progress.has_stalled():
-            return same[0] if same else mode
+        if (same := mode.destination(known)) or progress.has_stalled():
+            return same or mode
 
         seen.extend(zip(points[finite], values[finite]))
         fresh += int(finite.sum())

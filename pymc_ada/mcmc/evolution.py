@@ -22,8 +22,7 @@ class Evolution:
         return self.sigma**2 * self._shape
 
     def ask(self, rng: np.random.Generator) -> np.ndarray:
-        root = Frame.of(self.mean, self.covariance).root
-        return self.mean + rng.standard_normal((self.size, len(self.mean))) @ root.T
+        return Frame.of(self.mean, self.covariance).normal_draws(self.size, rng)
 
     def tell(self, points: np.ndarray, values: np.ndarray, may_shrink: bool) -> None:
         """Move towards the highest values; -inf marks a failure."""

@@ -25,9 +25,13 @@ class Mode(NamedTuple):
         dim = len(point)
         return bool(Frame.of(self.mean, self.covariance).squared_radii(point) < 16 + 4 * dim)
 
-    def leads_to(self, other: "Mode") -> bool:
-        below = other.height - self.height
-        return -other.slack < below < 2 * other.slack and other.holds(self.mean)
+    def destination(self, known: Sequence["Mode"]) -> "Mode | None":
+        """The first of `known` to which a climb from here leads."""
+        for other in known:
+            below = other.height - self.height
+            if -other.slack < below < 2 * other.slack and other.holds(self.mean):
+                return other
+        return None
 
     def or_known(self, known: Sequence["Mode"]) -> "Mode":
         return next((m for m in known if m.holds(self.mean) and self.holds(m.mean)), self)

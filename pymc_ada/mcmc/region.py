@@ -25,8 +25,15 @@ class Frame(NamedTuple):
     def around(cls, points: np.ndarray) -> "Frame":
         return cls.of(points.mean(0), np.atleast_2d(np.cov(points.T)))
 
+    @property
+    def covariance(self) -> np.ndarray:
+        return self.root @ self.root.T
+
     def squared_radii(self, points: np.ndarray) -> np.ndarray:
         return (((points - self.centre) @ self.whitener.T) ** 2).sum(-1)
+
+    def normal_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.centre + rng.standard_normal((count, len(self.centre))) @ self.root.T
 
     def student_draws(self, degrees: float, count: int, rng: np.random.Generator) -> np.ndarray:
         normal = rng.standard_normal((count, len(self.centre))) @ self.root.T

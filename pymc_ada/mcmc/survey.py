@@ -12,9 +12,9 @@ from scipy.special import chdtri
 
 from pymc_ada.mcmc.region import Frame
 from pymc_ada.surrogates.linear_algebra import (
-    as_triangle,
     one_thread,
     quadratic_features,
+    quadratic_parts,
     quadratic_terms,
 )
 
@@ -46,11 +46,10 @@ def _regress(z: np.ndarray, values: np.ndarray, noise_sd: float) -> _Quadratic:
     with one_thread():
         coefficients = np.linalg.lstsq(features / doubt[:, None], values / doubt)[0]
     residuals = (values - features @ coefficients) / doubt
-    triangle = as_triangle(coefficients, dim)
-    curvatures, axes = np.linalg.eigh(-(triangle + triangle.T)[:dim, :dim])
+    precision, gradient, level = quadratic_parts(coefficients, dim)
+    curvatures, axes = np.linalg.eigh(precision)
     misfit = math.sqrt(residuals @ residuals / (len(values) - len(coefficients)))
-    slopes, level = triangle[:dim, dim] @ axes, float(triangle[dim, dim])
-    return _Quadratic(axes, curvatures, slopes, level, misfit)
+    return _Quadratic(axes, curvatures, gradient @ axes, level, misfit)
 
 
 class Survey:
@@ -75,11 +74,10 @@ class Survey:
 
     @property
     def covariance(self) -> np.ndarray:
-        return self._design.root @ self._design.root.T / self._heat
+        return self._design.covariance / self._heat
 
     def ask(self, rng: np.random.Generator) -> np.ndarray:
-        normal = rng.standard_normal((self._terms + 4, self._dim))
-        return self._design.centre + normal @ self._design.root.T
+        return self._design.normal_draws(self._terms + 4, rng)
 
     def tell(self, points: np.ndarray, values: np.ndarray, noise_sd: float) -> None:
         finite = np.abs(values) < 1e100

@@ -65,7 +65,7 @@ class Tuner:
         )
         if trained:
             frame = trained.fit.stage.screen.frame
-            self._walk = AdaptiveMetropolis(frame.centre, frame.root @ frame.root.T)
+            self._walk = AdaptiveMetropolis(frame.centre, frame.covariance)
         else:
             self._surrogate = new_model(settings, adapts_to_noise)
 
@@ -112,8 +112,7 @@ class Tuner:
             self._search_noise_sd = search.mode.noise_sd
         if search.mode.surveyed:  # Its evaluations are a better harvest than a random walk's.
             frame, rng = self._walk.frame(), self._chain.rng(_STAND_IN_STREAM)
-            normal = rng.standard_normal((self._next_fit, len(frame.centre)))
-            self._stand_ins, self._next_fit = frame.centre + normal @ frame.root.T, 0
+            self._stand_ins, self._next_fit = frame.normal_draws(self._next_fit, rng), 0
         if not self._chain.prior.hierarchical:  # Whose density has no summit.
             self._summit = search.mode.height + len(search.mode.mean) + 4 * search.mode.slack
         self._rival = search.rival or self._rival

@@ -34,6 +34,12 @@ def as_triangle(coefficients: np.ndarray, dim: int) -> np.ndarray:
     return triangle
 
 
+def quadratic_parts(coefficients: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Minus the Hessian, then the gradient and the value at the origin."""
+    triangle = as_triangle(coefficients, dim)
+    return -(triangle + triangle.T)[:dim, :dim], triangle[:dim, dim], float(triangle[dim, dim])
+
+
 def _correlation_power(covariance: np.ndarray, power: float) -> tuple[np.ndarray, np.ndarray]:
     scale = np.sqrt(np.diag(covariance))
     scale = np.where(scale > 0, scale, 1.0)
