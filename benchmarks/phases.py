@@ -9,7 +9,7 @@ from timing import table
 
 from pymc_ada.filtering import resampling, time_loop
 from pymc_ada.filtering.particle_filter import new_workspace
-from pymc_ada.steps.split import NaturalLikelihood
+from pymc_ada.model.split import NaturalLikelihood
 
 PHASES = ["transition", "observation", "weights", "resampling", "gathering"]
 

@@ -8,7 +8,7 @@ from scipy import stats
 import pymc_ada as ada
 from pymc_ada.filtering.compiled_stages import CompiledStages
 from pymc_ada.filtering.particle_filter import FilterSettings
-from pymc_ada.steps.split import NaturalLikelihood
+from pymc_ada.model.split import NaturalLikelihood
 
 # A PyMC distribution, its SciPy twin, and parameters.
 CASES = {

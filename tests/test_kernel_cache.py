@@ -5,8 +5,8 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import pytest
 
-from pymc_ada.filtering import kernel_cache
-from pymc_ada.filtering.codegen import SCALAR_SIGNATURE
+from pymc_ada.compiler import kernel_cache
+from pymc_ada.compiler.codegen import SCALAR_SIGNATURE
 
 SOURCE = "def kernel(inputs):\n    return exp(inputs[0]) + 41.0\n"
 

@@ -26,7 +26,7 @@ from support import (
 )
 
 import pymc_ada as ada
-from pymc_ada.steps.target import Target
+from pymc_ada.model.target import Target
 
 STEPS = [ada.PMCMC, ada.MCWM, ada.DA, ada.ADA]
 

@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_ada.filtering import resampling, streams, vector_math
+from pymc_ada.compiler import streams, vector_math
+from pymc_ada.filtering import resampling
 
 SPECIAL = [0.0, -0.0, np.inf, -np.inf, np.nan, 5e-324, 1e-310, -1.0, 1.0, 1.7e308, -1.7e308]
 SPECIAL += [709.78, 709.79, -708.4, -745.1, -745.2, 1e-17, -1e-17]

@@ -12,8 +12,8 @@ from pymc_ada.arguments import whole_number
 from pymc_ada.compat import monte_carlo_errors, pareto_smoothed
 from pymc_ada.diagnostics.importance import importance_sample
 from pymc_ada.diagnostics.results import components, posterior_of, reopen
+from pymc_ada.model.target import Target
 from pymc_ada.steps.recorded import own_stats
-from pymc_ada.steps.target import Target
 from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
 
 _TOLERANCES = np.array([[0.2], [0.12]])  # For a mean, in sds, and for the log of an sd.

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.evaluation.workers import ExecutorHandle
-from pymc_ada.steps.target import Target
+from pymc_ada.model.target import Target
 
 
 def evaluate(

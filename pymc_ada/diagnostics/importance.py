@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_ada.diagnostics.fresh_calls import evaluate
 from pymc_ada.mcmc.region import Frame
-from pymc_ada.steps.target import Target
+from pymc_ada.model.target import Target
 
 _DEGREES = 6.0
 

@@ -15,7 +15,7 @@ from pymc_ada.diagnostics.results import points_of
 from pymc_ada.evaluation.likelihood import Arguments, Likelihood
 from pymc_ada.likelihoods.state_space import MOST_PARTICLES
 from pymc_ada.likelihoods.state_space_rv import FilterTerm
-from pymc_ada.steps.split import NaturalLikelihood
+from pymc_ada.model.split import NaturalLikelihood
 
 _AIM = 0.83  # Under 1, because a filter near its limit fails rarely and badly.
 _ROUNDS = 4

@@ -8,9 +8,9 @@ import pymc as pm
 import xarray as xr
 
 from pymc_ada.compat import group
+from pymc_ada.model.target import Target
 from pymc_ada.steps import stats as stat_format
 from pymc_ada.steps.recorded import RecordedRun, matched, own_stats, read_run, recorded_points
-from pymc_ada.steps.target import Target
 
 
 def posterior_of(result: Any, argument: str = "result") -> xr.Dataset:

@@ -11,13 +11,13 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_ada.arguments import whole_number
-from pymc_ada.filtering.graph_tools import quick_function, rebuild
+from pymc_ada.compiler.graph_tools import quick_function, rebuild
 from pymc_ada.filtering.time_loop import Series
 from pymc_ada.likelihoods.columns import named_columns, read_table
 from pymc_ada.likelihoods.series import current_value
 from pymc_ada.likelihoods.state_space_rv import StateSpaceDeclaration, StateSpaceRV
 from pymc_ada.likelihoods.timing import frequency_of
-from pymc_ada.steps.split import natural_value
+from pymc_ada.model.split import natural_value
 
 
 def _continued(index: pd.Index, steps: int) -> pd.Index:

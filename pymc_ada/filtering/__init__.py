@@ -1,1 +1,1 @@
-"""The particle filter, and the translation of PyTensor graphs to its kernels."""
+"""The particle filter: its stages, its loop over time, and resampling."""

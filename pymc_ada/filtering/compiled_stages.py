@@ -8,13 +8,13 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_ada.filtering.codegen import STAGE_SIGNATURE, stage_source
-from pymc_ada.filtering.expressions import Expr, UnsupportedError, apply, leaf, where
-from pymc_ada.filtering.kernel_cache import compile_source
+from pymc_ada.compiler.codegen import STAGE_SIGNATURE, stage_source
+from pymc_ada.compiler.expressions import Expr, UnsupportedError, apply, leaf, where
+from pymc_ada.compiler.kernel_cache import compile_source
+from pymc_ada.compiler.translate import Translator, leaves
 from pymc_ada.filtering.model_graphs import ModelGraphs, size_of, spans
 from pymc_ada.filtering.preparation import substituted, worth_preparing
 from pymc_ada.filtering.time_loop import Layout, Stages
-from pymc_ada.filtering.translate import Translator, leaves
 
 
 def plan_rows(graphs: ModelGraphs, extra_rows: int = 0) -> tuple[Layout, slice]:

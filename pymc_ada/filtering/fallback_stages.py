@@ -15,8 +15,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 from pytensor.tensor.random.type import RandomType
 
+from pymc_ada.compiler.graph_tools import NUMPY_MODE, rebuild
 from pymc_ada.filtering.compiled_stages import plan_rows
-from pymc_ada.filtering.graph_tools import NUMPY_MODE, rebuild
 from pymc_ada.filtering.model_graphs import ModelGraphs, size_of, spans
 from pymc_ada.filtering.time_loop import Stages
 

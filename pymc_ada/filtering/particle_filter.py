@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_ada.compiler.expressions import UnsupportedError
+from pymc_ada.compiler.streams import BLOCK, new_streams
 from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.filtering.compiled_stages import CompiledStages
-from pymc_ada.filtering.expressions import UnsupportedError
 from pymc_ada.filtering.fallback_stages import FallbackStages
 from pymc_ada.filtering.model_graphs import ModelGraphs
-from pymc_ada.filtering.streams import BLOCK, new_streams
 from pymc_ada.filtering.time_loop import (
     NO_FAULT,
     STAGE_NAMES,

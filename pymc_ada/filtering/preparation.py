@@ -7,7 +7,7 @@ have in common is computed once, and carried through the resampling in rows of t
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
-from pymc_ada.filtering.expressions import OPERATIONS, Cost, Expr, in_order
+from pymc_ada.compiler.expressions import OPERATIONS, Cost, Expr, in_order
 
 
 def worth_preparing(outputs: Sequence[Expr], changing_rows: Collection[int]) -> list[Expr]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ada.filtering.native import (
+from pymc_ada.compiler.native import (
     add_in_any_order,
     from_bits,
     inlined,
@@ -12,8 +12,8 @@ from pymc_ada.filtering.native import (
     running_maximum_of_eight,
     to_bits,
 )
-from pymc_ada.filtering.streams import BLOCK, fill_uniform, next_uniform
-from pymc_ada.filtering.vector_math import exp_or_zero
+from pymc_ada.compiler.streams import BLOCK, fill_uniform, next_uniform
+from pymc_ada.compiler.vector_math import exp_or_zero
 
 _ALL_BUT_SIGN = np.int64(2**63 - 1)
 _FRACTION_BITS = np.uint64(27)  # With at most 2**24 particles, a share stays below 2**52.

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_ada.filtering.kernel_cache import cached_kernel
-from pymc_ada.filtering.native import invoke, jit, jit_or_python
+from pymc_ada.compiler.kernel_cache import cached_kernel
+from pymc_ada.compiler.native import invoke, jit, jit_or_python
 from pymc_ada.filtering.resampling import (
     choose_ancestors,
     effective_size,

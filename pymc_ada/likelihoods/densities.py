@@ -14,7 +14,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 
-from pymc_ada.filtering.graph_tools import rebuild
+from pymc_ada.compiler.graph_tools import rebuild
 
 
 def draws_in(variable: Variable) -> list[Variable]:

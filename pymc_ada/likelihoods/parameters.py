@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply, Constant, Variable, equal_computations
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.shape import Shape
 
-from pymc_ada.filtering.graph_tools import NUMPY_MODE, rebuild
+from pymc_ada.compiler.graph_tools import NUMPY_MODE, rebuild
 
 
 def shape_of(variable: Variable) -> tuple[int, ...]:

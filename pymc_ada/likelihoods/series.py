@@ -12,7 +12,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_ada.filtering.graph_tools import quick_function
+from pymc_ada.compiler.graph_tools import quick_function
 from pymc_ada.filtering.time_loop import Series
 from pymc_ada.likelihoods import timing
 from pymc_ada.likelihoods.columns import Table, named_columns, read_table, shared_index, where_in

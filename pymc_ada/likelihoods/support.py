@@ -8,7 +8,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_ada.filtering.graph_tools import quick_function
+from pymc_ada.compiler.graph_tools import quick_function
 from pymc_ada.likelihoods.densities import draws_in, family
 
 _COUNTS = "Poisson NegBinomial Binomial BetaBinomial Categorical Multinomial HyperGeometric"

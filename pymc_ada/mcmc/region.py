@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ada.filtering.native import jit
+from pymc_ada.compiler.native import jit
 from pymc_ada.surrogates.linear_algebra import root, whitener
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
-from pymc_ada.filtering.native import invoke, jit, jit_or_python
+from pymc_ada.compiler.native import invoke, jit, jit_or_python
 from pymc_ada.mcmc.posterior import Prior
 from pymc_ada.mcmc.region import Frame, log_student, squared_radius
 from pymc_ada.surrogates.adapters import Surrogate

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ada.filtering.kernel_cache import cached_kernel
-from pymc_ada.filtering.native import jit
+from pymc_ada.compiler.kernel_cache import cached_kernel
+from pymc_ada.compiler.native import jit
 from pymc_ada.mcmc.region import Frame, log_student, squared_radius
 from pymc_ada.mcmc.screen import Density, Screen, log_density
 

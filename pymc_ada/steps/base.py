@@ -13,6 +13,7 @@ from rich.table import Column
 from pymc_ada.compat import ChainStart, on_result
 from pymc_ada.evaluation.checkpoint import fold_logs
 from pymc_ada.evaluation.workers import ExecutorHandle, pickled
+from pymc_ada.model.target import MOST_PARAMETERS, Target
 from pymc_ada.steps import stats
 from pymc_ada.steps.chain_run import ChainRun, Setup
 from pymc_ada.steps.fitting import train
@@ -20,7 +21,6 @@ from pymc_ada.steps.health import once_per_run
 from pymc_ada.steps.recorded import matched, read_run
 from pymc_ada.steps.resume import Resumer
 from pymc_ada.steps.settings import Settings, on_vectors
-from pymc_ada.steps.target import MOST_PARAMETERS, Target
 
 
 def _check_fit_for(settings: Settings, target: Target, stores_points: bool) -> None:

@@ -12,6 +12,7 @@ from pymc_ada.evaluation.workers import ExecutorHandle
 from pymc_ada.likelihoods.state_space_rv import FilterTerm
 from pymc_ada.mcmc.chain import Chain, Transition
 from pymc_ada.mcmc.moves import Proposer
+from pymc_ada.model.target import Target
 from pymc_ada.steps import stats
 from pymc_ada.steps.fitting import Trained
 from pymc_ada.steps.health import Health
@@ -19,7 +20,6 @@ from pymc_ada.steps.recorded import matched
 from pymc_ada.steps.resume import Resumer
 from pymc_ada.steps.settings import SAMPLERS, Settings
 from pymc_ada.steps.start import start_from_training
-from pymc_ada.steps.target import Target
 from pymc_ada.steps.tuning import Tuner
 
 _ADA_PATIENCE = 8  # ADA is approximate anyway, and need not sit out a lucky estimate.

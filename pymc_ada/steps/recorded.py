@@ -11,8 +11,8 @@ import xarray as xr
 from pymc_ada.compat import group
 from pymc_ada.evaluation.checkpoint import Checkpoint
 from pymc_ada.mcmc.moves import Route
+from pymc_ada.model.target import Target
 from pymc_ada.steps import stats as stat_format
-from pymc_ada.steps.target import Target
 
 _RECORD_AGAIN = "Record a run of this model, or leave training= out and the step trains itself."
 

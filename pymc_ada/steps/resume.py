@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pymc_ada.evaluation.checkpoint import Checkpoint
+from pymc_ada.model.target import Target
 from pymc_ada.steps.settings import Settings
-from pymc_ada.steps.target import Target
 
 _NEW_FILE = "Undo the change, or choose another path"
 _AS_TRAINING = f"{_NEW_FILE} and pass this one as training="

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ada.likelihoods.black_box import as_log_likelihood
-from pymc_ada.steps.target import Target
+from pymc_ada.model.target import Target
 from pymc_ada.surrogates.adapters import is_regressor
 
 SAMPLERS = ("PMCMC", "MCWM", "DA", "ADA")  # Positions are stored in results.

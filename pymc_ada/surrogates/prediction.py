@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from pymc_ada.filtering.kernel_cache import cached_kernel
-from pymc_ada.filtering.native import OPTIONS, jit, stack_array
-from pymc_ada.filtering.vector_math import exp_or_zero
+from pymc_ada.compiler.kernel_cache import cached_kernel
+from pymc_ada.compiler.native import OPTIONS, jit, stack_array
+from pymc_ada.compiler.vector_math import exp_or_zero
 
 MOST_FEATURES = 64
 BASIS_BLOCK = 64

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_ada.filtering.elementwise import sqrt
-from pymc_ada.filtering.expressions import as_expr, where
+from pymc_ada.compiler.elementwise import sqrt
+from pymc_ada.compiler.expressions import as_expr, where
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:

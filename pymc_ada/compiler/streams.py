@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ada.filtering.native import from_bits, inlined, jit, select, to_bits
-from pymc_ada.filtering.vector_math import log_of_normal, small_sine_cosine
+from pymc_ada.compiler.native import from_bits, inlined, jit, select, to_bits
+from pymc_ada.compiler.vector_math import log_of_normal, small_sine_cosine
 
 BLOCK = 128  # Particles that a kernel handles at a time.
 _LANES = BLOCK // 2

@@ -5,8 +5,8 @@ The text holds only generated names and numbers, never a name that a user chose.
 
 import math
 
-from pymc_ada.filtering.expressions import OPERATIONS, Cost, Expr, UnsupportedError, in_order
-from pymc_ada.filtering.streams import BLOCK
+from pymc_ada.compiler.expressions import OPERATIONS, Cost, Expr, UnsupportedError, in_order
+from pymc_ada.compiler.streams import BLOCK
 
 STAGE_SIGNATURE = "float64(CPointer(float64), int64, int64, CPointer(float64), CPointer(uint64))"
 SCALAR_SIGNATURE = "float64(CPointer(float64))"

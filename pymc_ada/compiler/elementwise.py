@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
-from pymc_ada.filtering.expressions import Expr, UnsupportedError, apply, as_expr, where
+from pymc_ada.compiler.expressions import Expr, UnsupportedError, apply, as_expr, where
 
 exp = partial(apply, "exp")
 log = partial(apply, "log")

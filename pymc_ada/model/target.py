@@ -12,17 +12,17 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_ada.compiler.codegen import SCALAR_SIGNATURE, scalar_source
+from pymc_ada.compiler.expressions import UnsupportedError
+from pymc_ada.compiler.graph_tools import quick_function, rebuild
+from pymc_ada.compiler.kernel_cache import compile_source
+from pymc_ada.compiler.translate import Translator, expressions, leaves
 from pymc_ada.evaluation.likelihood import Arguments
-from pymc_ada.filtering.codegen import SCALAR_SIGNATURE, scalar_source
-from pymc_ada.filtering.expressions import UnsupportedError
-from pymc_ada.filtering.graph_tools import quick_function, rebuild
-from pymc_ada.filtering.kernel_cache import compile_source
-from pymc_ada.filtering.translate import Translator, expressions, leaves
 from pymc_ada.likelihoods.densities import checks_to_minus_infinity
 from pymc_ada.likelihoods.op import wrong_step_message
 from pymc_ada.likelihoods.series import current_value
 from pymc_ada.mcmc.posterior import CompiledPrior
-from pymc_ada.steps.split import ModelSplit, compile_graph
+from pymc_ada.model.split import ModelSplit, compile_graph
 
 MOST_PARAMETERS = 30
 

@@ -15,8 +15,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_ada.compat import without_speed_warnings
+from pymc_ada.compiler.graph_tools import rebuild
 from pymc_ada.evaluation.likelihood import Arguments, Estimate, Likelihood, Term
-from pymc_ada.filtering.graph_tools import rebuild
 from pymc_ada.likelihoods.op import LikelihoodOp
 from pymc_ada.likelihoods.series import current_value
 

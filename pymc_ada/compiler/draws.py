@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ada.filtering.elementwise import exp, log, log1p, minimum, sigmoid
-from pymc_ada.filtering.expressions import Expr, apply, as_expr, where
-from pymc_ada.filtering.linear_algebra import cholesky
+from pymc_ada.compiler.elementwise import exp, log, log1p, minimum, sigmoid
+from pymc_ada.compiler.expressions import Expr, apply, as_expr, where
+from pymc_ada.compiler.linear_algebra import cholesky
 
 
 def _only_if(valid: Expr, value: Expr) -> Expr:

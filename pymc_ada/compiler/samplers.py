@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ada.filtering.native import inlined, jit
-from pymc_ada.filtering.streams import next_normal, next_uniform
+from pymc_ada.compiler.native import inlined, jit
+from pymc_ada.compiler.streams import next_normal, next_uniform
 
 _INVERSION_BELOW = 30.0  # The mean below which walking up from zero is the faster method.
 _INVERSION_STEPS = 256  # Beyond any draw that a 52-bit uniform can give at such a mean.

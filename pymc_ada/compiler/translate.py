@@ -16,10 +16,10 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_ada.filtering import linear_algebra
-from pymc_ada.filtering.draws import DRAWS
-from pymc_ada.filtering.elementwise import exp, maximum, scalar_rule
-from pymc_ada.filtering.expressions import Expr, UnsupportedError, apply, as_expr, leaf, where
+from pymc_ada.compiler import linear_algebra
+from pymc_ada.compiler.draws import DRAWS
+from pymc_ada.compiler.elementwise import exp, maximum, scalar_rule
+from pymc_ada.compiler.expressions import Expr, UnsupportedError, apply, as_expr, leaf, where
 
 _MOST_UNROLLED = 400  # Elements of one computed tensor; beyond it, compiling takes minutes.
 _INDEXING = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ada.filtering.native import (
+from pymc_ada.compiler.native import (
     from_bits,
     inlined,
     multiply_add,

@@ -1,7 +1,7 @@
 """Compile kernels once and keep them on disk.
 
 Numba keys its cache on one source file, and so misses changes to what a kernel calls.
-Here each kernel is filed under a digest of its own text and of every module with compiled code.
+Here each kernel is filed under a digest of its own text and of the package's whole source.
 """
 
 import functools
@@ -17,9 +17,10 @@ from typing import Any
 import llvmlite.binding
 import numba
 
-from pymc_ada.filtering.native import OPTIONS
+from pymc_ada.compiler.native import OPTIONS
 
-_RUNTIME = "pymc_ada.filtering.runtime"
+_RUNTIME = "pymc_ada.compiler.runtime"
+_PACKAGE = Path(__file__).parents[1]
 
 
 def _cache_folder() -> Path:
@@ -32,11 +33,8 @@ def _cache_folder() -> Path:
 def _environment_digest() -> bytes:
     processor = llvmlite.binding.get_host_cpu_name()
     digest = hashlib.sha256(f"{numba.__version__} {sys.version} {processor}".encode())
-    package = Path(__file__).parents[1]
-    for part in ("filtering", "surrogates", "mcmc"):
-        for path in sorted((package / part).glob("*.py")):
-            if b"native import" in (text := path.read_bytes()) or path.name == "native.py":
-                digest.update(text)
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        digest.update(path.read_bytes())
     return digest.digest()
 
 
