@@ -52,7 +52,7 @@ def phases_of(name, particles=1000):
     likelihood = NaturalLikelihood(model)
     [[packed]] = likelihood.arguments({v.name: x for v, x in zip(model.free_RVs, theta)})
     [term] = likelihood.split.likelihood().terms
-    program, rng = term.filter._program, np.random.default_rng(0)
+    program, rng = term.filters.for_parameters(packed)._program, np.random.default_rng(0)
     seconds = np.empty((30 if substeps > 1 else 200, len(PHASES) + 1))
     for repeat, phase in np.ndindex(seconds.shape):
         work = new_workspace(program, packed, term.series, term.settings, rng)

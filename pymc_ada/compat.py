@@ -64,16 +64,21 @@ class ChainStart:
 
 
 def on_result(callback: Callable[[Any], None]) -> None:
-    """Have `callback` see each result that pm.sample makes. PyMC has no hook for this."""
-    convert = pm.to_inference_data
+    """Have `callback` see each result of pm.sample, once or twice. PyMC has no hook for this."""
 
-    @functools.wraps(convert)
-    def convert_and_call(*args: Any, **kwargs: Any) -> Any:
-        result = convert(*args, **kwargs)
-        callback(result)
-        return result
+    def wrapped(convert: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(convert)
+        def convert_and_call(*args: Any, **kwargs: Any) -> Any:
+            result = convert(*args, **kwargs)
+            callback(result)
+            return result
 
-    pm.to_inference_data = convert_and_call
+        return convert_and_call
+
+    pm.to_inference_data = wrapped(pm.to_inference_data)
+    # A ZarrTrace converts itself, and importing it to wrap that would slow every start.
+    if hasattr(pm.sampling.mcmc, "_sample_return"):
+        pm.sampling.mcmc._sample_return = wrapped(pm.sampling.mcmc._sample_return)
 
 
 def arviz() -> Any:

@@ -1,3 +1,4 @@
+import contextlib
 import logging
 
 import matplotlib
@@ -11,6 +12,15 @@ def warned(caplog):
     """Returns the warnings that the steps have logged through PyMC so far."""
     caplog.set_level(logging.WARNING)
     return lambda: [r.getMessage() for r in caplog.records if r.name == "pymc.stats.convergence"]
+
+
+@pytest.fixture(params=["compiled", "fallback"])
+def both_paths(request):
+    """Runs a test with the filter's kernels, and again with its vectorised fallback."""
+    from support import through_the_fallback
+
+    with through_the_fallback() if request.param == "fallback" else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture

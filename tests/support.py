@@ -1,5 +1,8 @@
 """Exact answers, and the one check that every sampler must pass."""
 
+import contextlib
+from unittest import mock
+
 import numpy as np
 import pymc as pm
 from scipy import stats
@@ -7,6 +10,8 @@ from scipy.special import logsumexp
 
 import pymc_ada as ada
 from pymc_ada.compat import monte_carlo_errors
+from pymc_ada.compiler.expressions import UnsupportedError
+from pymc_ada.filtering.compiled_stages import CompiledStages
 
 
 def sample(step, model=None, seed=1, tune=500, draws=500, **options):
@@ -36,6 +41,29 @@ def assert_moments(values, mean, sd):
 def estimates(model, point=None, count=200, seed=0):
     loglik, rng = ada.compile_loglik(model), np.random.default_rng(seed)
     return np.array([loglik(point or {}, rng) for _ in range(count)])
+
+
+def series_model(observation, observed, initial=0.0, transition=lambda x: x, **options):
+    with pm.Model() as model:
+        ada.StateSpace(
+            "y", initial=initial, transition=transition, observation=observation,
+            observed=observed, **options,
+        )  # fmt: skip
+    return model
+
+
+def ll(*arguments, **options):
+    """One estimate for a `series_model`, which is exact if its states are not random."""
+    return estimates(series_model(*arguments, **options), count=1)[0]
+
+
+@contextlib.contextmanager
+def through_the_fallback():
+    def refuse(self, graphs):
+        raise UnsupportedError("anything, in this test")
+
+    with mock.patch.object(CompiledStages, "__init__", refuse):
+        yield
 
 
 def assert_unbiased(log_estimates, exact, slack=0.0):

@@ -193,3 +193,20 @@ def test_a_full_disk_is_explained_and_loses_nothing(path, monkeypatch):
             sample(ada.PMCMC(checkpoint=path))
         result = sample(ada.PMCMC(checkpoint=path))
     assert counted.calls == result["sample_stats"]["calls_so_far"].max() + 2
+
+
+def test_reading_a_live_checkpoint_keeps_its_locks(path):
+    reader = "import sqlite3, sys; db = sqlite3.connect(sys.argv[1]); "
+    reader += "db.execute('SELECT * FROM run').fetchall(); db.close()"
+
+    def look(trace, draw):
+        if draw.draw_idx == 60:
+            assert ada.read_run(path).calls > 60
+            # The last connection to close removes the log, and knows the others by their locks.
+            subprocess.run([sys.executable, "-c", reader, path], check=True)
+            kept.append(Path(f"{path}-wal").exists())
+
+    kept = []
+    with normal_model():
+        sample(ada.PMCMC(checkpoint=path), tune=50, draws=20, callback=look)
+    assert kept == [True]

@@ -90,10 +90,11 @@ def test_draws_follow_the_distribution(name):
         )  # fmt: skip
     natural, rng = NaturalLikelihood(model), np.random.default_rng(0)
     [term] = natural.split.likelihood().terms
-    assert isinstance(term.filter._program, CompiledStages)
     for parameters in settings:
         [[theta]] = natural.arguments({"p": parameters})
-        x = term.filter.summarise(theta, term.series, FilterSettings(1), rng)[1][:, 2]
+        particle_filter = term.filters.for_parameters(theta)
+        assert isinstance(particle_filter._program, CompiledStages)
+        x = particle_filter.summarise(theta, term.series, FilterSettings(1), rng)[1][:, 2]
         exact = twin(*parameters)
         values, places = np.unique(x, return_inverse=True)
         u = exact.cdf(values)[places]
@@ -107,7 +108,7 @@ def test_draws_follow_the_distribution(name):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_densities_agree_with_pymc(name):
+def test_densities_agree_with_pymc(name, caplog):
     make, twin, settings = CASES[name]
     with pm.Model() as model:
         p, y = pm.Flat("p", shape=len(settings[0])), pm.Data("data", np.ones(5))
@@ -115,7 +116,7 @@ def test_densities_agree_with_pymc(name):
             "y", initial=p, transition=lambda x: x, observation=lambda x: make(*x), observed=y,
             particles=3,
         )  # fmt: skip
-    assert isinstance(model["y"].owner.op.declaration.filter._program, CompiledStages)
+    assert "fallback" not in caplog.text
     loglik = ada.compile_loglik(model)
     symbols = p.type()
     expected = pm.compile(

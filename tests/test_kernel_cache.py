@@ -48,3 +48,24 @@ def test_a_folder_that_cannot_be_made_costs_only_time(folder, monkeypatch):
     (folder / "file").touch()
     monkeypatch.setenv("PYMC_ADA_CACHE", str(folder / "file" / "cache"))
     assert run() == (42, 0)
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX permissions")
+@pytest.mark.parametrize("exposed", ["parent", "folder", "inner folder", "file", "owner"])
+def test_what_others_can_write_is_never_loaded(exposed, folder, monkeypatch, caplog):
+    monkeypatch.setenv("PYMC_ADA_CACHE", str(cache := folder / "cache"))
+    assert [run(), run()] == [(42, 0), (42, 1)]
+    inner = cache / "__pycache__"
+    assert cache.stat().st_mode & 0o777 == 0o700
+    if exposed == "owner":
+        if os.geteuid() == 0:
+            os.chown(cache, 12345, -1)
+        else:
+            monkeypatch.setattr(os, "geteuid", lambda: 12345)
+    elif exposed == "file":
+        inner.chmod(0o755)
+        next(inner.glob("*.nbc")).chmod(0o666)
+    else:
+        {"parent": folder, "folder": cache, "inner folder": inner}[exposed].chmod(0o777)
+    assert [run(), run()] == [(42, 0), (42, 0)]
+    assert caplog.text.count("another user can write") == 1

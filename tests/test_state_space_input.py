@@ -95,7 +95,7 @@ def test_containers_of_covariates_give_equal_results(covariates):
             r"drops the state \['z'\]",
         ),
         ({"transition": lambda x: x if x > 0 else -x}, "pt.switch"),
-        ({"transition": lambda x: pt.switch(x == 0, 1, x)}, "pt.eq"),
+        ({"transition": lambda x: 1 if x == 0 else x}, "pt.eq"),
         ({"transition": lambda x: math.exp(x)}, "pt.exp"),
         ({"transition": lambda x: pm.Normal("named", x)}, r"\.dist"),
         ({"observation": lambda x: x}, "must return a distribution"),

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
+
 from pymc_ada.compiler.expressions import Expr, UnsupportedError, apply, as_expr, where
 
 exp = partial(apply, "exp")
@@ -35,38 +37,37 @@ def _tanh(x: Expr) -> Expr:
     return -_sign(x) * decay / (2.0 + decay)
 
 
-def _whole_power(x: Expr, n: int) -> Expr:
-    if n < 0:
-        return 1.0 / _whole_power(x, -n)
-    if n <= 1:
-        return x if n else as_expr(1.0)
-    return _whole_power(x, n // 2) * _whole_power(x, n - n // 2)
-
-
 def _power(x: Expr, y: Expr) -> Expr:
-    if y.is_constant() and y.value.is_integer() and abs(y.value) <= 16:
-        return _whole_power(x, int(y.value))
-    if y.is_constant(0.5):
-        return sqrt(x)
-    # As in NumPy, x**0 and 1**y are 1 even if the other is infinite or NaN.
-    logarithm = where(y.equals(0.0), 0.0, log(abs(x)))
-    size = exp(where(logarithm.equals(0.0), 0.0, y * logarithm))
-    # Whole numbers must come out whole, since they may go on to be counts.
-    whole_y = apply("floor", y).equals(y)
-    if x.op == "abs":
-        return size
-    size = where(whole_y & (y > 0.0) & apply("floor", x).equals(x), apply("rint", size), size)
-    signed = where(apply("floor", 0.5 * y).equals(0.5 * y), size, -size)
-    return where(x < 0.0, where(whole_y, signed, where(x > -math.inf, math.nan, size)), size)
+    """The special cases are NumPy's own."""
+    special = {0.0: as_expr(1.0), 0.5: sqrt(x), 1.0: x, 2.0: x * x, -1.0: 1.0 / x}
+    return special[y.value] if y.is_constant() and y.value in special else apply("power", x, y)
+
+
+def _round_half_away(x: Expr) -> Expr:
+    whole = apply("trunc", x)
+    return where(abs(x - whole) >= 0.5, whole + _sign(x), whole)
 
 
 def _variadic(combine: Callable[[Expr, Expr], Expr]) -> Callable[..., Expr]:
-    # Terms common to all particles go first, so that they combine outside the loop.
-    return lambda *terms: reduce(combine, sorted(terms, key=lambda term: term.per_particle))
+    return lambda *terms: reduce(combine, terms)
+
+
+def _cast(input_dtype: str, output_dtype: str, x: Expr) -> Expr:
+    if output_dtype == "bool":
+        return apply("not_equal", x, 0.0)
+    if output_dtype.startswith("float"):
+        return x if output_dtype == "float64" else apply("float32", x)
+    if input_dtype.startswith("float"):
+        x = apply("trunc", x)
+    if np.can_cast(input_dtype, output_dtype) or output_dtype == "int64":
+        return x
+    limits = np.iinfo(output_dtype)
+    period = float(limits.max - limits.min + 1)
+    return x - period * apply("floor", (x - float(limits.min)) / period)
 
 
 _SAME_NAME = "Abs Sqrt Floor Ceil Trunc Exp Log Log1p Expm1 Sin Cos Tan ArcSin ArcCos ArcTan"
-_SAME_NAME += " ArcTan2 Sinh Cosh Mod GammaLn Erf Erfc"
+_SAME_NAME += " ArcTan2 Sinh Cosh Mod GammaLn Erf Erfc Log2 Log10"
 
 _RULES: dict[str, Callable[..., Expr]] = {
     **{name: partial(apply, name.lower()) for name in _SAME_NAME.split()},
@@ -95,9 +96,8 @@ _RULES: dict[str, Callable[..., Expr]] = {
     "Identity": lambda x: x,
     "Second": lambda _, x: x,
     "RoundHalfToEven": partial(apply, "rint"),
-    "RoundHalfAwayFromZero": lambda x: _sign(x) * apply("floor", abs(x) + 0.5),
-    "Log2": lambda x: log(x) / math.log(2),
-    "Log10": lambda x: log(x) / math.log(10),
+    "RoundHalfAwayFromZero": _round_half_away,
+    "Invert": lambda x: -1.0 - x,
     "Exp2": lambda x: _power(as_expr(2.0), x),
     "Tanh": _tanh,
     "Sigmoid": sigmoid,
@@ -116,10 +116,7 @@ _ON_TRUTH_VALUES: dict[str, Callable[..., Expr]] = {
 def scalar_rule(scalar_op: Any, input_dtype: str, output_dtype: str) -> Callable[..., Expr]:
     name = type(scalar_op).__name__.removeprefix("Scalar")
     if name == "Cast":
-        if output_dtype == "bool":
-            return lambda x: apply("not_equal", x, 0.0)
-        truncates = "int" in output_dtype and "float" in input_dtype
-        return partial(apply, "trunc") if truncates else _RULES["Identity"]
+        return partial(_cast, input_dtype, output_dtype)
     if output_dtype == "bool" and name in _ON_TRUTH_VALUES:
         return _ON_TRUTH_VALUES[name]
     if name not in _RULES:

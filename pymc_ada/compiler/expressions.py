@@ -52,6 +52,7 @@ OPERATIONS = {
     "and": Operation("select(({} != 0.0) & ({} != 0.0), 1.0, 0.0)", np.logical_and),
     "or": Operation("select(({} != 0.0) | ({} != 0.0), 1.0, 0.0)", np.logical_or),
     "where": Operation("select({} != 0.0, {}, {})", np.where),
+    "float32": Operation("np.float64(np.float32({}))", np.float32),
     # The first argument, whose logarithm is known to be the second.
     "with_log": Operation("{0}"),
     # inputs[k] for a k known only at run time; the caller keeps it in range.
@@ -65,9 +66,10 @@ OPERATIONS = {
         name: _library_call(f"np.{name}", getattr(np, name))
         for name in ("sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh")
     },
+    **{name: _library_call(f"np.{name}", getattr(np, name)) for name in ("log2", "log10")},
     **{
         name: _library_call(f"np.{name}", getattr(np, name), arity=2)
-        for name in ("arctan2", "mod", "floor_divide")
+        for name in ("arctan2", "mod", "floor_divide", "power")
     },
     "gammaln": _library_call("math.lgamma", scipy.special.gammaln),
     "erf": _library_call("math.erf", scipy.special.erf),
@@ -183,8 +185,6 @@ def _simplify(op: str, args: tuple[Expr, ...]) -> Expr | None:
         return last
     if op == "where" and first.is_constant():
         return args[1] if first.value else last
-    if op == "divide" and first.per_particle and not last.per_particle:
-        return first * (1.0 / last)
     if op == "abs" and first.op in ("abs", "exp"):
         return first
     if op == "log":

@@ -20,12 +20,19 @@ from pymc_ada.compiler import linear_algebra
 from pymc_ada.compiler.draws import DRAWS
 from pymc_ada.compiler.elementwise import exp, maximum, scalar_rule
 from pymc_ada.compiler.expressions import Expr, UnsupportedError, apply, as_expr, leaf, where
+from pymc_ada.compiler.graph_tools import INDEXING, perform
 
 _MOST_UNROLLED = 400  # Elements of one computed tensor; beyond it, compiling takes minutes.
-_INDEXING = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 _REARRANGING = ("DimShuffle", "Reshape", "ExtractDiag", "Split")
 _UPDATING = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
-_UNCHANGED = ("ScalarFromTensor", "TensorFromScalar", "SpecifyShape", "ViewOp", "DeepCopyOp")
+_UNCHANGED: tuple[str, ...] = (
+    "ScalarFromTensor",
+    "TensorFromScalar",
+    "SpecifyShape",
+    "ViewOp",
+    "DeepCopyOp",
+)
+_UNCHANGED += ("TensorFromXTensor", "XTensorFromTensor")
 
 
 def expressions(values: Any) -> np.ndarray:
@@ -50,18 +57,12 @@ def _numbers(value: Any, variable: Variable, node: Apply) -> Any:
     return numbers if hasattr(variable.type, "broadcastable") else numbers[()]
 
 
-def _perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
-    storage: list[list[Any]] = [[None] for _ in node.outputs]
-    node.op.perform(node, list(inputs), storage)
-    return [cell[0] for cell in storage]
-
-
 def _rearrange(node: Apply, data: np.ndarray, rest: Sequence[Any]) -> list[np.ndarray]:
     """Let the operation itself move position numbers about, then look those up."""
     positions = np.arange(data.size).reshape(data.shape)
     return [
         np.asarray(data.ravel()[np.asarray(moved, int)], dtype=object)
-        for moved in _perform(node, [positions, *rest])
+        for moved in perform(node, [positions, *rest])
     ]
 
 
@@ -109,7 +110,7 @@ def _update(node: Apply, target: np.ndarray, new: np.ndarray, rest: Sequence[Any
     for position in np.ndindex(new.shape):
         marker = np.zeros(new.shape)
         marker[position] = 1
-        [hits] = _perform(node, [np.zeros(target.shape), marker, *rest])
+        [hits] = perform(node, [np.zeros(target.shape), marker, *rest])
         for hit in map(tuple, np.argwhere(hits)):
             added = result[hit] + new[position] * float(hits[hit])
             result[hit] = new[position] if node.op.set_instead_of_inc else added
@@ -149,7 +150,7 @@ class Translator:
             return self(op.inner_outputs, dict(zip(op.inner_inputs, inputs)))
         if isinstance(op, Blockwise):
             return self._over_batch(node, inputs)
-        if name in _INDEXING:
+        if name in INDEXING:
             return [self._index(node, inputs[0], inputs[1:])]
         if name in _REARRANGING:
             return _rearrange(node, inputs[0], self._known(node, inputs, 1))
@@ -158,7 +159,7 @@ class Translator:
         except UnsupportedError:
             if not all(value is not None and _is_known(value) for value in inputs):
                 raise
-        results = _perform(node, self._known(node, inputs, 0))
+        results = perform(node, self._known(node, inputs, 0))
         return [r if isinstance(r, slice) else expressions(r) for r in results]
 
     def _over_batch(self, node: Apply, inputs: list[Any]) -> list[np.ndarray]:
@@ -205,7 +206,9 @@ class Translator:
             case "Join":
                 return np.concatenate(inputs[1:], int(_numbers(inputs[0], node.inputs[0], node)))
             case "Dot":
-                return np.dot(*inputs)
+                total = expressions(np.dot(*inputs))
+                is_truth = node.outputs[0].dtype == "bool"
+                return _elementwise(lambda x: x > 0.0, [total]) if is_truth else total
             case "Softmax":
                 return _softmax(inputs[0], op.axis)
             case "Cholesky" if op.lower:

@@ -1,5 +1,6 @@
 """What the filter can tell about the hidden states."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,9 +13,15 @@ from pymc_ada.arguments import whole_number
 from pymc_ada.compat import group, set_group
 from pymc_ada.diagnostics.results import posterior_of
 from pymc_ada.diagnostics.state_space_view import StateSpaceView
+from pymc_ada.evaluation.likelihood import Estimate
+from pymc_ada.filtering.particle_filter import ParticleFilter
 from pymc_ada.filtering.time_loop import Series
 
 _MOST_TRIES = 50
+
+
+def _with_cause(failed: Estimate, cause: str) -> str:
+    return f"{failed.detail}: {cause}" if cause else failed.detail
 
 
 def _over_draws(
@@ -25,7 +32,7 @@ def _over_draws(
     run: Callable[..., tuple[Any, ...]],
     series: Series,
 ) -> tuple[list[np.ndarray], dict[str, Any]]:
-    """The arrays that `run` returns, stacked by chain and draw, and those coordinates."""
+    """The arrays that `run` returns for a filter, by chain and draw, and those coordinates."""
     posterior, rng = posterior_of(result), np.random.default_rng(random_seed)
     chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
     if draws is not None:
@@ -35,14 +42,18 @@ def _over_draws(
     outputs = []
     for place in np.ndindex(chains, posterior.sizes["draw"]):
         theta = view.theta({name: values[place] for name, values in arrays.items()})
+        particle_filter = view.declaration.filters.for_parameters(theta)
+        arguments = theta, series, view.declaration.settings
         for _ in range(_MOST_TRIES):
-            estimate, *output = run(theta, series, view.declaration.settings, rng)
+            estimate, *output = run(particle_filter, *arguments, rng)
             if np.isfinite(estimate.value):
                 break
         else:
+            cause = particle_filter.explain(*arguments, rng) if estimate.is_fault else ""
+            remedy = "" if estimate.is_fault else ", or use more particles"
             raise ValueError(
                 f"The filter failed {_MOST_TRIES} times at chain {place[0]}, draw {place[1]}: "
-                f"{estimate.detail}. Check that the result is of this model, or use more particles."
+                f"{_with_cause(estimate, cause)}. Check that the result is of this model{remedy}."
             )
         outputs.append(output)
     stacked = [np.reshape(part, (chains, -1, *part[0].shape)) for part in zip(*outputs)]
@@ -60,7 +71,7 @@ def _paths(
     """Paths at the last times of `series`, which have these `labels`."""
 
     def trace(*arguments: Any) -> tuple[Any, ...]:
-        estimate, states, simulated = view.declaration.filter.trace_path(*arguments)
+        estimate, states, simulated = ParticleFilter.trace_path(*arguments)
         return estimate, states[-len(labels) :], simulated[-len(labels) :]
 
     (states, simulated), coords = _over_draws(view, result, draws, random_seed, trace, series)
@@ -142,7 +153,7 @@ def filtered_means(
     The arguments are those of `latent_paths`.
     """
     view = StateSpaceView(model, name)
-    summarise = view.declaration.filter.summarise
+    summarise = ParticleFilter.summarise
     [summary], coords = _over_draws(view, result, draws, random_seed, summarise, view.series)
     variables = view.states(summary[..., 2:], ["chain", "draw", view.time_dim])
     means = xr.Dataset(variables, coords | {view.time_dim: view.labels.rename(None)})
@@ -159,12 +170,12 @@ def filter_diagnostics(
     if not isinstance(at, Mapping) or group(at, "posterior") is not None:
         at = {k: v.values for k, v in posterior_of(at, "at").mean(["chain", "draw"]).items()}
     view, rng = StateSpaceView(model, name), np.random.default_rng(random_seed)
-    settings = view.declaration.settings
-    estimate, summary = view.declaration.filter.summarise(
-        view.theta(at), view.series, settings, rng
-    )
+    theta, settings = view.theta(at), view.declaration.settings
+    particle_filter, replay = view.declaration.filters.for_parameters(theta), copy.deepcopy(rng)
+    estimate, summary = particle_filter.summarise(theta, view.series, settings, rng)
+    cause = estimate.is_fault and particle_filter.explain(theta, view.series, settings, replay)
     return xr.Dataset(
         {"loglik": (view.time_dim, summary[:, 0]), "ess": (view.time_dim, summary[:, 1])},
         {view.time_dim: view.labels.rename(None)},
-        {"particles": settings.particles, "failure": estimate.detail},
+        {"particles": settings.particles, "failure": _with_cause(estimate, cause or "")},
     )

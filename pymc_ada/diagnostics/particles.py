@@ -50,9 +50,10 @@ def _measure(
     seconds = np.empty(values.shape)
     for place, repeat in np.ndindex(values.shape):
         began = time.perf_counter()
-        estimate = likelihood(places[place], (int(rng.integers(2**63)),))
+        estimate = likelihood(places[place], seed := (int(rng.integers(2**63)),))
         if estimate.is_fault:
-            raise ValueError(f"The likelihood fails at this point: {estimate.detail}.")
+            detail = likelihood.explained(estimate, places[place], seed)
+            raise ValueError(f"The likelihood fails at this point: {detail}.")
         values[place, repeat], seconds[place, repeat] = estimate.value, time.perf_counter() - began
     sds = [row.std(ddof=1) if np.isfinite(row).all() else np.inf for row in values]
     return float(np.median(sds)), float(np.median(seconds))

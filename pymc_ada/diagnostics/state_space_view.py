@@ -11,12 +11,12 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_ada.arguments import whole_number
-from pymc_ada.compiler.graph_tools import quick_function, rebuild
+from pymc_ada.compiler.graph_tools import lowered, quick_function, rebuild
 from pymc_ada.filtering.time_loop import Series
 from pymc_ada.likelihoods.columns import named_columns, read_table
+from pymc_ada.likelihoods.dates import frequency_of
 from pymc_ada.likelihoods.series import current_value
 from pymc_ada.likelihoods.state_space_rv import StateSpaceDeclaration, StateSpaceRV
-from pymc_ada.likelihoods.timing import frequency_of
 from pymc_ada.model.split import natural_value
 
 
@@ -52,7 +52,7 @@ class StateSpaceView:
         needed = set(ancestors([theta], blockers=model.free_RVs))
         symbols = {v: v.type(v.name) for v in model.free_RVs if v in needed}
         self._inputs = list(symbols.values())
-        self._theta = quick_function(self._inputs, *rebuild([theta], symbols))
+        self._theta = quick_function(self._inputs, *lowered(rebuild([theta], symbols)))
 
         self._observed = current_value(model.rvs_to_values[variable])
         self._schedule = [current_value(values) for values in schedule]

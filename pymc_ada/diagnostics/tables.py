@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_ada.compat import arviz, group, monte_carlo_errors
+from pymc_ada.compat import arviz, monte_carlo_errors
 from pymc_ada.diagnostics.results import components_by_run, posterior_of
 from pymc_ada.mcmc.moves import Route
+from pymc_ada.steps.stats import sample_stats
 
 _COSTS = ["calls", "training_calls", "tuning_seconds"]
 _COSTS += ["metropolis_moves", "early_rejections", "early_acceptances", "exact"]
@@ -37,7 +38,10 @@ def _foreign_costs(stats: xr.Dataset, posterior: xr.Dataset) -> dict[str, Any]:
     total, draws = posterior.attrs.get("sampling_time", np.nan), posterior.sizes["draw"]
     seconds = total * draws / (draws + posterior.attrs.get("tuning_steps", 0))
     calls = int(stats["n_steps"].sum()) if "n_steps" in stats else np.nan
-    return {"seconds": seconds, "calls": calls, "tuning_seconds": total - seconds, "exact": True}
+    # Draws with no stats may be a variational fit's, or ours with the stats left out.
+    label = posterior.attrs.get("ada_inference", "exact" if stats else None)
+    exact = np.nan if label is None else label == "exact"
+    return {"seconds": seconds, "calls": calls, "tuning_seconds": total - seconds, "exact": exact}
 
 
 def compare(runs: Mapping[Any, Any], *, var_names: Sequence[str] | None = None) -> pd.DataFrame:
@@ -48,10 +52,7 @@ def compare(runs: Mapping[Any, Any], *, var_names: Sequence[str] | None = None) 
     """
     rows = {}
     for name, scalars in components_by_run(runs, var_names).items():
-        posterior, stats = (
-            posterior_of(runs[name]),
-            group(runs[name], "sample_stats") or xr.Dataset(),
-        )
+        posterior, stats = posterior_of(runs[name]), sample_stats(runs[name]) or xr.Dataset()
         costs = _own_costs(stats) if "ada_format" in stats else _foreign_costs(stats, posterior)
         # A constant is a Deterministic, unless nothing moved at all.
         ess = min((float(arviz().ess(x)) for x in scalars.values() if np.ptp(x) > 0), default=0.0)

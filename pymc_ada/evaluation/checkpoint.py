@@ -98,6 +98,16 @@ class Checkpoint:
             kind = (getattr(error, "sqlite_errorname", "") + "__").split("_")[1]
             raise self.refuse(_REMEDIES.get(kind, str(error))) from error
 
+    def is_database(self) -> bool:
+        """Whether SQLite takes the file for one of its own, sound or not."""
+        try:
+            self.description()
+        except CheckpointError as error:
+            return getattr(error.__cause__, "sqlite_errorname", "") != "SQLITE_NOTADB"
+        finally:
+            self.close()
+        return True
+
     def description(self) -> dict[str, Any]:
         """What the stored run was; empty for a new file. Writes nothing."""
         with self._explained():
@@ -162,7 +172,7 @@ class Checkpoint:
     def store(self, seed: Seed, point: np.ndarray, estimate: Estimate) -> None:
         with self._explained(), self._db:
             self._db.execute("BEGIN IMMEDIATE")
-            row = (*seed, _packed(point), *estimate)
+            row = (*seed, _packed(point), estimate.value, estimate.detail)
             self._db.execute("INSERT OR IGNORE INTO evaluations VALUES (?, ?, ?, ?, ?, ?)", row)
             draws, self._draws = self._draws, []
             self._db.executemany("INSERT OR REPLACE INTO draws VALUES (?, ?, ?, ?)", draws)

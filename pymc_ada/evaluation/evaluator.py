@@ -4,12 +4,21 @@ import functools
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_ada.evaluation.checkpoint import Checkpoint, CheckpointError
 from pymc_ada.evaluation.likelihood import Arguments, Estimate, Likelihood, Seed
 from pymc_ada.evaluation.workers import Workers
+
+
+class Failure(NamedTuple):
+    """A call that gave no finite value."""
+
+    estimate: Estimate
+    point: np.ndarray
+    seed: Seed
 
 
 class Evaluator:
@@ -37,7 +46,9 @@ class Evaluator:
         self._recount_at = 0.0
         self.replaying = False  # Whether the checkpoint must hold every estimate asked for.
         self.calls = self.faults = self.discarded = 0
-        self.first_fault = self.last_failure = ""
+        self.first_fault: Failure | None = None
+        self.furthest_failure: Failure | None = None
+        self.noise_remedy = likelihood.noise_remedy
 
     @property
     def started(self) -> int:
@@ -45,8 +56,9 @@ class Evaluator:
 
     def __call__(self, point: np.ndarray, iteration: int, slot: int) -> float:
         """The log-likelihood; a fault comes back as NaN."""
+        seed = self._chain_key, iteration, slot
         try:
-            estimate = self._estimate(point, (self._chain_key, iteration, slot))
+            estimate = self._estimate(point, seed)
         except Exception as error:
             if not isinstance(error, CheckpointError):
                 error.add_note(f"The likelihood was being evaluated at {self.describe(point)}.")
@@ -55,12 +67,22 @@ class Evaluator:
             raise
         self.calls += 1
         if estimate.detail:
-            self.last_failure = estimate.detail
+            furthest = self.furthest_failure
+            if furthest is None or estimate.progress > furthest.estimate.progress:
+                self.furthest_failure = Failure(estimate, point, seed)
         if estimate.is_fault:
             self.faults += 1
-            self.first_fault = self.first_fault or f"{estimate.detail}, at {self.describe(point)}"
+            self.first_fault = self.first_fault or Failure(estimate, point, seed)
             return np.nan
         return estimate.value
+
+    def explain(self, failure: Failure) -> str:
+        """What went wrong and where, as a clause. For a fault, a filter is run once more."""
+        estimate, point, seed = failure
+        detail = estimate.detail
+        if estimate.is_fault:
+            detail = self._likelihood.explained(estimate, self._arguments_at(point), seed)
+        return f"at {self.describe(point)}, {detail}"
 
     def _estimate(self, point: np.ndarray, seed: Seed) -> Estimate:
         self._start(point, seed)

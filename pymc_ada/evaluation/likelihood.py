@@ -19,6 +19,7 @@ Arguments = Sequence[Sequence[Any]]  # For each term, the values that it takes.
 class Estimate(NamedTuple):
     value: float
     detail: str = ""  # Why the value is not finite, where that is known.
+    progress: int = 0  # How far a failed call came, such as the rows that a filter passed.
 
     @property
     def is_fault(self) -> bool:
@@ -34,9 +35,14 @@ class Term:
     threads: int | None = 1  # For the replicates; None means the free cores.
     data: Sequence[Any] = ()  # The arrays that it is known to be bound to.
     effort = ""  # The settings that change an estimate but not what it estimates.
+    noise_remedy = "average more simulations in each call"
 
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
         raise NotImplementedError
+
+    def explain(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> str:
+        """The cause of the NaN that the same call gives, if the term can look inside itself."""
+        return ""
 
 
 def free_cores() -> int:
@@ -54,11 +60,15 @@ def _thread_pool(threads: int, process_id: int) -> ThreadPoolExecutor:
 
 def _average(name: str, replicates: Sequence[Estimate]) -> Estimate:
     faults = [estimate for estimate in replicates if estimate.is_fault]
-    best = faults[0] if faults else max(replicates)
+    best = faults[0] if faults else max(replicates, key=lambda e: (e.value, e.progress))
     if not math.isfinite(best.value):
-        return Estimate(best.value, f"{name!r}: {best.detail or f'returned {best.value}'}")
+        return best._replace(detail=f"{name!r}: {best.detail or f'returned {best.value}'}")
     total = sum(math.exp(estimate.value - best.value) for estimate in replicates)
     return Estimate(best.value + math.log(total / len(replicates)))
+
+
+def _listed(names: Sequence[str]) -> str:
+    return " and ".join(names) if len(names) < 3 else f"{names[0]} and {len(names) - 1} others"
 
 
 class Likelihood:
@@ -72,6 +82,23 @@ class Likelihood:
     def run_part(self, part: tuple[int, int], arguments: Sequence[Any], seed: Seed) -> Estimate:
         term = self.terms[part[0]]
         return term(arguments, generator(*seed, *part) if term.noisy else None)
+
+    def explained(self, fault: Estimate, arguments: Arguments, seed: Seed) -> str:
+        """The detail of a fault, with its cause. That may take as long as the call did."""
+        for k, replicate in self.parts:
+            term = self.terms[k]
+            if fault.detail.startswith(f"{term.name!r}: "):
+                if cause := term.explain(arguments[k], generator(*seed, k, replicate)):
+                    return f"{fault.detail}: {cause}"
+        return fault.detail
+
+    @property
+    def noise_remedy(self) -> str:
+        """A sentence on how to lower the noise."""
+        names: dict[str, list[str]] = {}
+        for term in filter(lambda term: term.noisy, self.terms):
+            names.setdefault(term.noise_remedy, []).append(repr(term.name))
+        return " ".join(f"For {_listed(some)}, {remedy}." for remedy, some in names.items())
 
     def combine(self, estimates: Sequence[Estimate]) -> Estimate:
         """The total, from one estimate for each of `parts`."""

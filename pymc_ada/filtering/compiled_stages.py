@@ -1,7 +1,9 @@
 """A model's functions as SIMD kernels."""
 
+import ctypes
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,19 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compiler.codegen import STAGE_SIGNATURE, stage_source
 from pymc_ada.compiler.expressions import Expr, UnsupportedError, apply, leaf, where
+from pymc_ada.compiler.fast_math import accelerated, needing_exactness
 from pymc_ada.compiler.kernel_cache import compile_source
 from pymc_ada.compiler.translate import Translator, leaves
 from pymc_ada.filtering.model_graphs import ModelGraphs, size_of, spans
 from pymc_ada.filtering.preparation import substituted, worth_preparing
 from pymc_ada.filtering.time_loop import Layout, Stages
+
+_POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
+_KERNEL = ctypes.CFUNCTYPE(ctypes.c_double, _POINTER, _COUNT, _COUNT, _POINTER, _POINTER)
+
+
+def _call_kernel(kernel: Any, *arguments: Any) -> None:
+    kernel(*(x.ctypes.data if isinstance(x, np.ndarray) else x for x in arguments))
 
 
 def plan_rows(graphs: ModelGraphs, extra_rows: int = 0) -> tuple[Layout, slice]:
@@ -34,19 +44,20 @@ class CompiledStages:
     """Raises `UnsupportedError` if the filter needs an operation with no compiled form."""
 
     def __init__(self, graphs: ModelGraphs) -> None:
-        logged = _rows_worth_a_log(graphs)
+        logged, exact_rows = _special_rows(graphs)
         self.layout, self.simulated_rows = plan_rows(graphs, len(logged))
         translator = Translator(size_of(graphs.inputs))
 
-        def translate(outputs: Sequence[Variable]) -> list[Expr]:
+        def translate(outputs: Sequence[Variable], exact: Collection[int] = ()) -> list[Expr]:
             given = _bind(graphs, self.layout, logged)
-            return [expr for array in translator(outputs, given) for expr in array.flat]
+            flat = [expr for array in translator(outputs, given) for expr in array.flat]
+            return accelerated(flat, [flat[row] for row in exact if flat])
 
         def moved(states: list[Expr]) -> dict[int, Expr]:
             return dict(enumerate(states + [apply("log", states[row]) for row in logged]))
 
         # Prepared rows shift the previous state's, which a proposal does not read.
-        proposal = translate(graphs.proposal or [])
+        proposal = translate(graphs.proposal or [], exact_rows)
         guided = [*moved(proposal[:-1]).values(), proposal[-1]] if proposal else []
         worthy = worth_preparing(guided, self.layout.accumulator_rows.tolist())
         prepared = dict(enumerate(worthy, self.layout.carried_rows))
@@ -58,8 +69,8 @@ class CompiledStages:
             return {weight_row: where(old.equals(-math.inf), old, old + increment)}
 
         self._sources = {
-            "initial": stage_source(moved(translate(graphs.initial))),
-            "transition": stage_source(moved(translate(graphs.transition))),
+            "initial": stage_source(moved(translate(graphs.initial, exact_rows))),
+            "transition": stage_source(moved(translate(graphs.transition, exact_rows))),
             "observation": stage_source(weighted(*translate([graphs.observation]))),
         }
         if prepared:
@@ -86,6 +97,13 @@ class CompiledStages:
             self._addresses[simulate] = self._compile(simulate)
         return self._addresses[simulate]
 
+    def callable_stages(self) -> Stages:
+        """The kernels of an estimate, as functions of arrays."""
+        return Stages._make(
+            address and partial(_call_kernel, _KERNEL(address))
+            for address in self.stages(simulate=False)
+        )
+
     def _compile(self, simulate: bool) -> Stages:
         return Stages._make(
             compile_source(self._sources[name], STAGE_SIGNATURE).address
@@ -105,13 +123,34 @@ def _bind(graphs: ModelGraphs, layout: Layout, logged: list[int]) -> dict[Variab
     return given
 
 
-def _rows_worth_a_log(graphs: ModelGraphs) -> list[int]:
-    """States computed as exp(...): keeping the exponent saves taking their logarithm later."""
+def _special_rows(graphs: ModelGraphs) -> tuple[list[int], set[int]]:
+    """The states worth keeping a logarithm of, and those that must be computed exactly.
+
+    The first are computed as exp(...), so keeping the exponent saves taking the logarithm later.
+    The second meet a threshold in some stage.
+    """
     layout, _ = plan_rows(graphs)
-    outputs = Translator(size_of(graphs.inputs))(graphs.transition, _bind(graphs, layout, []))
-    states = [expr for array in outputs for expr in array.flat]
-    return [
+    translator, given = Translator(size_of(graphs.inputs)), _bind(graphs, layout, [])
+    transition, initial, proposal, observation = (
+        [expr for array in translator(outputs, given) for expr in array.flat]
+        for outputs in (
+            graphs.transition,
+            graphs.initial,
+            graphs.proposal or [],
+            [graphs.observation],
+        )
+    )
+    exact_rows: set[int] = set()
+    while True:
+        states = [move[row] for move in (transition, proposal) if move for row in exact_rows]
+        exact = needing_exactness(transition + initial + proposal + observation, states)
+        rows = {int(expr.value) % layout.state_rows for expr in exact if expr.op == "row"}
+        if rows <= exact_rows:
+            break
+        exact_rows |= rows
+    logged = [
         row
-        for row, state in enumerate(states)
+        for row, state in enumerate(transition)
         if state.op == "exp" and row not in layout.accumulator_rows
     ]
+    return logged, exact_rows

@@ -11,37 +11,59 @@ import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
-from pytensor.tensor.random.type import RandomType
 
-from pymc_ada.compiler.graph_tools import NUMPY_MODE, rebuild
+from pymc_ada.compiler.graph_tools import (
+    NUMPY_MODE,
+    fold_static_shape,
+    inlined_outputs,
+    is_generator,
+    op_name,
+    rebuild,
+)
 from pymc_ada.filtering.compiled_stages import plan_rows
 from pymc_ada.filtering.model_graphs import ModelGraphs, size_of, spans
+from pymc_ada.filtering.numpy_ops import Draws, hide_arithmetic
 from pymc_ada.filtering.time_loop import Stages
 
 _INVALID_PARAMETERS = (ValueError, IndexError, AssertionError, np.linalg.LinAlgError)
 
 
-def _is_generator(variable: Variable) -> bool:
-    return isinstance(variable.type, RandomType)
-
-
-def _one_draw_per_particle(outputs: Sequence[Variable], marker: Variable) -> list[Variable]:
+def _one_draw_per_particle(output: Variable, marker: Variable) -> Variable:
     """Make every draw depend on `marker`, so that even one with constant parameters is batched."""
 
     def rewrite(node: Apply, inputs: list[Variable]) -> Sequence[Variable] | None:
-        op = node.op
-        if isinstance(op, OpFromGraph) and any(map(_is_generator, inputs)):
-            return rebuild(op.inner_outputs, dict(zip(op.inner_inputs, inputs)), rewrite)
-        if isinstance(op, RandomVariable):
-            rng, size, first, *rest = inputs
-            return op.make_node(rng, size, pt.second(marker, first), *rest).outputs
-        if isinstance(op, RNGConsumerOp) or any(map(_is_generator, inputs)):
-            raise NotImplementedError(f"{op} cannot be vectorised")
-        return None
+        if isinstance(node.op, OpFromGraph) and isinstance(node.op, RNGConsumerOp):
+            return rebuild(inlined_outputs(node, inputs), {v: v for v in inputs}, rewrite)
+        if isinstance(node.op, RandomVariable):
+            return Draws.of(node, inputs, marker)
+        return fold_static_shape(node, inputs)
 
-    return rebuild(outputs, {}, rewrite)
+    return rebuild([output], {}, rewrite)[0]
+
+
+def _joins_batched_alike(output: Variable, symbols: Sequence[Variable]) -> Variable:
+    """PyTensor loops over the particles to join what differs between them with what does not.
+
+    The last of `symbols` is the marker.
+    """
+    batched = set(symbols)
+    for node in toposort([output]):
+        if not batched.isdisjoint(node.inputs):
+            batched.update(node.outputs)
+
+    def rewrite(node: Apply, inputs: list[Variable]) -> Sequence[Variable] | None:
+        if op_name(node) != "Join" or node.outputs[0] not in batched:
+            return None
+        pairs = zip(node.inputs, inputs)
+        alike = [
+            new if old in batched or not new.ndim else pt.second(symbols[-1], new)
+            for old, new in pairs
+        ]
+        return node.op.make_node(*alike).outputs
+
+    return rebuild([output], {}, rewrite)[0]
 
 
 class _Stage:
@@ -54,32 +76,38 @@ class _Stage:
         keeps_previous = plan_rows(graphs)[0].keeps_previous
         self._rows = list(spans(graphs.states + graphs.previous * keeps_previous))
         self._first_row, self._weighs = first_row, weighs
-        self._values = pt.concatenate([output.astype("float64").ravel() for output in outputs])
+        self._marker = pt.bscalar()
+        values = pt.concatenate([output.astype("float64").ravel() for output in outputs])
+        self._values = _one_draw_per_particle(values, self._marker)
         self._width = size_of(outputs)
         self._lock = threading.Lock()  # A PyTensor function is not re-entrant.
 
     def _function(self, inputs: list[Variable], output: Variable) -> Any:
-        roots = [v for v in ancestors([output]) if v.owner is None and _is_generator(v)]
+        roots = [v for v in ancestors([output]) if v.owner is None and is_generator(v)]
         generators = {root: root.type() for root in roots}
-        [output] = rebuild([output], generators)
+        [output] = rebuild([output], generators, hide_arithmetic)
         inputs = [symbol for symbol, _ in self._inputs] + inputs + list(generators.values())
         function = pytensor.function(inputs, output, mode=NUMPY_MODE, on_unused_input="ignore")
         return lambda rng, *values: function(*values, *rng.spawn(len(generators)))
 
     @functools.cached_property
     def _for_all(self) -> Any:
-        marker = pt.bscalar()
-        symbols = [symbol for symbol, _ in self._rows] + [marker]
+        users = [v.owner for v in ancestors([self._values]) if v.owner]
+        if any(any(map(is_generator, n.inputs)) and not isinstance(n.op, Draws) for n in users):
+            return None  # Such as the loop of a rejection sampler.
+        symbols = [symbol for symbol, _ in self._rows] + [self._marker]
         batched = [pt.tensor(dtype=s.dtype, shape=(None, *s.type.shape)) for s in symbols]
         try:
-            [values] = _one_draw_per_particle([self._values], marker)
-            return self._function(batched, vectorize_graph(values, dict(zip(symbols, batched))))
+            values = vectorize_graph(
+                _joins_batched_alike(self._values, symbols), dict(zip(symbols, batched))
+            )
+            return self._function(batched, values)
         except NotImplementedError:
             return None
 
     @functools.cached_property
     def _for_one(self) -> Any:
-        return self._function([symbol for symbol, _ in self._rows], self._values)
+        return self._function([*(symbol for symbol, _ in self._rows), self._marker], self._values)
 
     def _evaluate(self, rng: Any, shared: list[Any], rows: list[Any], count: int) -> np.ndarray:
         values = np.full((count, self._width), np.nan)
@@ -92,7 +120,7 @@ class _Stage:
         for_one = self._for_one
         for i in range(count):
             try:
-                values[i] = for_one(rng, *shared, *(row[i] for row in rows))
+                values[i] = for_one(rng, *shared, *(row[i] for row in rows), np.int8(0))
             except _INVALID_PARAMETERS:
                 continue
         return values
@@ -136,3 +164,6 @@ class FallbackStages:
 
     def stages(self, simulate: bool) -> Stages:
         return self._stages if simulate else self._stages._replace(simulation=0)
+
+    def callable_stages(self) -> Stages:
+        return self.stages(simulate=False)

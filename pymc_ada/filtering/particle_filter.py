@@ -11,6 +11,7 @@ import numpy as np
 from pymc_ada.compiler.expressions import UnsupportedError
 from pymc_ada.compiler.streams import BLOCK, new_streams
 from pymc_ada.evaluation.likelihood import Estimate
+from pymc_ada.filtering import faults
 from pymc_ada.filtering.compiled_stages import CompiledStages
 from pymc_ada.filtering.fallback_stages import FallbackStages
 from pymc_ada.filtering.model_graphs import ModelGraphs
@@ -50,6 +51,29 @@ class ParticleFilter:
     @functools.cached_property
     def _simulator(self) -> CompiledStages | FallbackStages:
         return self._program if self._program.can_simulate else FallbackStages(self._graphs)
+
+    def explain(
+        self, theta: np.ndarray, series: Series, settings: FilterSettings, rng: np.random.Generator
+    ) -> str:
+        """Where the NaN begins that `estimate` meets with the same generator; empty if unknown."""
+        program, graphs = self._program, self._graphs
+        outputs = {name: getattr(graphs, name) for name in STAGE_NAMES}
+        outputs["observation"] = [graphs.simulation]
+        stages = program.callable_stages()
+        stages = stages._replace(
+            **{
+                name: faults.watched(stage, outputs[name], program.layout.state_rows)
+                for name in STAGE_NAMES
+                if (stage := getattr(stages, name))
+            }
+        )
+        work = new_workspace(program, theta, series, settings, rng)
+        options = settings.ess_threshold, settings.resampling == "stratified"
+        try:
+            run_filter.__wrapped__(stages, program.layout, series, work, _NOTHING, *options)  # type: ignore[attr-defined]
+        except faults.FaultFound as fault:
+            return faults.cause_of(graphs, program.layout, fault)
+        return ""
 
     def estimate(
         self, theta: np.ndarray, series: Series, settings: FilterSettings, rng: np.random.Generator
@@ -137,4 +161,4 @@ def _run(
         detail = f"`{STAGE_NAMES[stage]}` gave {problem} at time {time:g}"
     elif value == -np.inf:
         detail = f"`observation` gave every particle weight zero at time {series.edges[row + 1]:g}"
-    return Estimate(value, detail), row, work.weights[: work.size]
+    return Estimate(value, detail, row), row, work.weights[: work.size]

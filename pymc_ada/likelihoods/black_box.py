@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_ada.compiler.graph_tools import without_dims
 from pymc_ada.evaluation.likelihood import Estimate, Term
 from pymc_ada.likelihoods.op import LikelihoodOp
 
@@ -22,6 +23,8 @@ def as_log_likelihood(value: Any, source: str) -> float:
 
 
 class _Function(Term):
+    noise_remedy = "average more simulations inside its function"
+
     def __init__(
         self, name: str, fn: Callable[..., Any], noisy: bool, fixed: Sequence[Any] = ()
     ) -> None:
@@ -77,7 +80,7 @@ def BlackBox(name: str, fn: Callable[..., Any], *params: Any) -> Variable:
         pm.modelcontext(None).name_for(name), fn, _takes_rng(name, fn, len(params))
     )
     inputs = []
-    for number, param in enumerate(params):
+    for number, param in enumerate(map(without_dims, params)):
         try:
             # PyTensor would store a plain 0.5 as float32 and a plain 5 as int8.
             inputs.append(pt.as_tensor_variable(np.array(param) if np.isscalar(param) else param))

@@ -54,6 +54,10 @@ def _floats(name: str, data: Any, index: pd.Index | None) -> np.ndarray:
     return values
 
 
+def is_boolean(data: Any) -> bool:
+    return pd.api.types.infer_dtype(np.ravel(np.asarray(data, dtype=object))) == "boolean"
+
+
 def shared_index(tables: Mapping[str, Table]) -> pd.Index | None:
     """The index of those tables that have one. Rows pair by position, so all must agree."""
     indexed = [(name, table.index) for name, table in tables.items() if table.index is not None]

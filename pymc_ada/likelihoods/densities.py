@@ -1,4 +1,4 @@
-"""Log-densities of observations and of guided moves, derived by PyMC."""
+"""The log-density of one draw, or of one expression that cannot be inverted, from PyMC."""
 
 import functools
 import math
@@ -11,23 +11,37 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
+from pytensor.tensor.random.op import RandomVariable
 
-from pymc_ada.compiler.graph_tools import rebuild
+from pymc_ada.compiler.graph_tools import (
+    draws_in,
+    fold_static_shape,
+    is_draw,
+    is_float,
+    is_tensor,
+    op_name,
+    rebuild,
+    shape_of,
+)
+from pymc_ada.likelihoods.distributions import (
+    atoms,
+    components,
+    family,
+    is_discrete,
+    is_multivariate,
+    is_random,
+    maximum_as_clip,
+    nearest_draws,
+    random_operands,
+)
+
+# The operations that PyMC scores rightly whatever the distribution beneath them.
+_KEEPING_ATOMS = ("Switch", "Clip", "RoundHalfToEven", "GT", "GE", "LT", "LE", "Invert", "Identity")
+_REARRANGING = ("DimShuffle", "MakeVector", "Join", "SpecifyShape")
 
 
-def draws_in(variable: Variable) -> list[Variable]:
-    """The `.dist()` draws that a graph, already cut from the model, is made of."""
-    return [
-        v
-        for v in ancestors([variable])
-        if v.owner and isinstance(v.owner.op, RNGConsumerOp) and isinstance(v.type, pt.TensorType)
-    ]
-
-
-def family(dist: Variable) -> str:
-    return type(dist.owner.op).__name__.removesuffix("RV") if dist.owner else ""
+class NoDensityError(Exception):
+    """The message says why, as a clause."""
 
 
 def checks_to_minus_infinity(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
@@ -37,105 +51,118 @@ def checks_to_minus_infinity(node: Apply, inputs: list[Variable]) -> list[Variab
     return [pt.switch(holds, inputs[0], -np.inf)]
 
 
-def _logp(role: str, dist: Variable, value: Variable) -> Variable:
+def _is_elementwise(variable: Variable) -> bool:
+    return isinstance(variable.owner.op, pt.elemwise.Elemwise)
+
+
+def has_independent_elements(source: Variable) -> bool:
+    if is_draw(source):
+        return not is_multivariate(source)
+    is_plain = _is_elementwise(source) or op_name(source.owner) in _REARRANGING
+    return is_plain and all(map(has_independent_elements, random_operands(source)))
+
+
+def has_marginals(source: Variable) -> bool:
+    """Whether some of its elements can be scored without the others."""
+    is_known = family(source) in ("MvNormal", "Multinomial") and source.ndim == 1
+    return is_known or math.prod(shape_of(source)) == 1 or has_independent_elements(source)
+
+
+def _check_derivable(variable: Variable, transformed: bool = False) -> None:
+    """Refuse the expressions for which PyMC is known to return another one's density."""
+    if transformed and is_float(variable) and (is_discrete(variable) or atoms(variable)):
+        raise NoDensityError("a discrete or censored value is transformed in a way not invertible")
+    if is_draw(variable):
+        return
+    name, operands = op_name(variable.owner), random_operands(variable)
+    elementwise = _is_elementwise(variable)
+    if not elementwise and len(draws := [d for v in operands for d in nearest_draws(v)]) > 1:
+        if len(set(draws)) < len(draws):
+            raise NoDensityError(f"one draw enters {name} twice")
+    for operand in operands:
+        if name == "Alloc" or (elementwise and shape_of(operand) != shape_of(variable)):
+            raise NoDensityError("one draw is broadcast over several values")
+        if elementwise and shape_of(operand) and not has_independent_elements(operand):
+            raise NoDensityError(f"{name} is applied to a multivariate draw")
+        changes = name not in _KEEPING_ATOMS and (elementwise or is_float(variable))
+        changes &= name not in _REARRANGING and "Subtensor" not in name
+        if changes and is_float(variable) and is_discrete(operand):
+            raise NoDensityError(f"{name} makes fractions of a discrete draw")
+        _check_derivable(operand, transformed or changes)
+
+
+def _pymc_logp(source: Variable, value: Variable) -> Variable:
+    """Draws in its parameters are hidden from PyMC, which would copy them and so draw anew."""
+    own = nearest_draws(source)
+    for draw in own:
+        own += components(draw)
+    hidden = {draw: draw.type() for draw in draws_in([source]) if draw not in own}
+    if any(draw in own for draw in draws_in(list(hidden))):
+        raise NoDensityError("one draw depends on another inside an expression")
+    [dist] = rebuild([source], hidden)
+    if not is_draw(dist):
+        [dist] = rebuild([dist], {}, maximum_as_clip)
+        _check_derivable(dist)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "RandomVariables .* were found")
             logp = pm.logp(dist, value.astype(dist.dtype), warn_rvs=False)
     except (NotImplementedError, RuntimeError) as error:
-        raise TypeError(
-            f"PyMC cannot derive the density of what `{role}` returns ({error}). "
-            "Return a single .dist() whose parameters hold the rest of the expression."
-        ) from error
+        raise NoDensityError(f"PyMC says: {str(error).splitlines()[0]}") from error
+    [logp] = rebuild([logp], {}, fold_static_shape)
+    if not is_draw(source) and is_random(logp):
+        raise NoDensityError("one value is made of several draws")
     [logp] = rebuild([logp], {}, checks_to_minus_infinity)
-    if not isinstance(dist.owner.op, RandomVariable):
+    return rebuild([logp], {symbol: draw for draw, symbol in hidden.items()})[0]
+
+
+def _logp(source: Variable, value: Variable) -> Variable:
+    logp = _pymc_logp(source, value)
+    if not is_draw(source):
         return logp
-    params = dist.owner.op.dist_params(dist.owner)
-    if family(dist) == "NegBinomial":
+    params = [v for v in source.owner.inputs if is_tensor(v) and v not in components(source)]
+    if family(source) == "NegBinomial":
         # A mean of zero is a point mass at zero, which PyMC treats as invalid.
-        at_zero = pt.switch(pt.eq(value, 0), 0.0, -np.inf)
-        logp = pt.switch(pt.eq(params[1], 1) & (params[0] > 0), at_zero, logp)
+        size, p = params[-2:]
+        logp = pt.switch(pt.eq(p, 1) & (size > 0), pt.switch(pt.eq(value, 0), 0.0, -np.inf), logp)
     # A NaN parameter fails PyMC's checks too, and must not pass for a weight of zero.
-    for param in params:
-        if param.dtype.startswith("float"):
+    is_plain = isinstance(source.owner.op, RandomVariable) and not is_multivariate(source)
+    for param in params + [v for part in components(source) for v in part.owner.inputs]:
+        if is_tensor(param) and is_float(param) and not is_draw(param):
             broken = pt.isnan(param)
-            logp = pt.switch(
-                broken.any() if dist.owner.op.ndim_supp or param.ndim > logp.ndim else broken,
-                np.nan,
-                logp,
-            )
+            each = is_plain and param.ndim <= logp.ndim and not any(source.owner.op.ndims_params)
+            logp = pt.switch(broken if each else broken.any(), np.nan, logp)
     return logp
 
 
-def _marginal_normal_logp(dist: Variable, value: Variable, seen: Variable) -> Variable:
+def _marginal_normal_logp(params: Sequence[Variable], value: Variable, seen: Variable) -> Variable:
     """Missing components are made independent standard normals at zero, then taken out."""
-    mean, covariance = dist.owner.op.dist_params(dist.owner)
+    mean, covariance = params
     identity = np.eye(value.type.shape[0])
     covariance = pt.switch(seen[:, None] & seen[None, :], covariance, identity)
     marginal = pm.MvNormal.dist(pt.switch(seen, mean, 0.0), cov=covariance)
-    return _logp("observation", marginal, value) + 0.5 * math.log(2 * math.pi) * (~seen).sum()
+    return _logp(marginal, value) + 0.5 * math.log(2 * math.pi) * (~seen).sum()
 
 
-def needs_whole_rows(dist: Variable) -> bool:
-    return getattr(dist.owner.op, "ndim_supp", 0) > 0 and family(dist) != "MvNormal"
+def _marginal_multinomial_logp(
+    params: Sequence[Variable], value: Variable, seen: Variable
+) -> Variable:
+    """Missing categories are merged into one, which holds the rest of the total."""
+    n, p = params
+    merged = pt.concatenate([pt.switch(seen, p, 0.0), pt.switch(seen, 0.0, p).sum(keepdims=True)])
+    rest = n - value.sum()
+    logp = _logp(pm.Multinomial.dist(n, merged), pt.concatenate([value, rest[None]]))
+    return pt.switch((rest < 0) | (value < 0).any(), -np.inf, logp)
 
 
-def observation_density(dist: Variable, value: Variable) -> Variable:
-    """The summed log-density of the entries of `value` that are not NaN."""
-    seen = ~pt.isnan(value)
-    filled = pt.switch(seen, value, 0.0)
-    if family(dist) == "MvNormal":
-        return _marginal_normal_logp(dist, filled, seen)
-    logp = _logp("observation", dist, filled)
-    return logp if needs_whole_rows(dist) else pt.switch(seen, logp, 0.0).sum()
-
-
-def _in_dependency_order(moves: Sequence[Variable]) -> list[int]:
-    def depth(k: int) -> int:
-        return len(set(ancestors([moves[k]])).intersection(moves))
-
-    return sorted(range(len(moves)), key=depth)
-
-
-def _conditional_densities(
-    role: str, names: Sequence[str], moves: Sequence[Variable], values: Sequence[Variable]
-) -> dict[int, Variable]:
-    """The log-density of each random component at `values`, given the components it uses."""
-    densities: dict[int, Variable] = {}
-    known: dict[Variable, Variable] = {}
-    claimed: set[Variable] = set()
-    for k in _in_dependency_order(moves):
-        [move] = rebuild([moves[k]], known)
-        if not draws_in(move):
-            continue
-        own = {v for v in ancestors([moves[k]], blockers=known) if v in draws_in(moves[k])}
-        own -= set(known)
-        densities[k] = _logp(role, move, values[k]).sum()
-        if draws_in(densities[k]) or not claimed.isdisjoint(own):
-            raise TypeError(
-                f"With proposal=, the density of {names[k]!r} under `{role}` is needed, and it "
-                "has none that can be derived. Make each random component one .dist() of its own."
-            )
-        claimed |= own
-        known[moves[k]] = values[k]
-    return densities
-
-
-def guided_move(
-    names: Sequence[str], transition: Sequence[Variable], proposal: Sequence[Variable]
-) -> list[Variable]:
-    """The proposed states, then log(transition density / proposal density) at them."""
-    values = [move.type() for move in proposal]
-    target = _conditional_densities("transition", names, transition, values)
-    guide = _conditional_densities("proposal", names, proposal, values)
-    for k, name in enumerate(names):
-        discrete = {move[k].dtype.startswith("float") for move in (transition, proposal)}
-        if (k in target) != (k in guide) or (k in target and len(discrete) > 1):
-            raise TypeError(
-                f"`proposal` and `transition` must draw {name!r} in the same way: both at "
-                "random or neither, and both continuous or both discrete."
-            )
-    # A component that is not random follows from the drawn ones by the model's own rule.
-    states = rebuild(transition, {transition[k]: values[k] for k in target})
-    log_weight = sum((target[k] - guide[k] for k in target), pt.constant(np.float64(0)))
-    return rebuild([*states, log_weight], {values[k]: proposal[k] for k in target})
+def log_density(source: Variable, value: Variable, seen: Variable) -> Variable:
+    """Of the elements that are `seen`. Without `has_marginals`, those must be all or none."""
+    value = pt.switch(seen, value, 0.0)
+    if source.ndim == 1 and family(source) in ("MvNormal", "Multinomial"):
+        is_normal = family(source) == "MvNormal"
+        marginal = _marginal_normal_logp if is_normal else _marginal_multinomial_logp
+        return marginal(source.owner.op.dist_params(source.owner), value, seen)
+    logp = _logp(source, value)
+    if has_independent_elements(source) and shape_of(logp) == shape_of(source):
+        return pt.switch(seen, logp, 0.0).sum()
+    return pt.switch(seen.any(), logp.sum(), 0.0)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,19 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_ada.compiler.graph_tools import quick_function
+from pymc_ada.compiler.graph_tools import lowered, quick_function, without_dims
 from pymc_ada.filtering.time_loop import Series
 from pymc_ada.likelihoods import timing
-from pymc_ada.likelihoods.columns import Table, named_columns, read_table, shared_index, where_in
+from pymc_ada.likelihoods.columns import (
+    Table,
+    is_boolean,
+    named_columns,
+    read_table,
+    shared_index,
+    where_in,
+)
+from pymc_ada.likelihoods.dates import Clock, as_dates
 from pymc_ada.likelihoods.support import Support
-from pymc_ada.likelihoods.symbols import symbol
 
 
 def current_value(data: Variable) -> np.ndarray:
@@ -25,7 +32,7 @@ def current_value(data: Variable) -> np.ndarray:
     if isinstance(data, Constant | SharedVariable):
         value = data.get_value() if isinstance(data, SharedVariable) else data.data
     else:
-        value = quick_function([], data)()
+        value = quick_function([], *lowered([data]))()
     return np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else np.array(value)
 
 
@@ -45,15 +52,21 @@ def _value_of(name: str, data: Any) -> Any:
     return current_value(data)
 
 
+class Covariate(NamedTuple):
+    shape: tuple[int, ...]  # Of one row.
+    integer: bool = False
+    boolean: bool = False
+
+
 @dataclass(frozen=True)
 class SeriesFormat:
     """All that stays the same when pm.set_data changes the values."""
 
     row_shape: tuple[int, ...]
     columns: list[Hashable] | None
-    covariates: dict[str, Variable]  # Symbols for one row.
+    covariates: dict[str, Covariate]
     has_times: bool
-    clock: timing.Clock
+    clock: Clock
     t0: float | None
     dt: float | None
     index: pd.Index | None
@@ -82,7 +95,7 @@ class SeriesFormat:
     def _covariate(self, key: str, data: np.ndarray, length: int) -> np.ndarray:
         name, row = f"covariates[{key!r}]", self.covariates[key]
         values = read_table(name, data).values
-        if values.shape != (length, *row.type.shape):
+        if values.shape != (length, *row.shape):
             raise ValueError(
                 f"{name} has shape {values.shape}, and there are {length} times: pass one value "
                 "for each."
@@ -92,9 +105,22 @@ class SeriesFormat:
                 f"{name} has a gap in {where_in(self.index_for(length), position)}. A covariate "
                 "is needed at every time: fill or interpolate it."
             )
+        misfits = (values != 0) & (values != 1) if row.boolean else values != np.floor(values)
+        for position in np.argwhere(misfits & row.integer)[:1]:
+            use = "True or False" if row.boolean else "a whole number, such as an index"
+            raise ValueError(
+                f"{name} holds {values[tuple(position)]:g} in "
+                f"{where_in(self.index_for(length), position)}, but the model's functions use it "
+                f"as {use}. Correct the value, or give those functions a covariate of their own."
+            )
         return values
 
-    def check_support(self, series: Series, supports: Sequence[Support], whole_rows: bool) -> None:
+    def check_support(
+        self,
+        series: Series,
+        supports: Sequence[Support],
+        inseparable: Sequence[tuple[str, np.ndarray]],
+    ) -> None:
         index = self.index_for(len(series.data))
         for k, (values, support) in enumerate(zip(series.data.T[-len(supports) :], supports)):
             column = f"[{(self.columns or range(k + 1))[k]!r}]" if self.row_shape else ""
@@ -104,59 +130,84 @@ class SeriesFormat:
                     f"{support.family} distribution gives only {support}. Correct the value, mark "
                     "it missing with NaN, or choose another distribution."
                 )
-        for row in np.flatnonzero(series.any_observed & ~series.all_observed & whole_rows)[:1]:
-            raise ValueError(
-                f"observed is partly missing in {where_in(index, row)}, which "
-                f"{supports[0].family} cannot score: make the whole row NaN."
-            )
+        for family, columns in inseparable:
+            gaps = np.isnan(series.data[:, -len(supports) :][:, columns])
+            for row in np.flatnonzero(gaps.any(1) & ~gaps.all(1))[:1]:
+                raise ValueError(
+                    f"observed is partly missing in {where_in(index, row)}, which {family} cannot "
+                    "score: make all of its columns NaN there."
+                )
+
+
+def _covariate_of(value: Any, table: Table) -> Covariate:
+    """Whole numbers can index, in whatever container they came."""
+    data = table.values
+    integer = bool(np.all((data == np.floor(data)) & (np.abs(data) < 2**53)))
+    return Covariate(data.shape[1:], integer, is_boolean(value))
 
 
 def declare_series(
-    observed: Any, times: Any, covariates: Any, t0: Any, dt: Any
+    observed: Any,
+    times: Any,
+    covariates: Any,
+    t0: Any,
+    dt: Any,
+    time_unit: Any,
+    coords: Sequence[Hashable] | None,
 ) -> tuple[SeriesFormat, Variable, list[Variable]]:
-    """The format, the observed tensor, and the schedule: tensors of times and covariates."""
+    """The format, the observed tensor, and the schedule: tensors of times and covariates.
+
+    `coords` are the labels that the model has for the time dimension, if any.
+    """
     by_name = {} if covariates is None else named_columns("covariates", covariates)
     if by_name is None:
         raise TypeError("covariates must be a dict or a DataFrame: pass {'name': values}.")
-    given = {"observed": observed} | ({} if times is None else {"times": times})
-    given |= {f"covariates[{key!r}]": values for key, values in by_name.items()}
+    names = {key: f"covariates[{key!r}]" for key in by_name}
+    given = {"observed": observed} | {names[key]: values for key, values in by_name.items()}
+    given = {name: without_dims(data) for name, data in given.items()}
     values = {name: _value_of(name, data) for name, data in given.items()}
-    clock = timing.Clock.of(values.get("times"))
-    tables: dict[str, Table] = {
-        name: clock.read(name, data) if name == "times" else read_table(name, data)
-        for name, data in values.items()
-    }
+    tables = {name: read_table(name, data) for name, data in values.items()}
     length = len(tables["observed"].values)
-    # A wrong length gets its own, more telling, error later.
-    index = shared_index({name: t for name, t in tables.items() if len(t.values) == length})
+
+    def index_of_rows() -> pd.Index | None:
+        # A wrong length gets its own, more telling, error later.
+        return shared_index({name: t for name, t in tables.items() if len(t.values) == length})
+
+    if times is None and time_unit is not None:
+        times = _dated_labels(index_of_rows(), coords, time_unit)
+    given["times"] = without_dims(times)
+    clock = Clock.of(times := _value_of("times", given["times"]), time_unit)
+    if times is not None:
+        tables["times"] = clock.read("times", times)
+    index = index_of_rows()
     if times is None and index is not None:
         timing.check_evenly_spaced(index)
-    tensors = {
-        name: data if isinstance(data, Variable) else pt.constant(tables[name].values)
-        for name, data in given.items()
-    }
-
-    def row_symbol(key: Any) -> Variable:
-        name = f"covariates[{key!r}]"
-        data = tables[name].values
-        # Whole numbers can index, in whatever container they came.
-        integer = bool(np.all((data == np.floor(data)) & (np.abs(data) < 2**15)))
-        if isinstance(given[name], Variable):
-            integer = not given[name].dtype.startswith("float")
-        return symbol(str(key), data.shape[1:], integer)
 
     series_format = SeriesFormat(
         row_shape=tables["observed"].values.shape[1:],
         columns=tables["observed"].columns,
-        covariates={key: row_symbol(key) for key in by_name},  # type: ignore[misc]
+        covariates={key: _covariate_of(values[n], tables[n]) for key, n in names.items()},  # type: ignore[misc]
         has_times=times is not None,
         clock=clock,
         t0=None if t0 is None else clock.moment("t0", t0),
-        dt=None if dt is None else timing.read_step(dt),
+        dt=None if dt is None else timing.read_step(dt, clock),
         index=index,
     )
-    observed_tensor, *schedule = tensors.values()
+    observed_tensor, *schedule = (
+        given[name] if isinstance(given[name], Variable) else pt.constant(tables[name].values)
+        for name in ["observed", *["times"] * series_format.has_times, *names.values()]
+    )
     if isinstance(observed, SharedVariable) and observed.dtype.startswith("float"):
         # pm.set_data turns NaN into a masked array, which PyTensor's numba backend rejects.
         observed.set_value = functools.partial(_set_with_nan, observed)
     return series_format, observed_tensor, schedule
+
+
+def _dated_labels(index: pd.Index | None, coords: Sequence[Hashable] | None, unit: Any) -> pd.Index:
+    labels = pd.Index([] if coords is None else coords) if index is None else index
+    if labels.dtype.kind != "m" and as_dates("the index of the data", labels) is None:
+        raise ValueError(
+            f"time_unit={unit!r} says what 1 means for dates, and there are none. Pass dates as "
+            "times=, or as the index of observed, or leave time_unit= out."
+        )
+    return labels

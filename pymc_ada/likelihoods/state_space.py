@@ -3,19 +3,22 @@
 import functools
 import types
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.printing import str_for_dist
 from pytensor.graph.basic import Variable
 
 from pymc_ada.arguments import one_of, share, whole_number
-from pymc_ada.filtering.particle_filter import FilterSettings, ParticleFilter
-from pymc_ada.likelihoods.parameters import Parameters
+from pymc_ada.compiler.graph_tools import without_dims
+from pymc_ada.filtering.particle_filter import FilterSettings
 from pymc_ada.likelihoods.series import SeriesFormat, current_value, declare_series
-from pymc_ada.likelihoods.state_space_rv import StateSpaceDeclaration, state_space_variable
-from pymc_ada.likelihoods.tracing import Functions, Tracer
+from pymc_ada.likelihoods.state_space_rv import Filters, StateSpaceDeclaration, state_space_variable
+from pymc_ada.likelihoods.timing import warn_of_spacing
+from pymc_ada.likelihoods.tracing import Functions, trace
 
 MOST_PARTICLES = 10_000_000
 
@@ -31,6 +34,7 @@ def StateSpace(
     times: Any = None,
     t0: Any = None,
     dt: Any = None,
+    time_unit: Any = None,
     covariates: Any = None,
     accumulators: Sequence[str] = (),
     proposal: Callable[..., Any] | None = None,
@@ -63,11 +67,15 @@ def StateSpace(
     particles
         At most 10,000,000.
     times
-        Increasing numbers or dates; 1..T by default. Dates count in days, the first as 1.
+        Increasing numbers or dates; 1..T by default. Dates count in `time_unit`, the first as 1.
     t0
         The time of `initial`; by default one gap before the first time.
     dt
         Cuts each interval into the fewest equal steps no longer than this.
+    time_unit
+        What 1 means for dates: "D", the default, "s", "min", "h", "W", the calendar's "M", "Q" or
+        "Y", a multiple such as "2W", or a Timedelta. Without `times`, it applies to the dates
+        that label the data.
     covariates
         A dict or DataFrame with one value per observation, held over the interval before it.
     accumulators
@@ -96,28 +104,32 @@ def StateSpace(
     replicates = whole_number("replicates", replicates, 1, 10_000)
     threads = None if threads is None else whole_number("threads", threads, 1)
     accumulators = [accumulators] if isinstance(accumulators, str) else list(accumulators or ())
-    form, data, schedule = declare_series(observed, times, covariates, t0, dt)
+    time_dim = dims if isinstance(dims, str) else next(iter(dims or ()), None)
+    coords = model.coords.get(time_dim)
+    form, data, schedule = declare_series(observed, times, covariates, t0, dt, time_unit, coords)
     values = current_value(data), [current_value(variable) for variable in schedule]
     form.series(*values)
 
-    parameters = Parameters(model.root.basic_RVs)
     functions = Functions(initial, transition, observation, proposal, accumulators)
-    traced = Tracer(functions, parameters, form.covariates, form.row_shape, form.columns).trace()
+    traced, parameters, needed = trace(
+        functions, model.root.basic_RVs, form.covariates, form.row_shape, form.columns
+    )
+    labels = form.index if coords is None or form.index is not None else pd.Index(coords)
+    if not form.has_times and labels is not None and (dt is not None or traced.uses_time):
+        warn_of_spacing(labels)
     declaration = StateSpaceDeclaration(
         model.name_for(name),
-        ParticleFilter(name, traced.graphs),
+        Filters(name, traced, parameters.present_sizes),
         settings,
         replicates,
         threads,
-        form,
-        traced.state_shapes,
-        traced.supports,
-        traced.needs_whole_rows,
+        replace(form, covariates=needed),
+        {key: state.type.shape for key, state in traced.states.items()},
     )
     declaration.series(*values)
 
     dims = _dims(model, name, dims, form, values[0].shape)
-    length = pt.as_tensor(model.dim_lengths[dims[0]]) if dims else data.shape[0]
+    length = pt.as_tensor(without_dims(model.dim_lengths[dims[0]])) if dims else data.shape[0]
     variable = state_space_variable(declaration, parameters.packed(), length, schedule)
     variable = model.register_rv(variable, name, observed=data, dims=dims)
     variable.str_repr = types.MethodType(str_for_dist, variable)

@@ -18,9 +18,27 @@ from pymc_ada.filtering.particle_filter import FilterSettings, ParticleFilter
 from pymc_ada.filtering.time_loop import Series
 from pymc_ada.likelihoods.op import LikelihoodOp
 from pymc_ada.likelihoods.series import SeriesFormat
-from pymc_ada.likelihoods.support import Support
+from pymc_ada.likelihoods.traced_model import TracedModel
 
 _WORTH_A_THREAD = 50_000  # Particle-steps; a shorter filter ends before a thread has woken.
+
+
+class Filters:
+    """A model's filter for each set of sizes that its pm.Data have had."""
+
+    def __init__(self, name: str, traced: TracedModel, sizes: tuple[int, ...]) -> None:
+        self._name, self._traced, self._count = name, traced, len(sizes)
+        graphs, self.supports, self.inseparable = traced.sized(sizes)
+        self._by_sizes: dict[tuple[float, ...], ParticleFilter] = {
+            sizes: ParticleFilter(name, graphs)
+        }
+
+    def for_parameters(self, theta: np.ndarray) -> ParticleFilter:
+        sizes = tuple(theta[len(theta) - self._count :].tolist())
+        if sizes not in self._by_sizes:
+            graphs = self._traced.sized(list(map(int, sizes))).graphs
+            self._by_sizes[sizes] = ParticleFilter(self._name, graphs)
+        return self._by_sizes[sizes]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,19 +46,17 @@ class StateSpaceDeclaration:
     """The inputs of its Op are the packed parameters, the observed data, and the schedule."""
 
     name: str
-    filter: ParticleFilter
+    filters: Filters
     settings: FilterSettings
     replicates: int
     threads: int | None
     format: SeriesFormat
     state_shapes: dict[str, tuple[int, ...]]
-    supports: list[Support]
-    needs_whole_rows: bool
     noisy: bool = True
 
     def series(self, observed: np.ndarray, schedule: Sequence[np.ndarray]) -> Series:
         series = self.format.series(observed, schedule)
-        self.format.check_support(series, self.supports, self.needs_whole_rows)
+        self.format.check_support(series, self.filters.supports, self.filters.inseparable)
         return series
 
     def bind(self, fixed: Sequence[Any]) -> "FilterTerm":
@@ -50,12 +66,15 @@ class StateSpaceDeclaration:
 
 class FilterTerm(Term):
     noisy = True
+    noise_remedy = (
+        "use more particles (ada.suggest_particles says how many), replicates, or a guided proposal"
+    )
 
     def __init__(
         self, declaration: StateSpaceDeclaration, series: Series, theta: np.ndarray | None
     ) -> None:
         self.name, self.replicates = declaration.name, declaration.replicates
-        self.filter, self.settings, self.series = declaration.filter, declaration.settings, series
+        self.filters, self.settings, self.series = declaration.filters, declaration.settings, series
         self._fixed_theta = theta
         self.data = [series.edges, series.data]
         self.effort = f"{astuple(self.settings)} x {self.replicates}"
@@ -64,7 +83,13 @@ class FilterTerm(Term):
 
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
         [theta] = arguments or [self._fixed_theta]
-        return self.filter.estimate(theta, self.series, self.settings, np.random.default_rng(rng))
+        run = self.filters.for_parameters(theta).estimate
+        return run(theta, self.series, self.settings, np.random.default_rng(rng))
+
+    def explain(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> str:
+        [theta] = arguments or [self._fixed_theta]
+        run = self.filters.for_parameters(theta).explain
+        return run(theta, self.series, self.settings, np.random.default_rng(rng))
 
 
 class _Simulate(PythonOp):
@@ -83,7 +108,8 @@ class _Simulate(PythonOp):
         shape = (int(length), *model.format.row_shape)
         series = model.format.series(np.full(shape, np.nan), schedule)
         rng = np.random.default_rng(int(seed))
-        _, _, simulated = model.filter.trace_path(theta, series, FilterSettings(1), rng)
+        trace_path = model.filters.for_parameters(theta).trace_path
+        _, _, simulated = trace_path(theta, series, FilterSettings(1), rng)
         outputs[0][0] = np.ascontiguousarray(simulated.reshape(shape))
 
 

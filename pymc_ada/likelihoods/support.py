@@ -9,7 +9,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ada.compiler.graph_tools import quick_function
-from pymc_ada.likelihoods.densities import draws_in, family
+from pymc_ada.likelihoods.distributions import components, family
 
 _COUNTS = "Poisson NegBinomial Binomial BetaBinomial Categorical Multinomial HyperGeometric"
 _NON_NEGATIVE = f"{_COUNTS} HalfNormal HalfCauchy HalfStudentT Exponential Gamma Weibull"
@@ -56,7 +56,8 @@ def support_of(dist: Variable) -> Support:
             low, high = _constant(params[0], low).min(), _constant(params[1], high).max()
         elif name == "Categorical" and params[0].type.shape[-1]:
             high = params[0].type.shape[-1] - 1
-    elif "Mixture" in name:
-        components = {family(draw) for draw in draws_in(dist)} - {name, "DiracDelta"}
-        low = 0.0 if components <= set(_NON_NEGATIVE.split()) else low
+    elif name == "DiracDelta":
+        low = _constant(dist.owner.inputs[-1], low).min()
+    elif "Mixture" in name and components(dist):
+        low = min(support_of(component).low for component in components(dist))
     return Support(name, not dist.dtype.startswith("float"), float(low), float(high))

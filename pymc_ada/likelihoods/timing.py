@@ -1,80 +1,26 @@
-"""Observation times, dates, and the steps between them."""
+"""Observation times, and the steps between them."""
 
 import datetime
 import numbers
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.frequencies import to_offset
 
-from pymc_ada.likelihoods.columns import Table, index_of, read_table, where_in
+from pymc_ada.likelihoods.columns import where_in
+from pymc_ada.likelihoods.dates import Clock, frequency_of
 
 MOST_STEPS = 10_000_000
-_DAY = pd.Timedelta(days=1)
-_DATE_KINDS = ("datetime64", "datetime", "date", "period")
 _CALENDAR_STEPS = ("D", "W", "M", "Q", "Y")
 
 
-def _as_dates(values: Any) -> pd.DatetimeIndex | None:
-    if np.ndim(values) != 1 or np.ma.isMaskedArray(values):
-        return None
-    index = pd.Index(values)
-    if index.inferred_type not in _DATE_KINDS:
-        return None
-    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else pd.DatetimeIndex(index)
-
-
-@dataclass(frozen=True)
-class Clock:
-    """Dates are counted in days, the first observation being day 1."""
-
-    first_date: pd.Timestamp | None = None
-
-    @classmethod
-    def of(cls, times: Any) -> "Clock":
-        dates = _as_dates(times)
-        return cls(dates[0] if dates is not None and len(dates) else None)
-
-    def read(self, name: str, times: Any) -> Table:
-        numeric = times
-        if (dates := _as_dates(times)) is not None:
-            if self.first_date is None:
-                raise TypeError(
-                    f"{name} holds a date, but the model's times are numbers: pass numbers."
-                )
-            numeric = (dates - self.first_date) / _DAY + 1.0
-        elif np.ndim(times) == 1 and pd.Index(times).inferred_type.startswith("timedelta"):
-            numeric = pd.TimedeltaIndex(times) / _DAY
-        return Table(read_table(name, numeric).values, index_of(times))
-
-    def moment(self, name: str, value: Any) -> float:
-        is_number = isinstance(value, numbers.Real) and np.isfinite(float(value))
-        if not is_number and not isinstance(value, datetime.date | np.datetime64):
-            raise ValueError(f"{name}={value!r} is not allowed: pass a finite number or a date.")
-        return float(self.read(name, [value]).values[0])
-
-    def labels(self, times: np.ndarray) -> pd.Index:
-        if self.first_date is None:
-            return pd.Index(times)
-        return self.first_date + pd.to_timedelta(times - 1.0, unit="D").round("ms")
-
-
-def read_step(dt: Any) -> float:
+def read_step(dt: Any, clock: Clock) -> float:
     if isinstance(dt, datetime.timedelta | np.timedelta64):
-        dt = pd.Timedelta(dt) / _DAY
+        dt = clock.length("dt", pd.Timedelta(dt))
     if isinstance(dt, bool) or not isinstance(dt, numbers.Real) or not 0 < float(dt) < np.inf:
-        raise ValueError(f"dt={dt!r} is not allowed: pass a positive length of time.")
+        raise ValueError(f"dt={dt!r} is not allowed: pass a positive number, or a Timedelta.")
     return float(dt)
-
-
-def frequency_of(dates: pd.DatetimeIndex) -> Any:
-    """The offset between three dates or more, or None."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of a coming change to the type, which to_offset absorbs.
-        return to_offset(pd.infer_freq(dates))
 
 
 def _comparable(index: pd.Index) -> pd.Index:
@@ -110,6 +56,26 @@ def check_evenly_spaced(index: pd.Index) -> None:
         "Pass times=data.index to use it, reindex with NaN in the gaps, or pass "
         "times=range(1, len(data) + 1) if the rows really are one step apart."
     )
+
+
+def warn_of_spacing(index: pd.Index) -> None:
+    """For a model that uses time, and data without `times=` whose labels are not 1 apart."""
+    labels = index if isinstance(index, pd.PeriodIndex) else _comparable(index)
+    if len(labels) < 2 or not (isinstance(labels, pd.PeriodIndex) or labels.dtype.kind in "iufmM"):
+        return
+    is_numeric = labels.dtype.kind in "iuf"
+    gap = float(np.median(np.diff(Clock.of(labels).read("the index", labels).values)))
+    if not np.isclose(gap, 1.0):
+        apart, unit = (f"{gap:g}", "") if is_numeric else (f"{gap:g} days", " day")
+        silence = "times=range(1, len(data) + 1)"
+        silence += "" if is_numeric else ", or a time_unit= such as 'W' or 'M'"
+        warnings.warn(
+            f"The rows of the data are labelled {apart} apart, but times= was not given, so each "
+            f"row counts as 1 unit of time: dt, t and all rates are per row. If they are meant "
+            f"per 1{unit} of the labels, so that a row lasts {apart}, pass times=data.index. If "
+            f"they are meant per row, say so with {silence}.",
+            stacklevel=3,
+        )
 
 
 def check_times(name: str, times: np.ndarray, length: int, index: pd.Index | None) -> None:

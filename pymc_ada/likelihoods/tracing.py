@@ -1,17 +1,20 @@
-"""From the user's functions to the graphs that the filter runs."""
+"""Calling the user's functions on symbols, and checking what they return."""
 
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
-from pymc_ada.filtering.model_graphs import ModelGraphs
-from pymc_ada.likelihoods import densities
-from pymc_ada.likelihoods.parameters import Parameters, shape_of, with_static_shape
-from pymc_ada.likelihoods.support import Support, support_of
-from pymc_ada.likelihoods.symbols import as_tensor, call_by_name, symbol
+from pymc_ada.compiler.graph_tools import draws_in, is_float, shape_of
+from pymc_ada.likelihoods.distributions import is_random, with_plain_draws
+from pymc_ada.likelihoods.dtypes import TruthValues, widened
+from pymc_ada.likelihoods.parameters import Parameters
+from pymc_ada.likelihoods.series import Covariate
+from pymc_ada.likelihoods.symbols import as_tensors, call_by_name, symbol, values_of
+from pymc_ada.likelihoods.traced_model import TracedModel
 
 _RESERVED = ("t", "dt", "previous", "observed")
 
@@ -25,34 +28,60 @@ class Functions:
     accumulators: Sequence[str]
 
 
-@dataclass(frozen=True)
-class Traced:
-    graphs: ModelGraphs
-    state_shapes: dict[str, tuple[int, ...]]
-    supports: list[Support]  # One for each observed column.
-    needs_whole_rows: bool
+def trace(
+    functions: Functions,
+    model_variables: Sequence[Variable],
+    covariates: Mapping[str, Covariate],
+    row_shape: tuple[int, ...],
+    columns: Sequence[Hashable] | None,
+) -> tuple[TracedModel, Parameters, dict[str, Covariate]]:
+    """Also returns the covariates as the functions need them.
+
+    One that holds whole numbers is an integer only if it must be, as an index must. Otherwise
+    a forecast, or pm.set_data, may give it any value.
+    """
+
+    def attempt(integers: Sequence[str]) -> tuple[TracedModel, Parameters, dict[str, Covariate]]:
+        needed = {k: c if k in integers else Covariate(c.shape) for k, c in covariates.items()}
+        parameters = Parameters(model_variables)
+        tracer = _Tracer(functions, parameters, needed, row_shape, columns)
+        return tracer.trace(), parameters, needed
+
+    integers = [name for name, covariate in covariates.items() if covariate.integer]
+    try:
+        return attempt([])
+    except (TypeError, IndexError, ValueError, NotImplementedError):
+        if not integers:
+            raise
+    traced = attempt(integers)
+    for name in list(integers) if len(integers) > 1 else ():
+        try:
+            traced = attempt([other for other in integers if other != name])
+            integers.remove(name)
+        except (TypeError, IndexError, ValueError, NotImplementedError):
+            continue
+    return traced
 
 
-def _is_integer(variable: Variable) -> bool:
-    return not variable.dtype.startswith("float")
-
-
-class Tracer:
+class _Tracer:
     def __init__(
         self,
         functions: Functions,
         parameters: Parameters,
-        covariates: Mapping[str, Variable],
+        covariates: Mapping[str, Covariate],
         row_shape: tuple[int, ...],
         columns: Sequence[Hashable] | None,
     ) -> None:
         self._functions, self._parameters, self._columns = functions, parameters, columns
         self._lone = not isinstance(functions.initial, Mapping)
         self._names = ["x"] if self._lone else list(functions.initial)
-        self._common = {**covariates, "t": symbol("t"), "dt": symbol("dt")}
-        self._covariates = list(covariates.values())
-        self._row = symbol("observed", row_shape)
         self._check_names([*self._names, *covariates])
+        self._covariates = {k: symbol(k, c.shape, c.integer) for k, c in covariates.items()}
+        self._booleans = [self._covariates[k] for k, c in covariates.items() if c.boolean]
+        self._common = {**self._covariates, "t": symbol("t"), "dt": symbol("dt")}
+        self._row = symbol("observed", row_shape)
+        self._truths = TruthValues(self._booleans)
+        self._draws: dict[str, list[Variable]] = {}
 
     def _check_names(self, names: list[Any]) -> None:
         if not self._names:
@@ -67,6 +96,25 @@ class Tracer:
             if name not in self._names:
                 raise ValueError(f"accumulators names {name!r}: choose from {self._names}.")
 
+    def _call(self, role: str, states: Sequence[Variable], **extra: Any) -> Any:
+        available = {**dict(zip(self._names, states)), **self._common, **extra}
+        function = getattr(self._functions, role)
+        return call_by_name(role, function, available, self._parameters.model_variables)
+
+    def _prepared(self, role: str, outputs: Sequence[Variable]) -> list[Variable]:
+        self._draws[role] = draws_in(outputs, self._parameters.model_variables)
+        for draw in self._draws[role]:
+            if draw.name and hasattr(draw, "str_repr"):
+                raise ValueError(
+                    f"`{role}` uses {draw.name!r}, a variable of another model. Define the "
+                    "function again in this model, so that it refers to this model's variables."
+                )
+        outputs = with_plain_draws(self._parameters.cut(outputs))
+        return self._truths.with_logic(role, widened(outputs))
+
+    def _shapes(self, outputs: Sequence[Variable]) -> list[tuple[int, ...]]:
+        return list(map(shape_of, self._parameters.at_present_sizes(outputs)))
+
     def _components(self, role: str, value: Any) -> list[Variable]:
         """A state in the user's form, as one graph per component."""
         if not isinstance(value, Mapping):
@@ -80,99 +128,108 @@ class Tracer:
             raise ValueError(
                 f"`{role}` {problem}: return exactly the components of `initial`, {self._names}."
             )
-        return self._parameters.cut([as_tensor(role, value[name]) for name in self._names])
+        return self._prepared(role, [value[name] for name in self._names])
 
     def _move(self, role: str, states: list[Variable], **extra: Any) -> list[Variable]:
-        available = {**dict(zip(self._names, states)), **self._common, **extra}
-        function = getattr(self._functions, role)
-        moves = self._components(role, call_by_name(role, function, available))
-        for name, state, move in zip(self._names, states, moves):
-            if shape_of(move) != state.type.shape:
+        moves = self._components(role, self._call(role, states, **extra))
+        for name, state, shape in zip(self._names, states, self._shapes(moves)):
+            if shape != state.type.shape:
                 raise ValueError(
-                    f"`{role}` gives {name!r} the shape {shape_of(move)}, and `initial` gives it "
+                    f"`{role}` gives {name!r} the shape {shape}, and `initial` gives it "
                     f"{state.type.shape}: make them equal."
                 )
         return moves
 
-    def _states(self, initial: list[Variable]) -> tuple[list[Variable], list[Variable]]:
-        """A state is an integer if it starts as one and the transition keeps it so."""
-        integer = list(map(_is_integer, initial))
-        while True:
-            states = list(map(symbol, self._names, map(shape_of, initial), integer))
-            moves = self._move("transition", states)
-            kept = [was and _is_integer(move) for was, move in zip(integer, moves)]
-            if kept == integer:
-                return states, moves
-            integer = kept
+    def _states(self, initial: list[Variable]) -> tuple[list[Variable], ...]:
+        """Symbols for the state and for the previous one, and the transition.
 
-    def _observations(self, returned: Any) -> list[tuple[Variable, Variable]]:
-        """Each distribution with the part of the observed row that it scores."""
-        row = self._row
+        A state is an integer, or a boolean, if it starts as one and the transition keeps it so.
+        """
+        shapes = self._shapes(initial)
+        kinds = [(not is_float(start), start in self._truths) for start in initial]
+        while True:
+            integer = [is_integer for is_integer, _ in kinds]
+            states, previous = (list(map(symbol, self._names, shapes, integer)) for _ in range(2))
+            booleans = [s for s, kind in zip(states + previous, 2 * kinds) if kind[1]]
+            self._truths = TruthValues(self._booleans + booleans)
+            moves = self._move("transition", states)
+            kept = [
+                (is_integer and not is_float(move), is_boolean and move in self._truths)
+                for (is_integer, is_boolean), move in zip(kinds, moves)
+            ]
+            if kept == kinds:
+                return states, previous, moves
+            kinds = kept
+
+    def _observations(self, returned: Any) -> list[Variable]:
+        """The distributions, in the order of the observed row."""
+        row = self._row.type.shape
+        dists, wanted = values_of(returned), row
         if isinstance(returned, Mapping):
-            columns = self._columns or list(range(row.type.shape[0]) if row.ndim else returned)
-            if set(returned) != set(columns) or (row.ndim == 0 and len(returned) != 1):
-                held = f"the columns {list(columns)}" if row.ndim else "one column"
+            columns = self._columns or list(range(row[0]) if row else returned)
+            if set(returned) != set(columns) or (not row and len(returned) != 1):
+                held = f"the columns {list(columns)}" if row else "one column"
                 raise ValueError(
                     f"`observation` returns {list(returned)}, but observed has {held}: "
                     "pass a DataFrame or dict with exactly the columns that are modelled."
                 )
-            dists, values = [returned[c] for c in columns], list(row) if row.ndim else [row]
-        else:
-            dists, values = [returned], [row]
-        dists = self._parameters.cut([as_tensor("observation", dist) for dist in dists])
-        pairs = []
-        for dist, value in zip(dists, values):
-            if not densities.draws_in(dist):
+            dists, wanted = [returned[column] for column in columns], ()
+        dists = self._prepared("observation", dists)
+        for dist, shape in zip(dists, self._shapes(dists)):
+            if not is_random(dist):
                 raise TypeError(
                     "`observation` must return a distribution, such as pm.Normal.dist(x, sigma), "
                     "and not a number, a log-density or a model variable."
                 )
-            if dist.ndim == 0 and value.type.shape == (1,):
-                value = value[0]
-            if shape_of(dist) != value.type.shape:
+            if shape != wanted and (shape, wanted) != ((), (1,)):
                 raise ValueError(
-                    f"`observation` returns a distribution of shape {shape_of(dist)} for data of "
-                    f"shape {value.type.shape} at each time. Return a dict by column, or a .dist() "
+                    f"`observation` returns a distribution of shape {shape} for data of "
+                    f"shape {wanted} at each time. Return a dict by column, or a .dist() "
                     "of that shape; for independent series, declare one StateSpace for each."
                 )
-            pairs.append((dist, value))
-        return pairs
+        return dists
 
-    def trace(self) -> Traced:
-        initial = self._components("initial", self._functions.initial)
-        states, transition = self._states(initial)
-        previous = [symbol(s.name, s.type.shape, _is_integer(s)) for s in states]
+    def _check_shared_draws(self, states: Sequence[Variable]) -> None:
+        """Each function's draws are its own, though Python lets two functions hold one object."""
+        pairs = ("initial", "transition"), ("initial", "observation"), ("transition", "observation")
+        for first, second in pairs:
+            for draw in [draw for draw in self._draws[first] if draw in self._draws[second]][:1]:
+                message = (
+                    f"`{first}` and `{second}` use the same .dist(), and each would draw it anew. "
+                    "To use one draw in both, make it a component of the state. For independent "
+                    "draws, write the .dist() in each."
+                )
+                if not set(states).isdisjoint(ancestors([draw])):
+                    raise ValueError(message)
+                warnings.warn(message, stacklevel=1)
+
+    def trace(self) -> TracedModel:
+        initial = self._components("initial", as_tensors("initial", self._functions.initial))
+        states, previous, transition = self._states(initial)
         before = previous[0] if self._lone else dict(zip(self._names, previous))
-        available = {**dict(zip(self._names, states)), **self._common, "previous": before}
-        returned = call_by_name("observation", self._functions.observation, available)
-        pairs = self._observations(returned)
+        returned = self._call("observation", states, previous=before)
+        observations = self._observations(returned)
+        self._check_shared_draws(states)
 
         proposal = None
         if self._functions.proposal is not None:
             row: Any = self._row
             if isinstance(returned, Mapping) and row.ndim:
-                row = dict(zip(self._columns or range(len(pairs)), row))
-            elif row.ndim:
-                row = pairs[0][1]
-            moves = self._move("proposal", states, observed=row)
-            proposal = densities.guided_move(self._names, transition, moves)
+                row = dict(zip(self._columns or range(len(observations)), row))
+            elif row.ndim > observations[0].ndim:
+                row = row[0]
+            proposal = self._move("proposal", states, observed=row)
 
-        time = [self._common["t"], self._common["dt"]]
-        simulation = pt.concatenate([dist.astype("float64").ravel() for dist, _ in pairs])
-        graphs = ModelGraphs(
-            inputs=[*time, *self._covariates, self._row, *self._parameters.symbols.values()],
-            states=states,
+        return TracedModel(
+            time=[self._common["t"], self._common["dt"]],
+            covariates=list(self._covariates.values()),
+            row=self._row,
+            parameters=self._parameters.layout,
+            states=dict(zip(self._names, states)),
             previous=previous,
             accumulators=[self._names.index(name) for name in self._functions.accumulators],
-            initial=list(map(with_static_shape, initial)),
-            transition=list(map(with_static_shape, transition)),
-            proposal=list(map(with_static_shape, proposal)) if proposal else None,
-            observation=pt.add(0.0, *(densities.observation_density(*pair) for pair in pairs)),
-            simulation=pt.specify_shape(simulation, self._row.type.shape or (1,)),
-        )
-        return Traced(
-            graphs,
-            state_shapes={name: state.type.shape for name, state in zip(self._names, states)},
-            supports=[support_of(d) for d, v in pairs for _ in range(sum(v.type.shape) or 1)],
-            needs_whole_rows=any(densities.needs_whole_rows(dist) for dist, _ in pairs),
+            initial=initial,
+            transition=transition,
+            proposal=proposal,
+            observations=observations,
         )

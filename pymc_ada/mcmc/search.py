@@ -24,12 +24,19 @@ _SEARCH_STREAM = 1
 
 def no_start(chain: Chain, centre: np.ndarray) -> ValueError:
     evaluator = chain.evaluator
-    detail = evaluator.first_fault or evaluator.last_failure or "the prior is zero"
-    return ValueError(
-        f"No start with a finite posterior density was found in {evaluator.calls} calls around "
-        f"{evaluator.describe(centre)}: {detail}. Check the model and the data, pass initvals= "
-        "to pm.sample, or use more particles."
-    )
+    furthest, fault = evaluator.furthest_failure, evaluator.first_fault
+    text = f"No start with a finite posterior density was found in {evaluator.calls} calls."
+    if furthest is None:
+        text += f" The prior is zero around {evaluator.describe(centre)}."
+    else:
+        which = "The try that came furthest" if furthest.estimate.progress else "The first try"
+        text += f" {which} was {evaluator.explain(furthest)}."
+    if fault and furthest and not furthest.estimate.is_fault:
+        text += f" {evaluator.faults} tries gave NaN or +inf, the first {evaluator.explain(fault)}."
+    text += " Check the model and the data, or pass initvals= to pm.sample."
+    if evaluator.noisy and furthest and not furthest.estimate.is_fault:
+        text += f" The estimate can also be zero by chance. {evaluator.noise_remedy}"
+    return ValueError(text)
 
 
 class Search:

@@ -1,6 +1,7 @@
 """Splitting a model's log-density into a cheap part and an expensive one."""
 
 import hashlib
+import logging
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -12,13 +13,14 @@ from pymc.logprob.basic import conditional_logp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.type import RandomType
 
 from pymc_ada.compat import without_speed_warnings
-from pymc_ada.compiler.graph_tools import rebuild
+from pymc_ada.compiler.graph_tools import draws_in, is_generator, op_name, rebuild, without_dims
 from pymc_ada.evaluation.likelihood import Arguments, Estimate, Likelihood, Term
 from pymc_ada.likelihoods.op import LikelihoodOp
 from pymc_ada.likelihoods.series import current_value
+
+_log = logging.getLogger("pymc.ada")
 
 
 def compile_graph(inputs: Sequence[Variable], outputs: Any) -> Any:
@@ -33,6 +35,32 @@ def _is_declared(variable: Variable) -> bool:
     return variable.owner is not None and isinstance(variable.owner.op, LikelihoodOp)
 
 
+def _classes(variable: Variable) -> tuple[type, ...]:
+    return type(variable.owner.op).__mro__ if variable.owner else ()
+
+
+def _is_random(graphs: Sequence[Variable]) -> bool:
+    """Whether draws decide their values. The shape of a draw is not random."""
+    shapes = [v for v in ancestors(graphs) if op_name(v.owner) == "Shape"]
+    return any(map(is_generator, ancestors(graphs, blockers=shapes)))
+
+
+def _check_randomness(factors: Mapping[str, Variable]) -> None:
+    for name, logp in factors.items():
+        if any("Minibatch" in kind.__name__ for v in ancestors([logp]) for kind in _classes(v)):
+            raise ValueError(
+                f"{name!r} uses pm.Minibatch. A subsample estimates the log-likelihood without "
+                "bias but not the likelihood, so no step of pymc_ada would give the posterior. "
+                "Pass all the data, without total_size=."
+            )
+        if _is_declared(logp) and _is_random(logp.owner.inputs):
+            raise ValueError(
+                f"A parameter of {name!r} is a random draw that is not a variable of the model. "
+                "Make it one, as pm.Normal('name', ...) does, or draw it inside the function, "
+                "from a parameter named `rng`."
+            )
+
+
 class _GraphTerm(Term):
     """Ordinary observed variables and Potentials, as one compiled function."""
 
@@ -41,9 +69,11 @@ class _GraphTerm(Term):
         total = pt.add(0.0, *(factor.sum() for factor in factors.values()))
         # A graph with draws in it, such as pm.Simulator's, takes its generators from us.
         roots = [v for v in ancestors([total]) if v.owner is None]
-        generators = {v: v.type() for v in roots if isinstance(v.type, RandomType)}
+        generators = {v: v.type() for v in roots if is_generator(v)}
         self._generators = len(generators)
         self.noisy = bool(generators)
+        if any("Simulator" in kind.__name__ for v in draws_in([total]) for kind in _classes(v)):
+            self.noise_remedy = "raise the Simulator's epsilon, or use fewer summary statistics"
         self._function = compile_graph(
             [*inputs, *generators.values()], *rebuild([total], generators)
         )
@@ -101,7 +131,8 @@ class ModelSplit:
             self.variables, logps = _natural_factors(model)
         else:
             self.variables, logps = list(model.value_vars), model.logp(sum=False)
-        factors = {owner.name: logp for owner, logp in zip(owners, logps)}
+        factors = {owner.name: without_dims(logp) for owner, logp in zip(owners, logps)}
+        _check_randomness(factors)
         declared = {name: logp for name, logp in factors.items() if _is_declared(logp)}
         ordinary = _ordinary_terms(model, factors, declared, expensive)
         cheap = [logp.sum() for name, logp in factors.items() if name not in declared | ordinary]
@@ -121,10 +152,12 @@ class ModelSplit:
         self.data = [
             v
             for v in ancestors([*declared.values(), *ordinary.values()])
-            if isinstance(v, SharedVariable) and isinstance(v.type, pt.TensorType)
+            if isinstance(v, SharedVariable) and hasattr(v.type, "dtype")
         ]
         observed = [rv for rv in model.observed_RVs if rv.name in ordinary]
         self._ordinary_data = [model.rvs_to_values[rv] for rv in observed]
+        # Data that reach a term through its arguments, where `fingerprint` does not see them.
+        self.has_hidden_data = not set(self.data).isdisjoint(ancestors(self.arguments))
         self._bound: tuple[list[Any], Likelihood] | None = None
 
     def inputs_of(self, graphs: Sequence[Variable]) -> set[str]:
@@ -164,6 +197,8 @@ def _ordinary_terms(
         names = _named_terms(model, expensive)
     else:
         names = [] if declared else [v.name for v in model.observed_RVs + model.potentials]
+    # A random term is an estimate, which a step must keep, and not compute anew like a prior.
+    names += [name for name, logp in factors.items() if _is_random([logp])]
     for name, logp in factors.items():
         for inner in filter(
             _is_declared, ancestors(logp.owner.inputs if name in declared else [logp])
@@ -206,6 +241,7 @@ class NaturalLikelihood:
         needed = self.split.inputs_of(self.split.arguments)
         self._inputs = [variable for variable in self.split.variables if variable.name in needed]
         self._arguments = compile_graph(self._inputs, self.split.arguments) if needed else list
+        self._has_reported = False
 
     def arguments(self, point: Mapping[str, Any]) -> Arguments:
         values = [natural_value(variable, point) for variable in self._inputs]
@@ -213,7 +249,13 @@ class NaturalLikelihood:
 
     def __call__(self, point: Mapping[str, Any], rng: Any = None) -> float:
         seed = (np.random.default_rng(rng).bit_generator.random_raw(),)
-        return self.split.likelihood()(self.arguments(point), seed).value
+        likelihood, arguments = self.split.likelihood(), self.arguments(point)
+        estimate = likelihood(arguments, seed)
+        if estimate.is_fault and not self._has_reported:
+            self._has_reported = True
+            detail = likelihood.explained(estimate, arguments, seed)
+            _log.warning(f"The log-likelihood is {estimate.value}. {detail}.")
+        return estimate.value
 
 
 def compile_loglik(

@@ -14,8 +14,9 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compiler.codegen import SCALAR_SIGNATURE, scalar_source
 from pymc_ada.compiler.expressions import UnsupportedError
-from pymc_ada.compiler.graph_tools import quick_function, rebuild
+from pymc_ada.compiler.graph_tools import lowered, quick_function, rebuild, without_dims
 from pymc_ada.compiler.kernel_cache import compile_source
+from pymc_ada.compiler.stabilise import stabilised
 from pymc_ada.compiler.translate import Translator, expressions, leaves
 from pymc_ada.evaluation.likelihood import Arguments
 from pymc_ada.likelihoods.densities import checks_to_minus_infinity
@@ -119,7 +120,8 @@ class Target:
 
     @functools.cached_property
     def _natural(self) -> Any:
-        return quick_function(self.variables + self.others, list(self._natural_graphs.values()))
+        graphs = lowered(list(map(without_dims, self._natural_graphs.values())))
+        return quick_function(self.variables + self.others, graphs)
 
     @property
     def natural_names(self) -> list[str]:
@@ -136,7 +138,7 @@ class Target:
     @functools.cached_property
     def _translated(self) -> tuple[str, list[Variable], list[float]] | None:
         """The source of the prior as a kernel, the data that it reads, and its lookup tables."""
-        [graph] = rebuild([self.split.cheap], {}, checks_to_minus_infinity)
+        [graph] = stabilised(rebuild(lowered([self.split.cheap]), {}, checks_to_minus_infinity))
         data = [v for v in ancestors([graph]) if isinstance(v, SharedVariable)]
         if not all(hasattr(variable.type, "dtype") for variable in data):
             return None

@@ -62,7 +62,9 @@ class ChainRun:
         chain.restart(target.flatten(start))
         start_given = target.has_initvals or not np.array_equal(chain.point, target.centre)
         if setup.trained:
-            opaque = not all(isinstance(term, FilterTerm) for term in likelihood.terms)
+            opaque = target.split.has_hidden_data or not all(
+                isinstance(term, FilterTerm) for term in likelihood.terms
+            )
             start_from_training(
                 chain, matched(setup.trained.run, target), index, start_given, opaque
             )

@@ -12,9 +12,6 @@ from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.steps.settings import Settings
 
 _NOISE_LIMITS = {True: 1.8, False: 1.3}  # For an exact sampler, and for an approximate one.
-_MORE_PARTICLES = (
-    "Use more particles (ada.suggest_particles says how many), replicates, or a guided proposal."
-)
 
 
 class _Message(str):
@@ -94,13 +91,13 @@ class Health:
             if self._chain.refresh and previous and previous.origin is transition.origin:
                 self.noise.add(previous.compared, transition.compared)
         if transition.move.route is Route.SEARCH:
-            evaluator.first_fault = ""  # The search tries absurd values on purpose.
-        elif evaluator.first_fault:
+            evaluator.first_fault = None  # The search tries absurd values on purpose.
+        elif evaluator.first_fault and "fault" not in self._raised:
             self._warn(
                 "fault",
-                f"the likelihood was NaN or +inf: {evaluator.first_fault}. Such proposals are "
-                "rejected, and counted in sample_stats['faults']. If those values are "
-                "impossible, return -inf there or narrow the priors.",
+                f"the likelihood was NaN or +inf {evaluator.explain(evaluator.first_fault)}. "
+                "Such proposals are rejected, and counted in sample_stats['faults']. If those "
+                "values are impossible, return -inf there or narrow the priors.",
             )
         if frozen is not None:
             self._count(transition, frozen)
@@ -124,20 +121,20 @@ class Health:
             self._outside += screen.is_outside(self._chain.point)
 
     def _check(self) -> None:
-        exact = self._settings.exact
+        exact, remedy = self._settings.exact, self._chain.evaluator.noise_remedy
         if self.noise.is_surely_above(_NOISE_LIMITS[exact]):
             harm = "The chain will get stuck" if exact else "This distorts the posterior"
             harm = "This inflates the intervals" if self._settings.refresh else harm
             self._warn(
                 "noise",
                 f"the log-likelihood estimate has too much noise: its sd is {self.noise.sd:.1f}, "
-                f"and about 1 is best. {harm}. {_MORE_PARTICLES}",
+                f"and about 1 is best. {harm}. {remedy}",
             )
         if self._stuck >= 200 and self._chain.evaluator.noisy:
             self._warn(
                 "noise",
                 f"the chain is stuck: it rejected {self._stuck} proposals in a row, most likely "
-                f"because noise made one estimate of the likelihood too high. {_MORE_PARTICLES}",
+                f"because noise made one estimate of the likelihood too high. {remedy}",
             )
         if self._stage_two >= 100 and (rate := self._stage_two_accepted / self._stage_two) < 0.1:
             if "noise" not in self._raised:

@@ -52,10 +52,15 @@ def read_run(run: Any) -> RecordedRun:
     path = Path(run).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"training={str(run)!r} is not a file: check the path.")
+    # Only SQLite may open a checkpoint: closing any other handle drops this process's locks.
+    if (checkpoint := Checkpoint(path)).is_database():
+        return _from_checkpoint(checkpoint)
     with path.open("rb") as file:
-        is_netcdf = file.read(4) == b"\x89HDF"
-    if not is_netcdf:
-        return _from_checkpoint(Checkpoint(path))
+        if file.read(4) != b"\x89HDF":
+            raise ValueError(
+                f"training={str(run)!r} is not a pymc_ada checkpoint, nor a netCDF file: pass one "
+                "of those, or the result of pm.sample."
+            )
     try:
         with xr.open_datatree(path, engine="h5netcdf") as result:
             return _from_result(result)
@@ -67,7 +72,7 @@ def read_run(run: Any) -> RecordedRun:
 
 def own_stats(result: Any, argument: str = "result") -> xr.Dataset:
     """The sample_stats of a run of one of this package's steps."""
-    stats = group(result, "sample_stats")
+    stats = stat_format.sample_stats(result)
     if stats is None or "ada_format" not in stats or not stats["ada_format"].size:
         raise ValueError(
             f"{argument}= got a {type(result).__name__} with no recorded proposals: pass what "

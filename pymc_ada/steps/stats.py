@@ -1,9 +1,11 @@
 """What a step records for each draw. docs/results.md describes the format."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from pymc.stats.convergence import SamplerWarning
 
 from pymc_ada.compat import group
@@ -12,6 +14,7 @@ from pymc_ada.steps.settings import SAMPLERS
 
 FORMAT_VERSION = 1
 PROPOSAL, ORIGIN = "proposal:", "origin:"
+_STEP_PREFIX = re.compile(r"^sampler_\d+__")
 _COUNTS = (
     "likelihood_calls discarded_calls faults calls_so_far training_calls route case ada_format "
     "ada_sampler"
@@ -52,9 +55,29 @@ def of_transition(transition: Transition, names: Sequence[str]) -> dict[str, Any
     }
 
 
+def sample_stats(result: Any) -> xr.Dataset | None:
+    """As the default backend names them. A ZarrTrace puts the step's number before each name."""
+    stats = group(result, "sample_stats")
+    if stats is None:
+        return None
+    by_name: dict[str, list[xr.DataArray]] = {}
+    for name, values in stats.items():
+        by_name.setdefault(_STEP_PREFIX.sub("", str(name)), []).append(values)
+    if set(by_name) == set(stats):
+        return stats
+    merged = {
+        name: each[0]
+        if len(each) == 1
+        else xr.concat(each, f"{name}_step").transpose(..., f"{name}_step")
+        for name, each in by_name.items()
+        if name != "warning"
+    }
+    return xr.Dataset(merged, attrs=stats.attrs).compute()
+
+
 def label_result(result: Any) -> None:
     """Say in a result's attributes which sampler made it, and whether that is exact."""
-    stats = group(result, "sample_stats")
+    stats = sample_stats(result)
     if stats is None or "ada_sampler" not in stats or not stats["ada_sampler"].size:
         return
     attrs = {

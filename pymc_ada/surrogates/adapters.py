@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from pymc_ada.surrogates.gaussian_process import GaussianProcess
@@ -26,11 +27,15 @@ def is_regressor(model: Any) -> bool:
 def needs_fitting(model: Any) -> bool:
     if not is_regressor(model):
         return False
+    if isinstance(model, Pipeline):
+        return needs_fitting(model[-1])
     try:
         check_is_fitted(model)
     except (NotFittedError, AttributeError, TypeError):
         return True
-    return False
+    # That check passes any estimator whose tags say that it can predict unfitted, from its prior.
+    has_learnt = any(name.endswith("_") and not name.startswith("__") for name in vars(model))
+    return not (has_learnt or hasattr(model, "__sklearn_is_fitted__"))
 
 
 def seeded_copy(model: Any) -> Any:

@@ -1,0 +1,70 @@
+"""Noticing random numbers that are drawn while a function is traced, and so become constants."""
+
+import functools
+import pickle
+import random
+import types
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+
+_DEEPEST = 4  # References to follow from a function, as in helper -> self -> settings -> rng.
+_LONGEST = 100  # A longer collection holds data.
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+
+
+def _names_in(code: types.CodeType) -> set[str]:
+    inner = (_names_in(item) for item in code.co_consts if isinstance(item, types.CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _referents(item: Any) -> list[Any]:
+    if isinstance(item, types.FunctionType):
+        found = [item.__globals__.get(name) for name in _names_in(item.__code__)]
+        for cell in item.__closure__ or ():
+            try:
+                found.append(cell.cell_contents)
+            except ValueError:  # Not assigned yet.
+                continue
+        return [*found, *(item.__defaults__ or ()), *(item.__kwdefaults__ or {}).values()]
+    if isinstance(item, functools.partial):
+        return [item.func, *item.args, *item.keywords.values()]
+    if isinstance(item, types.ModuleType | type | Variable):
+        return []
+    if isinstance(item, dict | list | tuple):
+        return (
+            [] if len(item) > _LONGEST else list(item.values() if isinstance(item, dict) else item)
+        )
+    if isinstance(item, types.MethodType | types.BuiltinMethodType):
+        return [item.__self__, getattr(item, "__func__", None)]
+    return list(getattr(item, "__dict__", {}).values())
+
+
+def _generators_of(function: Any) -> Iterator[Any]:
+    seen, level = set(), [function]
+    for _ in range(_DEEPEST + 1):
+        level = [item for item in level if id(item) not in seen and not seen.add(id(item))]  # type: ignore[func-returns-value]
+        yield from (item for item in level if isinstance(item, _GENERATORS))
+        level = [referent for item in level for referent in _referents(item)]
+
+
+def generator_states(function: Any) -> list[bytes]:
+    """Of the global generators, and of those that `function` can be seen to reach."""
+    own = [g for g in _generators_of(function) if not isinstance(g, random.SystemRandom)]
+    states = [np.random.get_state(), random.getstate(), *own]  # noqa: NPY002
+    return [pickle.dumps(state) for state in states]
+
+
+def constants_of(outputs: Sequence[Variable], blockers: Sequence[Variable] = ()) -> list[bytes]:
+    """Equal for two graphs that were built alike."""
+    found = []
+    for variable in ancestors(outputs, blockers=blockers):
+        if isinstance(variable, Constant) and hasattr(variable.type, "dtype"):
+            found.append(np.asarray(variable.data).tobytes())
+        elif variable.owner and isinstance(variable.owner.op, OpFromGraph):
+            found += [] if variable in blockers else constants_of(variable.owner.op.inner_outputs)
+    return found

@@ -1,0 +1,109 @@
+"""From the graphs of a user's functions to the graphs that the filter runs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_ada.compiler.graph_tools import fold_static_shape, rebuild, shape_of, with_static_shape
+from pymc_ada.compiler.stabilise import stabilised
+from pymc_ada.filtering.model_graphs import ModelGraphs
+from pymc_ada.likelihoods.densities import NoDensityError
+from pymc_ada.likelihoods.guided_move import guided_move
+from pymc_ada.likelihoods.inversion import parts_of
+from pymc_ada.likelihoods.joint_density import JointDensity, joint_density
+from pymc_ada.likelihoods.parameters import ParameterLayout
+from pymc_ada.likelihoods.python_operators import numeric_operators
+from pymc_ada.likelihoods.support import Support, support_of
+
+
+class SizedModel(NamedTuple):
+    graphs: ModelGraphs
+    supports: list[Support]  # One for each observed column.
+    inseparable: list[tuple[str, np.ndarray]]  # As in `JointDensity`.
+
+
+@dataclass(frozen=True)
+class TracedModel:
+    """Graphs for one particle, in which pm.set_data may still change the sizes of parameters."""
+
+    time: list[Variable]  # t and dt.
+    covariates: list[Variable]
+    row: Variable
+    parameters: ParameterLayout
+    states: dict[str, Variable]
+    previous: list[Variable]
+    accumulators: list[int]
+    initial: list[Variable]
+    transition: list[Variable]
+    proposal: list[Variable] | None
+    observations: list[Variable]
+
+    @property
+    def uses_time(self) -> bool:
+        graphs = [*self.transition, *(self.proposal or ()), *self.observations]
+        return not set(self.time).isdisjoint(ancestors(graphs))
+
+    def sized(self, sizes: Sequence[int]) -> SizedModel:
+        symbols = self.parameters.sized(sizes)
+        initial, transition, proposal, observations = (
+            rebuild(graphs or [], symbols, fold_static_shape)
+            for graphs in (self.initial, self.transition, self.proposal, self.observations)
+        )
+        self._check_shapes(initial, transition, observations)
+        with numeric_operators():  # A CustomDist's logp= is called only now.
+            density = self._density(observations)
+            if proposal:
+                proposal = guided_move(list(self.states), transition, proposal)
+        simulation = pt.concatenate([dist.astype("float64").ravel() for dist in observations])
+        packed = [symbols[symbol] for symbol in self.parameters.symbols]
+        graphs = ModelGraphs(
+            inputs=[
+                *self.time,
+                *self.covariates,
+                self.row,
+                *packed,
+                pt.tensor(shape=(len(sizes),)),
+            ],
+            states=list(self.states.values()),
+            previous=self.previous,
+            accumulators=self.accumulators,
+            initial=_finished(initial),
+            transition=_finished(transition),
+            proposal=_finished(proposal) or None,
+            observation=_finished([density.logp])[0],
+            simulation=_finished([simulation])[0],
+        )
+        supports = [support_of(d) for d in observations for _ in range(math.prod(shape_of(d)))]
+        return SizedModel(graphs, supports, density.inseparable)
+
+    def _check_shapes(self, *graphs: Sequence[Variable]) -> None:
+        initial, transition, observations = ([shape_of(v) for v in group] for group in graphs)
+        states = [state.type.shape for state in self.states.values()]
+        columns = sum(map(math.prod, observations))
+        if initial != states or transition != states or columns != math.prod(self.row.type.shape):
+            raise ValueError(
+                "The new shape of a pm.Data changes the shape of the state or of the observation, "
+                f"which were fixed as {states} and {self.row.type.shape} when the StateSpace was "
+                "declared. Declare the model again with the new data."
+            )
+
+    def _density(self, observations: Sequence[Variable]) -> JointDensity:
+        values = self.row.ravel()
+        try:
+            return joint_density(observations, parts_of(observations), values, ~pt.isnan(values))
+        except NoDensityError as error:
+            raise TypeError(
+                f"No density can be derived for what `observation` returns: {error}. Give each "
+                "column a .dist() of its own, whose parameters hold the rest of the expression "
+                "and may use other columns, or write pm.CustomDist.dist(logp=...)."
+            ) from error
+
+
+def _finished(outputs: Sequence[Variable]) -> list[Variable]:
+    return list(map(with_static_shape, stabilised(outputs)))
