@@ -57,18 +57,20 @@ def surrogate():
     kernel = kernels.ConstantKernel() * kernels.RBF(np.ones(7)) + kernels.WhiteKernel()
     ours, theirs = ada.GaussianProcess(), GaussianProcessRegressor(kernel, normalize_y=True)
     rows = {}
-    for name, model, count in (("ours", ours, 5000), ("scikit-learn", theirs, 700)):
+    for name, model, count in (
+        ("ours, 5,000", ours, 5000),
+        ("ours", ours, 700),
+        ("scikit-learn", theirs, 700),
+    ):
         began = time.perf_counter()
         model.fit(X[:count], y[:count])
         rows[name] = {"points": count, "fit, s": time.perf_counter() - began}
-    seconds, _ = interleaved(
-        {"ours": lambda: ours.predict(X), "theirs": lambda: theirs.predict(X[:1])}, 1
-    )
-    rows["ours"]["predict, us"], rows["scikit-learn"]["predict, us"] = (
-        seconds["ours"] * 1e6 / len(X),
-        seconds["theirs"] * 1e6,
-    )
-    table("A Gaussian process in 7 dimensions; one prediction as a subchain would make it", rows)
+        seconds, _ = interleaved(
+            {"one": lambda m=model: m.predict(X[:1]), "batch": lambda m=model: m.predict(X)}, 1
+        )
+        rows[name]["one call, us"] = seconds["one"] * 1e6
+        rows[name]["a point of a batch, us"] = seconds["batch"] * 1e6 / len(X)
+    table("A Gaussian process in 7 dimensions", rows)
 
 
 def checkpoint():

@@ -61,6 +61,7 @@ def test_derived_multivariate_values(observation, row, exact):
         (lambda x: 10 ** N(x / 10, 1), 30, stats.lognorm(np.log(10), 0, 10).logpdf(30)),
         (lambda x: abs(N(x / 10, 1)), 0.4, stats.foldnorm(1).logpdf(0.4)),
         (lambda x: pt.maximum(N(x, 9), 0), 0, norm(10, 9).logcdf(0)),
+        (lambda x: pt.minimum(N(x, 9), 1) / 4, 0.25, norm(10, 9).logsf(1)),
         (lambda x: 0.1 * pm.Censored.dist(N(x, 9), 3, None), 0.3, norm(10, 9).logcdf(3)),
         (lambda x: 0.1 * pm.Censored.dist(N(x, 9), 3, None), 0.5, norm(1, 0.9).logpdf(0.5)),
         (lambda x: 5 * pt.round(N(x, 1)), 50, np.log(2 * norm.cdf(0.5) - 1)),

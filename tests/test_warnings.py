@@ -39,7 +39,7 @@ def test_noise_once_in_each_run(step, harm, warned):
         method = step()
         for runs, cores in enumerate((1, 2), 1):
             sample(method, chains=2, cores=cores, draws=200)
-            assert count(warned, "more particles") == count(warned, harm) == runs
+            assert count(warned, "more simulations") == count(warned, harm) == runs
 
 
 def test_a_stuck_chain_without_tuning(warned):

@@ -79,10 +79,10 @@ class Evaluator:
     def explain(self, failure: Failure) -> str:
         """What went wrong and where, as a clause. For a fault, a filter is run once more."""
         estimate, point, seed = failure
-        detail = estimate.detail
-        if estimate.is_fault:
-            detail = self._likelihood.explained(estimate, self._arguments_at(point), seed)
-        return f"at {self.describe(point)}, {detail}"
+        place = f", at {self.describe(point)}"
+        if not estimate.is_fault:
+            return estimate.detail + place
+        return self._likelihood.explained(estimate, self._arguments_at(point), seed, place)
 
     def _estimate(self, point: np.ndarray, seed: Seed) -> Estimate:
         self._start(point, seed)

@@ -83,14 +83,14 @@ class Likelihood:
         term = self.terms[part[0]]
         return term(arguments, generator(*seed, *part) if term.noisy else None)
 
-    def explained(self, fault: Estimate, arguments: Arguments, seed: Seed) -> str:
-        """The detail of a fault, with its cause. That may take as long as the call did."""
+    def explained(self, fault: Estimate, arguments: Arguments, seed: Seed, place: str = "") -> str:
+        """A fault's detail, `place`, and its cause. That may take as long as the call did."""
         for k, replicate in self.parts:
             term = self.terms[k]
             if fault.detail.startswith(f"{term.name!r}: "):
                 if cause := term.explain(arguments[k], generator(*seed, k, replicate)):
-                    return f"{fault.detail}: {cause}"
-        return fault.detail
+                    return f"{fault.detail}{place}: {cause}"
+        return fault.detail + place
 
     @property
     def noise_remedy(self) -> str:

@@ -87,8 +87,8 @@ def atoms(variable: Variable) -> list[Variable]:
         own = [inputs[-1]]
     elif name == "Clip" or family(variable) == "Censored":
         own = [bound for bound in inputs[-2:] if bound is not inputs[0]]
-    elif name == "Switch":
-        own = [branch for branch in inputs[1:] if not is_random(branch)]
+    elif name in ("Switch", "Maximum", "Minimum"):
+        own = [operand for operand in inputs[name == "Switch" :] if not is_random(operand)]
     elif not is_draw(variable):
         return []
     inner = [atom for operand in random_operands(variable) for atom in atoms(operand)]

@@ -30,9 +30,11 @@ def no_start(chain: Chain, centre: np.ndarray) -> ValueError:
         text += f" The prior is zero around {evaluator.describe(centre)}."
     else:
         which = "The try that came furthest" if furthest.estimate.progress else "The first try"
-        text += f" {which} was {evaluator.explain(furthest)}."
+        text += f" {which} ended so: {evaluator.explain(furthest)}."
     if fault and furthest and not furthest.estimate.is_fault:
-        text += f" {evaluator.faults} tries gave NaN or +inf, the first {evaluator.explain(fault)}."
+        text += (
+            f" {evaluator.faults} tries gave NaN or +inf. The first: {evaluator.explain(fault)}."
+        )
     text += " Check the model and the data, or pass initvals= to pm.sample."
     if evaluator.noisy and furthest and not furthest.estimate.is_fault:
         text += f" The estimate can also be zero by chance. {evaluator.noise_remedy}"

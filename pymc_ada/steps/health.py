@@ -95,7 +95,7 @@ class Health:
         elif evaluator.first_fault and "fault" not in self._raised:
             self._warn(
                 "fault",
-                f"the likelihood was NaN or +inf {evaluator.explain(evaluator.first_fault)}. "
+                f"the likelihood was NaN or +inf: {evaluator.explain(evaluator.first_fault)}. "
                 "Such proposals are rejected, and counted in sample_stats['faults']. If those "
                 "values are impossible, return -inf there or narrow the priors.",
             )
