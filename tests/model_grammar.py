@@ -53,7 +53,7 @@ GRAMMAR = {
         "table[-1 - {int} % 2]", "({vector})[{int} % 3]", "({vector}).max()",
         "m.sqrt(abs({exact}))",
         "(2.0 ** ({int} % 5 - 2))", "m.floor(m.log10(10.0 ** ({int} % 4)))", "({bool} / 3)",
-        "m.log2(2.0 ** ({int} % 6))", "({vector}).shape[0] / 2",
+        "m.log2(2.0 ** ({int} % 6))", "m.array(({vector}).shape[0] / 2)",
     ],
     "vector": [
         "v", "m.array([0.5, -1.0, 2.0])", "table[:3]", "({vector} * {exact})",
@@ -192,7 +192,7 @@ def multivariate(rng):
 
 
 def coarsened(rng):
-    name, how = pick(rng, ["Normal", "Laplace", "Logistic"]), pick(rng, range(6))
+    name, how = pick(rng, ["Normal", "Laplace", "Logistic"]), pick(rng, range(9))
     make, twin = CONTINUOUS[name]
     forward, density = [
         (lambda L, u: abs(u), lambda d, y: d.pdf(y) + d.pdf(-y)),
@@ -200,6 +200,18 @@ def coarsened(rng):
         (lambda L, u: L.floor(2 * u), lambda d, y: d.cdf((y + 1) / 2) - d.cdf(y / 2)),
         (lambda L, u: L.maximum(u, 0), lambda d, y: d.pdf(y) if y else d.cdf(0)),
         (lambda L, u: L.minimum(u, 1) / 3, lambda d, y: 3 * d.pdf(3 * y) if y < 1 / 3 else d.sf(1)),
+        (
+            lambda L, u: L.maximum(L.round(u), 0),
+            lambda d, y: d.cdf(y + 0.5) - (y > 0) * d.cdf(y - 0.5),
+        ),
+        (
+            lambda L, u: L.ceil(L.minimum(1 - u, 2)),
+            lambda d, y: d.cdf(2 - y) - (y < 2) * d.cdf(1 - y),
+        ),
+        (
+            lambda L, u: L.floor(L.exp(u / 4)),
+            lambda d, y: d.cdf(4 * np.log(y + 1)) - (y and d.cdf(4 * np.log(y))),
+        ),
         (lambda L, u: 1 * (u > 0.5), lambda d, y: d.sf(0.5) if y else d.cdf(0.5)),
     ][how]
     return Columns(

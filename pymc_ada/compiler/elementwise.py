@@ -49,7 +49,12 @@ def _round_half_away(x: Expr) -> Expr:
 
 
 def _variadic(combine: Callable[[Expr, Expr], Expr]) -> Callable[..., Expr]:
-    return lambda *terms: reduce(combine, terms)
+    def combined(*terms: Expr) -> Expr:
+        # A pair in a fixed order is shared more often. Reordering more would change the rounding.
+        is_pair = len(terms) == 2
+        return reduce(combine, sorted(terms, key=lambda term: is_pair and term.per_particle))
+
+    return combined
 
 
 def _cast(input_dtype: str, output_dtype: str, x: Expr) -> Expr:

@@ -34,6 +34,7 @@ from pymc_ada.likelihoods.distributions import (
     nearest_draws,
     random_operands,
 )
+from pymc_ada.likelihoods.rounded import as_rounded, log_mass
 
 # The operations that PyMC scores rightly whatever the distribution beneath them.
 _KEEPING_ATOMS = ("Switch", "Clip", "RoundHalfToEven", "GT", "GE", "LT", "LE", "Invert", "Identity")
@@ -100,13 +101,20 @@ def _pymc_logp(source: Variable, value: Variable) -> Variable:
     if any(draw in own for draw in draws_in(list(hidden))):
         raise NoDensityError("one draw depends on another inside an expression")
     [dist] = rebuild([source], hidden)
+    rounded = None
     if not is_draw(dist):
         [dist] = rebuild([dist], {}, maximum_as_clip)
-        _check_derivable(dist)
+        rounded = as_rounded(dist)
+        if rounded and not has_independent_elements(rounded.continuous):
+            raise NoDensityError("a multivariate draw is rounded")
+        _check_derivable(rounded.continuous if rounded else dist, transformed=bool(rounded))
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "RandomVariables .* were found")
-            logp = pm.logp(dist, value.astype(dist.dtype), warn_rvs=False)
+            if rounded:
+                logp = log_mass(rounded, value)
+            else:
+                logp = pm.logp(dist, value.astype(dist.dtype), warn_rvs=False)
     except (NotImplementedError, RuntimeError) as error:
         raise NoDensityError(f"PyMC says: {str(error).splitlines()[0]}") from error
     [logp] = rebuild([logp], {}, fold_static_shape)

@@ -211,7 +211,8 @@ class _Search:
         if name == "Cast":
             [operand] = inputs
             is_whole = not is_float(operand) or op_name(operand.owner) in ROUNDINGS
-            return 0 if is_float(variable) or (is_whole and variable.dtype == "int64") else None
+            is_wide = variable.dtype == "int64" or operand.dtype == "bool"
+            return 0 if is_float(variable) or (is_whole and is_wide) else None
         if name in _UNARY:
             return 0
         if name not in _BINARY or variable.dtype == "bool":
