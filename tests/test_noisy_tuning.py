@@ -8,19 +8,19 @@ from scipy import stats
 from support import assert_moments, draws, sample, stat
 
 import pymc_ada as ada
-from pymc_ada.mcmc.region import Frame
-from pymc_ada.mcmc.survey import Survey
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning.search.response_surface import ResponseSurface
 
 
 def surveyed(log_density, dim, noise_sd, rng):
     """The survey when it has ended, from a design that is off centre and of the wrong shape."""
-    design = Frame.of(np.full(dim, 2.0), np.eye(dim))
+    design = Whitening.of(np.full(dim, 2.0), np.eye(dim))
     points = design.centre + rng.standard_normal((60, dim))
 
     def values(points):
         return log_density(points) + noise_sd * rng.standard_normal(len(points))
 
-    survey = Survey(design, points, values(points), noise_sd)
+    survey = ResponseSurface(design, points, values(points), noise_sd)
     for _ in range(40):
         if survey.converged or survey.failed:
             return survey
@@ -33,7 +33,7 @@ def surveyed(log_density, dim, noise_sd, rng):
 def test_a_survey_finds_the_centre_and_width_of_a_normal(dim, noise_sd):
     rng = np.random.default_rng(dim)
     root = np.linalg.qr(rng.standard_normal((dim, dim)))[0] * np.geomspace(0.5, 4, dim)
-    exact = Frame.of(np.zeros(dim), root @ root.T)
+    exact = Whitening.of(np.zeros(dim), root @ root.T)
     survey = surveyed(lambda x: -0.5 * exact.squared_radii(x), dim, noise_sd, rng)
     assert survey.converged
     assert exact.squared_radii(survey.mean) < 1e-6 + noise_sd

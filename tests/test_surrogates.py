@@ -6,9 +6,9 @@ from scipy.optimize import approx_fprime
 from sklearn.base import clone
 
 import pymc_ada as ada
-from pymc_ada.mcmc.adaptation import AdaptiveMetropolis
 from pymc_ada.surrogates import hyperparameters
 from pymc_ada.surrogates.linear_algebra import quadratic_features
+from pymc_ada.tuning.adaptive_metropolis import AdaptiveMetropolis
 
 RNG = np.random.default_rng(0)
 

@@ -1,11 +1,13 @@
 """Small utilities on PyTensor graphs."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
@@ -101,6 +103,27 @@ def is_draw(variable: Variable) -> bool:
 
 def draws_in(graphs: Iterable[Variable], blockers: Sequence[Variable] = ()) -> list[Variable]:
     return [v for v in ancestors(graphs, blockers=blockers) if is_draw(v) and v not in blockers]
+
+
+def digest_of(outputs: Sequence[Variable], blockers: Sequence[Variable] = ()) -> bytes:
+    """Equal for graphs that were built alike, by one version of PyTensor."""
+    digests = {variable: f"{variable.name}".encode() for variable in blockers}
+
+    def digest(variable: Variable) -> bytes:
+        if variable in digests:
+            return digests[variable]
+        if isinstance(variable, Constant) and hasattr(variable.type, "dtype"):
+            return np.asarray(variable.data).tobytes()
+        return b"" if is_generator(variable) else f"{variable.name}".encode()
+
+    for node in toposort(outputs, blockers=blockers):
+        op = node.op
+        label = f"{op}" if op_name(node) in (*INDEXING, "DimShuffle") else op_name(node)
+        inner = digest_of(op.inner_outputs) if isinstance(op, OpFromGraph) else b""
+        parts = [f"{label}{getattr(op, 'axis', '')}".encode(), inner, *map(digest, node.inputs)]
+        for k, output in enumerate(node.outputs):
+            digests[output] = hashlib.sha256(b"|".join([*parts, b"%d" % k])).digest()
+    return hashlib.sha256(b"|".join(map(digest, outputs))).digest()
 
 
 def has_dims(variable: Any) -> bool:

@@ -10,21 +10,19 @@ import importlib
 import logging
 import os
 import stat
-import sys
 import types
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import llvmlite.binding
 import numba
 from numba.core.caching import FunctionCache
 
 from pymc_ada.compiler.native import OPTIONS
+from pymc_ada.evaluation.environment import environment
 
 _RUNTIME = "pymc_ada.compiler.runtime"
 _OWNER_ONLY = 0o700
-_PACKAGE = Path(__file__).parents[1]
 
 
 def _cache_folder() -> Path:
@@ -33,13 +31,8 @@ def _cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pymc_ada"
 
 
-@functools.cache
 def _environment_digest() -> bytes:
-    processor = llvmlite.binding.get_host_cpu_name()
-    digest = hashlib.sha256(f"{numba.__version__} {sys.version} {processor}".encode())
-    for path in sorted(_PACKAGE.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.digest()
+    return repr(environment()).encode()
 
 
 def _name_for(text: str) -> str:

@@ -9,7 +9,7 @@ import pymc as pm
 from pymc_ada.arguments import whole_number
 from pymc_ada.diagnostics.fresh_calls import evaluate
 from pymc_ada.diagnostics.results import reopen
-from pymc_ada.mcmc.moves import Route
+from pymc_ada.mcmc.proposal import Route
 from pymc_ada.steps.recorded import own_stats
 
 
@@ -30,13 +30,13 @@ def case_table(
     per_case = whole_number("budget", budget, 8) // 8
     stats, rng = own_stats(result), np.random.default_rng(random_seed)
     cases, routes = stats["case"].values.ravel(), stats["route"].values.ravel()
-    if not cases.any():
+    if not (cases > 0).any():
         raise ValueError("result= chose no cases: pass a run of ada.ADA that had a surrogate.")
     target, run = reopen(result, model, expensive)
     table = pd.DataFrame(index=pd.RangeIndex(1, 5, name="case"))
     for case in table.index:
         rows = np.flatnonzero(cases == case)
-        table.loc[case, "share"] = len(rows) / np.count_nonzero(cases)
+        table.loc[case, "share"] = len(rows) / np.count_nonzero(cases > 0)
         if not len(rows):
             continue
         tested = rng.permutation(rows)[:per_case]

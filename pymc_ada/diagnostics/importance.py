@@ -5,42 +5,46 @@ from typing import Any
 import numpy as np
 
 from pymc_ada.diagnostics.fresh_calls import evaluate
-from pymc_ada.mcmc.region import Frame
 from pymc_ada.model.target import Target
+from pymc_ada.surrogates.whitening import Whitening
 
 _DEGREES = 6.0
 
 
-def _log_proposal(frames: list[Frame], counts: list[int], points: np.ndarray) -> np.ndarray:
+def _log_proposal(whitenings: list[Whitening], counts: list[int], points: np.ndarray) -> np.ndarray:
     """The mixture of all the Student-t distributions that were drawn from."""
     terms = [
-        np.log(count) - np.linalg.slogdet(frame.root)[1] + frame.log_student(_DEGREES, points)
-        for frame, count in zip(frames, counts)
+        np.log(count)
+        - np.linalg.slogdet(whitening.root)[1]
+        + whitening.log_student(_DEGREES, points)
+        for whitening, count in zip(whitenings, counts)
     ]
     return np.logaddexp.reduce(terms, axis=0)
 
 
-def _moved_towards(frame: Frame, points: np.ndarray, log_weights: np.ndarray) -> Frame:
+def _moved_towards(whitening: Whitening, points: np.ndarray, log_weights: np.ndarray) -> Whitening:
     """As far as the weights can be believed."""
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
-    trust = 1 / (1 + 5 * len(frame.centre) * (weights @ weights))
-    centre = frame.centre + trust * (weights @ points - frame.centre)
+    trust = 1 / (1 + 5 * len(whitening.centre) * (weights @ weights))
+    centre = whitening.centre + trust * (weights @ points - whitening.centre)
     covariance = ((points - centre).T * weights) @ (points - centre)
-    return Frame.of(centre, trust * covariance + (1 - trust) * frame.root @ frame.root.T)
+    return Whitening.of(
+        centre, trust * covariance + (1 - trust) * whitening.root @ whitening.root.T
+    )
 
 
 def importance_sample(
     target: Target, draws: np.ndarray, budget: int, rng: np.random.Generator, executor: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points, their log-likelihoods, and the rest of their log-weights."""
-    frames, counts = [Frame.around(draws)], [budget // 3, budget - budget // 3]
+    whitenings, counts = [Whitening.around(draws)], [budget // 3, budget - budget // 3]
     points, log_priors, logliks = np.empty((0, len(target.labels))), np.empty(0), np.empty(0)
     for count in counts:
         if len(points):
-            log_weights = log_priors + logliks - _log_proposal(frames, counts, points)
-            frames.append(_moved_towards(frames[0], points, log_weights))
-        new = frames[-1].student_draws(_DEGREES, count, rng)
+            log_weights = log_priors + logliks - _log_proposal(whitenings, counts, points)
+            whitenings.append(_moved_towards(whitenings[0], points, log_weights))
+        new = whitenings[-1].student_draws(_DEGREES, count, rng)
         priors, values = np.array([target(point) for point in new]), np.full(count, -np.inf)
         values[priors > -np.inf] = evaluate(target, new[priors > -np.inf], rng, executor)
         points, log_priors, logliks = (
@@ -50,4 +54,4 @@ def importance_sample(
         )
         if not np.isfinite(logliks).any():
             raise ValueError("The likelihood is zero wherever result= has been: check model=.")
-    return points, logliks, log_priors - _log_proposal(frames, counts, points)
+    return points, logliks, log_priors - _log_proposal(whitenings, counts, points)

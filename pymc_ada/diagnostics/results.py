@@ -8,9 +8,10 @@ import pymc as pm
 import xarray as xr
 
 from pymc_ada.compat import group
+from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.model.target import Target
 from pymc_ada.steps import stats as stat_format
-from pymc_ada.steps.recorded import RecordedRun, matched, own_stats, read_run, recorded_points
+from pymc_ada.steps.recorded import matched, own_stats, read_run, recorded_points
 
 
 def posterior_of(result: Any, argument: str = "result") -> xr.Dataset:

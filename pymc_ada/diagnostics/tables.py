@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_ada.compat import arviz, monte_carlo_errors
 from pymc_ada.diagnostics.results import components_by_run, posterior_of
-from pymc_ada.mcmc.moves import Route
+from pymc_ada.mcmc.proposal import Route
 from pymc_ada.steps.stats import sample_stats
 
 _COSTS = ["calls", "training_calls", "tuning_seconds"]
@@ -17,18 +17,17 @@ _COSTS += ["metropolis_moves", "early_rejections", "early_acceptances", "exact"]
 
 
 def _own_costs(stats: xr.Dataset) -> dict[str, Any]:
-    first, route = stats.isel(draw=0), stats["route"].values
+    first, route = stats.isel(draw=0), pd.Series(stats["route"].values.ravel())
+    route = route[route != Route.UNKNOWN]
     tuning_calls = (first["calls_so_far"] - first["likelihood_calls"]).sum()
     return {
         "seconds": float(stats["seconds"].sum()),
         "calls": int(stats["likelihood_calls"].sum()),
         "training_calls": int(tuning_calls + stats["training_calls"].max()),
         "tuning_seconds": float((first["seconds_so_far"] - first["seconds"]).sum()),
-        "metropolis_moves": np.mean(route == Route.METROPOLIS),
-        "early_rejections": np.isin(
-            route, [Route.STAGE_ONE_REJECTION, Route.EARLY_REJECTION]
-        ).mean(),
-        "early_acceptances": np.mean(route == Route.EARLY_ACCEPTANCE),
+        "metropolis_moves": (route == Route.METROPOLIS).mean(),
+        "early_rejections": route.isin([Route.STAGE_ONE_REJECTION, Route.EARLY_REJECTION]).mean(),
+        "early_acceptances": (route == Route.EARLY_ACCEPTANCE).mean(),
         "exact": bool(stats["ada_exact"].all()),
     }
 

@@ -1,34 +1,16 @@
-"""Evaluations kept in an SQLite file as they finish. docs/long-runs.md gives the format."""
+"""The SQLite file that keeps a run as it goes: connections, locks and errors."""
 
 import contextlib
-import json
-import math
 import os
 import sqlite3
 import threading
 import weakref
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
+from pymc_ada.evaluation import checkpoint_format
 
-from pymc_ada.evaluation.likelihood import Estimate, Seed
-
-FORMAT_VERSION = 2
-_APPLICATION_ID = int.from_bytes(b"pADA", "big")
-_SCHEMA = (
-    "CREATE TABLE run (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    """CREATE TABLE evaluations (
-        chain INTEGER NOT NULL, iteration INTEGER NOT NULL, slot INTEGER NOT NULL,
-        point BLOB NOT NULL, value REAL, detail TEXT NOT NULL,
-        PRIMARY KEY (chain, iteration, slot, point)) WITHOUT ROWID""",
-    """CREATE TABLE draws (
-        chain INTEGER NOT NULL, iteration INTEGER NOT NULL, tuning INTEGER NOT NULL,
-        point BLOB NOT NULL, PRIMARY KEY (chain, iteration)) WITHOUT ROWID""",
-    f"PRAGMA application_id = {_APPLICATION_ID}",
-    f"PRAGMA user_version = {FORMAT_VERSION}",
-)
 _REMEDIES = {
     "FULL": "the disk is full. Free some space and run again; what is stored is intact",
     "IOERR": "the disk failed or is full. Mend that and run again; what is stored is intact",
@@ -43,30 +25,12 @@ class CheckpointError(ValueError):
     """A checkpoint cannot be used; the message says why."""
 
 
-class StoredEvaluation(NamedTuple):
-    seed: Seed
-    point: np.ndarray
-    value: float
-
-
-def _packed(point: np.ndarray) -> bytes:
-    return point.astype("<f8").tobytes()
-
-
-def _unpacked(blob: bytes) -> np.ndarray:
-    return np.frombuffer(blob, "<f8").astype(float)
-
-
-def _number(stored: float | None) -> float:
-    return math.nan if stored is None else stored  # SQLite turns NaN into NULL.
-
-
 class Checkpoint:
     """Connects when it is used, so it may be closed at any time, as it is before a fork."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._lock = threading.RLock()  # An executor's threads store results too.
-        self._draws: list[tuple[Any, ...]] = []
+        self._is_writable = False
         self._connection: sqlite3.Connection | None = None
         self.path = Path(path).expanduser().absolute()
         _alive.add(self)
@@ -117,15 +81,11 @@ class Checkpoint:
             ).fetchone()
             if not tables and self.path.stat().st_size != 1:  # SQLite takes one byte for empty.
                 return {}
-            if application != _APPLICATION_ID:
+            if application != checkpoint_format.APPLICATION_ID:
                 raise self.refuse(_REMEDIES["NOTADB"])
-            if version > FORMAT_VERSION:
+            if version > checkpoint_format.VERSION:
                 raise self.refuse(f"its format, version {version}, needs a newer pymc_ada")
-            return {key: json.loads(value) for key, value in self._db.execute("SELECT * FROM run")}
-
-    def version(self) -> int:
-        with self._explained():
-            return int(self._db.execute("PRAGMA user_version").fetchone()[0])
+            return checkpoint_format.description(self._db)
 
     def check_integrity(self) -> None:
         with self._explained():
@@ -139,13 +99,30 @@ class Checkpoint:
         with self._explained(), self._db:
             self._db.execute("BEGIN IMMEDIATE")
             if not self.description():
-                for statement in _SCHEMA:
-                    self._db.execute(statement)
-                rows = [(key, json.dumps(value)) for key, value in description.items()]
-                self._db.executemany("INSERT INTO run VALUES (?, ?)", rows)
+                checkpoint_format.create(self._db, description)
         return self.description()
 
-    def open_for_writing(self) -> None:
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[sqlite3.Connection]:
+        """One consistent view, though another process may migrate the file meanwhile."""
+        with self._explained(), self._db:
+            self._db.execute("BEGIN")
+            yield self._db
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[sqlite3.Connection]:
+        """One transaction. The first brings a file of an older version up to date."""
+        with self._explained():
+            if not self._is_writable:
+                self._use_write_ahead_log()
+            with self._db:
+                self._db.execute("BEGIN IMMEDIATE")
+                if not self._is_writable:
+                    checkpoint_format.migrate(self._db)
+                yield self._db
+            self._is_writable = True
+
+    def _use_write_ahead_log(self) -> None:
         # With a write-ahead log, a commit survives a killed process without waiting for the disk.
         with self._explained():
             for attempts_left in range(1000, -1, -1):
@@ -158,56 +135,11 @@ class Checkpoint:
                         raise
                     threading.Event().wait(0.01)
 
-    def find(self, seed: Seed, point: np.ndarray) -> Estimate | None:
-        """The point may differ by rounding, as it does on another machine."""
-        query = "SELECT point, value, detail FROM evaluations "
-        query += "WHERE chain = ? AND iteration = ? AND slot = ?"
-        with self._explained():
-            rows = self._db.execute(query, seed).fetchall()
-        for stored, value, detail in rows:
-            if np.all(np.abs(_unpacked(stored) - point) <= 1e-10 * np.abs(point) + 1e-13):
-                return Estimate(_number(value), detail)
-        return None
-
-    def store(self, seed: Seed, point: np.ndarray, estimate: Estimate) -> None:
-        with self._explained(), self._db:
-            self._db.execute("BEGIN IMMEDIATE")
-            row = (*seed, _packed(point), estimate.value, estimate.detail)
-            self._db.execute("INSERT OR IGNORE INTO evaluations VALUES (?, ?, ?, ?, ?, ?)", row)
-            draws, self._draws = self._draws, []
-            self._db.executemany("INSERT OR REPLACE INTO draws VALUES (?, ?, ?, ?)", draws)
-
-    def note_draw(self, chain: int, iteration: int, tuning: bool, point: np.ndarray) -> None:
-        """A draw can be replayed from evaluations, so it can wait to go with the next one."""
-        with self._lock:
-            self._draws.append((chain, iteration, tuning, _packed(point)))
-
-    def was_tuning(self, chain: int, iteration: int) -> bool | None:
-        """None if that iteration is not known to have ended."""
-        with self._explained():
-            query = "SELECT tuning FROM draws WHERE chain = ? AND iteration = ?"
-            row = self._db.execute(query, (chain, iteration)).fetchone()
-        return None if row is None else bool(row[0])
-
-    def evaluations(self, finite_limit: int | None = None) -> list[StoredEvaluation]:
-        """All evaluations in order or, with a limit, the latest finite ones."""
-        query = "SELECT chain, iteration, slot, point, value FROM evaluations"
-        if finite_limit is not None:
-            query += f" WHERE abs(value) < 1e300 ORDER BY iteration DESC LIMIT {finite_limit:d}"
-        with self._explained():
-            rows = self._db.execute(query).fetchall()
-        return [StoredEvaluation(row[:3], _unpacked(row[3]), _number(row[4])) for row in rows]
-
-    def draws(self) -> list[tuple[int, int, bool, np.ndarray]]:
-        with self._explained():
-            rows = self._db.execute("SELECT * FROM draws").fetchall()
-        return [(chain, k, bool(tuning), _unpacked(point)) for chain, k, tuning, point in rows]
-
     def close(self) -> None:
         with self._lock:
             if self._connection is not None:
                 self._connection.close()
-            self._connection = None
+            self._connection, self._is_writable = None, False
 
 
 _alive: weakref.WeakSet[Checkpoint] = weakref.WeakSet()

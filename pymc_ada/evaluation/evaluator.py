@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ada.evaluation.checkpoint import Checkpoint, CheckpointError
+from pymc_ada.evaluation.chain_store import ChainStore, NotStoredError
+from pymc_ada.evaluation.checkpoint import CheckpointError
 from pymc_ada.evaluation.likelihood import Arguments, Estimate, Likelihood, Seed
+from pymc_ada.evaluation.seeds import RESTART_SLOTS, Stream, generator
 from pymc_ada.evaluation.workers import Workers
 
 
@@ -35,16 +37,16 @@ class Evaluator:
         arguments_at: Callable[[np.ndarray], Arguments],
         describe: Callable[[np.ndarray], str],
         chain_key: int,
-        checkpoint: Checkpoint | None = None,
+        store: ChainStore | None = None,
         workers: Workers | None = None,
     ) -> None:
         self._likelihood, self._arguments_at, self.describe = likelihood, arguments_at, describe
-        self._chain_key, self._checkpoint, self._workers = chain_key, checkpoint, workers
+        self._chain_key, self._store, self._workers = chain_key, store, workers
+        self._first_slot = 0
         self._ahead: dict[tuple[Seed, bytes], Future[Estimate]] = {}
         self.noisy = likelihood.noisy
         self.capacity = workers.capacity() if workers else 0
         self._recount_at = 0.0
-        self.replaying = False  # Whether the checkpoint must hold every estimate asked for.
         self.calls = self.faults = self.discarded = 0
         self.first_fault: Failure | None = None
         self.furthest_failure: Failure | None = None
@@ -54,15 +56,30 @@ class Evaluator:
     def started(self) -> int:
         return len(self._ahead)
 
+    def _seed(self, iteration: int, slot: int) -> Seed:
+        return self._chain_key, iteration, self._first_slot + slot
+
+    def rng(self, iteration: int, stream: Stream) -> np.random.Generator:
+        return generator(*self._seed(iteration, stream))
+
+    def restart(self, number: int) -> None:
+        """Use random numbers that are independent of all that earlier restarts stored."""
+        self._first_slot = number * RESTART_SLOTS
+        self._ahead.clear()
+        self.forget_faults()
+
+    def forget_faults(self) -> None:
+        self.first_fault = None
+
     def __call__(self, point: np.ndarray, iteration: int, slot: int) -> float:
         """The log-likelihood; a fault comes back as NaN."""
-        seed = self._chain_key, iteration, slot
+        seed = self._seed(iteration, slot)
         try:
             estimate = self._estimate(point, seed)
         except Exception as error:
-            if not isinstance(error, CheckpointError):
+            if not isinstance(error, CheckpointError | NotStoredError):
                 error.add_note(f"The likelihood was being evaluated at {self.describe(point)}.")
-            if self._checkpoint:
+            if self._store:
                 wait(self._ahead.values())  # Let the calls in flight be stored.
             raise
         self.calls += 1
@@ -88,35 +105,30 @@ class Evaluator:
         self._start(point, seed)
         if (future := self._ahead.pop((seed, point.tobytes()), None)) is not None:
             return future.result()
-        estimate = self._checkpoint.find(seed, point) if self._checkpoint else None
-        if estimate is None and self._checkpoint and self.replaying:
-            raise self._checkpoint.refuse(
-                f"this run departs from the stored one at iteration {seed[1]}, so its initvals, "
-                "training run, other steps or library versions differ. Undo the change, or choose "
-                "another path and pass this one as training="
-            )
-        if estimate is None:
+        if self._store is None:
+            return self._likelihood(self._arguments_at(point), seed)
+        if (estimate := self._store.find(seed, point)) is None:
+            if self._store.is_replaying:
+                raise NotStoredError
+            self._store.flush()
             estimate = self._likelihood(self._arguments_at(point), seed)
-            self._store(seed, point, estimate)
+            self._store.hold(seed, point, estimate)
         return estimate
 
-    def _store(self, seed: Seed, point: np.ndarray, estimate: Estimate) -> None:
-        if self._checkpoint:
-            self._checkpoint.store(seed, point, estimate)
-
     def _start(self, point: np.ndarray, seed: Seed) -> bool:
-        if self._workers is None or self.replaying or (seed, point.tobytes()) in self._ahead:
+        if self._workers is None or (seed, point.tobytes()) in self._ahead:
             return False
-        if self._checkpoint and self._checkpoint.find(seed, point) is not None:
+        store = self._store
+        if store and (store.is_replaying or store.find(seed, point) is not None):
             return False
-        store = functools.partial(self._store, seed, point)
-        future = self._workers.submit(self._arguments_at(point), seed, store)
+        finished = functools.partial(store.add, seed, point) if store else lambda _: None
+        future = self._workers.submit(self._arguments_at(point), seed, finished)
         self._ahead[seed, point.tobytes()] = future
         return True
 
     def start(self, point: np.ndarray, iteration: int, slot: int) -> bool:
         """Begin an evaluation that may be asked for later. False if there is no need to."""
-        return self._start(point, (self._chain_key, iteration, slot))
+        return self._start(point, self._seed(iteration, slot))
 
     def discard_ahead(self) -> None:
         """Give up on what was started and not asked for. It is still stored when it ends."""
@@ -130,9 +142,14 @@ class Evaluator:
             self.start(point, iteration, slot)
         return [self(point, iteration, slot) for slot, point in enumerate(points, first_slot)]
 
+    def flush(self) -> None:
+        """Store the latest evaluation, which would otherwise wait for its draw or the next call."""
+        if self._store:
+            self._store.flush()
+
     def close(self) -> None:
-        if self._checkpoint:
+        if self._store:
             wait(self._ahead.values())
-            self._checkpoint.close()
+            self._store.checkpoint.close()
         if self._workers:
             self._workers.close()

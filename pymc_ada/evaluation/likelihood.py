@@ -4,7 +4,7 @@ import functools
 import math
 import multiprocessing
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -34,7 +34,9 @@ class Term:
     replicates: int = 1
     threads: int | None = 1  # For the replicates; None means the free cores.
     data: Sequence[Any] = ()  # The arrays that it is known to be bound to.
-    effort = ""  # The settings that change an estimate but not what it estimates.
+    options: Mapping[str, Any] = {}  # Those that change an estimate but not what it estimates.
+    defaults: Mapping[str, Any] = {}  # The values of those that mean that the user chose none.
+    definition = ""  # A digest of what it computes, if that can be seen.
     noise_remedy = "average more simulations in each call"
 
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:

@@ -1,11 +1,26 @@
 """A generator for each iteration and each call, made from a few whole numbers."""
 
+import enum
 import hashlib
 import struct
 from typing import Any
 
 import numpy as np
 from numpy.random.bit_generator import ISpawnableSeedSequence
+
+# The seed of a call is (chain, iteration, slot).
+PROPOSAL_SLOT, CURRENT_SLOT, FIRST_SPARE_SLOT = range(3)
+RESTART_SLOTS = 2**32  # Each restart from a checkpoint shifts the slots by as many.
+
+
+class Stream(enum.IntEnum):
+    """Slots for the sampler's own random numbers, far above those of any call."""
+
+    MOVE = RESTART_SLOTS - 1
+    SEARCH = MOVE - 1
+    FIT = MOVE - 2
+    SELECTOR = MOVE - 3
+    LAPLACE = MOVE - 4
 
 
 class _Digest(ISpawnableSeedSequence):

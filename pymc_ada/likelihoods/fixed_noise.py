@@ -4,13 +4,11 @@ import functools
 import pickle
 import random
 import types
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.basic import Variable
 
 _DEEPEST = 4  # References to follow from a function, as in helper -> self -> settings -> rng.
 _LONGEST = 100  # A longer collection holds data.
@@ -57,14 +55,3 @@ def generator_states(function: Any) -> list[bytes]:
     own = [g for g in _generators_of(function) if not isinstance(g, random.SystemRandom)]
     states = [np.random.get_state(), random.getstate(), *own]  # noqa: NPY002
     return [pickle.dumps(state) for state in states]
-
-
-def constants_of(outputs: Sequence[Variable], blockers: Sequence[Variable] = ()) -> list[bytes]:
-    """Equal for two graphs that were built alike."""
-    found = []
-    for variable in ancestors(outputs, blockers=blockers):
-        if isinstance(variable, Constant) and hasattr(variable.type, "dtype"):
-            found.append(np.asarray(variable.data).tobytes())
-        elif variable.owner and isinstance(variable.owner.op, OpFromGraph):
-            found += [] if variable in blockers else constants_of(variable.owner.op.inner_outputs)
-    return found

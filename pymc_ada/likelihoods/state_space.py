@@ -3,7 +3,7 @@
 import functools
 import types
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import pandas as pd
@@ -125,6 +125,8 @@ def StateSpace(
         threads,
         replace(form, covariates=needed),
         {key: state.type.shape for key, state in traced.states.items()},
+        {key: StateSpace.__kwdefaults__[key] for key in (*asdict(settings), "replicates")},  # type: ignore[index]
+        traced.definition,
     )
     declaration.series(*values)
 

@@ -1,7 +1,7 @@
 """A state-space model as a PyMC random variable: its likelihood and its simulation."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,8 @@ class StateSpaceDeclaration:
     threads: int | None
     format: SeriesFormat
     state_shapes: dict[str, tuple[int, ...]]
+    defaults: dict[str, Any]  # Like the next, as for a `Term`.
+    definition: str
     noisy: bool = True
 
     def series(self, observed: np.ndarray, schedule: Sequence[np.ndarray]) -> Series:
@@ -77,7 +79,9 @@ class FilterTerm(Term):
         self.filters, self.settings, self.series = declaration.filters, declaration.settings, series
         self._fixed_theta = theta
         self.data = [series.edges, series.data]
-        self.effort = f"{astuple(self.settings)} x {self.replicates}"
+        self.options = asdict(self.settings) | {"replicates": self.replicates}
+        self.defaults = declaration.defaults
+        self.definition = f"{declaration.definition} {series.substeps.sum()}"
         is_long = series.substeps.sum() * self.settings.particles >= _WORTH_A_THREAD
         self.threads = declaration.threads or (None if is_long and self.replicates > 1 else 1)
 

@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from pymc.model.core import BlockModelAccess
 from pytensor.graph.basic import Variable
 
-from pymc_ada.compiler.graph_tools import without_dims
-from pymc_ada.likelihoods.fixed_noise import constants_of, generator_states
+from pymc_ada.compiler.graph_tools import digest_of, without_dims
+from pymc_ada.likelihoods.fixed_noise import generator_states
 from pymc_ada.likelihoods.python_operators import numeric_operators
 
 _SYMBOL_HINT = (
@@ -78,8 +78,8 @@ def call_by_name(
     before = generator_states(function)
     # Twice, to see whether the function depends on anything but its arguments.
     first, second = (_traced(role, call) for _ in range(2))
-    constants = [constants_of(values_of(result), model_variables) for result in (first, second)]
-    if constants[0] != constants[1] or generator_states(function) != before:
+    digests = [digest_of(values_of(result), model_variables) for result in (first, second)]
+    if digests[0] != digests[1] or generator_states(function) != before:
         raise TypeError(
             f"`{role}` draws random numbers in Python, or gives another result at each call. It "
             "runs only when the model is declared, so all particles and all times would share one "

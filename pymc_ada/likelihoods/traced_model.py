@@ -43,6 +43,7 @@ class TracedModel:
     transition: list[Variable]
     proposal: list[Variable] | None
     observations: list[Variable]
+    definition: str  # A digest of what the user's functions returned, but for the proposal.
 
     @property
     def uses_time(self) -> bool:

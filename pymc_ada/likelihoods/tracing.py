@@ -1,5 +1,6 @@
 """Calling the user's functions on symbols, and checking what they return."""
 
+import hashlib
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Any
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_ada.compiler.graph_tools import draws_in, is_float, shape_of
+from pymc_ada.compiler.graph_tools import digest_of, draws_in, is_float, shape_of
 from pymc_ada.likelihoods.distributions import is_random, with_plain_draws
 from pymc_ada.likelihoods.dtypes import TruthValues, widened
 from pymc_ada.likelihoods.parameters import Parameters
@@ -82,6 +83,7 @@ class _Tracer:
         self._row = symbol("observed", row_shape)
         self._truths = TruthValues(self._booleans)
         self._draws: dict[str, list[Variable]] = {}
+        self._digests: dict[str, bytes] = {}
 
     def _check_names(self, names: list[Any]) -> None:
         if not self._names:
@@ -103,6 +105,7 @@ class _Tracer:
 
     def _prepared(self, role: str, outputs: Sequence[Variable]) -> list[Variable]:
         self._draws[role] = draws_in(outputs, self._parameters.model_variables)
+        self._digests[role] = digest_of(outputs, self._parameters.model_variables)
         for draw in self._draws[role]:
             if draw.name and hasattr(draw, "str_repr"):
                 raise ValueError(
@@ -211,6 +214,9 @@ class _Tracer:
         observations = self._observations(returned)
         self._check_shared_draws(states)
 
+        accumulators = repr(self._functions.accumulators).encode()
+        definition = hashlib.sha256(b"".join(self._digests.values()) + accumulators).hexdigest()
+
         proposal = None
         if self._functions.proposal is not None:
             row: Any = self._row
@@ -232,4 +238,5 @@ class _Tracer:
             transition=transition,
             proposal=proposal,
             observations=observations,
+            definition=definition,
         )

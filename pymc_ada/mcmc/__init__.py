@@ -1,1 +1,1 @@
-"""The samplers, on plain arrays in unconstrained coordinates."""
+"""The Markov chain, on plain arrays in unconstrained coordinates."""

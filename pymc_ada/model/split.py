@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.basic import conditional_logp
 from pytensor.compile.sharedvalue import SharedVariable
@@ -29,6 +30,14 @@ def compile_graph(inputs: Sequence[Variable], outputs: Any) -> Any:
         function = pm.compile(list(inputs), outputs, on_unused_input="ignore")
     function.trust_input = True
     return function
+
+
+def _digest(arrays: Sequence[Any]) -> float:
+    digest = hashlib.sha256()
+    for array in arrays:
+        values = np.asarray(array, dtype="<f8") + 0.0  # One zero, and below one NaN.
+        digest.update(np.where(np.isnan(values), np.nan, values).tobytes())
+    return float(int.from_bytes(digest.digest()[:6], "big"))
 
 
 def _is_declared(variable: Variable) -> bool:
@@ -156,8 +165,10 @@ class ModelSplit:
         ]
         observed = [rv for rv in model.observed_RVs if rv.name in ordinary]
         self._ordinary_data = [model.rvs_to_values[rv] for rv in observed]
-        # Data that reach a term through its arguments, where `fingerprint` does not see them.
-        self.has_hidden_data = not set(self.data).isdisjoint(ancestors(self.arguments))
+        reached = set(
+            ancestors([*self.arguments, *(node.inputs[0] for node in self._nodes if node.inputs)])
+        )
+        self._argument_data = [data for data in self.data if data in reached]
         self._bound: tuple[list[Any], Likelihood] | None = None
 
     def inputs_of(self, graphs: Sequence[Variable]) -> set[str]:
@@ -169,11 +180,28 @@ class ModelSplit:
     def fingerprint(self) -> float:
         """A digest of the data in the expensive part, as a whole number that a float holds."""
         arrays = [array for term in self.likelihood().terms for array in term.data]
-        digest = hashlib.sha256()
-        for array in arrays + [current_value(data) for data in self._ordinary_data]:
-            values = np.asarray(array, dtype="<f8") + 0.0  # One zero, and below one NaN.
-            digest.update(np.where(np.isnan(values), np.nan, values).tobytes())
-        return float(int.from_bytes(digest.digest()[:6], "big"))
+        return _digest(arrays + [current_value(data) for data in self._ordinary_data])
+
+    @property
+    def hides_data(self) -> bool:
+        """Whether a term may depend on data that `fingerprint` does not see."""
+        return bool(self._argument_data) or not all(t.definition for t in self.likelihood().terms)
+
+    def definitions(self) -> dict[str, Any] | None:
+        """What tells these terms from any others, if all can be seen into."""
+        terms = self.likelihood().terms
+        if not all(term.definition for term in terms):
+            return None
+        return {
+            "libraries": f"{pm.__version__} {pytensor.__version__}",
+            "terms": [term.definition for term in terms],
+            "data": _digest([current_value(data) for data in self._argument_data]),
+        }
+
+    def has_definitions(self, stored: dict[str, Any] | None) -> bool | None:
+        """None if they cannot be compared."""
+        own = self.definitions()
+        return own == stored if own and stored and own["libraries"] == stored["libraries"] else None
 
     def likelihood(self) -> Likelihood:
         """The expensive part, bound to the data that the model holds now."""

@@ -22,8 +22,8 @@ from pymc_ada.evaluation.likelihood import Arguments
 from pymc_ada.likelihoods.densities import checks_to_minus_infinity
 from pymc_ada.likelihoods.op import wrong_step_message
 from pymc_ada.likelihoods.series import current_value
-from pymc_ada.mcmc.posterior import CompiledPrior
 from pymc_ada.model.split import ModelSplit, compile_graph
+from pymc_ada.surrogates.prior import CompiledPrior
 
 MOST_PARAMETERS = 30
 
@@ -105,6 +105,18 @@ class Target:
 
     def values(self, point: np.ndarray) -> list[np.ndarray]:
         return [point[span].reshape(shape).astype(dtype) for span, shape, dtype in self._places]
+
+    def flatten_others(self, point: Mapping[str, np.ndarray]) -> np.ndarray | None:
+        return (
+            np.concatenate([np.ravel(point[v.name]) for v in self.others]) if self.others else None
+        )
+
+    def unflatten_others(
+        self, flat: np.ndarray, like: Mapping[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        arrays = {variable.name: like[variable.name] for variable in self.others}
+        parts = np.split(flat, np.cumsum([array.size for array in arrays.values()]))
+        return {k: p.reshape(a.shape).astype(a.dtype) for (k, a), p in zip(arrays.items(), parts)}
 
     def set_context(self, point: Mapping[str, np.ndarray]) -> None:
         self._context = [np.array(point[v.name], dtype=v.dtype) for v in self.others]

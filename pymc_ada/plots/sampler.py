@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ada.mcmc.moves import Route
+from pymc_ada.mcmc.proposal import Route
 from pymc_ada.plots.layout import COLOURS, panels, shared_legend
 from pymc_ada.steps.recorded import own_stats, recorded_points
 from pymc_ada.steps.stats import PROPOSAL

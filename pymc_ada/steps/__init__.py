@@ -1,1 +1,1 @@
-"""PyMC step methods: thin adapters over `pymc_ada.mcmc`."""
+"""PyMC step methods: adapters that decide nothing."""

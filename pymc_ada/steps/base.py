@@ -1,7 +1,7 @@
 """The adapter between a chain and pm.sample."""
 
 import uuid
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,25 +12,20 @@ from rich.table import Column
 
 from pymc_ada.compat import ChainStart, on_result
 from pymc_ada.evaluation.checkpoint import fold_logs
+from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.evaluation.workers import ExecutorHandle, pickled
-from pymc_ada.model.target import MOST_PARAMETERS, Target
+from pymc_ada.model.target import Target
 from pymc_ada.steps import stats
 from pymc_ada.steps.chain_run import ChainRun, Setup
-from pymc_ada.steps.fitting import train
-from pymc_ada.steps.health import once_per_run
-from pymc_ada.steps.recorded import matched, read_run
-from pymc_ada.steps.resume import Resumer
-from pymc_ada.steps.settings import Settings, on_vectors
+from pymc_ada.steps.checkpoint_match import CheckpointMatch
+from pymc_ada.steps.warnings import once_per_run
+from pymc_ada.tuning.tuner import Sampler
+
+_ABSENT_OPTIONS = {"published": False}  # The others that a step lacks are stored as None.
 
 
-def _check_fit_for(settings: Settings, target: Target, stores_points: bool) -> None:
-    if settings.delayed and len(target.labels) > MOST_PARAMETERS:
-        raise ValueError(
-            f"The step would sample {len(target.labels)} parameters, and the surrogate serves at "
-            f"most {MOST_PARAMETERS}. Use ada.PMCMC, or leave to NUTS, with vars=, those that "
-            "the expensive part does not depend on."
-        )
-    if target.foreign_inputs and (settings.sampler == "ADA" or stores_points):
+def check_has_all_inputs(target: Target) -> None:
+    if target.foreign_inputs:
         raise ValueError(
             f"The expensive part depends on {target.foreign_inputs}, which vars= leaves to "
             "another method. ADA, training= and checkpoint= need all its inputs: add them to "
@@ -47,24 +42,27 @@ class Step(ChainStart, BlockedStep):
 
     def __init__(
         self,
-        settings: Settings,
-        vars: Any,
-        model: pm.Model | None,
-        expensive: Any,
-        checkpoint: Any,
-        executor: Any,
-        training: Any = None,
+        sampler: Sampler,
+        target: Target,
+        checkpoint: Any = None,
+        executor: Any = None,
+        options: Mapping[str, Any] | None = None,
+        training: RecordedRun | None = None,
     ) -> None:
-        target = Target(pm.modelcontext(model), vars, expensive)
-        _check_fit_for(settings, target, checkpoint is not None or training is not None)
-        settings = replace(settings, surrogate=on_vectors(settings.surrogate, target))
+        """`options` are those that a checkpoint must have been made with."""
+        if checkpoint is not None:
+            check_has_all_inputs(target)
         handle = None if executor is None else ExecutorHandle(executor)
         if handle and not handle.in_process:
             pickled(target.split.likelihood())
-        run = None if training is None else matched(read_run(training), target)
-        resumer = None if checkpoint is None else Resumer(checkpoint, target, settings, bool(run))
-        trained = train(settings, target, run) if run else None
-        self._setup = Setup(uuid.uuid4().hex, settings, target, trained, resumer, handle)
+        match = None
+        if checkpoint is not None:
+            stored = {"sampler": sampler.name, "refresh": sampler.refresh, **(options or {})}
+            stored = _ABSENT_OPTIONS | stored | {"training": training is not None}
+            defaults = type(self).__init__.__kwdefaults__ or {}
+            defaults = {k: v for k, v in defaults.items() if isinstance(v, str | int | float)}
+            match = CheckpointMatch(checkpoint, target, stored, defaults)
+        self._setup = Setup(uuid.uuid4().hex, sampler, target, training, match, handle)
 
         self.vars = target.variables
         self.inputs_of_terms = target.split.inputs_of_terms
@@ -81,9 +79,9 @@ class Step(ChainStart, BlockedStep):
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
         if self._run is None:
             self._run = ChainRun(self._setup, self.rng, point)
-        values, draw_stats = self._run.advance(point, self.tune)
+        changed, draw_stats = self._run.advance(point, self.tune)
         # The order of the keys must stay as it came: PyMC records by position.
-        return {**point, **{v.name: value for v, value in zip(self.vars, values)}}, [draw_stats]
+        return {**point, **changed}, [draw_stats]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_run": None}

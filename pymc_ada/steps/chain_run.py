@@ -1,4 +1,4 @@
-"""One chain from its first iteration to its last, with the stats of each."""
+"""One chain from its first iteration to its last, in PyMC's terms."""
 
 import time
 from collections.abc import Mapping
@@ -7,22 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from pymc_ada.evaluation.checkpoint_format import StoredDraw
 from pymc_ada.evaluation.evaluator import Evaluator
+from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.evaluation.workers import ExecutorHandle
-from pymc_ada.likelihoods.state_space_rv import FilterTerm
-from pymc_ada.mcmc.chain import Chain, Transition
-from pymc_ada.mcmc.moves import Proposer
+from pymc_ada.mcmc.chain import Chain
 from pymc_ada.model.target import Target
-from pymc_ada.steps import stats
-from pymc_ada.steps.fitting import Trained
-from pymc_ada.steps.health import Health
+from pymc_ada.steps.checkpoint_match import CheckpointMatch
 from pymc_ada.steps.recorded import matched
-from pymc_ada.steps.resume import Resumer
-from pymc_ada.steps.settings import SAMPLERS, Settings
-from pymc_ada.steps.start import start_from_training
-from pymc_ada.steps.tuning import Tuner
-
-_ADA_PATIENCE = 8  # ADA is approximate anyway, and need not sit out a lucky estimate.
+from pymc_ada.steps.stats import ChainStats
+from pymc_ada.steps.warnings import Warnings
+from pymc_ada.tuning.phase import Findings
+from pymc_ada.tuning.resuming import ResumingTuner
+from pymc_ada.tuning.tuner import Sampler, Tuner
 
 
 @dataclass(frozen=True)
@@ -30,68 +27,50 @@ class Setup:
     """What all chains of a step share."""
 
     name: str  # Tells this step from any other.
-    settings: Settings
+    sampler: Sampler
     target: Target
-    trained: Trained | None
-    resumer: Resumer | None
+    training: RecordedRun | None
+    checkpoint: CheckpointMatch | None
     executor: ExecutorHandle | None
 
 
 class ChainRun:
     def __init__(self, setup: Setup, rng: np.random.Generator, start: Mapping[str, Any]) -> None:
-        self._began = time.perf_counter()
-        self._setup, self._target = setup, setup.target
-        target, settings = setup.target, setup.settings
+        began, target, sampler = time.perf_counter(), setup.target, setup.sampler
+        self._target, self._match = target, setup.checkpoint
         target.reset()
+        if setup.training:
+            matched(setup.training, target)  # pm.set_data may have been called since.
         # pm.sample spawns the generators of its chains, in order, from the user's seed.
         seeds: Any = rng.bit_generator.seed_seq
         seed, index = np.asarray(seeds.entropy).tolist(), (*seeds.spawn_key, 0)[0]
-        self._key = int(rng.integers(2**63))
-        likelihood = target.split.likelihood()
-        workers = setup.executor.connect(likelihood) if setup.executor else None
-        self._checkpoint = setup.resumer.begin(seed) if setup.resumer else None
-        self._evaluator = Evaluator(
-            likelihood, target.arguments, target.describe, self._key, self._checkpoint, workers
+        key, point, likelihood = (
+            int(rng.integers(2**63)),
+            target.flatten(start),
+            target.split.likelihood(),
         )
-        if self._checkpoint:
-            self._evaluator.replaying = self._checkpoint.was_tuning(self._key, 0) is not None
+        workers = setup.executor.connect(likelihood) if setup.executor else None
+        self._store = self._match.open(seed, key, point) if self._match else None
+        evaluator = Evaluator(
+            likelihood, target.arguments, target.describe, key, self._store, workers
+        )
 
         target.set_context(start)
         self._foreign = [np.array(start[name]) for name in target.foreign_inputs]
-        self._chain = chain = Chain(target, self._evaluator, self._key, settings.refresh)
-        chain.restart(target.flatten(start))
-        start_given = target.has_initvals or not np.array_equal(chain.point, target.centre)
-        if setup.trained:
-            opaque = target.split.has_hidden_data or not all(
-                isinstance(term, FilterTerm) for term in likelihood.terms
-            )
-            start_from_training(
-                chain, matched(setup.trained.run, target), index, start_given, opaque
-            )
-        self._health = Health(settings, chain, f"{setup.name} {seed}")
-        # A checkpoint replays only under the tuning that wrote it.
-        is_version_one = self._checkpoint is not None and self._checkpoint.version() == 1
-        adapts_to_noise = likelihood.noisy and not is_version_one
-        self.tuner = Tuner(
-            settings, chain, self._health, setup.trained, start_given, adapts_to_noise
-        )
-        self._frozen: Proposer | None = None
         self._returned: list[bytes] = []
-
-        self._names = [
-            name
-            for prefix in (stats.PROPOSAL, stats.ORIGIN)
-            for name in stats.point_stats(prefix, target.labels)
-        ]
-        self._constants = {
-            "ada_format": stats.FORMAT_VERSION,
-            "ada_sampler": SAMPLERS.index(settings.sampler),
-            "training_calls": setup.trained.run.calls if setup.trained else 0,
-            "ada_exact": settings.exact,
-            "data_fingerprint": target.split.fingerprint(),
-        }
-        self._counted = (0, 0, 0)
-        self._seconds, self._accepted, self._judged = time.perf_counter() - self._began, 0, 0
+        self._chain = chain = Chain(target, evaluator, point, sampler.refresh)
+        start_given = target.has_initvals or not np.array_equal(point, target.centre)
+        findings = Findings(start_given, chain_index=index)
+        self.tuner = (
+            ResumingTuner(sampler, chain, findings, self._store)
+            if self._store
+            else Tuner(sampler, chain, findings)
+        )
+        self._warnings = Warnings(sampler, chain, f"{setup.name} {seed}")
+        training_calls = setup.training.calls if setup.training else 0
+        self._stats = ChainStats(sampler, target, evaluator, training_calls)
+        self._stats.add_overhead(time.perf_counter() - began)
+        self._is_tuning = True
 
     def _follow_context(self, point: Mapping[str, Any]) -> None:
         target, chain = self._target, self._chain
@@ -109,45 +88,55 @@ class ChainRun:
 
     def advance(
         self, point: Mapping[str, Any], tuning: bool
-    ) -> tuple[list[np.ndarray], dict[str, Any]]:
-        """The next values of the step's variables, and the stats."""
-        chain, began = self._chain, time.perf_counter()
+    ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        """The variables that change, and the stats."""
+        chain, target = self._chain, self._target
+        iteration, origin = chain.iteration, chain.point
         self._follow_context(point)
-        if self._evaluator.replaying and (resumer := self._setup.resumer):
-            self._evaluator.replaying = resumer.check_phase(self._key, chain.iteration, tuning)
-        if not tuning and self._frozen is None:
-            self._frozen = self.tuner.freeze()
-            self._accepted = self._judged = 0
-            self._seconds += time.perf_counter() - began  # The last fit belongs to tuning.
+        stored = self._stored_draw(iteration, tuning)
+        try:
+            if self._is_tuning and not tuning:
+                self._end_tuning()
             began = time.perf_counter()
-        transition = chain.advance(self._frozen) if self._frozen else self.tuner.advance()
-        if self._setup.settings.sampler == "ADA" and self._frozen and self._frozen.selector:
-            chain.drop_lucky_estimate(_ADA_PATIENCE)
-        self._health.watch(transition, self._frozen)
-        if self._checkpoint:
-            self._checkpoint.note_draw(self._key, chain.iteration, tuning, chain.point)
-        chain.iteration += 1
-        values = self._target.values(chain.point)
-        self._returned = [value.tobytes() for value in values]
-        return values, self._stats(transition, time.perf_counter() - began)
+            transition = self.tuner.advance()
+        except BaseException:
+            chain.evaluator.flush()
+            raise
+        seconds = time.perf_counter() - began
 
-    def _stats(self, transition: Transition, seconds: float) -> dict[str, Any]:
-        evaluator, before = self._evaluator, self._counted
-        self._counted = evaluator.calls, evaluator.discarded, evaluator.faults
-        self._seconds += seconds
-        self._accepted, self._judged = self._accepted + transition.accepted, self._judged + 1
-        return {
-            **self._constants,
-            **stats.of_transition(transition, self._names),
-            "likelihood_calls": evaluator.calls - before[0],
-            "discarded_calls": evaluator.discarded - before[1],
-            "faults": evaluator.faults - before[2],
-            "calls_so_far": evaluator.calls,
-            "acceptance_so_far": self._accepted / self._judged,
-            "seconds": seconds,
-            "seconds_so_far": self._seconds,
-            "warning": self._health.next_warning(),
-        }
+        self._warnings.watch(transition, self.tuner.findings, tuning)
+        stats = self._stats.of(transition, seconds) if transition else {}
+        others = {}
+        if stored is not None:
+            stats = self._stats.of_stored(stored, origin, stats)
+            if transition is None and stored.others is not None:
+                others = target.unflatten_others(stored.others, point)
+            if self._match and getattr(self.tuner, "has_departed", False):
+                self._warnings.report_departure(self._match.difference)
+        stats = self._stats.with_totals(stats)
+        if stored is None and self._store:
+            context = target.flatten_others(point)
+            self._store.add_draw(
+                iteration, StoredDraw(chain.point, tuning, chain.state.loglik, stats, context)
+            )
+
+        values = target.values(chain.point if stored is None else stored.point)
+        self._returned = [value.tobytes() for value in values]
+        changed = others | {variable.name: v for variable, v in zip(target.variables, values)}
+        return changed, stats | self._stats.constants | {"warning": self._warnings.next()}
+
+    def _stored_draw(self, iteration: int, tuning: bool) -> StoredDraw | None:
+        if not (self._match and self._store and iteration < len(self._store.draws)):
+            return None
+        stored = self._store.draws[iteration]
+        self._match.check_phase(iteration, stored.tuning, tuning)
+        return stored
+
+    def _end_tuning(self) -> None:
+        began, self._is_tuning = time.perf_counter(), False
+        self.tuner.finish()
+        self._stats.add_overhead(time.perf_counter() - began)  # The last fit belongs to tuning.
+        self._stats.restart_acceptance()
 
     def close(self) -> None:
-        self._evaluator.close()
+        self._chain.evaluator.close()

@@ -1,4 +1,4 @@
-"""The two samplers that screen proposals with a surrogate."""
+"""The two samplers that test proposals on a surrogate first."""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -6,35 +6,58 @@ from typing import Any, Self
 import pymc as pm
 
 from pymc_ada.arguments import flag, share, whole_number
-from pymc_ada.steps.base import Step
-from pymc_ada.steps.fitting import Fit
-from pymc_ada.steps.settings import Settings
+from pymc_ada.model.target import MOST_PARAMETERS, Target
+from pymc_ada.steps.base import Step, check_has_all_inputs
+from pymc_ada.steps.recorded import matched, read_run
+from pymc_ada.steps.user_surrogate import on_vectors
 from pymc_ada.surrogates.selectors import CaseSelector, check_kind
+from pymc_ada.tuning.fitting import DelayedOptions, Fit
+from pymc_ada.tuning.recorded_training import train
+from pymc_ada.tuning.samplers import delayed_acceptance
 
 _LONGEST_SUBCHAIN = 100_000
 
 
 class _Delayed(Step):
+    _sampler: str
     _published = False
 
-    def _settings(
-        self, sampler: str, surrogate: Any, subchain: Any, refresh: Any, beta_mh: Any
-    ) -> Settings:
+    def _options(
+        self, surrogate: Any, subchain: Any, beta_mh: Any, selector: Any
+    ) -> DelayedOptions:
         if subchain is not None:
             subchain = whole_number("subchain", subchain, 1, _LONGEST_SUBCHAIN)
         if self._published and subchain != 1:
             raise ValueError(
                 f"subchain={subchain} is not allowed: the paper makes one proposal at a time. "
-                f"Use ada.{sampler}(training=..., subchain=...)."
+                f"Use ada.{self._sampler}(training=..., subchain=...)."
             )
-        return Settings(
-            sampler,
-            refresh=flag("refresh", refresh),
-            surrogate=surrogate,
-            subchain=subchain,
-            beta_mh=None if beta_mh is None else share("beta_mh", beta_mh),
-            published=self._published,
-        )
+        beta_mh = None if beta_mh is None else share("beta_mh", beta_mh)
+        return DelayedOptions(surrogate, subchain, beta_mh, selector, self._published)
+
+    def _set_up(
+        self,
+        options: DelayedOptions,
+        refresh: Any,
+        target: Target,
+        training: Any,
+        checkpoint: Any,
+        executor: Any,
+    ) -> None:
+        if len(target.labels) > MOST_PARAMETERS:
+            raise ValueError(
+                f"The step would sample {len(target.labels)} parameters, and the surrogate serves "
+                f"at most {MOST_PARAMETERS}. Use ada.PMCMC, or leave to NUTS, with vars=, those "
+                "that the expensive part does not depend on."
+            )
+        if options.selector is not None or training is not None:
+            check_has_all_inputs(target)
+        refresh = flag("refresh", refresh)
+        options = replace(options, surrogate=on_vectors(options.surrogate, target))
+        run = None if training is None else matched(read_run(training), target)
+        self._trained = train(options, target, run, target.split.hides_data) if run else None
+        sampler = delayed_acceptance(self._sampler, refresh, options, self._trained)
+        super().__init__(sampler, target, checkpoint, executor, vars(options), run)
 
     @classmethod
     def as_published(cls, training: Any, **options: Any) -> Self:
@@ -55,9 +78,9 @@ class _Delayed(Step):
 
     @property
     def _fit(self) -> Fit | None:
-        if self._setup.trained:
-            return self._setup.trained.fit
-        return self._run.tuner.fit if self._run else None
+        if self._trained:
+            return self._trained.fit
+        return self._run.tuner.findings.fit if self._run else None
 
     @property
     def surrogate(self) -> Any:
@@ -88,6 +111,7 @@ class DelayedAcceptance(_Delayed):
     """
 
     name = "delayed_acceptance"
+    _sampler = "DA"
 
     def __init__(
         self,
@@ -103,8 +127,9 @@ class DelayedAcceptance(_Delayed):
         executor: Any = None,
         model: pm.Model | None = None,
     ) -> None:
-        settings = self._settings("DA", surrogate, subchain, refresh, beta_mh)
-        super().__init__(settings, vars, model, expensive, checkpoint, executor, training)
+        options = self._options(surrogate, subchain, beta_mh, selector=None)
+        target = Target(pm.modelcontext(model), vars, expensive)
+        self._set_up(options, refresh, target, training, checkpoint, executor)
 
 
 class AcceleratedDelayedAcceptance(_Delayed):
@@ -115,6 +140,7 @@ class AcceleratedDelayedAcceptance(_Delayed):
     """
 
     name = "accelerated_delayed_acceptance"
+    _sampler = "ADA"
 
     def __init__(
         self,
@@ -132,9 +158,9 @@ class AcceleratedDelayedAcceptance(_Delayed):
         model: pm.Model | None = None,
     ) -> None:
         check_kind(selector.kind if isinstance(selector, CaseSelector) else selector)
-        settings = self._settings("ADA", surrogate, subchain, refresh, beta_mh)
-        settings = replace(settings, selector=selector)
-        super().__init__(settings, vars, model, expensive, checkpoint, executor, training)
+        options = self._options(surrogate, subchain, beta_mh, selector)
+        target = Target(pm.modelcontext(model), vars, expensive)
+        self._set_up(options, refresh, target, training, checkpoint, executor)
 
     @property
     def selector(self) -> CaseSelector | None:

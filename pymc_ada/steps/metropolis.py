@@ -5,12 +5,14 @@ from typing import Any
 import pymc as pm
 
 from pymc_ada.arguments import share
+from pymc_ada.model.target import Target
 from pymc_ada.steps.base import Step
-from pymc_ada.steps.settings import Settings
+from pymc_ada.tuning.samplers import metropolis
 
 
 class _Metropolis(Step):
     _sampler: str
+    _refresh: bool
 
     def __init__(
         self,
@@ -24,8 +26,9 @@ class _Metropolis(Step):
     ) -> None:
         if target_accept is not None and share("target_accept", target_accept) in (0, 1):
             raise ValueError(f"target_accept={target_accept} is not allowed: stay inside (0, 1).")
-        settings = Settings(self._sampler, self._sampler == "MCWM", target_accept)
-        super().__init__(settings, vars, model, expensive, checkpoint, executor)
+        sampler = metropolis(self._sampler, self._refresh, target_accept)
+        target = Target(pm.modelcontext(model), vars, expensive)
+        super().__init__(sampler, target, checkpoint, executor, {"target_accept": target_accept})
 
 
 class PMCMC(_Metropolis):
@@ -50,7 +53,7 @@ class PMCMC(_Metropolis):
     """
 
     name = "pmcmc"
-    _sampler = "PMCMC"
+    _sampler, _refresh = "PMCMC", False
 
 
 class MCWM(_Metropolis):
@@ -60,4 +63,4 @@ class MCWM(_Metropolis):
     """
 
     name = "mcwm"
-    _sampler = "MCWM"
+    _sampler, _refresh = "MCWM", True

@@ -1,7 +1,7 @@
 """Reading a finished run, or a checkpoint, as training data."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,38 +9,14 @@ import numpy as np
 import xarray as xr
 
 from pymc_ada.compat import group
+from pymc_ada.evaluation import checkpoint_format
 from pymc_ada.evaluation.checkpoint import Checkpoint
-from pymc_ada.mcmc.moves import Route
+from pymc_ada.evaluation.recorded_run import RecordedRun
+from pymc_ada.mcmc.proposal import Route
 from pymc_ada.model.target import Target
 from pymc_ada.steps import stats as stat_format
 
 _RECORD_AGAIN = "Record a run of this model, or leave training= out and the step trains itself."
-
-
-@dataclass(frozen=True)
-class RecordedRun:
-    """One row for each proposal, on PyMC's unconstrained scale.
-
-    Attributes
-    ----------
-    labels : the names of the columns of `proposals`, `origins` and `draws`
-    proposals, loglik : the points, and their estimates; NaN where none was made
-    origins, compared_loglik : where the chain was, and the estimate compared with; NaN for
-        a checkpoint, which holds neither
-    draws : states of the chains after tuning
-    calls : the likelihood calls that the run cost, tuning included
-    """
-
-    labels: list[str]
-    proposals: np.ndarray
-    loglik: np.ndarray
-    origins: np.ndarray
-    compared_loglik: np.ndarray
-    draws: np.ndarray
-    calls: int
-    _walked: np.ndarray  # Which proposals were plain Metropolis moves.
-    _fingerprint: float
-    _example: tuple[np.ndarray, dict[str, Any]] | None  # A point and its natural values.
 
 
 def read_run(run: Any) -> RecordedRun:
@@ -121,15 +97,16 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
     try:
         described = checkpoint.description()
         checkpoint.check_integrity()
-        draws = checkpoint.draws() if described else []
-        if not draws:
-            raise checkpoint.refuse("it holds no draws to train on yet")
-        evaluations = checkpoint.evaluations()
+        with checkpoint.reading() as db:
+            draws = checkpoint_format.points(db) if described else []
+            if not draws:
+                raise checkpoint.refuse("it holds no draws to train on yet")
+            evaluations = checkpoint_format.evaluations(db)
     finally:
         checkpoint.close()
     # A run that was still tuning has only its latest states to show where the posterior is.
-    late = max(iteration for _, iteration, _, _ in draws) / 2
-    kept = np.array([point for _, k, tuning, point in draws if not tuning or k >= late])
+    late = max(iteration for iteration, _, _ in draws) / 2
+    kept = np.array([point for k, tuning, point in draws if not tuning or k >= late])
     proposals = np.array([evaluation.point for evaluation in evaluations])
     loglik = np.array([evaluation.value for evaluation in evaluations])
     loglik[loglik == np.inf] = np.nan

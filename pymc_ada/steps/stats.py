@@ -1,5 +1,6 @@
 """What a step records for each draw. docs/results.md describes the format."""
 
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -9,16 +10,20 @@ import xarray as xr
 from pymc.stats.convergence import SamplerWarning
 
 from pymc_ada.compat import group
-from pymc_ada.mcmc.chain import Transition
-from pymc_ada.steps.settings import SAMPLERS
+from pymc_ada.evaluation.chain_store import is_same_point
+from pymc_ada.evaluation.checkpoint_format import StoredDraw
+from pymc_ada.evaluation.evaluator import Evaluator
+from pymc_ada.mcmc.kernel import Transition
+from pymc_ada.model.target import Target
+from pymc_ada.tuning.tuner import Sampler
 
 FORMAT_VERSION = 1
+SAMPLERS = ("PMCMC", "MCWM", "DA", "ADA")  # Positions are stored in results.
+UNKNOWN = -1  # For a whole number; any other unknown stat is NaN.
 PROPOSAL, ORIGIN = "proposal:", "origin:"
 _STEP_PREFIX = re.compile(r"^sampler_\d+__")
-_COUNTS = (
-    "likelihood_calls discarded_calls faults calls_so_far training_calls route case ada_format "
-    "ada_sampler"
-)
+_COUNTS = {"likelihood_calls", "discarded_calls", "faults", "calls_so_far", "training_calls"}
+_COUNTS |= {"route", "case", "ada_format", "ada_sampler"}
 _NUMBERS = (
     "accepted acceptance_so_far proposal_loglik compared_loglik surrogate_loglik seconds "
     "seconds_so_far data_fingerprint"
@@ -34,25 +39,89 @@ def declared(labels: Sequence[str]) -> dict[str, tuple[Any, Any]]:
     """One scalar for each component of a point: PyMC's default backend takes no vectors."""
     numbers = [*_NUMBERS.split(), *point_stats(PROPOSAL, labels), *point_stats(ORIGIN, labels)]
     return {
-        **{name: (np.int64, []) for name in _COUNTS.split()},
+        **{name: (np.int64, []) for name in sorted(_COUNTS)},
         **{name: (np.float64, []) for name in numbers},
         "ada_exact": (bool, []),
         "warning": (SamplerWarning, None),
     }
 
 
-def of_transition(transition: Transition, names: Sequence[str]) -> dict[str, Any]:
-    """`names` are those of the proposal's components, then the origin's."""
-    move = transition.move
-    return {
-        "accepted": float(transition.accepted),
-        "route": int(move.route),
-        "case": move.case,
-        "proposal_loglik": transition.loglik,
-        "compared_loglik": transition.compared,
-        "surrogate_loglik": move.surrogate,
-        **dict(zip(names, move.point.tolist() + transition.origin.tolist())),
-    }
+class ChainStats:
+    """The stats of one chain's draws: those of each, and the running totals."""
+
+    def __init__(
+        self, sampler: Sampler, target: Target, evaluator: Evaluator, training_calls: int
+    ) -> None:
+        self._evaluator = evaluator
+        self._proposal, self._origin = (point_stats(p, target.labels) for p in (PROPOSAL, ORIGIN))
+        self._points = self._proposal + self._origin
+        self.constants = {
+            "ada_format": FORMAT_VERSION,
+            "ada_sampler": SAMPLERS.index(sampler.name) if sampler.name in SAMPLERS else UNKNOWN,
+            "training_calls": training_calls,
+            "ada_exact": sampler.exact,
+            "data_fingerprint": target.split.fingerprint(),
+        }
+        self._unknown = {
+            name: UNKNOWN if kind is np.int64 else math.nan
+            for name, (kind, _) in declared(target.labels).items()
+            if name not in (*self.constants, "warning")
+        }
+        self._counted = (0, 0, 0)
+        self._calls, self._seconds = 0, 0.0
+        self.restart_acceptance()
+
+    def restart_acceptance(self) -> None:
+        self._accepted, self._draws = 0.0, 0
+
+    def add_overhead(self, seconds: float) -> None:
+        self._seconds += seconds
+
+    def _new_counts(self) -> list[int]:
+        evaluator, before = self._evaluator, self._counted
+        self._counted = now = evaluator.calls, evaluator.discarded, evaluator.faults
+        return [now[0] - before[0], now[1] - before[1], now[2] - before[2]]
+
+    def of(self, transition: Transition, seconds: float) -> dict[str, Any]:
+        proposal, (calls, discarded, faults) = transition.proposal, self._new_counts()
+        return {
+            "accepted": float(transition.accepted),
+            "route": int(proposal.route),
+            "case": proposal.case,
+            "proposal_loglik": transition.loglik,
+            "compared_loglik": transition.compared,
+            "surrogate_loglik": proposal.surrogate,
+            "likelihood_calls": calls,
+            "discarded_calls": discarded,
+            "faults": faults,
+            "seconds": seconds,
+            **dict(zip(self._points, proposal.point.tolist() + transition.origin.tolist())),
+        }
+
+    def of_stored(
+        self, draw: StoredDraw, origin: np.ndarray, retraced: dict[str, Any]
+    ) -> dict[str, Any]:
+        """What the file holds comes first, and then what retracing or the draws themselves tell."""
+        self._new_counts()  # An attempt to retrace that failed has cost no call.
+        stats = self._unknown | dict(zip(self._origin, origin.tolist()))
+        stats["accepted"] = float(not is_same_point(draw.point, origin))
+        if draw.proposal is not None:
+            stats |= dict(zip(self._proposal, draw.proposal.point.tolist()))
+            value = draw.proposal.value
+            stats["proposal_loglik"] = value if value < math.inf else math.nan
+        stats |= retraced | {name: value for name, value in draw.stats.items() if name in stats}
+        return {name: int(value) if name in _COUNTS else value for name, value in stats.items()}
+
+    def with_totals(self, stats: dict[str, Any]) -> dict[str, Any]:
+        self._calls += stats["likelihood_calls"]
+        self._accepted, self._draws = self._accepted + stats["accepted"], self._draws + 1
+        if stats.get("seconds_so_far", math.nan) >= 0:  # Stored, with the time of the fits.
+            self._seconds = stats["seconds_so_far"]
+        elif stats["seconds"] >= 0:
+            self._seconds += stats["seconds"]
+        stats["calls_so_far"], stats["seconds_so_far"] = self._calls, self._seconds
+        stats["acceptance_so_far"] = self._accepted / self._draws
+        return stats
 
 
 def sample_stats(result: Any) -> xr.Dataset | None:
@@ -80,8 +149,9 @@ def label_result(result: Any) -> None:
     stats = sample_stats(result)
     if stats is None or "ada_sampler" not in stats or not stats["ada_sampler"].size:
         return
+    names = dict(enumerate(SAMPLERS))
     attrs = {
-        "ada_sampler": " + ".join(SAMPLERS[k] for k in np.unique(stats["ada_sampler"])),
+        "ada_sampler": " + ".join(names.get(k, "other") for k in np.unique(stats["ada_sampler"])),
         "ada_inference": "exact" if stats["ada_exact"].all() else "approximate",
     }
     for holder in (result, result["posterior"], result["sample_stats"]):

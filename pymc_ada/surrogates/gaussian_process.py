@@ -147,10 +147,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
     def _design(self, scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Features with standard normal weights, then the mean's; and the variance they miss."""
-        bumps = correlation(scaled, self._basis) @ self._decorrelate
-        missed = np.maximum(self._kernel.signal_variance - (bumps * bumps).sum(1), 0.0)
+        basis = correlation(scaled, self._basis) @ self._decorrelate
+        missed = np.maximum(self._kernel.signal_variance - (basis * basis).sum(1), 0.0)
         mean = quadratic_features(scaled * self.length_scales_)[:, self.terms_]
-        return np.hstack([bumps, mean]), missed
+        return np.hstack([basis, mean]), missed
 
     def _condition(self, scaled: np.ndarray, y: np.ndarray, extra: np.ndarray) -> np.ndarray:
         design, missed = self._design(scaled)
@@ -171,8 +171,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         coefficients[self.terms_] = weights[count:]
         coefficients[-1] += level
         scales = np.append(self.length_scales_, 1.0)
-        heights = self._decorrelate @ weights[:count]
-        rows = np.column_stack([self._basis, -0.5 * (self._basis**2).sum(1), heights])
+        basis_weights = self._decorrelate @ weights[:count]
+        rows = np.column_stack([self._basis, -0.5 * (self._basis**2).sum(1), basis_weights])
         blocks = np.pad(rows, [(0, -count % BASIS_BLOCK), (0, 0)]).reshape(-1, BASIS_BLOCK, dim + 2)
         return Predictor(
             centre,

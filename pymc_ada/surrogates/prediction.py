@@ -15,12 +15,12 @@ _ROOM = MOST_FEATURES + 1
 
 
 class Predictor(NamedTuple):
-    """A quadratic plus Gaussian bumps, in the coordinates u = projection (x - centre)."""
+    """A quadratic plus Gaussian basis functions, in the coordinates u = projection (x - centre)."""
 
     centre: np.ndarray  # (d,)
     projection: np.ndarray  # (d, d)
     quadratic: np.ndarray  # (d + 1, d + 1), upper triangular, acting on (u, 1).
-    bumps: np.ndarray  # (blocks, d + 2, BASIS_BLOCK): the centres b, then -|b|^2 / 2, then heights.
+    basis: np.ndarray  # (blocks, d + 2, BASIS_BLOCK): the centres b, then -|b|^2 / 2, then weights.
 
     def __call__(self, point: np.ndarray) -> float:
         return float(self.at_each(point[None])[0])
@@ -51,7 +51,7 @@ def _predict(model: Predictor, point: np.ndarray) -> float:
         total += row * u[j]
     for i in range(BASIS_BLOCK):
         sums[i] = 0.0
-    for block in model.bumps:
+    for block in model.basis:
         for i in range(BASIS_BLOCK):
             exponents[i] = block[d, i] - half_square
         for j in range(d):

@@ -1,9 +1,8 @@
-"""A step's options, checked."""
+"""A surrogate that a user passes, checked and put on the sampler's scale."""
 
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,28 +10,6 @@ import numpy as np
 from pymc_ada.likelihoods.black_box import as_log_likelihood
 from pymc_ada.model.target import Target
 from pymc_ada.surrogates.adapters import is_regressor
-
-SAMPLERS = ("PMCMC", "MCWM", "DA", "ADA")  # Positions are stored in results.
-
-
-@dataclass(frozen=True)
-class Settings:
-    sampler: str
-    refresh: bool = False
-    target_accept: float | None = None
-    surrogate: Any = None  # A regressor, or a function of the unconstrained vector.
-    subchain: int | None = None
-    beta_mh: float | None = None
-    selector: Any = None
-    published: bool = False
-
-    @property
-    def delayed(self) -> bool:
-        return self.sampler in ("DA", "ADA")
-
-    @property
-    def exact(self) -> bool:
-        return self.sampler != "ADA" and not self.refresh
 
 
 def on_vectors(surrogate: Any, target: Target) -> Any:

@@ -4,12 +4,18 @@ import math
 
 import numpy as np
 
-from pymc_ada.mcmc.region import Frame
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning import options
+
+
+def acceptance_ceiling(noise_sd: float) -> float:
+    """Noise caps the acceptance rate, even of a step of length zero."""
+    return math.erfc(min(noise_sd, options.LARGEST_USEFUL_NOISE) / 2)
 
 
 def best_acceptance(dim: int, noise_sd: float = 0.0) -> float:
-    """Noise caps the acceptance rate, even of a step of length zero."""
-    return (0.234 + 0.206 / dim) * math.erfc(noise_sd / 2)
+    """Without noise, from 0.44 in one dimension down to 0.234 in many."""
+    return (0.234 + 0.206 / dim) * acceptance_ceiling(noise_sd)
 
 
 class AdaptiveMetropolis:
@@ -18,8 +24,7 @@ class AdaptiveMetropolis:
     def __init__(self, mean: np.ndarray, covariance: np.ndarray) -> None:
         dim = len(mean)
         self.mean, self.covariance = mean.astype(float), covariance.astype(float)
-        # A random walk needs of the order of dim^2 steps to improve on a fair first guess.
-        self._count = 30.0 + 8.0 * dim**2
+        self._count = options.PRIOR_STEPS[0] + options.PRIOR_STEPS[1] * dim**2
         self._scale_updates = 0
         self._log_scale = 0.0
 
@@ -33,11 +38,13 @@ class AdaptiveMetropolis:
 
     def steer(self, acceptance: float, target: float) -> None:
         self._scale_updates += 1
-        self._log_scale += (acceptance - target) * (self._scale_updates + 15) ** -0.6
+        delay, decay = options.SCALE_GAIN
+        self._log_scale += (acceptance - target) * (self._scale_updates + delay) ** -decay
 
-    def frame(self) -> Frame:
-        return Frame.of(self.mean, self.covariance)
+    def whitening(self) -> Whitening:
+        return Whitening.of(self.mean, self.covariance)
 
     def step_root(self) -> np.ndarray:
         """Times a standard normal vector, one step of the random walk."""
-        return math.exp(self._log_scale) * 2.38 / math.sqrt(len(self.mean)) * self.frame().root
+        scale = math.exp(self._log_scale) * options.OPTIMAL_SCALE / math.sqrt(len(self.mean))
+        return scale * self.whitening().root

@@ -1,7 +1,7 @@
-"""Finding the posterior from a cold start: climbs from dispersed points.
+"""Finding the posterior from a cold start: ascents from dispersed points.
 
-After the first climb, another is made only from a point whose straight way to the best
-mode so far is not concave. A log-concave posterior thus costs one climb.
+After the first ascent, another is made only from a point whose straight way to the best
+mode so far is not concave. A log-concave posterior thus costs one ascent.
 """
 
 import math
@@ -9,17 +9,17 @@ from collections.abc import Generator
 
 import numpy as np
 
-from pymc_ada.mcmc.chain import FIRST_SPARE_SLOT, Chain
-from pymc_ada.mcmc.climb import climb
-from pymc_ada.mcmc.prior_spread import PriorSpread
-from pymc_ada.mcmc.progress import Mode
-from pymc_ada.mcmc.region import Frame
-from pymc_ada.mcmc.training import Evaluations
+from pymc_ada.evaluation.seeds import Stream
+from pymc_ada.mcmc.chain import Chain
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning.search.local_search import local_search
+from pymc_ada.tuning.search.prior_spread import PriorSpread
+from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.training_set import Evaluations
 
-_MOST_CALLS = 8000  # After so many, no further climb begins.
+_MOST_CALLS = 8000  # After so many, no further ascent begins.
 _VALLEY_PROBES = np.array([0.2, 0.4, 0.6, 0.8])
 _MOST_FAILED_BATCHES = 30
-_SEARCH_STREAM = 1
 
 
 def no_start(chain: Chain, centre: np.ndarray) -> ValueError:
@@ -45,11 +45,12 @@ class Search:
     """Each `advance` evaluates one batch of points, and leaves the chain at a good one."""
 
     def __init__(
-        self, chain: Chain, evaluations: Evaluations, start_given: bool, surveys: bool
+        self, chain: Chain, evaluations: Evaluations, start_given: bool, is_warm: bool
     ) -> None:
-        self._surveys = surveys
+        """The start is a given one, a good one from an earlier search if `is_warm`, or neither."""
+        self._is_warm = is_warm
         self._chain, self._evaluations, self._start_given = chain, evaluations, start_given
-        self._start, self._rng = chain.point, chain.rng(_SEARCH_STREAM)
+        self._start, self._rng = chain.point, chain.rng(Stream.SEARCH)
         prior = chain.prior
         self._centre = prior.centre if prior(prior.centre) > -math.inf else self._start
         self._spread = PriorSpread(prior, self._centre, self._rng)
@@ -57,9 +58,8 @@ class Search:
         capped = prior.hierarchical and self._spread.highest > -math.inf
         self._prior_cap = self._spread.highest if capped else math.inf
         self.mode = Mode(self._start, np.diag((0.1 * self._spread.scales) ** 2), -math.inf, 0.0)
-        self.rival: Mode | None = None
+        self.runner_up: Mode | None = None
         self.found_start = self.finished = False
-        self._slot = (0, FIRST_SPARE_SLOT)
         self._steps = self._run()
 
     def advance(self) -> None:
@@ -70,10 +70,8 @@ class Search:
         chain = self._chain
         log_priors = np.array([chain.prior(point) for point in points])
         allowed = np.flatnonzero(log_priors > -math.inf)
-        slot = self._slot[1] if self._slot[0] == chain.iteration else FIRST_SPARE_SLOT
-        self._slot = chain.iteration, slot + len(allowed)
         logliks = np.full(len(points), -math.inf)
-        logliks[allowed] = chain.evaluator.many(list(points[allowed]), chain.iteration, slot)
+        logliks[allowed] = chain.evaluate(list(points[allowed]))
         for k in allowed:
             self._evaluations.add(points[k], log_priors[k], logliks[k])
         values = np.where(
@@ -81,7 +79,7 @@ class Search:
         )
         if values.max() > record:
             best = int(np.argmax(values))
-            chain.restart(points[best], logliks[best])
+            chain.jump(points[best], logliks[best])
             self.found_start = True
         return values
 
@@ -108,29 +106,27 @@ class Search:
         if not len(points):
             return None
         ways = points[:, None] + _VALLEY_PROBES[:, None] * (mode.mean - points)[:, None]
-        heights = self._evaluate(np.concatenate(ways), math.inf).reshape(len(points), -1)
-        heights = np.column_stack([values, heights, np.full(len(points), mode.height)])
-        heights = np.maximum(heights, -1e100)
-        passed = np.maximum.accumulate(heights, axis=1)
-        below = np.maximum(mode.height - passed[:, 1:-1], 0.0)
-        sags = (heights[:, :-2] + heights[:, 2:]) / 2 - heights[:, 1:-1]
+        levels = self._evaluate(np.concatenate(ways), math.inf).reshape(len(points), -1)
+        levels = np.column_stack([values, levels, np.full(len(points), mode.log_posterior)])
+        levels = np.maximum(levels, -1e100)
+        passed = np.maximum.accumulate(levels, axis=1)
+        below = np.maximum(mode.log_posterior - passed[:, 1:-1], 0.0)
+        sags = (levels[:, :-2] + levels[:, 2:]) / 2 - levels[:, 1:-1]
         if sags.max() < 0.1 + 3 * mode.noise_sd and not rugged:
             return None
-        dips = ((passed - heights)[:, 1:-1] / (3 + 0.1 * below)).max(1)
+        dips = ((passed - levels)[:, 1:-1] / (3 + 0.1 * below)).max(1)
         return points[np.argmax(dips if dips.max() > 0 else (sags / (3 + below)).max(1))]
 
-    def _climb(
+    def _ascend(
         self, start: np.ndarray, width: float, modes: list[Mode]
     ) -> Generator[None, None, Mode]:
         covariance = np.diag((width * self._spread.scales) ** 2)
-        steps = climb(
-            start, covariance, self._chain.evaluator.noisy, self._surveys, modes, self._rng
-        )
+        steps = local_search(start, covariance, self._chain.evaluator.noisy, modes, self._rng)
         mode, points = next(steps)
         while True:
-            if not modes and mode.height > -math.inf:
+            if not modes and mode.log_posterior > -math.inf:
                 self.mode = mode
-            values = self._evaluate(points, self.mode.height if not modes else math.inf)
+            values = self._evaluate(points, self.mode.log_posterior if not modes else math.inf)
             yield
             try:
                 mode, points = steps.send(values)
@@ -143,18 +139,22 @@ class Search:
             yield
         modes: list[Mode] = []
         if start_is_finite and self._start_given:
-            self.mode = yield from self._climb(self._start, 0.1, modes)
+            self.mode = yield from self._ascend(self._start, 0.1, modes)
         else:
-            points, _ = yield from self._dispersed()
-            self.mode = yield from self._climb(
+            points = self._start[None]
+            if not (start_is_finite and self._is_warm):
+                points, _ = yield from self._dispersed()
+            self.mode = yield from self._ascend(
                 points[0] if len(points) else self._start, 0.5, modes
             )
             modes.append(self.mode)
             self._settle()
             yield from self._seek_better(modes)
         best = self.mode
-        rivals = [m for m in modes if not (best.holds(m.mean) or m.holds(best.mean))]
-        self.rival = next((m for m in rivals if m.height > best.height - best.slack), None)
+        separate = [m for m in modes if not (best.holds(m.mean) or m.holds(best.mean))]
+        self.runner_up = next(
+            (m for m in separate if m.log_posterior > best.log_posterior - best.slack), None
+        )
         self._settle()
 
     def _seek_better(self, modes: list[Mode]) -> Generator[None, None, None]:
@@ -167,18 +167,18 @@ class Search:
             if start is None:
                 continue
             rugged = True
-            mode = yield from self._climb(start, 0.3, modes)
+            mode = yield from self._ascend(start, 0.3, modes)
             if all(mode is not other for other in modes):
                 modes.append(mode)
-                if mode.height > self.mode.height:
+                if mode.log_posterior > self.mode.log_posterior:
                     self.mode = mode
                     self._settle()
 
     def _settle(self) -> None:
         """Put the chain at a random point of the best mode, so that chains start dispersed."""
-        root = Frame.of(self.mode.mean, self.mode.covariance).root
+        root = Whitening.of(self.mode.mean, self.mode.covariance).root
         for shrink in 0.7 ** np.arange(20):
             point = self.mode.mean + shrink * root @ self._rng.standard_normal(len(root))
-            floor = self.mode.height - 2 * self.mode.slack
+            floor = self.mode.log_posterior - 2 * self.mode.slack
             if self._evaluate(point[None], floor)[0] > floor:
                 return

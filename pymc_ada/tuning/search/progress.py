@@ -1,4 +1,4 @@
-"""Where a climb stands, and whether it still gains."""
+"""Where an ascent stands, and whether it still gains."""
 
 import math
 from collections.abc import Sequence
@@ -6,29 +6,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ada.mcmc.region import Frame
+from pymc_ada.surrogates.whitening import Whitening
 
 
 class Mode(NamedTuple):
     mean: np.ndarray
     covariance: np.ndarray
-    height: float  # A typical log posterior near it.
+    log_posterior: float  # A typical log posterior near it.
     noise_sd: float
-    surveyed: bool = False  # Whether enough evaluations to fit a surrogate lie all around it.
+    has_design: bool = False  # Whether enough evaluations to fit a surrogate lie all around it.
 
     @property
     def slack(self) -> float:
-        """Heights closer than this cannot be told apart."""
+        """Log posteriors closer than this cannot be told apart."""
         return 2.0 + math.sqrt(len(self.mean)) + self.noise_sd
 
     def holds(self, point: np.ndarray) -> bool:
         dim = len(point)
-        return bool(Frame.of(self.mean, self.covariance).squared_radii(point) < 16 + 4 * dim)
+        return bool(Whitening.of(self.mean, self.covariance).squared_radii(point) < 16 + 4 * dim)
 
     def destination(self, known: Sequence["Mode"]) -> "Mode | None":
-        """The first of `known` to which a climb from here leads."""
+        """The first of `known` to which an ascent from here leads."""
         for other in known:
-            below = other.height - self.height
+            below = other.log_posterior - self.log_posterior
             if -other.slack < below < 2 * other.slack and other.holds(self.mean):
                 return other
         return None
@@ -42,7 +42,7 @@ class Progress:
 
     def __init__(self, dim: int) -> None:
         self._dim, self._patience = dim, 6 + dim
-        self._heights: list[float] = []
+        self._medians: list[float] = []
         self._gaps: list[float] = []
         self._settled = 0
         self.noise_sd = 0.0
@@ -57,20 +57,20 @@ class Progress:
         finite = values[np.isfinite(values)]
         if not len(finite):
             return math.inf
-        self._heights.append(float(np.median(finite)))
-        spread = finite.max() - self._heights[-1] if len(finite) > 2 else math.inf
+        self._medians.append(float(np.median(finite)))
+        spread = finite.max() - self._medians[-1] if len(finite) > 2 else math.inf
         # Over a normal posterior, the upper half of the log-densities spans about sqrt(dim).
         width = spread / math.hypot(math.sqrt(self._dim), 1.5 * self.noise_sd)
         self._settled = self._settled + 1 if width < 3 else max(self._settled - 1, 0)
         return width
 
     @property
-    def height(self) -> float:
-        return float(np.median(self._heights[-3:]))
+    def log_posterior(self) -> float:
+        return float(np.median(self._medians[-3:]))
 
     def has_stalled(self) -> bool:
-        heights, span = self._heights, self._patience
-        if len(heights) < 2 * span:
+        medians, span = self._medians, self._patience
+        if len(medians) < 2 * span:
             return False
-        gain = float(np.median(heights[-span:]) - np.median(heights[-2 * span : -span]))
-        return gain < 1.0 if self._settled >= span else gain <= 0 and len(heights) >= 8 * span
+        gain = float(np.median(medians[-span:]) - np.median(medians[-2 * span : -span]))
+        return gain < 1.0 if self._settled >= span else gain <= 0 and len(medians) >= 8 * span

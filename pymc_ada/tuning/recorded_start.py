@@ -1,15 +1,30 @@
-"""Where a chain starts when there is a training run, and whether that run fits the model."""
+"""The phase that starts a chain from a recorded run, and checks that the run fits the model."""
 
 import math
 
 import numpy as np
 
-from pymc_ada.mcmc.chain import FIRST_SPARE_SLOT, Chain
-from pymc_ada.mcmc.search import no_start
-from pymc_ada.steps.recorded import RecordedRun
+from pymc_ada.evaluation.recorded_run import RecordedRun
+from pymc_ada.evaluation.seeds import FIRST_SPARE_SLOT
+from pymc_ada.mcmc.chain import Chain
+from pymc_ada.tuning import options
+from pymc_ada.tuning.phase import Findings, Phase
+from pymc_ada.tuning.recorded_training import Trained
+from pymc_ada.tuning.search.multistart import no_start
+from pymc_ada.tuning.search.progress import Mode
 
-_NOISY_CHECKS = 10
-_MOST_TRIES = 50
+
+class RecordedStart(Phase):
+    finished = True  # It takes no iterations.
+
+    def __init__(self, chain: Chain, findings: Findings, trained: Trained) -> None:
+        whitening = trained.fit.posterior.whitening
+        findings.fit = trained.fit
+        findings.mode = Mode(whitening.centre, whitening.covariance, math.nan, 0.0)
+        if not findings.is_resumed:
+            _start(
+                chain, trained.run, findings.chain_index, findings.start_given, trained.hides_data
+            )
 
 
 def _other_likelihood(chain: Chain, point: np.ndarray, recorded: float, now: float) -> ValueError:
@@ -23,20 +38,25 @@ def _other_likelihood(chain: Chain, point: np.ndarray, recorded: float, now: flo
 def _check_noisy(chain: Chain, run: RecordedRun, rows: np.ndarray) -> None:
     """A digest cannot see data inside a function, so some points are evaluated again."""
     near = np.argsort(np.abs(run.proposals[rows] - run.draws.mean(0)) @ (1 / run.draws.std(0)))
-    rows = rows[near[: len(near) // 2 : max(1, len(near) // (2 * _NOISY_CHECKS))][:_NOISY_CHECKS]]
+    rows = rows[
+        near[: len(near) // 2 : max(1, len(near) // (2 * options.NOISY_CHECKS))][
+            : options.NOISY_CHECKS
+        ]
+    ]
     now = np.array(
-        chain.evaluator.many(list(run.proposals[rows]), 0, FIRST_SPARE_SLOT + _MOST_TRIES)
+        chain.evaluator.many(list(run.proposals[rows]), 0, FIRST_SPARE_SLOT + options.MOST_STARTS)
     )
     gaps = (now - run.loglik[rows])[np.isfinite(now)]
     # Fewer particles lower the mean of a log estimate by half its variance.
-    if len(gaps) > 3 and abs(gaps.mean()) > 2.5 * gaps.std(ddof=1) + gaps.var() / 2 + 0.01:
+    if (
+        len(gaps) > 3
+        and abs(gaps.mean()) > options.CHECK_SDS * gaps.std(ddof=1) + gaps.var() / 2 + 0.01
+    ):
         raise _other_likelihood(chain, run.proposals[rows[0]], run.loglik[rows[0]], now[0])
 
 
-def start_from_training(
-    chain: Chain, run: RecordedRun, index: int, start_given: bool, opaque: bool
-) -> None:
-    """`index` numbers the chain. `opaque` says that the likelihood may hide its data."""
+def _start(chain: Chain, run: RecordedRun, index: int, start_given: bool, hides_data: bool) -> None:
+    """`index` numbers the chain."""
     evaluator, given = chain.evaluator, chain.point
     known = {
         point.tobytes(): row
@@ -45,13 +65,18 @@ def start_from_training(
     }
     draws = np.unique(run.draws, axis=0)
     evaluated = [draw for draw in draws if draw.tobytes() in known]
-    draws = np.random.default_rng(0).permutation(evaluated if len(evaluated) > 8 else draws)
-    if opaque and evaluator.noisy:
+    draws = np.random.default_rng(0).permutation(
+        evaluated if len(evaluated) > options.FEWEST_EVALUATED_DRAWS else draws
+    )
+    if hides_data and evaluator.noisy:
         _check_noisy(chain, run, np.fromiter(known.values(), int))
 
-    candidates = [draws[(index + k * 64) % len(draws)] for k in range(_MOST_TRIES - 1)]
+    candidates = [
+        draws[(index + k * options.START_STRIDE) % len(draws)]
+        for k in range(options.MOST_STARTS - 1)
+    ]
     if start_given:
-        candidates.insert(opaque and not evaluator.noisy, given)
+        candidates.insert(hides_data and not evaluator.noisy, given)
     for attempt, point in enumerate(candidates):
         if chain.prior(point) == -math.inf:
             continue
@@ -61,6 +86,6 @@ def start_from_training(
                 raise _other_likelihood(chain, point, run.loglik[row], loglik)
         only_checking = start_given and attempt == 0 and point is not given
         if math.isfinite(loglik) and not only_checking:
-            chain.restart(point, loglik)
+            chain.jump(point, loglik)
             return
     raise no_start(chain, candidates[-1])

@@ -1,4 +1,4 @@
-"""Ellipsoids and Student-t distributions around a posterior."""
+"""Whitened coordinates around a posterior, and normal and Student-t distributions in them."""
 
 import math
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from pymc_ada.compiler.native import jit
 from pymc_ada.surrogates.linear_algebra import root, whitener
 
 
-class Frame(NamedTuple):
+class Whitening(NamedTuple):
     """point = centre + root @ z, where z has unit covariance."""
 
     centre: np.ndarray
@@ -17,12 +17,12 @@ class Frame(NamedTuple):
     whitener: np.ndarray
 
     @classmethod
-    def of(cls, centre: np.ndarray, covariance: np.ndarray) -> "Frame":
+    def of(cls, centre: np.ndarray, covariance: np.ndarray) -> "Whitening":
         matrices = root(covariance), whitener(covariance)
         return cls(np.array(centre, dtype=float), *map(np.ascontiguousarray, matrices))
 
     @classmethod
-    def around(cls, points: np.ndarray) -> "Frame":
+    def around(cls, points: np.ndarray) -> "Whitening":
         return cls.of(points.mean(0), np.atleast_2d(np.cov(points.T)))
 
     @property
@@ -45,12 +45,12 @@ class Frame(NamedTuple):
 
 
 @jit
-def squared_radius(frame: Frame, point: np.ndarray) -> float:
+def squared_radius(whitening: Whitening, point: np.ndarray) -> float:
     total = 0.0
     for j in range(len(point)):
         z = 0.0
         for k in range(len(point)):
-            z += frame.whitener[j, k] * (point[k] - frame.centre[k])
+            z += whitening.whitener[j, k] * (point[k] - whitening.centre[k])
         total += z * z
     return total
 

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from pymc_ada.mcmc.region import Frame
+from pymc_ada.surrogates.whitening import Whitening
 
 
-class Evolution:
+class CMAES:
     def __init__(self, mean: np.ndarray, covariance: np.ndarray, size: int) -> None:
         self.mean, self.size, self.sigma = mean, size, 1.0
         self._shape = covariance
@@ -22,7 +22,7 @@ class Evolution:
         return self.sigma**2 * self._shape
 
     def ask(self, rng: np.random.Generator) -> np.ndarray:
-        return Frame.of(self.mean, self.covariance).normal_draws(self.size, rng)
+        return Whitening.of(self.mean, self.covariance).normal_draws(self.size, rng)
 
     def tell(self, points: np.ndarray, values: np.ndarray, may_shrink: bool) -> None:
         """Move towards the highest values; -inf marks a failure."""
@@ -35,7 +35,7 @@ class Evolution:
         mass = float(1 / (weights @ weights))
         steps = (points[np.argsort(-values, kind="stable")[:parents]] - self.mean) / self.sigma
         step = weights @ steps
-        white_step = Frame.of(self.mean, self._shape).whitener @ step
+        white_step = Whitening.of(self.mean, self._shape).whitener @ step
         self.mean = self.mean + self.sigma * step
 
         sigma_rate = (mass + 2) / (dim + mass + 5)

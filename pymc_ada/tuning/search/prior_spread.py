@@ -6,7 +6,7 @@ drawn from. So a rough slice sampler runs on the prior, which costs no likelihoo
 
 import numpy as np
 
-from pymc_ada.mcmc.posterior import Prior
+from pymc_ada.surrogates.prior import Prior
 
 _OCTAVES = 36.0  # Widths from 2^-36 to 2^36 are told apart.
 _BURN_IN, _SWEEPS = 15, 40
@@ -25,16 +25,16 @@ def _edge(prior: Prior, point: np.ndarray, axis: int, sign: float, floor: float)
 class PriorSpread:
     def __init__(self, prior: Prior, start: np.ndarray, rng: np.random.Generator) -> None:
         self._start, self._rng = start, rng
-        point, height, draws = start.copy(), prior(start), []
-        for _ in range(_SWEEPS if height > -np.inf else 0):
+        point, level, draws = start.copy(), prior(start), []
+        for _ in range(_SWEEPS if level > -np.inf else 0):
             for axis in range(len(point)):
-                floor = height - rng.standard_exponential()
+                floor = level - rng.standard_exponential()
                 down, up = (_edge(prior, point, axis, sign, floor) for sign in (-1.0, 1.0))
                 if down + up < np.inf:
                     moved = point.copy()
                     moved[axis] += rng.uniform(-down, up)
-                    if (new_height := prior(moved)) > floor:
-                        point, height = moved, new_height
+                    if (new_level := prior(moved)) > floor:
+                        point, level = moved, new_level
             draws.append(point)
         kept = np.array(draws[_BURN_IN:] or [start])
         self.highest = max(map(prior, kept))

@@ -1,0 +1,115 @@
+"""One chain's part of a checkpoint."""
+
+import json
+import sqlite3
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_ada.evaluation import checkpoint_format as tables
+from pymc_ada.evaluation.checkpoint import Checkpoint
+from pymc_ada.evaluation.checkpoint_format import StoredDraw, StoredEvaluation, packed
+from pymc_ada.evaluation.likelihood import Estimate, Seed
+from pymc_ada.evaluation.seeds import RESTART_SLOTS
+
+_EVALUATION = (
+    "INSERT OR IGNORE INTO evaluations (chain, iteration, slot, point, value, detail) "
+    "VALUES (?, ?, ?, ?, ?, ?)"
+)
+_DRAW = "INSERT OR IGNORE INTO draws VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
+
+
+class NotStoredError(Exception):
+    """A run that retraces a stored one asked for an estimate that the stored one never made."""
+
+
+def is_same_point(stored: np.ndarray, point: np.ndarray) -> bool:
+    """But for rounding, which differs between machines."""
+    return bool(np.all(np.abs(stored - point) <= 1e-10 * np.abs(point) + 1e-13))
+
+
+class ChainStore:
+    """Nothing is written until there is something new, so a refused run leaves the file alone.
+
+    `known` holds values of a likelihood with no noise, by point, whichever chain computed them.
+    """
+
+    def __init__(
+        self, checkpoint: Checkpoint, key: int, start: np.ndarray, known: Mapping[bytes, float]
+    ) -> None:
+        self.checkpoint, self._key, self._known = checkpoint, key, known
+        with checkpoint.reading() as db:
+            self.start, self.draws = tables.start(db, key), tables.draws(db, key)
+            self.restarts = tables.restarts(db, key)
+            query = "SELECT max(iteration) FROM evaluations WHERE chain = ?"
+            [self._last_evaluated] = db.execute(query, [key]).fetchone()
+        self.is_replaying = False  # Whether every estimate that is asked for must be stored.
+        self._start_row = None if self.draws else (key, packed(start))
+        self._held: list[tuple[Any, ...]] = []
+        self._layouts: dict[tuple[str, ...], int] = {}
+
+    def find(self, seed: Seed, point: np.ndarray) -> Estimate | None:
+        if self._last_evaluated is not None and seed[1] <= self._last_evaluated:
+            query = "SELECT point, value, detail FROM evaluations "
+            query += "WHERE chain = ? AND iteration = ? AND slot = ?"
+            with self.checkpoint.reading() as db:
+                rows = db.execute(query, seed).fetchall()
+            for stored, value, detail in rows:
+                if is_same_point(tables.unpacked(stored), point):
+                    return Estimate(tables.number(value), detail)
+        value = self._known.get(point.tobytes())
+        return None if value is None else Estimate(value)
+
+    def evaluations_before_restart(self) -> list[StoredEvaluation]:
+        """Those made before the latest restart, with their slots as they were then numbered."""
+        with self.checkpoint.reading() as db:
+            found = tables.evaluations(db, self._key)
+        return [
+            call._replace(seed=(*call.seed[:2], call.seed[2] % RESTART_SLOTS))
+            for call in found
+            if call.seed[2] < len(self.restarts) * RESTART_SLOTS
+        ]
+
+    def add(self, seed: Seed, point: np.ndarray, estimate: Estimate) -> None:
+        """From any thread."""
+        with self.checkpoint.writing() as db:
+            db.execute(_EVALUATION, (*seed, packed(point), estimate.value, estimate.detail))
+
+    def hold(self, seed: Seed, point: np.ndarray, estimate: Estimate) -> None:
+        """Keep an evaluation until `flush` or the draw, which saves a transaction a draw."""
+        self._held.append((*seed, packed(point), estimate.value, estimate.detail))
+
+    def flush(self) -> None:
+        if self._held:
+            with self.checkpoint.writing() as db:
+                self._write_held(db)
+
+    def _write_held(self, db: sqlite3.Connection) -> None:
+        held, self._held = self._held, []
+        db.executemany(_EVALUATION, held)
+
+    def add_draw(self, iteration: int, draw: StoredDraw) -> None:
+        others = None if draw.others is None else packed(draw.others)
+        row = self._key, iteration, draw.tuning, packed(draw.point), draw.loglik, others
+        with self.checkpoint.writing() as db:
+            self._write_held(db)
+            if iteration == 0 and self._start_row:
+                db.execute("INSERT OR IGNORE INTO chains VALUES (?, ?)", self._start_row)
+            layout = self._layout(db, tuple(draw.stats))
+            db.execute(_DRAW, (*row, layout, packed(list(draw.stats.values()))))
+
+    def _layout(self, db: sqlite3.Connection, names: tuple[str, ...]) -> int:
+        if names not in self._layouts:
+            text = [json.dumps(names)]
+            db.execute("INSERT OR IGNORE INTO layouts (names) VALUES (?)", text)
+            [self._layouts[names]] = db.execute(
+                "SELECT id FROM layouts WHERE names = ?", text
+            ).fetchone()
+        return self._layouts[names]
+
+    def add_restart(self, iteration: int) -> None:
+        with self.checkpoint.writing() as db:
+            row = self._key, len(self.restarts) + 1, iteration
+            db.execute("INSERT OR IGNORE INTO restarts VALUES (?, ?, ?)", row)
+        self.restarts.append(iteration)

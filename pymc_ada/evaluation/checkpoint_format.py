@@ -1,0 +1,180 @@
+"""The tables of a checkpoint, and the only code that knows its older versions.
+
+docs/long-runs.md describes the format. Each function takes an open connection.
+"""
+
+import ast
+import json
+import math
+import sqlite3
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_ada.evaluation.likelihood import Seed
+from pymc_ada.evaluation.seeds import PROPOSAL_SLOT
+
+VERSION = 3
+APPLICATION_ID = int.from_bytes(b"pADA", "big")
+
+# Versions 1 and 2 have these tables, and differ only in the tuning that filled them.
+_FIRST_TABLES = (
+    "CREATE TABLE run (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    """CREATE TABLE evaluations (
+        chain INTEGER NOT NULL, iteration INTEGER NOT NULL, slot INTEGER NOT NULL,
+        point BLOB NOT NULL, value REAL, detail TEXT NOT NULL,
+        PRIMARY KEY (chain, iteration, slot, point)) WITHOUT ROWID""",
+    """CREATE TABLE draws (
+        chain INTEGER NOT NULL, iteration INTEGER NOT NULL, tuning INTEGER NOT NULL,
+        point BLOB NOT NULL, PRIMARY KEY (chain, iteration)) WITHOUT ROWID""",
+    f"PRAGMA application_id = {APPLICATION_ID}",
+)
+_TO_VERSION_3 = (
+    "ALTER TABLE evaluations ADD COLUMN terms BLOB",
+    "ALTER TABLE evaluations ADD COLUMN outputs BLOB",
+    "ALTER TABLE draws ADD COLUMN loglik REAL",
+    "ALTER TABLE draws ADD COLUMN others BLOB",
+    "ALTER TABLE draws ADD COLUMN layout INTEGER",
+    "ALTER TABLE draws ADD COLUMN stats BLOB",
+    "CREATE TABLE layouts (id INTEGER PRIMARY KEY, names TEXT NOT NULL UNIQUE)",
+    "CREATE TABLE chains (chain INTEGER PRIMARY KEY, start BLOB NOT NULL)",
+    """CREATE TABLE restarts (
+        chain INTEGER NOT NULL, number INTEGER NOT NULL, iteration INTEGER NOT NULL,
+        PRIMARY KEY (chain, number))""",
+    f"PRAGMA user_version = {VERSION}",
+)
+_FIRST_FILTER_DEFAULTS = {
+    "particles": 1000,
+    "resampling": "systematic",
+    "ess_threshold": 1.0,
+    "replicates": 1,
+}
+
+
+class StoredEvaluation(NamedTuple):
+    seed: Seed
+    point: np.ndarray
+    value: float
+
+
+class StoredDraw(NamedTuple):
+    point: np.ndarray
+    tuning: bool
+    loglik: float | None  # The estimate that the chain holds for it.
+    stats: dict[str, float]  # Those that are known.
+    others: np.ndarray | None = None  # The variables of other steps, flattened.
+    proposal: StoredEvaluation | None = None  # Only where `stats` lacks it.
+
+
+def packed(values: Any) -> bytes:
+    return np.asarray(values, "<f8").tobytes()
+
+
+def unpacked(blob: bytes) -> np.ndarray:
+    return np.frombuffer(blob, "<f8").astype(float)
+
+
+def number(stored: float | None) -> float:
+    return math.nan if stored is None else stored  # SQLite turns NaN into NULL.
+
+
+def version(db: sqlite3.Connection) -> int:
+    return int(db.execute("PRAGMA user_version").fetchone()[0])
+
+
+def create(db: sqlite3.Connection, description: dict[str, Any]) -> None:
+    for statement in _FIRST_TABLES + _TO_VERSION_3:
+        db.execute(statement)
+    _write_description(db, description)
+
+
+def _write_description(db: sqlite3.Connection, description: dict[str, Any]) -> None:
+    rows = [(key, json.dumps(value)) for key, value in description.items()]
+    db.executemany("INSERT OR REPLACE INTO run VALUES (?, ?)", rows)
+
+
+def migrate(db: sqlite3.Connection) -> None:
+    """Inside a transaction. It only adds, so nothing that is stored can be lost."""
+    if version(db) < VERSION:
+        _write_description(db, description(db))
+        for statement in _TO_VERSION_3:
+            db.execute(statement)
+
+
+def description(db: sqlite3.Connection) -> dict[str, Any]:
+    stored = {key: json.loads(value) for key, value in db.execute("SELECT * FROM run")}
+    if "terms" in stored:
+        return stored
+    terms = []
+    for effort in stored["effort"]:  # Empty, or such as "(1000, 'systematic', 1.0) x 1".
+        values = ast.literal_eval(effort.replace(") x ", ", ") + ")") if effort else ()
+        terms.append(dict(zip(_FIRST_FILTER_DEFAULTS, values)))
+    defaults = _FIRST_FILTER_DEFAULTS | {"refresh": False, "selector": "tree"}
+    return stored | {"terms": terms, "defaults": defaults, "definitions": None, "environment": None}
+
+
+def evaluations(db: sqlite3.Connection, chain: int | None = None) -> list[StoredEvaluation]:
+    query = "SELECT chain, iteration, slot, point, value FROM evaluations"
+    rows = db.execute(query) if chain is None else db.execute(f"{query} WHERE chain = ?", [chain])
+    return [StoredEvaluation(row[:3], unpacked(row[3]), number(row[4])) for row in rows]
+
+
+def points(db: sqlite3.Connection) -> list[tuple[int, bool, np.ndarray]]:
+    """The draws of all chains: each one's iteration, whether it was tuning, and its point."""
+    rows = db.execute("SELECT iteration, tuning, point FROM draws")
+    return [(iteration, bool(tuning), unpacked(point)) for iteration, tuning, point in rows]
+
+
+def start(db: sqlite3.Connection, chain: int) -> np.ndarray | None:
+    query = "SELECT start FROM chains WHERE chain = ?"
+    row = db.execute(query, [chain]).fetchone() if version(db) >= 3 else None
+    return unpacked(row[0]) if row else None
+
+
+def restarts(db: sqlite3.Connection, chain: int) -> list[int]:
+    query = "SELECT iteration FROM restarts WHERE chain = ? ORDER BY number"
+    return [row[0] for row in db.execute(query, [chain])] if version(db) >= 3 else []
+
+
+def draws(db: sqlite3.Connection, chain: int) -> list[StoredDraw]:
+    """In order, from the chain's first iteration."""
+    has_stats = version(db) >= 3
+    added = "loglik, others, layout, stats" if has_stats else "NULL, NULL, NULL, NULL"
+    query = f"SELECT point, tuning, {added} FROM draws WHERE chain = ? ORDER BY iteration"
+    rows = db.execute(query, [chain]).fetchall()
+    layouts = db.execute("SELECT * FROM layouts").fetchall() if has_stats else []
+    names = {layout: json.loads(text) for layout, text in layouts}
+    bare = [(unpacked(row[0]), bool(row[1])) for row in rows if row[-1] is None]
+    return _completed(bare, evaluations(db, chain) if bare else []) + [
+        StoredDraw(
+            unpacked(point),
+            bool(tuning),
+            loglik,
+            dict(zip(names[layout], unpacked(stats).tolist())),
+            None if others is None else unpacked(others),
+        )
+        for point, tuning, loglik, others, layout, stats in rows[len(bare) :]
+    ]
+
+
+def _completed(
+    bare: list[tuple[np.ndarray, bool]], calls: list[StoredEvaluation]
+) -> list[StoredDraw]:
+    """Draws of versions 1 and 2, with what the evaluations of their iterations tell of them."""
+    by_iteration = defaultdict(list)
+    for call in calls:
+        by_iteration[call.seed[1]].append(call)
+    completed: list[StoredDraw] = []
+    for iteration, (point, tuning) in enumerate(bare):
+        own = by_iteration[iteration]
+        here = [call.value for call in own if np.array_equal(call.point, point)]
+        loglik = here[0] if here and math.isfinite(here[0]) else None
+        if completed and np.array_equal(completed[-1].point, point):
+            loglik = completed[-1].loglik
+        # Workers leave several evaluations in a slot, of which the chain used one.
+        proposals = [call for call in own if call.seed[2] == PROPOSAL_SLOT]
+        stats = {"likelihood_calls": float(len({call.seed[2] for call in own}))}
+        proposal = proposals[0] if len(proposals) == 1 else None
+        completed.append(StoredDraw(point, tuning, loglik, stats, proposal=proposal))
+    return completed

@@ -1,0 +1,79 @@
+"""Pseudo-marginal Metropolis-Hastings: from a state and a proposal to the next state."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ada.evaluation.evaluator import Evaluator
+from pymc_ada.evaluation.seeds import CURRENT_SLOT, PROPOSAL_SLOT
+from pymc_ada.mcmc.proposal import Proposal, Route
+from pymc_ada.surrogates.prior import Prior
+
+
+class State(NamedTuple):
+    """A value of None is computed when it is first needed."""
+
+    point: np.ndarray
+    iteration: int = 0  # The number that have ended.
+    loglik: float | None = None
+    log_prior: float | None = None
+    rejections: int = 0  # In a row, of proposals that were evaluated.
+
+
+class Transition(NamedTuple):
+    iteration: int
+    origin: np.ndarray
+    proposal: Proposal
+    accepted: bool = False
+    acceptance: float = 0.0  # Its probability.
+    log_prior: float = math.nan  # Of the proposal, like `loglik`.
+    loglik: float = math.nan  # NaN if it was not computed, or was a fault.
+    compared: float = math.nan  # The estimate at the origin.
+    called: bool = False
+
+
+@dataclass(frozen=True)
+class Kernel:
+    prior: Prior
+    evaluator: Evaluator
+    refresh: bool  # Estimate the current point anew at each comparison, which is not exact.
+
+    def __call__(self, state: State, proposal: Proposal) -> tuple[State, Transition]:
+        state, info = self._decide(state, proposal)
+        if info.accepted:
+            loglik = info.loglik if info.called else None
+            return State(proposal.point, state.iteration + 1, loglik, info.log_prior), info
+        loglik, rejections = state.loglik, state.rejections + info.called
+        if rejections >= proposal.patience and self.evaluator.noisy:
+            loglik, rejections = None, 0
+        return State(state.point, state.iteration + 1, loglik, state.log_prior, rejections), info
+
+    def _decide(self, state: State, proposal: Proposal) -> tuple[State, Transition]:
+        """Also returns `state` with the values that the decision needed."""
+        known = state.iteration, state.point, proposal
+        if proposal.route in (Route.STAGE_ONE_REJECTION, Route.EARLY_REJECTION):
+            return state, Transition(*known)
+        log_prior = self.prior(proposal.point)
+        if log_prior == -math.inf:
+            return state, Transition(*known, log_prior=log_prior)
+        if proposal.route is Route.EARLY_ACCEPTANCE:
+            return state, Transition(*known, True, 1.0, log_prior)
+
+        compared, prior_here = self._estimate_at(state), state.log_prior
+        prior_here = self.prior(state.point) if prior_here is None else prior_here
+        loglik = self.evaluator(proposal.point, state.iteration, PROPOSAL_SLOT)
+        log_ratio = log_prior + loglik - prior_here - compared + proposal.correction
+        acceptance = 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
+        accepted = bool(proposal.log_uniform < log_ratio)
+        info = Transition(*known, accepted, acceptance, log_prior, loglik, compared, True)
+        return State(state.point, state.iteration, compared, prior_here, state.rejections), info
+
+    def _estimate_at(self, state: State) -> float:
+        if state.loglik is not None and not self.refresh:
+            return state.loglik
+        fresh = self.evaluator(state.point, state.iteration, CURRENT_SLOT)
+        # A failed refresh would otherwise let any proposal in, however poor.
+        kept = -math.inf if state.loglik is None else state.loglik
+        return fresh if math.isfinite(fresh) else kept

@@ -1,0 +1,154 @@
+"""Metropolis steps on the surrogate posterior, whose end point is proposed to the true posterior.
+
+Each step is at random an independence move or a random-walk move. That mixture is reversible
+for it, and so is any fixed number of its steps.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ada.compiler.kernel_cache import cached_kernel
+from pymc_ada.compiler.native import jit
+from pymc_ada.mcmc.proposal import Proposal, Route, Variates
+from pymc_ada.surrogates.posterior import Density, SurrogatePosterior, log_density
+from pymc_ada.surrogates.whitening import Whitening, log_student, squared_radius
+
+# By whether the subchain is compiled. A surrogate in Python is slow enough to count.
+_PILOT = {True: (2000, 150), False: (300, 24)}  # Steps of a pilot run, and of the longest subchain.
+_PILOT_PER_PARAMETER = 400
+_LAGS = {True: 10, False: 3}  # The length, in lags of the pilot's autocorrelation.
+_INDEPENDENT_SHARE = {True: 0.9, False: 0.7}  # Higher where such proposals are scored in a batch.
+
+
+class _Moves(NamedTuple):
+    whitening: Whitening
+    degrees: float
+    independent: np.ndarray  # (n,) bool
+    normal: np.ndarray  # (n, d)
+    stretch: np.ndarray  # (n,): a Student-t's radial factor, or the random walk's scale.
+    log_uniform: np.ndarray
+    known: np.ndarray  # The surrogate at each independence proposal, or NaN.
+
+
+class End(NamedTuple):
+    log_density: float
+    log_prior: float
+    surrogate: float  # NaN where it is not trusted.
+
+
+@jit
+def _place(moves: _Moves, k: int, current: np.ndarray, out: np.ndarray) -> float:
+    """Write proposal `k`, and return the log-ratio of its backward to its forward density."""
+    whitening, dim = moves.whitening, len(out)
+    for j in range(dim):
+        offset = 0.0
+        for i in range(dim):
+            offset += whitening.root[j, i] * moves.normal[k, i]
+        base = whitening.centre[j] if moves.independent[k] else current[j]
+        out[j] = base + moves.stretch[k] * offset
+    if not moves.independent[k]:
+        return 0.0
+    backward = log_student(squared_radius(whitening, current), moves.degrees, dim)
+    return backward - log_student(squared_radius(whitening, out), moves.degrees, dim)
+
+
+@cached_kernel
+def _walk(density: Density, moves: _Moves, power: float, path: np.ndarray) -> tuple[tuple, tuple]:
+    """Fill `path` on from its first row. Returns `log_density` at both ends."""
+    first = here = log_density(density, path[0], np.nan)
+    for k in range(len(path) - 1):
+        correction = _place(moves, k, path[k], path[k + 1])
+        there = log_density(density, path[k + 1], moves.known[k])
+        if moves.log_uniform[k] < power * (there[0] - here[0]) + correction:
+            here = there
+        else:
+            for j in range(path.shape[1]):
+                path[k + 1, j] = path[k, j]
+    return first, here
+
+
+def _mixing_lag(path: np.ndarray, whitening: Whitening, longest: int) -> int:
+    """Roughly the lag at which the autocorrelations of the path have fallen to a quarter."""
+    z = np.clip((path - whitening.centre) @ whitening.whitener.T, -2.5, 2.5)
+    series = np.hstack([z, np.abs(z)])
+    series = (series - series.mean(0)) / (series.std(0) + 1e-12)
+    lag = 2
+    while lag < longest and (series[lag:] * series[:-lag]).mean(0).max() > 0.25:
+        lag = math.ceil(1.4 * lag)
+    return lag
+
+
+class Subchain:
+    """Pilot runs shape the moves and, unless it is given, set the length."""
+
+    def __init__(
+        self,
+        posterior: SurrogatePosterior,
+        length: int | None,
+        start: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        self.posterior, self._whitening = posterior, posterior.whitening
+        dim = len(start)
+        pilot, longest = _PILOT[posterior.is_compiled]
+        pilot += _PILOT_PER_PARAMETER * dim * posterior.is_compiled
+        self._independent_share = _INDEPENDENT_SHARE[posterior.surrogate.prefers_batches]
+        self._step = 2.38 / math.sqrt(dim)
+        for _ in range(2 if posterior.is_compiled else 0):
+            path, _, _ = self.run(start, pilot, rng)
+            core = path[posterior.whitening.squared_radii(path) <= posterior.reach]
+            if len(np.unique(core[:, 0])) > 10 * dim:
+                self._whitening = Whitening.around(core)
+        if length is None:
+            lag = _mixing_lag(self.run(start, pilot, rng)[0], self._whitening, longest)
+            length = min(longest, _LAGS[posterior.is_compiled] * lag)
+        self.length = length
+
+    def __call__(self, point: np.ndarray, variates: Variates, power: float = 1.0) -> Proposal:
+        path, here, there = self.run(point, self.length, variates.rng, power)
+        if path[-1].tobytes() == point.tobytes():
+            return Proposal(point, Route.STAGE_ONE_REJECTION)
+        gain = there.log_density - here.log_density
+        trusted = not math.isnan(there.surrogate + here.surrogate)
+        ratio = gain - (there.log_prior - here.log_prior) if trusted else math.nan
+        likely = variates.log_uniform < (1 - power) * gain
+        return Proposal(
+            path[-1].copy(),
+            Route.STAGE_TWO,
+            variates.log_uniform,
+            -power * gain,
+            likely,
+            there.surrogate,
+            ratio,
+        )
+
+    def run(
+        self, start: np.ndarray, steps: int, rng: np.random.Generator, power: float = 1.0
+    ) -> tuple[np.ndarray, End, End]:
+        """The path of a chain on the density raised to `power`, and the values at its ends."""
+        posterior, whitening, degrees = self.posterior, self._whitening, 4.0 + len(start)
+        independent = rng.random(steps) < (self._independent_share if steps > 1 else 0.0)
+        normal = rng.standard_normal((steps, len(start)))
+        stretch = np.where(
+            independent, np.sqrt(degrees / rng.chisquare(degrees, steps)), self._step
+        )
+        known = np.full(steps, np.nan)
+        if posterior.surrogate.prefers_batches and independent.any():
+            offsets = stretch[independent, None] * (normal[independent] @ whitening.root.T)
+            known[independent] = posterior.surrogate.at_each(whitening.centre + offsets)
+        moves = _Moves(
+            whitening,
+            degrees,
+            independent,
+            normal,
+            stretch,
+            -rng.standard_exponential(steps),
+            known,
+        )
+        path = np.empty((steps + 1, len(start)))
+        path[0] = start
+        walk = _walk if posterior.is_compiled else _walk.__wrapped__  # type: ignore[attr-defined]
+        first, last = walk(posterior.density(), moves, power, path)
+        return path, End(*first), End(*last)

@@ -1,0 +1,173 @@
+"""Watching a chain, and warning through PyMC's `warning` stat."""
+
+import logging
+import math
+from collections import deque
+from collections.abc import Callable
+
+from pymc.stats.convergence import SamplerWarning, WarningType
+
+from pymc_ada.mcmc.chain import Chain
+from pymc_ada.mcmc.kernel import Transition
+from pymc_ada.mcmc.proposal import Route
+from pymc_ada.tuning.phase import Findings, Problems
+from pymc_ada.tuning.tuner import Sampler
+
+_PASSED_STAGE_ONE = (Route.STAGE_TWO, Route.EARLY_ACCEPTANCE, Route.EARLY_REJECTION)
+_CHECK_EVERY = 25  # Draws; a check costs about as much as a draw on a cheap likelihood.
+_NOISE_LIMITS = {True: 1.8, False: 1.3}  # For an exact sampler, and for an approximate one.
+
+
+class _Message(str):
+    """Carries the run and the topic, so that the same warning of another chain is not logged."""
+
+    key: tuple[str, str]
+
+
+class _OncePerRun(logging.Filter):
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: set[tuple[str, str]] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if not isinstance(record.msg, _Message):
+            return True
+        is_new = record.msg.key not in self.seen
+        self.seen.add(record.msg.key)
+        return is_new
+
+
+once_per_run = _OncePerRun()
+logging.getLogger("pymc.stats.convergence").addFilter(once_per_run)
+
+
+class Warnings:
+    """It only reads the chain and the findings, so it can change no draw."""
+
+    def __init__(self, sampler: Sampler, chain: Chain, run: str) -> None:
+        self._sampler, self._chain, self._run = sampler, chain, run
+        self._waiting: deque[SamplerWarning] = deque()
+        self._raised: set[str] = set()
+        self._draws = self._calls = self._faults = self._stuck = self._outside = 0
+        self._stage_two = self._stage_two_accepted = 0
+
+    def next(self) -> SamplerWarning | None:
+        return self._waiting.popleft() if self._waiting else None
+
+    def _warn(self, topic: str, text: str, kind: WarningType = WarningType.BAD_PARAMS) -> None:
+        if topic not in self._raised:
+            self._raised.add(topic)
+            message = _Message(f"{self._sampler.name}: {text}")
+            message.key = self._run, topic
+            self._waiting.append(SamplerWarning(kind, message, "warn"))
+
+    def report_departure(self, difference: Callable[[], str]) -> None:
+        if "departure" not in self._raised:
+            self._warn(
+                "departure",
+                f"the checkpoint was written {difference()}, so this run cannot retrace it. It "
+                "returns the stored draws, trains on the stored evaluations, and goes on.",
+            )
+
+    def watch(self, transition: Transition | None, findings: Findings, tuning: bool) -> None:
+        """`transition` is None for a draw that was only read from a checkpoint."""
+        if transition is None:
+            return
+        evaluator = self._chain.evaluator
+        if evaluator.first_fault and "fault" not in self._raised:
+            self._warn(
+                "fault",
+                f"the likelihood was NaN or +inf: {evaluator.explain(evaluator.first_fault)}. "
+                "Such proposals are rejected, and counted in sample_stats['faults']. If those "
+                "values are impossible, return -inf there or narrow the priors.",
+            )
+        if not tuning:
+            self._count(transition, findings)
+            if self._draws % _CHECK_EVERY == 1:
+                self._report(findings.problems)
+                self._check()
+
+    def _report(self, problems: Problems) -> None:
+        describe = self._chain.evaluator.describe
+        if problems.search_cut_at is not None:
+            self._warn(
+                "tuning",
+                f"tuning was too short: after {problems.search_cut_at} iterations the search for "
+                "the posterior had not ended, so the draws may not have reached it, and all moves "
+                "are plain Metropolis. Raise tune=.",
+                WarningType.CONVERGENCE,
+            )
+        if problems.shortage:
+            self._warn(
+                "tuning",
+                f"tuning was too short to fit a surrogate: {problems.shortage}. The sampler falls "
+                "back to plain Metropolis moves, which are correct but slower. Raise tune=, or "
+                "pass training=.",
+            )
+        if problems.separate_modes and "modes" not in self._raised:
+            best, other = map(describe, problems.separate_modes)
+            self._warn(
+                "modes",
+                f"the search found separate modes of like height, near {best} and near {other}. A "
+                "chain explores only one. Tell them apart with the priors, or start chains in each "
+                "with initvals=.",
+                WarningType.CONVERGENCE,
+            )
+        if problems.irreproducibility:
+            self._warn(
+                "random",
+                "the likelihood is random, but is not declared so: two calls at one point differed "
+                f"by {problems.irreproducibility:.2g}. Its noise goes unmeasured, and no seed "
+                "fixes the draws. Make it an ada.BlackBox whose function has a parameter named `rng`, "
+                "draws only from that, and returns the log of an unbiased estimate.",
+            )
+
+    def _count(self, transition: Transition, findings: Findings) -> None:
+        self._draws += 1
+        self._calls += transition.called
+        self._faults += transition.called and math.isnan(transition.loglik)
+        self._stuck = 0 if transition.accepted else self._stuck + transition.called
+        if transition.proposal.route in _PASSED_STAGE_ONE:
+            self._stage_two += 1
+            self._stage_two_accepted += transition.accepted
+        if findings.fit is not None:
+            self._outside += findings.fit.posterior.is_outside(self._chain.point)
+
+    def _check(self) -> None:
+        exact, remedy = self._sampler.exact, self._chain.evaluator.noise_remedy
+        if self._chain.noise.is_surely_above(_NOISE_LIMITS[exact]):
+            harm = "The chain will get stuck" if exact else "This distorts the posterior"
+            harm = "This inflates the intervals" if self._sampler.refresh else harm
+            self._warn(
+                "noise",
+                f"the log-likelihood estimate has too much noise: its sd is "
+                f"{self._chain.noise.sd:.1f}, and about 1 is best. {harm}. {remedy}",
+            )
+        if self._stuck >= 200 and self._chain.evaluator.noisy:
+            self._warn(
+                "noise",
+                f"the chain is stuck: it rejected {self._stuck} proposals in a row, most likely "
+                f"because noise made one estimate of the likelihood too high. {remedy}",
+            )
+        if self._stage_two >= 100 and (rate := self._stage_two_accepted / self._stage_two) < 0.1:
+            if "noise" not in self._raised:
+                self._warn(
+                    "stage two",
+                    f"stage-two acceptance is low, {rate:.0%}, so the surrogate is poor. Raise "
+                    "tune=, pass a longer training run or a better surrogate, or reparametrise.",
+                    WarningType.BAD_ACCEPTANCE,
+                )
+        if self._draws >= 100 and self._outside > 0.25 * self._draws:
+            self._warn(
+                "outside",
+                f"{self._outside / self._draws:.0%} of the draws lie far outside the surrogate's "
+                "training data. Raise tune=, or train on a run that has reached the posterior.",
+                WarningType.CONVERGENCE,
+            )
+        if self._faults >= 10 and self._faults > 0.05 * self._calls:
+            self._warn(
+                "many faults",
+                f"many proposals, {self._faults / self._calls:.0%}, gave NaN or +inf, so the "
+                "posterior is cut off where the likelihood fails. Mend the likelihood there, or "
+                "return -inf if those values are impossible.",
+            )

@@ -1,0 +1,108 @@
+"""From a training set to a first stage and a case selector."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_ada.mcmc.moves.subchain import Subchain
+from pymc_ada.mcmc.proposal import Move
+from pymc_ada.surrogates import adapters
+from pymc_ada.surrogates.gaussian_process import GaussianProcess
+from pymc_ada.surrogates.linear_algebra import one_thread
+from pymc_ada.surrogates.posterior import SurrogatePosterior
+from pymc_ada.surrogates.prior import Prior
+from pymc_ada.surrogates.selectors import CaseSelector
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning import options
+from pymc_ada.tuning.training_set import Pairs, TrainingSet
+
+
+@dataclass(frozen=True)
+class DelayedOptions:
+    """What a user chose for DA or ADA. None leaves the choice to tuning."""
+
+    surrogate: Any = None  # A regressor, or a function of the unconstrained vector.
+    subchain: int | None = None
+    beta_mh: float | None = None
+    selector: Any = None  # None for DA.
+    published: bool = False
+
+
+class Fit(NamedTuple):
+    model: Any
+    posterior: SurrogatePosterior
+    move: Move  # Stage one.
+    steps: int  # On the surrogate, for each proposal.
+    data: TrainingSet
+    selector: CaseSelector | None = None
+
+
+def new_model(delayed: DelayedOptions, regularise: bool = False) -> tuple[Any, bool]:
+    """A surrogate, and whether it is for us to fit."""
+    if delayed.surrogate is None:
+        default = GaussianProcess(
+            drop_lowest=0.0, whiten=True, warm_start=True, regularise=regularise
+        )
+        return GaussianProcess() if delayed.published else default, True
+    if adapters.needs_fitting(delayed.surrogate):
+        return adapters.seeded_copy(delayed.surrogate), True
+    return delayed.surrogate, False
+
+
+def surrogate_posterior(
+    surrogate: tuple[Any, bool],
+    prior: Prior,
+    data: TrainingSet,
+    whitening: Whitening,
+    draws: np.ndarray,
+) -> SurrogatePosterior:
+    model, ours = surrogate
+    covered = np.vstack([data.points[data.depths < options.COVERED_DEPTH], draws])
+    return SurrogatePosterior(
+        prior, adapters.as_surrogate(model), whitening, draws, covered, data.infeasible, capped=ours
+    )
+
+
+def fit_subchain(
+    delayed: DelayedOptions,
+    surrogate: tuple[Any, bool],
+    prior: Prior,
+    data: TrainingSet,
+    whitening: Whitening,
+    draws: np.ndarray,
+    rng: np.random.Generator,
+) -> Fit:
+    model, ours = surrogate
+    with one_thread():
+        if ours:
+            data.fit(model)
+        posterior = surrogate_posterior(surrogate, prior, data, whitening, draws)
+        subchain = Subchain(posterior, delayed.subchain, draws[-1], rng)
+    return Fit(model, posterior, subchain, subchain.length, data)
+
+
+def fit_selector(
+    selector: Any,
+    surrogate: adapters.Surrogate,
+    pairs: Pairs,
+    rng: np.random.Generator | None = None,
+) -> CaseSelector:
+    """With `rng`, the surrogate's ratios come from predictive draws, as in the paper."""
+    if isinstance(selector, CaseSelector) and hasattr(selector, "classifiers_"):
+        return selector
+    points, places = np.unique(np.vstack(pairs[:2]), axis=0, return_inverse=True)
+    values = surrogate.at_each(points)[places]
+    if rng is not None and surrogate.sd_at_each is not None:
+        values += surrogate.sd_at_each(points)[places] * rng.standard_normal(len(values))
+    before, after = values.reshape(2, -1)
+    kind = selector.kind if isinstance(selector, CaseSelector) else selector
+    with np.errstate(invalid="ignore"):
+        return CaseSelector(kind).fit(pairs.proposals, after - before, pairs.likelihood_ratios)
+
+
+def with_selector(delayed: DelayedOptions, fit: Fit, rng: np.random.Generator) -> Fit:
+    if delayed.selector is None:
+        return fit
+    pairs = fit.data.random_pairs(rng)
+    return fit._replace(selector=fit_selector(delayed.selector, fit.posterior.surrogate, pairs))

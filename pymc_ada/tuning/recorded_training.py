@@ -1,0 +1,83 @@
+"""Fitting once to a recorded run. The result depends on no chain's seed."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ada.evaluation.recorded_run import RecordedRun
+from pymc_ada.mcmc.moves.published import PublishedStageOne
+from pymc_ada.mcmc.noise import NoiseMeter
+from pymc_ada.surrogates import adapters
+from pymc_ada.surrogates.linear_algebra import root
+from pymc_ada.surrogates.prior import Prior
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning import options
+from pymc_ada.tuning.fitting import (
+    DelayedOptions,
+    Fit,
+    fit_selector,
+    fit_subchain,
+    new_model,
+    surrogate_posterior,
+    with_selector,
+)
+from pymc_ada.tuning.training_set import Evaluations, Pairs, TooLittleDataError, TrainingSet
+
+
+class Trained(NamedTuple):
+    fit: Fit
+    step_root: np.ndarray  # Of the run's own random walk.
+    run: RecordedRun
+    hides_data: bool  # Whether the likelihood may depend on data that the run's digest misses.
+
+
+def _training_set(prior: Prior, run: RecordedRun) -> tuple[TrainingSet, Whitening]:
+    evaluations, noise = Evaluations(), NoiseMeter()
+    made = ~np.isnan(run.loglik)
+    for point, loglik in zip(run.proposals[made], run.loglik[made]):
+        evaluations.add(point, prior(point), loglik)
+    repeated = np.flatnonzero((run.origins[1:] == run.origins[:-1]).all(1))
+    for k in repeated[-options.RECORDED_NOISE_PAIRS :]:
+        noise.add(*run.compared_loglik[k : k + 2])
+    try:
+        if (moves := len(np.unique(run.draws, axis=0))) < 2 * len(run.labels) + 2 or not made.any():
+            raise TooLittleDataError(f"its chains visited only {moves} points")
+        whitening = Whitening.around(run.draws)
+        return TrainingSet.select(evaluations, whitening, run.draws, noise.sd), whitening
+    except TooLittleDataError as error:
+        raise ValueError(
+            f"training= is too short: {error}. Record more draws, or leave training= out and "
+            "the step trains itself."
+        ) from None
+
+
+def _step_root(run: RecordedRun, whitening: Whitening) -> np.ndarray:
+    dim = len(run.labels)
+    if run._walked.sum() <= options.FEWEST_PILOT_STEPS * dim:
+        return options.OPTIMAL_SCALE / math.sqrt(dim) * whitening.root
+    steps = (run.proposals - run.origins)[run._walked]
+    return root(steps.T @ steps / len(steps))
+
+
+def train(delayed: DelayedOptions, prior: Prior, run: RecordedRun, hides_data: bool) -> Trained:
+    rng, (model, ours) = np.random.default_rng(0), new_model(delayed)
+    data, whitening = _training_set(prior, run)
+    step_root = _step_root(run, whitening)
+    if not delayed.published:
+        fit = fit_subchain(delayed, (model, ours), prior, data, whitening, run.draws, rng)
+        return Trained(with_selector(delayed, fit, rng), step_root, run, hides_data)
+
+    if ours:
+        finite = np.isfinite(run.loglik)
+        adapters.fit(model, run.proposals[finite], run.loglik[finite])
+    posterior = surrogate_posterior((model, ours), prior, data, whitening, run.draws)
+    move = PublishedStageOne(posterior.surrogate, prior, options.PUBLISHED_WIDENING * step_root)
+    selector = None
+    if delayed.selector is not None:
+        both = ~np.isnan(run.loglik) & np.isfinite(run.compared_loglik)
+        ratios = (run.loglik - run.compared_loglik)[both]
+        pairs = Pairs(run.origins[both], run.proposals[both], ratios)
+        pairs = pairs if both.any() else data.random_pairs(rng)
+        selector = fit_selector(delayed.selector, posterior.surrogate, pairs, rng)
+    return Trained(Fit(model, posterior, move, 1, data, selector), step_root, run, hides_data)

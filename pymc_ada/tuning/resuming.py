@@ -1,0 +1,115 @@
+"""A chain that has a checkpoint: retracing the stored run, or else going on from its draws."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_ada.evaluation.chain_store import ChainStore, NotStoredError, is_same_point
+from pymc_ada.evaluation.checkpoint_format import StoredDraw, StoredEvaluation
+from pymc_ada.evaluation.seeds import PROPOSAL_SLOT
+from pymc_ada.mcmc.chain import Chain
+from pymc_ada.mcmc.kernel import State, Transition
+from pymc_ada.tuning import options
+from pymc_ada.tuning.phase import Findings
+from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.tuner import Sampler, Tuner
+
+
+class ResumingTuner:
+    """Runs the sampler on the stored evaluations for as long as that gives the stored draws.
+
+    With the same tuning and arithmetic it always does, and the run goes on as if never stopped.
+    Otherwise the stored draws are handed back, and the sampler begins again at the last of them,
+    knowing all that is stored. That restart is stored too, so a later run can retrace it.
+    """
+
+    def __init__(
+        self, sampler: Sampler, chain: Chain, findings: Findings, store: ChainStore
+    ) -> None:
+        self._sampler, self._chain, self._store = sampler, chain, store
+        self._start_given, self._is_tuning = findings.start_given, True
+        self._tuner = Tuner(sampler, chain, findings)
+        self._restart_at = store.restarts[-1] if store.restarts else None
+        self.has_departed = False
+
+    @property
+    def findings(self) -> Findings:
+        return self._tuner.findings
+
+    def finish(self) -> None:
+        """End tuning. For a chain that is yet to restart, that waits until it does."""
+        self._is_tuning = False
+        if self._restart_at is None:
+            self._store.is_replaying = self._chain.iteration < len(self._store.draws)
+            try:
+                self._tuner.finish()
+            except NotStoredError:
+                self._depart()
+
+    def advance(self) -> Transition | None:
+        """None if the iteration is a stored one that was not retraced."""
+        chain, iteration = self._chain, self._chain.iteration
+        stored = self._store.draws[iteration] if iteration < len(self._store.draws) else None
+        if self._restart_at in (None, iteration):
+            self._store.is_replaying = stored is not None
+            try:
+                if self._restart_at is not None:
+                    self._restart()
+                transition = self._tuner.advance()
+                if stored is None or is_same_point(stored.point, chain.point):
+                    return transition
+            except NotStoredError:
+                pass
+            self._depart()
+        assert stored is not None
+        chain.restore(State(stored.point, iteration + 1, stored.loglik))
+        return None
+
+    def _depart(self) -> None:
+        self._restart_at, self.has_departed = len(self._store.draws), True
+
+    def _restart(self) -> None:
+        chain, store, state = self._chain, self._store, self._chain.state
+        if self.has_departed:
+            store.add_restart(chain.iteration)
+        chain.restart(len(store.restarts))
+        draws, evaluations = store.draws[: chain.iteration], store.evaluations_before_restart()
+        findings = _findings_from(chain, draws, evaluations, self._start_given)
+        self._tuner, self._restart_at = Tuner(self._sampler, chain, findings), None
+        if not self._is_tuning:
+            self._tuner.finish()
+            if not draws[-1].tuning:  # Kept draws go on from the last, wherever a search went.
+                chain.restore(state)
+
+
+def _findings_from(
+    chain: Chain,
+    draws: Sequence[StoredDraw],
+    evaluations: Sequence[StoredEvaluation],
+    start_given: bool,
+) -> Findings:
+    """What tuning would have learnt, from data alone. Without a mode, it has to search again."""
+    findings = Findings(start_given, is_resumed=True)
+    latest: dict[bytes, float] = {}
+    for (_, _, slot), point, value in evaluations:
+        findings.evaluations.add(point, chain.prior(point), value if value < math.inf else math.nan)
+        # An estimate of a proposal that the chain then stayed at was accepted, so is too high.
+        if chain.evaluator.noisy and slot != PROPOSAL_SLOT:
+            if (first := latest.pop(point.tobytes(), None)) is None:
+                latest[point.tobytes()] = value
+            else:
+                chain.noise.add(first, value)
+
+    searched = [
+        k
+        for k, draw in enumerate(draws)
+        if draw.tuning and draw.stats["likelihood_calls"] > options.MOST_CALLS_OF_A_MOVE
+    ]
+    points = [draw.point for draw in draws[max(searched, default=-1) + 1 :]]
+    findings.start_given |= len(points) >= options.FEWEST_MOVES
+    late = np.array(points[int(options.BURN_IN_SHARE * len(points)) :])
+    if len(np.unique(late, axis=0)) >= options.FEWEST_DRAWS * len(chain.point):
+        findings.draws = points
+        findings.mode = Mode(late.mean(0), np.atleast_2d(np.cov(late.T)), math.nan, chain.noise.sd)
+    return findings

@@ -1,0 +1,1 @@
+"""Finding the posterior from a cold start."""

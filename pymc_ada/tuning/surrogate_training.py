@@ -1,0 +1,75 @@
+"""The phase that fits a surrogate to the chain's own evaluations, again and again."""
+
+import numpy as np
+
+from pymc_ada.evaluation.seeds import Stream
+from pymc_ada.mcmc.chain import Chain
+from pymc_ada.mcmc.kernel import Transition
+from pymc_ada.mcmc.moves.mixture import Mixture
+from pymc_ada.mcmc.moves.subchain import Subchain
+from pymc_ada.mcmc.moves.tempered import Tempered
+from pymc_ada.mcmc.proposal import Move
+from pymc_ada.tuning import options
+from pymc_ada.tuning.fitting import DelayedOptions, fit_subchain, new_model, with_selector
+from pymc_ada.tuning.phase import Findings, Phase
+from pymc_ada.tuning.random_walk import RandomWalkAdaptation, noise_sd, random_walk
+from pymc_ada.tuning.search.response_surface import temperature_for
+from pymc_ada.tuning.training_set import TooLittleDataError, TrainingSet
+
+
+class SurrogateTraining(Phase):
+    """The random walk goes on adapting meanwhile."""
+
+    def __init__(self, chain: Chain, findings: Findings, delayed: DelayedOptions) -> None:
+        self._chain, self._findings, self._delayed = chain, findings, delayed
+        self._adaptation = RandomWalkAdaptation(chain, findings, move=self._next_move)
+        self._model = new_model(delayed, regularise=chain.evaluator.noisy)
+        first_fit = options.FIRST_FIT * (len(chain.point) + 1)
+        self._next_fit, self._shortage = 0 if findings.laplace_draws else first_fit, ""
+
+    def advance(self) -> Transition:
+        return self._adaptation.advance()
+
+    def finish(self) -> None:
+        findings = self._findings
+        if findings.problems.search_cut_at is None:
+            self._refit()
+            if findings.fit is None:
+                findings.problems.shortage = self._shortage
+            else:
+                rng = self._chain.rng(Stream.SELECTOR)
+                findings.fit = with_selector(self._delayed, findings.fit, rng)
+        self._adaptation.finish()
+
+    def _next_move(self, chain: Chain, findings: Findings) -> Move:
+        if len(findings.draws) >= self._next_fit:
+            self._refit()
+            head_start = len(findings.laplace_draws) // 2
+            growth = options.REFIT_GROWTH if findings.fit else options.RETRY_GROWTH
+            self._next_fit = int((len(findings.draws) + head_start) * growth) - head_start
+        if findings.fit is None:
+            return random_walk(chain, findings)
+        assert isinstance(findings.fit.move, Subchain)
+        noise, (least, most) = noise_sd(chain, findings), options.TEMPERED_SHARE
+        share = least + (most - least) * min(noise, 1.0)
+        tempered = Tempered(findings.fit.move, share, temperature_for(len(chain.point), noise))
+        return Mixture(random_walk(chain, findings), tempered, options.TUNING_BETA_MH)
+
+    def _refit(self) -> None:
+        chain, findings = self._chain, self._findings
+        assert findings.walk is not None
+        count, whitening = len(findings.draws), findings.walk.whitening()
+        late = findings.draws[int(options.BURN_IN_SHARE * count) :]
+        draws = np.array(findings.laplace_draws[count:] + late)
+        try:
+            if len(draws) < options.FEWEST_DRAWS * len(chain.point):
+                raise TooLittleDataError(f"only {count} iterations followed the search")
+            noise = noise_sd(chain, findings)
+            data = TrainingSet.select(findings.evaluations, whitening, draws, noise)
+        except TooLittleDataError as error:
+            self._shortage = str(error)
+            return
+        rng = chain.rng(Stream.FIT)
+        findings.fit = fit_subchain(
+            self._delayed, self._model, chain.prior, data, whitening, draws, rng
+        )

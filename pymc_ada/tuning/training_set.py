@@ -1,0 +1,103 @@
+"""From evaluations of the likelihood to the data that a surrogate is fitted to."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+from sklearn.linear_model import GammaRegressor
+
+from pymc_ada.surrogates import adapters
+from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning import options
+
+
+class TooLittleDataError(ValueError):
+    pass
+
+
+class Evaluations:
+    """Likelihood values as they came, not only the accepted ones, whose noise is biased upwards."""
+
+    def __init__(self) -> None:
+        self._rows: list[np.ndarray] = []
+
+    def add(self, point: np.ndarray, log_prior: float, loglik: float) -> None:
+        self._rows.append(np.append(point, (log_prior, loglik)))
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        table = np.array(self._rows)
+        return table[:, :-2], table[:, -2], table[:, -1]
+
+
+class Pairs(NamedTuple):
+    origins: np.ndarray
+    proposals: np.ndarray
+    likelihood_ratios: np.ndarray
+
+
+class TrainingSet(NamedTuple):
+    """The evaluations that lie on or near the posterior."""
+
+    points: np.ndarray
+    logliks: np.ndarray
+    depths: np.ndarray  # How far the log posterior is below any value that a chain would visit.
+    infeasible: np.ndarray  # The points among them where the likelihood was not finite.
+    noise_sd: float
+
+    @classmethod
+    def select(
+        cls, evaluations: Evaluations, whitening: Whitening, draws: np.ndarray, noise_sd: float
+    ) -> "TrainingSet":
+        points, log_priors, logliks = evaluations.arrays()
+        dim, radii = points.shape[1], whitening.squared_radii(points)
+        visited = float(whitening.squared_radii(draws).max())
+        normal_reach = float(chdtri(dim, options.NORMAL_TAIL))
+        near = (radii <= options.NEAR * max(visited, normal_reach)) & (log_priors > -math.inf)
+        failed = ~np.isfinite(logliks)
+        kept = np.flatnonzero(near & ~failed)[-options.MOST_POINTS :]
+        log_posteriors = (log_priors + logliks)[kept]
+        top = np.quantile(log_posteriors, options.TOP_QUANTILE) if len(kept) else 0.0
+        floor = top - normal_reach / 2 - options.NOISE_ALLOWANCE * noise_sd
+        depths = np.maximum(floor - log_posteriors, 0.0)
+        if (depths == 0).sum() < (fewest := math.ceil(fewest_points(dim) * options.SPARE_POINTS)):
+            raise TooLittleDataError(
+                f"only {(depths == 0).sum()} evaluations lie near the posterior, and {dim} "
+                f"parameters need at least {fewest}"
+            )
+        infeasible = points[failed & near & (radii <= max(visited, normal_reach))]
+        return cls(points[kept], logliks[kept], depths, infeasible, noise_sd)
+
+    def fit(self, model: Any) -> None:
+        """Fit a regressor, to values in which deep points say only that they are deep."""
+        shallower = options.DEPTH_SCALE * np.log1p(self.depths / options.DEPTH_SCALE)
+        values, extra = self.logliks + self.depths - shallower, (options.DEPTH_SD * shallower) ** 2
+        adapters.fit(model, self.points, values, extra)
+        if self.noise_sd > options.NEGLIGIBLE_NOISE and isinstance(model, GaussianProcess):
+            # The log of an unbiased estimate is too low by half its variance, and a chain
+            # sticks where that is large unless it is proposed there often enough.
+            variance = self._noise_variance(values - model.predict(self.points))
+            adapters.fit(
+                model,
+                self.points,
+                values + options.VARIANCE_SHARE * variance,
+                extra + variance - variance.min(),
+            )
+
+    def _noise_variance(self, residuals: np.ndarray) -> np.ndarray:
+        """At each point, by a log-linear fit to the squared residuals."""
+        whitening, plausible = Whitening.around(self.points), self.depths == 0
+        z = (self.points - whitening.centre) @ whitening.whitener.T
+        squares = np.clip(residuals**2, 1e-6, options.LARGEST_RESIDUAL**2 * self.noise_sd**2)
+        model = GammaRegressor(alpha=options.NOISE_MODEL_PENALTY / plausible.sum()).fit(
+            z[plausible], squares[plausible]
+        )
+        return np.minimum(model.predict(z), self.noise_sd**2 + options.LARGEST_EXTRA_VARIANCE)
+
+    def random_pairs(self, rng: np.random.Generator) -> Pairs:
+        """A long subchain proposes nearly independently of where it starts."""
+        plausible = np.flatnonzero(self.depths == 0)
+        count = options.PAIRS_PER_POINT * min(len(plausible), options.MOST_PAIRED_POINTS)
+        a, b = rng.choice(plausible, (2, count))
+        return Pairs(self.points[a], self.points[b], self.logliks[b] - self.logliks[a])
