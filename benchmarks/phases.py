@@ -7,7 +7,7 @@ import numpy as np
 import problems
 from timing import table
 
-from pymc_ada.filtering import resampling, time_loop
+from pymc_ada.filtering import propagation, resampling, rows
 from pymc_ada.filtering.particle_filter import new_workspace
 from pymc_ada.model.split import NaturalLikelihood
 
@@ -19,23 +19,23 @@ def _filter_repeating(phase, stages, layout, series, work):
     """The bootstrap filter with one phase run twice: the extra time is that phase's."""
     n, cloud, spare, scratch = work.size, work.clouds[0], work.clouds[1], work.clouds[0].copy()
     weights = work.weights.copy()
-    time_loop._run_stage(stages.initial, cloud, work)
+    propagation.run_stage(stages.initial, cloud, work)
     for row in range(len(series.substeps)):
-        time_loop._fill(cloud[-1], 0.0)
-        time_loop._begin_interval(cloud, layout, n, row)
+        rows.fill(cloud[-1], 0.0)
+        propagation.begin_interval(cloud, layout, n, row)
         for k in range(len(cloud)):
-            time_loop._copy(cloud[k], scratch[k], 0, n)
+            rows.copy(cloud[k], scratch[k], 0, n)
         for target in (scratch, cloud):
             if target is cloud or phase == 0:
-                time_loop._advance(0, stages.transition, target, work, series, row)
+                propagation.propagate(0, stages.transition, target, work, series, row)
         if phase == 1:
-            time_loop._run_stage(stages.observation, scratch, work)
-        time_loop._run_stage(stages.observation, cloud, work)
+            propagation.run_stage(stages.observation, scratch, work)
+        propagation.run_stage(stages.observation, cloud, work)
         total = 0.0
         for _ in range(1 + (phase == 2)):
             total = resampling.exponentiate(cloud[-1], resampling.largest(cloud[-1], n), weights, n)
         for repeat in range(2):
-            time_loop._copy(weights, work.weights, 0, n)
+            rows.copy(weights, work.weights, 0, n)
             if repeat or phase == 3:
                 resampling.choose_ancestors(
                     work.weights, total, n, False, work.streams, work.uniforms, work.ancestors

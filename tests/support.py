@@ -27,15 +27,20 @@ def draws(result, name="x"):
     return result["posterior"][name].values
 
 
+class WrongAnswerError(AssertionError):
+    """A check found a bias. Any other failure means that it could not tell."""
+
+
 def assert_moments(values, mean, sd):
     """Within 4 Monte Carlo standard errors, which must be small enough to mean something."""
     values = values.reshape(*values.shape[:2], -1)
     for k, (true_mean, true_sd) in enumerate(np.broadcast(np.ravel(mean), np.ravel(sd))):
         x = values[..., k]
         mean_error, sd_error = monte_carlo_errors(x)
-        assert mean_error < 0.12 * true_sd
-        assert abs(x.mean() - true_mean) < 4 * mean_error
-        assert abs(x.std() - true_sd) < 4 * sd_error
+        assert mean_error < 0.12 * true_sd, "Monte Carlo error too large"
+        errors = (x.mean() - true_mean) / mean_error, (x.std() - true_sd) / sd_error
+        if not np.all(np.abs(errors) < 4):
+            raise WrongAnswerError(f"mean and sd {k} are {np.round(errors, 1)} standard errors off")
 
 
 def estimates(model, point=None, count=200, seed=0):
@@ -69,8 +74,11 @@ def through_the_fallback():
 def assert_unbiased(log_estimates, exact, slack=0.0):
     ratios = np.exp(log_estimates - exact)
     error = ratios.std() / np.sqrt(len(ratios))
-    assert error < 0.1
-    assert abs(ratios.mean() - 1) < 4 * error + slack + 1e-9
+    assert error < 0.1, "Monte Carlo error too large"
+    if not abs(ratios.mean() - 1) < 4 * error + slack + 1e-9:
+        raise WrongAnswerError(
+            f"the mean is {ratios.mean():.4f} times the exact one, se {error:.4f}"
+        )
 
 
 class Gaussian:

@@ -18,7 +18,6 @@ from support import (
     normal_loglik,
     normal_model,
     sample,
-    with_noise,
 )
 
 import pymc_ada as ada
@@ -79,7 +78,7 @@ def test_parallel_chains_share_one_file_which_can_train(path):
         assert_moments(draws(sample(ada.DA(training=path), tune=0)), MEAN, SD)
 
 
-def test_a_version_one_file_still_replays(path):
+def test_a_version_one_file_that_can_be_retraced_gives_all_stats(path):
     path.write_bytes((HERE / "fixtures" / "checkpoint_v1.sqlite").read_bytes())
     with normal_model(counted := Counted()):
         result = sample(ada.PMCMC(checkpoint=path), tune=60, draws=160)
@@ -87,22 +86,6 @@ def test_a_version_one_file_still_replays(path):
         ada.read_run(result).proposals, ada.read_run(HERE / "fixtures" / "run_v1.nc").proposals
     )
     assert counted.calls == 1
-
-
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_noisy_run_replays_under_the_tuning_of_its_version(version, path):
-    def loglik(x, rng):
-        calls.append(x)
-        return with_noise(0.8)(x, rng)
-
-    calls, fixture = [], HERE / "fixtures" / f"checkpoint_v{version}_noisy.sqlite"
-    path.write_bytes(fixture.read_bytes())
-    stored = ada.read_run(path).draws[-40:]  # The first 49 draws are on file.
-    with normal_model(loglik):
-        step = ada.DA(checkpoint=path, surrogate=normal_loglik)
-        np.testing.assert_allclose(draws(sample(step, tune=150, draws=49))[0, -40:], stored)
-        assert len(calls) == 1
-        assert_moments(draws(sample(step, tune=150, draws=1500)), MEAN, SD)
 
 
 def series(y=0.0, name="a", prior_sd=1, r=0.7, particles=50, step=ada.PMCMC, path=None, **options):

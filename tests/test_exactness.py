@@ -14,6 +14,7 @@ from support import (
     MEAN,
     SD,
     Gaussian,
+    WrongAnswerError,
     assert_moments,
     draws,
     gaussian_series,
@@ -26,7 +27,8 @@ from support import (
 )
 
 import pymc_ada as ada
-from pymc_ada.mcmc import chain, moves
+from pymc_ada.mcmc.kernel import Kernel
+from pymc_ada.mcmc.moves.early_decision import EarlyDecision
 
 Y = Gaussian(8).simulate(3)
 
@@ -62,19 +64,27 @@ def test_da_is_exact_with_a_bad_surrogate(subchain):
 
 
 def test_the_check_fails_without_the_stage_two_correction(monkeypatch):
-    judge = chain.Chain._judge
-    monkeypatch.setattr(
-        chain.Chain, "_judge", lambda self, move: judge(self, move._replace(correction=0.0))
-    )
-    with pytest.raises(AssertionError):
+    def uncorrected(self, state, proposal):
+        return decide(self, state, proposal._replace(correction=0.0))
+
+    decide = Kernel.__call__
+    monkeypatch.setattr(Kernel, "__call__", uncorrected)
+    with pytest.raises(WrongAnswerError):
         check_skewed(ada.DA)
+
+
+def test_a_chain_that_hardly_moves_is_not_taken_for_a_biased_one():
+    sticky = np.repeat(np.random.default_rng(0).normal(5, 1, 20), 100)[None]
+    with pytest.raises(AssertionError, match="too large") as caught:
+        assert_moments(sticky, 0, 1)
+    assert caught.type is not WrongAnswerError
 
 
 def test_the_check_fails_for_a_refreshed_estimate():
     with normal_model(with_noise(1.2)):
         assert_moments(draws(sample(ada.PMCMC(), draws=10_000)), MEAN, SD)
         approximate = draws(sample(ada.MCWM(), draws=10_000))
-    with pytest.raises(AssertionError):
+    with pytest.raises(WrongAnswerError):
         assert_moments(approximate, MEAN, SD)
 
 
@@ -83,18 +93,18 @@ def test_ada_with_a_selector_that_is_always_right_decides_as_da(subchain, monkey
     def surrogate(x):
         return 0.6 * normal_loglik(x - 0.2)
 
-    propose = moves.Proposer.__call__
+    propose = EarlyDecision.__call__
     origin = []
 
-    def remember(self, point, rng):
+    def remember(self, point, variates):
         origin[:] = [point]
-        return propose(self, point, rng)
+        return propose(self, point, variates)
 
     def oracle(self, proposal, surrogate_ratio, uniform):
         rises = normal_loglik(proposal) > normal_loglik(origin[0])
         return {(1, 1): 1, (0, 0): 2, (1, 0): 3, (0, 1): 4}[surrogate_ratio > 0, rises]
 
-    monkeypatch.setattr(moves.Proposer, "__call__", remember)
+    monkeypatch.setattr(EarlyDecision, "__call__", remember)
     monkeypatch.setattr(ada.CaseSelector, "_choose", oracle)
     with normal_model():
         plain, fast = (

@@ -8,7 +8,14 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
-from support import Gaussian, assert_unbiased, estimates, gaussian_model, gaussian_series
+from support import (
+    Gaussian,
+    WrongAnswerError,
+    assert_unbiased,
+    estimates,
+    gaussian_model,
+    gaussian_series,
+)
 
 import pymc_ada as ada
 
@@ -26,7 +33,7 @@ def test_unbiased_at_every_threshold(threshold, resampling):
 
 
 def test_the_check_fails_for_a_slightly_wrong_model():
-    with pytest.raises(AssertionError):
+    with pytest.raises(WrongAnswerError):
         assert_unbiased(estimates(gaussian_model(Y, r=0.8), count=1000), EXACT.loglik(Y))
 
 

@@ -72,6 +72,18 @@ def test_derived_multivariate_values(observation, row, exact):
         (lambda x: pt.round(x + N(0, 1)), 30, norm.logsf(19.5)),
         (lambda x: pt.round(N(x, 1)), 10.25, -np.inf),
         (lambda x: N(x, 1) > 11, 1, norm.logsf(1)),
+        (lambda x: pt.clip(N(x, 1), 10, 19) >= 10, 1, 0.0),
+        (lambda x: pm.Binomial.dist(x, 0.3) >= 0.25 * x, 1, binom(10, 0.3).logsf(2)),
+        (lambda x: pm.Poisson.dist(x) < 1.5, 1, poisson(10).logcdf(1)),
+        (lambda x: pm.Poisson.dist(x / 5) == 0, 0, np.log(1 - np.exp(-2))),
+        (lambda x: pt.minimum(pm.Poisson.dist(x), 2.5), 2.5, poisson(10).logsf(2)),
+        (lambda x: pm.Censored.dist(pm.Poisson.dist(x), 2, 12), 3, poisson(10).logpmf(3)),
+        (lambda x: pm.Binomial.dist(3, x / 20) / 3, np.float32(1 / 3), np.log(3 / 8)),
+        (
+            lambda x: pm.Mixture.dist([0.3, 0.7], [pm.DiracDelta.dist(10.0), N(x, 0.2)]),
+            10,
+            np.log(0.3),
+        ),
     ],
 )
 def test_derived_scalars(observation, value, exact):
@@ -86,6 +98,12 @@ def thinned(x):
 def with_total(x):
     cases = pm.Poisson.dist(x)
     return {"cases": cases, "deaths": cases + pm.Poisson.dist(2)}
+
+
+def split(x):
+    total = pm.Poisson.dist(x)
+    deaths = pm.Binomial.dist(total, 0.25)
+    return {"cases": total - deaths, "deaths": deaths}
 
 
 def shared_error(x):
@@ -105,6 +123,7 @@ def chained(x):
         (chained, 10, poisson(10).logpmf(20) + binom(20, 0.5).logpmf(10)),
         (thinned, nan, poisson(10).logpmf(20)),
         (thinned, 21, -np.inf),
+        (split, 3, poisson(7.5).logpmf(20) + poisson(2.5).logpmf(3)),
         (with_total, 23, poisson(10).logpmf(20) + poisson(2).logpmf(3)),
         (shared_error, 25, norm(10).logpdf(20) + norm(30, 3).logpdf(25)),
     ],
@@ -140,6 +159,36 @@ def common_factor(x):
 def test_draws_that_no_column_tells_are_integrated_out(observation, row, exact):
     observed = {"cases": row[:1], "deaths": row[1:]}
     assert_unbiased(estimates(series_model(observation, observed, 10.0), count=100), exact)
+
+
+@pytest.mark.parametrize(
+    "observation",
+    [
+        lambda x: x * N(1, 1),
+        lambda x: pt.switch(x, N(1, 1), 0.0),
+        lambda x: pt.switch(x == 0, 0, N(1, 1)),
+        lambda: pt.switch(pm.Bernoulli.dist(0.4), N(1, 1), 0.0),
+    ],
+)
+def test_an_atom_outweighs_any_density_at_it(observation):
+    model = series_model(observation, [0.0, 2.0], 0, lambda: pm.Bernoulli.dist(0.4))
+    assert_unbiased(estimates(model, count=100), np.log(0.6 * 0.4 * norm.pdf(1)))
+
+
+def test_a_scale_makes_no_atom():
+    assert ll(lambda x: pt.exp(x) * N(0, 1), [0.0], 1.0) == pytest.approx(norm(0, np.e).logpdf(0))
+
+
+@pytest.mark.parametrize(
+    "transition, proposal",
+    [
+        (lambda x: x + pm.Bernoulli.dist(0.7) * N(0, 1), lambda x: N(x, 1)),
+        (lambda x: pt.maximum(N(x, 1), 0), lambda x: pt.maximum(N(x, 1), -1)),
+    ],
+)
+def test_a_proposal_must_reach_every_atom(transition, proposal):
+    with pytest.raises(TypeError, match="in the same way"):
+        series_model(lambda x: N(x, 1), [0.0], 0.0, transition, proposal=proposal)
 
 
 def twice(x):

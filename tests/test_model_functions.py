@@ -1,5 +1,6 @@
 """A model's functions mean what they would mean on numbers, or are refused with the remedy."""
 
+import collections
 import functools
 import random
 
@@ -36,6 +37,13 @@ def computed(function, x, expected, **options):
         (lambda x: np.dot(P, x) + np.dot(x, x) + np.cumsum(x), np.array([1.0, 7])),
         (lambda x: np.maximum(x, 2) * np.logical_and(x, 2), np.array([0, 1, 4])),
         (lambda x: P @ np.array([x, 2 * x]), 3.0),
+        (lambda x: np.polyval([1, 2, 3], x) + np.append(x, 1).sum(), 3.0),
+        (lambda x: np.sum([x, x], axis=0) + np.polyval([1, 2], x), np.array([1.0, 7])),
+        (lambda x: np.clip(x, 2, None) + np.round(x / 3, 1) + np.median(x), np.array([1.0, 7])),
+        (lambda x: np.concatenate([100 * (x > 0) + 100 * (x > 1), x])[0], np.array([2.0])),
+        (lambda x: sum([x > 1, x > 2]), 3.0),
+        (lambda x: x**20 / 1e20, 10),
+        (lambda x: {"a": 2}.get("a") * functools.cache(abs)(x) + {x: 5}.get(x), -3.0),
         (lambda x: 1.0 * (x / 10 > 0.3), 3),
         (lambda x: np.floor(x / 49 * 49) + np.floor(x / 49), 49.0),
         (lambda x: np.floor(np.log10(x)) + 7 * (x ** (1 / 3) >= 10), 1000.0),
@@ -108,6 +116,7 @@ def test_inverting_a_whole_number_warns():
         (lambda x: pm.Bernoulli.dist(1 - pt.exp(-x)), 0, 50.0, -50),
         (lambda x: pm.Bernoulli.dist(1 - pt.exp(-x)), 1, 1e-20, np.log(1e-20)),
         (lambda x: pm.Bernoulli.dist(pm.math.invprobit(x)), 0, 45.0, special.log_ndtr(-45)),
+        (lambda x: pm.Bernoulli.dist(1 - 0.5**x), 0, 200, -200 * np.log(2)),
         (lambda x: pm.Binomial.dist(3, logit_p=x), 2, 40.0, np.log(3) - 40),
         (lambda x: pm.Categorical.dist(logit_p=x), 0, np.array([0.0, 900]), -900),
         (
@@ -149,6 +158,9 @@ class Noise:
         (lambda x, t: x + (t in (1, 2)), "pt.eq"),
         (lambda x, t: x + (t in {1, 2}), "pt.eq"),
         (lambda x, t: x + {1: 5}.get(t, 0), "pt.switch"),
+        (lambda x, t: x + collections.Counter([1])[t], "pt.switch"),
+        (lambda x: np.maximum(x, 0, out=x), "out= cannot"),
+        (lambda x: np.mean([x, x]), "pt.stack"),
         (lambda x, t: x + np.isin(t, [1, 2]), "symbols, not numbers"),
         (lambda x, t: x + (t == pd.Timestamp("2020-01-01")), "covariates="),
         (lambda x: x + 2 * np.random.normal(), r"\.dist\(\)"),  # noqa: NPY002
@@ -170,6 +182,11 @@ class Noise:
 def test_python_acting_on_a_symbol_is_refused_with_the_remedy(transition, remedy):
     with pytest.raises(TypeError, match=remedy):
         series_model(lambda x: N(x, 1), [0.0], 0, transition)
+
+
+def test_a_generator_that_is_seeded_inside_warns():
+    with pytest.warns(UserWarning, match="fixed when the model is declared"):
+        series_model(lambda x: N(x + np.random.default_rng(42).normal(), 1), [0.0])
 
 
 def test_pytensor_is_left_as_it_was():

@@ -44,6 +44,12 @@ def test_a_draw_as_an_argument_is_refused():
         ada.PMCMC()
 
 
+def test_a_function_that_is_random_without_saying_so_warns(warned):
+    with normal_model(lambda x: with_noise(0.3)(x, np.random.default_rng())):
+        sample(ada.PMCMC(), tune=300, draws=5)
+    assert sum("random, but is not declared so" in text for text in warned()) == 1
+
+
 def test_a_random_term_beside_a_black_box_is_kept_as_an_estimate():
     with pm.Model():
         x = pm.Normal("x")

@@ -1,4 +1,4 @@
-"""The search and the first fits, where noise is as large as the posterior's own relief."""
+"""The search and the first fits, where noise is as large as the log posterior's own spread."""
 
 import numpy as np
 import pymc as pm
@@ -12,32 +12,32 @@ from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning.search.response_surface import ResponseSurface
 
 
-def surveyed(log_density, dim, noise_sd, rng):
-    """The survey when it has ended, from a design that is off centre and of the wrong shape."""
+def ended_surface(log_density, dim, noise_sd, rng):
+    """The surface when it has ended, from a design that is off centre and of the wrong shape."""
     design = Whitening.of(np.full(dim, 2.0), np.eye(dim))
     points = design.centre + rng.standard_normal((60, dim))
 
     def values(points):
         return log_density(points) + noise_sd * rng.standard_normal(len(points))
 
-    survey = ResponseSurface(design, points, values(points), noise_sd)
+    surface = ResponseSurface(design, points, values(points), noise_sd)
     for _ in range(40):
-        if survey.converged or survey.failed:
-            return survey
-        survey.tell(points := survey.ask(rng), values(points), noise_sd)
-    raise AssertionError("The survey does not end.")
+        if surface.converged or surface.failed:
+            return surface
+        surface.tell(points := surface.ask(rng), values(points), noise_sd)
+    raise AssertionError("The surface does not end.")
 
 
 @pytest.mark.parametrize("noise_sd", [0.0, 0.5, 1.5])
 @pytest.mark.parametrize("dim", [1, 3, 7])
-def test_a_survey_finds_the_centre_and_width_of_a_normal(dim, noise_sd):
+def test_a_response_surface_finds_the_centre_and_width_of_a_normal(dim, noise_sd):
     rng = np.random.default_rng(dim)
     root = np.linalg.qr(rng.standard_normal((dim, dim)))[0] * np.geomspace(0.5, 4, dim)
     exact = Whitening.of(np.zeros(dim), root @ root.T)
-    survey = surveyed(lambda x: -0.5 * exact.squared_radii(x), dim, noise_sd, rng)
-    assert survey.converged
-    assert exact.squared_radii(survey.mean) < 1e-6 + noise_sd
-    variances = np.linalg.eigvalsh(exact.whitener @ survey.covariance @ exact.whitener.T)
+    surface = ended_surface(lambda x: -0.5 * exact.squared_radii(x), dim, noise_sd, rng)
+    assert surface.converged
+    assert exact.squared_radii(surface.mean) < 1e-6 + noise_sd
+    variances = np.linalg.eigvalsh(exact.whitener @ surface.covariance @ exact.whitener.T)
     assert np.abs(np.log(variances)).max() < 1e-6 + noise_sd
 
 
@@ -51,10 +51,10 @@ def test_a_survey_finds_the_centre_and_width_of_a_normal(dim, noise_sd):
     ],
     ids=["flat", "impossible", "walled", "rugged"],
 )
-def test_a_survey_gives_up_where_no_quadratic_has_a_peak(log_density):
-    survey = surveyed(log_density, 3, 0.5, np.random.default_rng(0))
-    assert survey.failed and not survey.converged
-    assert np.isfinite(survey.covariance).all()
+def test_a_response_surface_gives_up_where_no_quadratic_has_a_peak(log_density):
+    surface = ended_surface(log_density, 3, 0.5, np.random.default_rng(0))
+    assert surface.failed and not surface.converged
+    assert np.isfinite(surface.covariance).all()
 
 
 def test_short_tuning_serves_seven_noisy_parameters():

@@ -32,7 +32,7 @@ def with_a_total(pull):
 
 
 OPTIONS = {
-    "foreseen": {},
+    "optimal": {},
     "not optimal": {"proposal": lambda x, t, observed: pm.Normal.dist(drift(x, t), 1.3)},
     "threshold": {"ess_threshold": 0.5},
     "substeps": {"dt": 0.5},

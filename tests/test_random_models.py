@@ -10,14 +10,10 @@ import sys
 import numpy as np
 import pytest
 from model_grammar import Case
-from support import through_the_fallback
+from support import WrongAnswerError, through_the_fallback
 
 import pymc_ada as ada
 from pymc_ada.likelihoods import joint_density
-
-
-class WrongLikelihoodError(AssertionError):
-    pass
 
 
 def check(seed):
@@ -29,7 +25,7 @@ def check(seed):
         ratios = np.exp(values - case.exact)
         # Six standard errors, since thousands of cases are tried and some weights are skewed.
         if not abs(ratios.mean() - 1) < 6 * ratios.std() / np.sqrt(len(ratios)) + 1e-6:
-            raise WrongLikelihoodError(f"{path.__name__} gave {values[:3]} for\n{case}")
+            raise WrongAnswerError(f"{path.__name__} gave {values[:3]} for\n{case}")
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -50,7 +46,7 @@ def test_the_check_finds_a_lost_jacobian(monkeypatch):
 
     preimage = joint_density.preimage
     monkeypatch.setattr(joint_density, "preimage", without_jacobian)
-    with pytest.raises(WrongLikelihoodError):
+    with pytest.raises(WrongAnswerError):
         for seed in range(30):
             check(seed)
 

@@ -1,6 +1,8 @@
 """The steps as parts of pm.sample."""
 
 import ctypes
+import pickle
+import random
 import threading
 
 import arviz as az
@@ -26,7 +28,10 @@ from support import (
 )
 
 import pymc_ada as ada
+from pymc_ada.mcmc.chain import Chain
+from pymc_ada.mcmc.proposal import Variates
 from pymc_ada.model.target import Target
+from pymc_ada.tuning.tuner import Tuner
 
 STEPS = [ada.PMCMC, ada.MCWM, ada.DA, ada.ADA]
 
@@ -69,10 +74,25 @@ def test_spawn_gives_the_same_draws(filtered):
     np.testing.assert_array_equal(*map(draws, runs))
 
 
+def uses_global_random_state(model):
+    def states():
+        return pickle.dumps((np.random.get_state(), random.getstate()))  # noqa: NPY002
+
+    np.random.random()  # noqa: NPY002  The next draw then only moves a position, not the key.
+    before = states()
+    sample(ada.ADA(model=model), model, tune=250, draws=20)
+    return states() != before
+
+
 def test_no_global_random_state_is_used(filtered):
-    before = np.random.get_state()[1].copy()  # noqa: NPY002
-    sample(ada.ADA(model=filtered), filtered, tune=250, draws=20)
-    np.testing.assert_array_equal(np.random.get_state()[1], before)  # noqa: NPY002
+    assert not uses_global_random_state(filtered)
+
+
+@pytest.mark.parametrize("draw", [np.random.random, random.random])
+def test_that_check_notices_one_global_draw(filtered, draw, monkeypatch):
+    finish = Tuner.finish
+    monkeypatch.setattr(Tuner, "finish", lambda self: (draw(), finish(self))[1])
+    assert uses_global_random_state(filtered)
 
 
 @pytest.mark.parametrize("step", STEPS)
@@ -110,17 +130,42 @@ def test_the_likelihood_is_never_called_where_the_prior_is_zero():
         assert_moments(draws(sample(ada.ADA(), draws=3000)), 0.5, 0.5)
 
 
-def test_nothing_adapts_after_tuning():
+def adapts_after_tuning(step, monkeypatch):
+    """Whether the move that the chain is given ever answers the same questions differently."""
+
+    def asking(chain, move, *args):
+        if chain.iteration >= 200 and chain.iteration % 25 == 0:
+            proposals = [move(MEAN, Variates.of(np.random.default_rng(k))) for k in range(60)]
+            answers.append(repr([(*p.point, *p[1:]) for p in proposals]))
+        return advance(chain, move, *args)
+
+    answers, advance = [], Chain.advance
+    monkeypatch.setattr(Chain, "advance", asking)
+    with normal_model(with_noise(0.5)):
+        sample(step(), tune=200, draws=101)
+    assert len(answers) == 5
+    return len(set(answers)) > 1
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_nothing_adapts_after_tuning(step, monkeypatch):
+    assert not adapts_after_tuning(step, monkeypatch)
+
+
+def test_that_check_notices_a_move_that_changes_in_place(monkeypatch):
+    def adapting(tuner):
+        if tuner.move is not None:
+            tuner.move.first.step_root[:] *= 1.0001
+        return advance(tuner)
+
+    advance = Tuner.advance
+    monkeypatch.setattr(Tuner, "advance", adapting)
+    assert adapts_after_tuning(ada.DA, monkeypatch)
+
+
+def test_more_draws_leave_the_first_ones_as_they_were():
     with normal_model():
-        step, proposers = ada.DA(), set()
-        sample(
-            step,
-            tune=200,
-            draws=100,
-            callback=lambda trace, draw: draw.tuning or proposers.add(id(step._run._frozen)),
-        )
-        short, long = (draws(sample(step, tune=200, draws=n)) for n in (50, 100))
-    assert len(proposers) == 1
+        short, long = (draws(sample(ada.DA(), tune=200, draws=n)) for n in (50, 100))
     np.testing.assert_array_equal(short, long[:, :50])
 
 

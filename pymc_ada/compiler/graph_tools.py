@@ -84,6 +84,14 @@ def _copied(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
     return node.clone_with_new_inputs(inputs, strict=False).outputs
 
 
+def constant_value(variable: Variable) -> float | None:
+    """The value of a constant scalar, however many axes it was given."""
+    while op_name(variable.owner) == "DimShuffle":
+        variable = variable.owner.inputs[0]
+    is_number = isinstance(variable, Constant) and np.size(variable.data) == 1
+    return float(variable.data.item()) if is_number else None
+
+
 def is_tensor(variable: Variable) -> bool:
     return isinstance(variable.type, pt.TensorType)
 

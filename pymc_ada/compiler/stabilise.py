@@ -7,13 +7,18 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pymc_ada.compiler.graph_tools import INDEXING, inlined_outputs, op_name, rebuild
+from pymc_ada.compiler.graph_tools import (
+    INDEXING,
+    constant_value,
+    inlined_outputs,
+    op_name,
+    rebuild,
+)
 
 _MOVING = (*INDEXING, "DimShuffle", "Reshape", "SpecifyShape", "Identity")
 _ERFC_UNDERFLOWS = 26.0  # Beyond it, the asymptotic series below is good to 1e-10.
@@ -37,6 +42,8 @@ def _rewrite(node: Apply, inputs: list[Variable]) -> Sequence[Variable] | None:
             result = pt.sigmoid(-x)
         case "Sub" if _is_one(inputs[1]) and (x := _operand(inputs[0], "Exp")) is not None:
             result = pt.expm1(x)
+        case "IfElse" if len(inputs) == 3:  # Particles differ in the branch that they take.
+            result = pt.switch(*inputs)
         case "LogSumExp":
             result = _log_sum_exp(inputs[0], op.axis)
         case "LogSoftmax":
@@ -59,16 +66,8 @@ def _operand(variable: Variable, name: str) -> Variable | None:
     return variable.owner.inputs[0] if op_name(variable.owner) == name else None
 
 
-def _number(variable: Variable) -> float | None:
-    """The value of a constant scalar, however many axes it was given."""
-    while op_name(variable.owner) == "DimShuffle":
-        variable = variable.owner.inputs[0]
-    is_number = isinstance(variable, Constant) and np.size(variable.data) == 1
-    return float(variable.data.item()) if is_number else None
-
-
 def _is_one(variable: Variable) -> bool:
-    return _number(variable) == 1
+    return constant_value(variable) == 1
 
 
 def _beside_one(total: Variable) -> Variable | None:
@@ -107,7 +106,7 @@ def _log(x: Variable) -> Variable | None:
         case "Sum" if op_name(inputs[0].owner) in ("Exp", "DimShuffle"):
             logs = _log(inputs[0])
             return None if logs is None else _log_sum_exp(logs, x.owner.op.axis)
-        case "Mul" if len(inputs) == 2 and (factor := _number(inputs[0]) or 0.0) > 0:
+        case "Mul" if len(inputs) == 2 and (factor := constant_value(inputs[0]) or 0.0) > 0:
             if op_name(inputs[1].owner) == "Erfc":  # The normal distribution function.
                 return math.log(factor) + _log_erfc(inputs[1].owner.inputs[0])
         case _ if name in _MOVING:
@@ -133,8 +132,8 @@ def _log_of_complement(p: Variable) -> Variable | None:
         case "Erf":
             return _log_erfc(inputs[0])
         case "Sub" if _is_one(inputs[0]):
-            return _log(inputs[1])
-        case "Mul" if len(inputs) == 2 and _number(inputs[0]) == 0.5:
+            return pt.log(inputs[1]) if (better := _log(inputs[1])) is None else better
+        case "Mul" if len(inputs) == 2 and constant_value(inputs[0]) == 0.5:
             if (z := _operand(inputs[1], "Erfc")) is not None:
                 return math.log(0.5) + _log_erfc(-z)
         case _ if name in _MOVING:

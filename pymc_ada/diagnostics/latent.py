@@ -14,8 +14,8 @@ from pymc_ada.compat import group, set_group
 from pymc_ada.diagnostics.results import posterior_of
 from pymc_ada.diagnostics.state_space_view import StateSpaceView
 from pymc_ada.evaluation.likelihood import Estimate
+from pymc_ada.filtering.arrays import Series
 from pymc_ada.filtering.particle_filter import ParticleFilter
-from pymc_ada.filtering.time_loop import Series
 
 _MOST_TRIES = 50
 

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ada.arguments import whole_number
 from pymc_ada.compiler.graph_tools import lowered, quick_function, rebuild
-from pymc_ada.filtering.time_loop import Series
+from pymc_ada.filtering.arrays import Series
 from pymc_ada.likelihoods.columns import named_columns, read_table
 from pymc_ada.likelihoods.dates import frequency_of
 from pymc_ada.likelihoods.series import current_value

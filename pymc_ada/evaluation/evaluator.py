@@ -142,11 +142,6 @@ class Evaluator:
             self.start(point, iteration, slot)
         return [self(point, iteration, slot) for slot, point in enumerate(points, first_slot)]
 
-    def flush(self) -> None:
-        """Store the latest evaluation, which would otherwise wait for its draw or the next call."""
-        if self._store:
-            self._store.flush()
-
     def close(self) -> None:
         if self._store:
             wait(self._ahead.values())

@@ -15,9 +15,9 @@ from pymc_ada.compiler.expressions import Expr, UnsupportedError, apply, leaf, w
 from pymc_ada.compiler.fast_math import accelerated, needing_exactness
 from pymc_ada.compiler.kernel_cache import compile_source
 from pymc_ada.compiler.translate import Translator, leaves
+from pymc_ada.filtering.arrays import Layout, Stages
 from pymc_ada.filtering.model_graphs import ModelGraphs, size_of, spans
 from pymc_ada.filtering.preparation import substituted, worth_preparing
-from pymc_ada.filtering.time_loop import Layout, Stages
 
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
 _KERNEL = ctypes.CFUNCTYPE(ctypes.c_double, _POINTER, _COUNT, _COUNT, _POINTER, _POINTER)

@@ -22,10 +22,10 @@ from pymc_ada.compiler.graph_tools import (
     op_name,
     rebuild,
 )
+from pymc_ada.filtering.arrays import Stages
 from pymc_ada.filtering.compiled_stages import plan_rows
 from pymc_ada.filtering.model_graphs import ModelGraphs, size_of, spans
 from pymc_ada.filtering.numpy_ops import Draws, hide_arithmetic
-from pymc_ada.filtering.time_loop import Stages
 
 _INVALID_PARAMETERS = (ValueError, IndexError, AssertionError, np.linalg.LinAlgError)
 

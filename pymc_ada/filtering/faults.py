@@ -13,9 +13,9 @@ from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 
 from pymc_ada.compiler.graph_tools import inlined_outputs, is_generator, op_name, perform
 from pymc_ada.compiler.requirements import REQUIREMENTS
+from pymc_ada.filtering.arrays import Layout
 from pymc_ada.filtering.model_graphs import ModelGraphs, spans
 from pymc_ada.filtering.numpy_ops import draw
-from pymc_ada.filtering.time_loop import Layout
 
 _MOST_TRIES = 200  # The draws before the faulty one are made anew, so it may not recur at once.
 

@@ -92,7 +92,7 @@ def _for_many_particles(op: Draws, node: Apply, *inputs: Variable) -> Apply:
 
 
 class Arithmetic(Op):
-    """Hides an operation from PyTensor's algebra, which would change its rounding."""
+    """Hides an operation from PyTensor's algebra, which would change its rounding or its type."""
 
     __props__ = ("name", "type")
 
@@ -113,6 +113,8 @@ def hide_arithmetic(node: Apply, inputs: list[Variable]) -> list[Variable] | Non
     """A rewrite, for a graph that is vectorised already."""
     name = op_name(node)
     if isinstance(node.op, pt.elemwise.Elemwise):
-        if name == "Cast" or (name in _ARITHMETIC and is_float(node.outputs[0])):
+        result = node.outputs[0]
+        counts_truths = result.dtype != "bool" and any(v.dtype == "bool" for v in inputs)
+        if name == "Cast" or (name in _ARITHMETIC and (is_float(result) or counts_truths)):
             return [Arithmetic(name, node.outputs[0].type)(*inputs)]
     return None

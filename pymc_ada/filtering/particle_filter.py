@@ -12,17 +12,11 @@ from pymc_ada.compiler.expressions import UnsupportedError
 from pymc_ada.compiler.streams import BLOCK, new_streams
 from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.filtering import faults
+from pymc_ada.filtering.arrays import History, Series, Workspace
 from pymc_ada.filtering.compiled_stages import CompiledStages
 from pymc_ada.filtering.fallback_stages import FallbackStages
 from pymc_ada.filtering.model_graphs import ModelGraphs
-from pymc_ada.filtering.time_loop import (
-    NO_FAULT,
-    STAGE_NAMES,
-    History,
-    Series,
-    Workspace,
-    run_filter,
-)
+from pymc_ada.filtering.time_loop import NO_FAULT, STAGE_NAMES, run_filter
 
 _log = logging.getLogger("pymc.ada")
 _NOTHING = History(np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0), np.uint32))

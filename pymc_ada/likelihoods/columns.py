@@ -41,7 +41,8 @@ def _floats(name: str, data: Any, index: pd.Index | None) -> np.ndarray:
             elif not isinstance(item, numbers.Real | np.bool_ | decimal.Decimal):
                 raise TypeError(
                     f"{name} holds {item!r} in {where_in(index, position)}, which is not a number. "
-                    "Convert text with pandas.to_numeric, and mark gaps with NaN."
+                    "Convert text with pandas.to_numeric or, for dates, pandas.to_datetime, "
+                    "and mark gaps with NaN."
                 )
     values = array.astype(float, order="C")
     if gaps is not None:

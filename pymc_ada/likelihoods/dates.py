@@ -95,6 +95,13 @@ def _grid(dates: pd.DatetimeIndex) -> pd.Timedelta:
     return pd.Timedelta(int(np.gcd.reduce(gaps, initial=0)), "us")
 
 
+def _keep_local_time(dates: pd.Index) -> bool:
+    local, elapsed = _grid(_local(dates)), _grid(_elapsed(dates))
+    if not local % _DAY or not elapsed % _DAY:
+        return not local % _DAY
+    return local > elapsed or bool((np.diff(_local(dates)) > _DAY / 2).all())
+
+
 @dataclass(frozen=True)
 class Clock:
     """Counts dates in `unit`, the first observation being at 1."""
@@ -111,8 +118,8 @@ class Clock:
         dates = as_dates("times", times)
         if dates is None or dates.isna().all():
             return cls(unit)
-        local, elapsed = _grid(_local(dates)), _grid(_elapsed(dates))
-        is_local = local > elapsed or (local == elapsed and not local % _DAY)
+        # Hours are hours, whatever the clock says.
+        is_local = (isinstance(unit, int) or unit >= _DAY) and _keep_local_time(dates.dropna())
         first = dates.dropna()[0]
         return cls(unit, first, is_local, bool(_local(dates.dropna()).is_month_end.all()))
 

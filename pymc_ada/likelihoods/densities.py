@@ -34,10 +34,10 @@ from pymc_ada.likelihoods.distributions import (
     nearest_draws,
     random_operands,
 )
-from pymc_ada.likelihoods.rounded import as_rounded, log_mass
+from pymc_ada.likelihoods.intervals import COMPARISONS, as_coarsened, log_mass
 
 # The operations that PyMC scores rightly whatever the distribution beneath them.
-_KEEPING_ATOMS = ("Switch", "Clip", "RoundHalfToEven", "GT", "GE", "LT", "LE", "Invert", "Identity")
+_KEEPING_ATOMS = ("Switch", "Clip", "Invert", "Identity")
 _REARRANGING = ("DimShuffle", "MakeVector", "Join", "SpecifyShape")
 
 
@@ -76,6 +76,10 @@ def _check_derivable(variable: Variable, transformed: bool = False) -> None:
     if is_draw(variable):
         return
     name, operands = op_name(variable.owner), random_operands(variable)
+    if name in COMPARISONS and is_discrete(operands[0]):
+        raise NoDensityError("a discrete value is compared inside a larger expression")
+    if name == "Switch" and not is_discrete(variable) and atoms(variable):
+        raise NoDensityError("a draw decides whether it is itself replaced by a constant")
     elementwise = _is_elementwise(variable)
     if not elementwise and len(draws := [d for v in operands for d in nearest_draws(v)]) > 1:
         if len(set(draws)) < len(draws):
@@ -101,27 +105,42 @@ def _pymc_logp(source: Variable, value: Variable) -> Variable:
     if any(draw in own for draw in draws_in(list(hidden))):
         raise NoDensityError("one draw depends on another inside an expression")
     [dist] = rebuild([source], hidden)
-    rounded = None
     if not is_draw(dist):
         [dist] = rebuild([dist], {}, maximum_as_clip)
-        rounded = as_rounded(dist)
-        if rounded and not has_independent_elements(rounded.continuous):
-            raise NoDensityError("a multivariate draw is rounded")
-        _check_derivable(rounded.continuous if rounded else dist, transformed=bool(rounded))
+    if coarsened := as_coarsened(dist):
+        if not has_independent_elements(coarsened.base):
+            raise NoDensityError("a multivariate draw is rounded, clipped or compared")
+        _check_derivable(coarsened.base, transformed=True)
+    else:
+        _check_derivable(dist)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "RandomVariables .* were found")
-            if rounded:
-                logp = log_mass(rounded, value)
+            if coarsened:
+                logp = log_mass(coarsened, value)
             else:
                 logp = pm.logp(dist, value.astype(dist.dtype), warn_rvs=False)
     except (NotImplementedError, RuntimeError) as error:
-        raise NoDensityError(f"PyMC says: {str(error).splitlines()[0]}") from error
+        raise NoDensityError(f"PyMC knows none ({str(error).splitlines()[0]})") from error
     [logp] = rebuild([logp], {}, fold_static_shape)
     if not is_draw(source) and is_random(logp):
         raise NoDensityError("one value is made of several draws")
     [logp] = rebuild([logp], {}, checks_to_minus_infinity)
     return rebuild([logp], {symbol: draw for draw, symbol in hidden.items()})[0]
+
+
+def _with_atoms_first(mixture: Variable, value: Variable, logp: Variable) -> Variable:
+    """PyMC adds the mass of a DiracDelta to the density of the others, which counts for nothing."""
+    weights = mixture.owner.inputs[1]
+    hits = [
+        (pt.eq(value, component.owner.inputs[-1]), weights[..., k])
+        for k, component in enumerate(components(mixture))
+        if family(component) == "DiracDelta"
+    ]
+    if not hits or is_multivariate(mixture):
+        return logp
+    mass = sum(is_hit * weight for is_hit, weight in hits)
+    return pt.switch(functools.reduce(operator.or_, (h for h, _ in hits)), pt.log(mass), logp)
 
 
 def _logp(source: Variable, value: Variable) -> Variable:
@@ -133,6 +152,8 @@ def _logp(source: Variable, value: Variable) -> Variable:
         # A mean of zero is a point mass at zero, which PyMC treats as invalid.
         size, p = params[-2:]
         logp = pt.switch(pt.eq(p, 1) & (size > 0), pt.switch(pt.eq(value, 0), 0.0, -np.inf), logp)
+    if "Mixture" in family(source) and not is_discrete(source):
+        logp = _with_atoms_first(source, value, logp)
     # A NaN parameter fails PyMC's checks too, and must not pass for a weight of zero.
     is_plain = isinstance(source.owner.op, RandomVariable) and not is_multivariate(source)
     for param in params + [v for part in components(source) for v in part.owner.inputs]:

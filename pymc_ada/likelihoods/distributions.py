@@ -21,7 +21,9 @@ _BUILT_FROM_OTHERS = (*_MIXTURES, "Censored", "RandomWalk", "AutoRegressive", "G
 
 
 def family(dist: Variable) -> str:
-    return type(dist.owner.op).__name__.removesuffix("RV").lstrip("_") if dist.owner else ""
+    return (
+        type(dist.owner.op).__name__.removesuffix("RV").lstrip("_") if is_draw(dist) else "derived"
+    )
 
 
 def is_random(variable: Variable) -> bool:

@@ -10,7 +10,14 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 
-from pymc_ada.compiler.graph_tools import INDEXING, is_float, is_tensor, op_name, rebuild
+from pymc_ada.compiler.graph_tools import (
+    INDEXING,
+    constant_value,
+    is_float,
+    is_tensor,
+    op_name,
+    rebuild,
+)
 
 _BITWISE = ("AND", "OR", "XOR")
 _LOGICAL = (*_BITWISE, "Mul", "Maximum", "Minimum", "Identity", "MakeVector", "Cast")
@@ -75,9 +82,9 @@ def widened(outputs: Sequence[Variable]) -> list[Variable]:
         inputs = [_copied(variable) for variable in inputs]
         if isinstance(node.op, pt.elemwise.Elemwise) and name != "Cast":
             result = node.outputs[0]
-            may_be_fraction = name == "Pow" and not _is_natural(inputs[1])
-            if result.dtype not in _WIDE or may_be_fraction:
-                dtype = "float64" if is_float(result) or may_be_fraction else "int64"
+            needs_float = name == "Pow" and not _stays_whole(inputs[1])
+            if result.dtype not in _WIDE or needs_float:
+                dtype = "float64" if is_float(result) or needs_float else "int64"
                 first = int(name == "Switch")
                 inputs[first:] = [variable.astype(dtype) for variable in inputs[first:]]
         if all(new is old for new, old in zip(inputs, node.inputs)):
@@ -85,19 +92,17 @@ def widened(outputs: Sequence[Variable]) -> list[Variable]:
         if name == "MakeVector":
             return [pt.stack(inputs)]
         is_arithmetic = isinstance(node.op, pt.elemwise.Elemwise) and name not in _BITWISE
-        if not (is_arithmetic or name == "DimShuffle" or hasattr(node.op, "rng_fn")):
-            inputs = [_cast_like(new, old) for new, old in zip(inputs, node.inputs)]
+        if not (is_arithmetic or name == "Join" or hasattr(node.op, "rng_fn")):
+            free = int(name in _MOVING)  # The data may be of any type, and an index may not.
+            inputs[free:] = map(_cast_like, inputs[free:], node.inputs[free:])
         return node.clone_with_new_inputs(inputs, strict=False).outputs
 
     return [_copied(output) for output in rebuild(outputs, {}, rewrite)]
 
 
-def _is_natural(exponent: Variable) -> bool:
-    while op_name(exponent.owner) == "DimShuffle":
-        exponent = exponent.owner.inputs[0]
-    return is_float(exponent) or (
-        isinstance(exponent, Constant) and bool(np.all(exponent.data >= 0))
-    )
+def _stays_whole(exponent: Variable) -> bool:
+    """Whether a 64-bit integer holds such a power of any count."""
+    return is_float(exponent) or constant_value(exponent) in (0, 1, 2)
 
 
 def _copied(variable: Variable) -> Variable:

@@ -55,3 +55,9 @@ def generator_states(function: Any) -> list[bytes]:
     own = [g for g in _generators_of(function) if not isinstance(g, random.SystemRandom)]
     states = [np.random.get_state(), random.getstate(), *own]  # noqa: NPY002
     return [pickle.dumps(state) for state in states]
+
+
+def makes_a_generator(function: Any) -> bool:
+    """One that is seeded anew at each call gives the same numbers, and leaves no other trace."""
+    code = getattr(function, "__code__", None)
+    return code is not None and not _names_in(code).isdisjoint(("default_rng", "RandomState"))

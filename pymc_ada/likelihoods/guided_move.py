@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_ada.compiler.graph_tools import draws_in, rebuild, shape_of
+from pymc_ada.compiler.graph_tools import constant_value, draws_in, rebuild, shape_of
 from pymc_ada.likelihoods.densities import NoDensityError, has_independent_elements
 from pymc_ada.likelihoods.distributions import atoms, is_discrete, is_random
-from pymc_ada.likelihoods.inversion import Part, parts_of
+from pymc_ada.likelihoods.inversion import Part, is_gated, parts_of
 from pymc_ada.likelihoods.joint_density import by_source, is_scorable, joint_density
 
 
@@ -32,13 +33,16 @@ def _free_parts(moves: Sequence[Variable]) -> list[Part]:
     return free
 
 
-def _kinds(parts: Sequence[Part]) -> dict[int, tuple[bool, bool]]:
-    """For each entry, whether it is discrete, and whether it is continuous but has atoms."""
-    return {
-        int(entry): (is_discrete(p.source), not is_discrete(p.source) and bool(atoms(p.source)))
-        for p in parts
-        for entry in p.entries
-    }
+def _kind(part: Part) -> Any:
+    """What a proposal must share with the transition: being discrete, or the atoms it has."""
+    if is_discrete(part.source):
+        return "discrete"
+    places = [constant_value(atom) for atom in atoms(part.source)]
+    return sum(map(is_gated, part.steps)), [p for p in places if p is None or math.isfinite(p)]
+
+
+def _kinds(parts: Sequence[Part]) -> dict[int, Any]:
+    return {int(entry): _kind(part) for part in parts for entry in part.entries}
 
 
 def _check_alike(
@@ -51,8 +55,8 @@ def _check_alike(
         if needless or any(offered.get(k) != wanted[k] for k in entries if k in wanted):
             raise TypeError(
                 f"`proposal` and `transition` must draw {name!r} in the same way: both at random "
-                "or neither, with a draw for the same elements, and both continuous or both "
-                "discrete."
+                "or neither, with a draw for the same elements, both continuous or both "
+                "discrete, and with the same bounds or switches to a constant."
             )
 
 

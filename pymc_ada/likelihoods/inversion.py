@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_ada.compiler.expressions import UnsupportedError
@@ -27,6 +27,7 @@ from pymc_ada.likelihoods.distributions import (
     is_random,
     nearest_draws,
 )
+from pymc_ada.likelihoods.support import support_of
 
 _MOVING_THE_FIRST = (*INDEXING, "DimShuffle", "Reshape", "SpecifyShape", "Alloc", "Split")
 _JOINING = ("Join", "MakeVector")
@@ -69,7 +70,7 @@ _BINARY = ("Add", "Sub", "Mul", "TrueDiv", "Pow", "Second")
 
 def _inverse(name: str, operand: int, y: Variable, others: Sequence[Variable]) -> Inverse:
     """Of operand number `operand`, given the result and the other operands."""
-    if name in _UNARY or name == "Second":
+    if name in (*_UNARY, "Second", "Switch"):
         return _UNARY.get(name, Inverse)(y)
     c = functools.reduce(operator.mul if name == "Mul" else operator.add, others)
     match name, operand:
@@ -152,14 +153,11 @@ def preimage(part: Part, value: Variable, seen: Variable, resolve: Callable) -> 
             for old, new in zip(step.others, resolve(step.others))
         ]
         results.append(value)
-        if name == "Mul" and (factors := list(filter(_may_vanish, zip(step.others, others)))):
-            # A factor of zero gives zero whatever is drawn, and so says nothing of the draw.
-            vanishes = pt.eq(functools.reduce(operator.mul, (new for _, new in factors)), 0)
-            is_zero = pt.eq(value, 0)
-            fits = ~vanishes | is_zero
-            if not is_discrete(part.source) and any(is_random(old) for old, _ in factors):
-                fits = pt.eq(vanishes, is_zero)  # An atom at zero outweighs any density.
-            possible, seen = possible & (fits | ~seen), seen & ~vanishes
+        if gate := _gate(part, step, others):
+            # Where the gate is shut, the result is a constant and says nothing of the draw.
+            is_constant = pt.eq(value, gate.constant)
+            fits = pt.eq(gate.is_shut, is_constant) if gate.is_atom else ~gate.is_shut | is_constant
+            possible, seen = possible & (fits | ~seen), seen & ~gate.is_shut
         inverse = _inverse(name, step.operand, value, others)
         value, log_jacobian = inverse.value, log_jacobian + inverse.log_jacobian
         if inverse.possible is not None:
@@ -167,13 +165,55 @@ def preimage(part: Part, value: Variable, seen: Variable, resolve: Callable) -> 
     return Preimage(value, seen, possible, log_jacobian, results)
 
 
-def _may_vanish(pair: tuple[Variable, Variable]) -> bool:
-    factor = pair[0]
-    while op_name(factor.owner) == "DimShuffle":
-        factor = factor.owner.inputs[0]
-    if hasattr(factor, "data"):
+class _Gate(NamedTuple):
+    is_shut: Variable
+    constant: Variable | float
+    is_atom: bool  # Of a continuous value, so that the constant outweighs any density at it.
+
+
+def _gate(part: Part, step: Step, others: Sequence[Variable]) -> _Gate | None:
+    """A switch to a constant, or a factor that can be zero."""
+    name, is_continuous = op_name(step.result.owner), not is_discrete(part.source)
+    if name == "Switch":
+        condition, constant = others
+        return _Gate(
+            pt.eq(pt.neq(condition, 0), np.bool_(step.operand == 2)), constant, is_continuous
+        )
+    factors = [new for old, new in zip(step.others, others) if name == "Mul" and _may_vanish(old)]
+    if not factors:
+        return None
+    # A scale, as in exp(x) * Normal, is never zero, and an observed zero then has a density.
+    is_atom = is_continuous and (is_gated(step) or support_of(part.source).low >= 0)
+    return _Gate(pt.eq(functools.reduce(operator.mul, factors), 0), 0.0, is_atom)
+
+
+def _unwrapped(variable: Variable) -> Variable:
+    while op_name(variable.owner) in ("DimShuffle", "Cast"):
+        variable = variable.owner.inputs[0]
+    return variable
+
+
+def _may_vanish(factor: Variable) -> bool:
+    factor = _unwrapped(factor)
+    if isinstance(factor, Constant):
         return not np.all(factor.data)
     return not is_random(factor) or is_discrete(factor)
+
+
+def is_gated(step: Step) -> bool:
+    """Whether it is meant to give a constant at times: by a switch, or an indicator as a factor."""
+    name, factors = op_name(step.result.owner), map(_unwrapped, step.others)
+    return name == "Switch" or (name == "Mul" and any(map(_is_indicator, factors)))
+
+
+def _is_indicator(factor: Variable) -> bool:
+    is_state = factor.owner is None and factor.name is not None and not is_float(factor)
+    return is_state or factor.dtype == "bool" or (is_random(factor) and is_discrete(factor))
+
+
+def _complexity(variable: Variable) -> tuple[int, int]:
+    """The simpler an entry, the fewer draws it can stand for, so the sooner it chooses."""
+    return len(nearest_draws(variable)), len(draws_in([variable]))
 
 
 class _Search:
@@ -188,7 +228,7 @@ class _Search:
         sizes = [math.prod(shape_of(output)) for output in outputs]
         starts = np.cumsum([0, *sizes])
         self.parts: list[Part] = []
-        for k in sorted(range(len(outputs)), key=lambda k: len(draws_in([outputs[k]]))):
+        for k in sorted(range(len(outputs)), key=lambda k: _complexity(outputs[k])):
             self._follow(Part(outputs[k], np.arange(sizes[k]), starts[k] + np.arange(sizes[k])))
 
     def _follow(self, part: Part) -> None:
@@ -200,7 +240,7 @@ class _Search:
                 steps = (*part.steps, Step(variable, operand, part.positions))
                 return self._follow(Part(source, positions, part.entries, steps))
             if pieces := _rearranged(part):
-                for piece in sorted(pieces, key=lambda piece: len(draws_in([piece.source]))):
+                for piece in sorted(pieces, key=lambda piece: _complexity(piece.source)):
                     self._follow(piece)
                 return
         self.parts.append(part)
@@ -215,15 +255,23 @@ class _Search:
             return 0 if is_float(variable) or (is_whole and is_wide) else None
         if name in _UNARY:
             return 0
+        if name == "Switch":
+            drawn = [k for k in (1, 2) if is_random(inputs[k])]
+            is_own = len(drawn) == 1 and set(nearest_draws(variable)).isdisjoint(
+                draws_in(inputs[:1])
+            )
+            return drawn[0] if is_own else None
         if name not in _BINARY or variable.dtype == "bool":
             return None
         ranked = []
         for k in [1] if name in ("Pow", "Second") else range(len(inputs)):
-            others = [] if name == "Second" else draws_in(inputs[:k] + inputs[k + 1 :])
-            if own := [draw for draw in nearest_draws(inputs[k]) if draw not in others]:
+            others = [] if name == "Second" else inputs[:k] + inputs[k + 1 :]
+            beside = {draw for other in others for draw in nearest_draws(other)}
+            if own := [draw for draw in nearest_draws(inputs[k]) if draw not in beside]:
                 # The draws that are not scored are simulated, which is unbiased but adds noise.
                 rank = (
                     self._claimed.issuperset(own),
+                    set(draws_in(others)).issuperset(own),
                     is_discrete(inputs[k]),
                     shape_of(inputs[k]) != shape_of(variable),
                     min(self._uses[draw] for draw in own),

@@ -9,6 +9,7 @@ import graphlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -25,7 +26,7 @@ from pymc_ada.likelihoods.densities import (
 from pymc_ada.likelihoods.distributions import atoms, family, is_discrete, nearest_draws
 from pymc_ada.likelihoods.inversion import Part, broadcast_positions, preimage, take
 
-_ROUNDING = 1e-9  # The relative error that undoing a transform may leave in a whole number.
+_ROUNDING = 2e-7  # The relative error of a whole number, recovered from data in single precision.
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,24 @@ def is_scorable(source: Variable, outputs: Sequence[Variable]) -> bool:
     return bool(own) and own.isdisjoint(draws_in(outputs, blockers=[source]))
 
 
-def _needs(source: Variable, parts: Sequence[Part]) -> set[Variable]:
-    others = [other for part in parts for step in part.steps for other in step.others]
-    return set(ancestors([*source.owner.inputs, *others]))
+def _order(needs: dict[Variable, list[Variable]]) -> dict[Variable, list[Variable]] | None:
+    """Each source after its parents, the sources that its `needs` hold. None for a cycle."""
+    sources = list(needs)
+    reached = {source: set(ancestors(needs[source], blockers=sources)) for source in sources}
+    parents = {
+        source: [other for other in sources if other in reached[source]] for source in sources
+    }
+    try:
+        return {s: parents[s] for s in graphlib.TopologicalSorter(parents).static_order()}
+    except graphlib.CycleError:
+        return None
+
+
+def _entries_of_all(source: Variable, parts: Sequence[Part]) -> np.ndarray:
+    entries = np.concatenate([part.entries for part in parts])
+    if len(entries) < math.prod(shape_of(source)):
+        raise NoDensityError(f"only some elements of a {family(source)} vector are used")
+    return entries
 
 
 def joint_density(
@@ -66,34 +82,46 @@ def joint_density(
             raise NoDensityError("one value is not random")
         if len(set(positions)) < len(positions) or not is_scorable(source, outputs):
             raise NoDensityError("several values come from one draw, with no noise of their own")
-    needs = {source: _needs(source, group) for source, group in groups.items()}
-    parents = {source: [other for other in groups if other in needs[source]] for source in groups}
-    try:
-        order = list(graphlib.TopologicalSorter(parents).static_order())
-    except graphlib.CycleError:
-        raise NoDensityError("the values mix the same draws, in no order of dependence") from None
-
-    scorer, total, inseparable = _Scorer(values, seen), None, []
-    for source in order:
-        group = groups[source]
-        is_parent = any(source in others for others in parents.values())
-        if not has_marginals(source) or (is_parent and not has_independent_elements(source)):
-            entries = np.concatenate([part.entries for part in group])
-            if len(entries) < math.prod(shape_of(source)):
-                raise NoDensityError(f"only some elements of one {family(source)} are used")
-            inseparable.append((family(source), entries))
-        logp = scorer.score(source, group)
-        if total is None:
-            total = logp
-        elif parents[source]:  # An impossible parent can make this one's parameters invalid.
-            total = pt.switch(pt.eq(total, -np.inf), total, total + logp)
-        else:
-            total += logp
+    operands = {s: [v for p in groups[s] for step in p.steps for v in step.others] for s in groups}
+    scorer, logps, inseparable = _Scorer(values, seen), [], []
+    if order := _order({source: [*source.owner.inputs, *operands[source]] for source in groups}):
+        for source, parents in order.items():
+            is_parent = any(source in others for others in order.values())
+            if not has_marginals(source) or (is_parent and not has_independent_elements(source)):
+                inseparable.append((family(source), _entries_of_all(source, groups[source])))
+            inverted = scorer.invert(source, groups[source])
+            logps.append((scorer.score(source, inverted), bool(parents)))
+    elif order := _order(operands):
+        # As for positives p and negatives n - p: together they tell n, which p depends on.
+        entries = [_entries_of_all(source, group) for source, group in groups.items()]
+        inseparable.append(("joint", np.concatenate(entries)))
+        each = [scorer.invert(source, groups[source], simulates=False) for source in order]
+        logps = [(scorer.score(source, inverted), True) for source, inverted in zip(order, each)]
+        logps = [
+            (pt.switch(pt.any([pt.eq(v, -np.inf) for v, _ in logps]), -np.inf, 0.0), True),
+            *logps,
+        ]
+    else:
+        raise NoDensityError("the values mix the same draws, in no order of dependence")
+    total = logps[0][0]
+    for logp, has_parents in logps[1:]:  # An impossible parent can make its parameters invalid.
+        total = (
+            pt.switch(pt.eq(total, -np.inf), total, total + logp) if has_parents else total + logp
+        )
     return JointDensity(total, scorer.resolve(outputs), inseparable)
 
 
+class _Inverted(NamedTuple):
+    """Arrays shaped as a source."""
+
+    value: Variable
+    seen: Variable
+    possible: Variable
+    log_jacobian: Variable
+
+
 class _Scorer:
-    """Scores sources in their order of dependence, and remembers the values that they took."""
+    """Remembers the values that sources took, for those that depend on them."""
 
     def __init__(self, values: Variable, seen: Variable | None) -> None:
         self._values, self._all_seen = values, seen is None
@@ -103,7 +131,15 @@ class _Scorer:
     def resolve(self, graphs: Sequence[Variable]) -> list[Variable]:
         return rebuild_and_record(graphs, self._known)
 
-    def score(self, source: Variable, parts: Sequence[Part]) -> Variable:
+    def _given_parents(self, source: Variable) -> Variable:
+        node = source.owner
+        inputs = self.resolve(node.inputs)
+        if all(new is old for new, old in zip(inputs, node.inputs)):
+            return source
+        return node.clone_with_new_inputs(inputs, strict=False).outputs[source.index]
+
+    def invert(self, source: Variable, parts: Sequence[Part], simulates: bool = True) -> _Inverted:
+        """If it `simulates`, what the entries leave open is drawn for those that depend on it."""
         given = [(take(self._values, p.entries), take(self._seen, p.entries)) for p in parts]
         images = [preimage(p, *pair, self.resolve) for p, pair in zip(parts, given)]
         positions = np.concatenate([part.positions for part in parts])
@@ -111,30 +147,33 @@ class _Scorer:
             _placed(pt.concatenate([image[field] for image in images]), positions, source, filler)
             for field, filler in enumerate((0.0, False, True, 0.0))
         )
-        [drawn] = self.resolve([source])
-        is_mass = pt.constant(np.bool_(is_discrete(source)))
         if any(part.steps for part in parts) or not is_draw(source):
-            value, is_mass, fits = _snapped(drawn, value)
+            value, is_mass, fits = _snapped(source, value, self.resolve(atoms(source)))
             possible &= fits | ~seen
-        logp = log_density(drawn, value, seen & possible)
-        logp += pt.switch(seen & ~is_mass, log_jacobian, 0.0).sum()
+            log_jacobian = pt.switch(is_mass, 0.0, log_jacobian)
 
-        is_complete = self._all_seen and all(a.seen is b[1] for a, b in zip(images, given))
-        is_complete &= len(positions) == math.prod(shape_of(source))
-        self._remember(source, value, None if is_complete else seen)
+        is_whole = all(image.seen is pair[1] for image, pair in zip(images, given))
+        is_whole &= len(positions) == math.prod(shape_of(source))
+        if not (simulates or is_whole):
+            raise NoDensityError("the values mix the same draws, and may leave one open")
+        is_known = is_whole and (self._all_seen or not simulates)
+        drawn = value if is_known else pt.switch(seen, value, self._given_parents(source))
+        self._known[source] = drawn.astype(source.dtype)
         for part, image, (_, part_seen) in zip(parts, images, given):
             # The results on the way are known exactly, and need not be computed back from it.
             for step, result in reversed(list(zip(part.steps, image.results))):
-                if len(set(step.positions)) == math.prod(shape_of(step.result)):
+                if len(set(step.positions)) == math.prod(shape_of(step.result)) and is_whole:
                     placed = _placed(result, step.positions, step.result, 0.0)
-                    where = _placed(part_seen, step.positions, step.result, False)
-                    self._remember(step.result, placed, None if self._all_seen else where)
-        return pt.switch(possible.all(), logp, -np.inf)
+                    if not is_known:
+                        where = _placed(part_seen, step.positions, step.result, False)
+                        placed = pt.switch(where, placed, *self.resolve([step.result]))
+                    self._known[step.result] = placed.astype(step.result.dtype)
+        return _Inverted(value, seen, possible, log_jacobian)
 
-    def _remember(self, variable: Variable, value: Variable, seen: Variable | None) -> None:
-        if seen is not None:
-            value = pt.switch(seen, value, *self.resolve([variable]))
-        self._known[variable] = value.astype(variable.dtype)
+    def score(self, source: Variable, inverted: _Inverted) -> Variable:
+        value, seen, possible, log_jacobian = inverted
+        logp = log_density(self._given_parents(source), value, seen & possible)
+        return pt.switch(possible.all(), logp + pt.switch(seen, log_jacobian, 0.0).sum(), -np.inf)
 
 
 def _placed(vector: Variable, positions: np.ndarray, like: Variable, filler: float) -> Variable:
@@ -147,11 +186,13 @@ def _placed(vector: Variable, positions: np.ndarray, like: Variable, filler: flo
     return take(vector, origins.reshape(shape))
 
 
-def _snapped(source: Variable, value: Variable) -> tuple[Variable, Variable, Variable]:
+def _snapped(
+    source: Variable, value: Variable, own_atoms: Sequence[Variable]
+) -> tuple[Variable, Variable, Variable]:
     """`value` moved onto any atom within rounding; whether it is on one; whether it can occur."""
     is_mass = pt.constant(np.zeros(shape_of(source), bool))
     places = [pt.round(value)] if is_discrete(source) else []
-    for atom in atoms(source):
+    for atom in own_atoms:
         places.append(take(atom, broadcast_positions(atom, source).reshape(shape_of(source))))
     for place in places:
         is_near = abs(value - place) <= _ROUNDING * (1 + abs(value))

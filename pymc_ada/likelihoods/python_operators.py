@@ -23,7 +23,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import BinaryBitOp
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.sharedvar import TensorSharedVariable
-from pytensor.tensor.variable import _tensor_py_operators
+from pytensor.tensor.variable import TensorVariable, _tensor_py_operators
 
 from pymc_ada.compiler.graph_tools import draws_in, op_name
 
@@ -42,7 +42,6 @@ _PYTENSOR_NAMES = {
     "absolute": "abs",
     "fabs": "abs",
     "rint": "round",
-    "around": "round",
     "amax": "max",
     "amin": "min",
     "equal": "eq",
@@ -69,7 +68,7 @@ def _users_frame() -> FrameType | None:
     frame: FrameType | None = sys._getframe(2)
     while frame is not None:
         package = frame.f_globals.get("__name__", "").partition(".")[0]
-        if package not in _INTERMEDIARIES:
+        if package not in _INTERMEDIARIES and frame.f_globals is not globals():
             return None if package in _LIBRARIES else frame
         frame = frame.f_back
     return None
@@ -95,15 +94,35 @@ def _ne(self: Variable, other: Any) -> Any:
     return _compared(pt.neq, self, other) if _users_frame() else NotImplemented
 
 
+def _instruction(frame: FrameType) -> str:
+    """The name of the bytecode that is running, or "GET" for a call of a method named get."""
+    done = [i for i in dis.get_instructions(frame.f_code) if i.offset <= frame.f_lasti]
+
+    def start(instruction: dis.Instruction) -> Any:
+        return instruction.positions and (
+            instruction.positions.lineno,
+            instruction.positions.col_offset,
+        )
+
+    if "CALL" in done[-1].opname:
+        methods = [i for i in done if i.opname in ("LOAD_ATTR", "LOAD_METHOD")]
+        if any(i.argval == "get" and start(i) == start(done[-1]) for i in methods):
+            return "GET"
+    return "BINARY_SUBSCR" if done[-1].argrepr == "[]" else done[-1].opname
+
+
 def _hash(self: Variable) -> int:
     """A symbol may be a key, but looking it up among numbers would always miss."""
     if frame := _users_frame():
-        instruction = dis.opname[frame.f_code.co_code[frame.f_lasti]]
-        if instruction == "CONTAINS_OP" or (
-            "CALL" in instruction and "get" in frame.f_code.co_names
-        ):
+        if _instruction(frame) not in ("CONTAINS_OP", "BINARY_SUBSCR", "GET"):
+            _tracing.keys.append(self)
+        elif not any(key is self for key in _tracing.keys) and _is_per_particle(self):
             raise TypeError("a Symbol was looked up in a set or a dict")
     return object.__hash__(self)
+
+
+def _is_per_particle(variable: Variable) -> bool:
+    return any(type(v) is TensorVariable and v.owner is None for v in ancestors([variable]))
 
 
 def _warn_of_copy(data: Variable) -> None:
@@ -133,9 +152,20 @@ def _get_value(self: Variable, *args: Any, **kwargs: Any) -> Any:
     return SharedVariable.get_value(self, *args, **kwargs)
 
 
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    low, high = min if a_min is None else a_min, max if a_max is None else a_max
+    a = a if low is None else pt.maximum(a, low)
+    return a if high is None else pt.minimum(a, high)
+
+
+def _round(a: Any, decimals: int = 0) -> Any:
+    return pt.round(a * 10.0**decimals) / 10.0**decimals if decimals else pt.round(a)
+
+
 def _in_pytensor(name: str, args: Any, kwargs: Any) -> Any:
-    function = getattr(pt, _PYTENSOR_NAMES.get(name, name), None) or getattr(pt.linalg, name, None)
-    if function is None or "out" in kwargs:
+    function: Any = {"clip": _clip, "round": _round, "around": _round}.get(name)
+    function = function or getattr(pt, _PYTENSOR_NAMES.get(name, name), None)
+    if (function := function or getattr(pt.linalg, name, None)) is None:
         raise TypeError(f"NumPy's {name} cannot act on a Symbol")
     if name.startswith("logical_"):
         args = [pt.neq(arg, 0) for arg in args]
@@ -144,20 +174,33 @@ def _in_pytensor(name: str, args: Any, kwargs: Any) -> Any:
 
 def _array_function(self: Variable, function: Any, _types: Any, args: Any, kwargs: Any) -> Any:
     if _users_frame() and function.__name__ not in _OF_THE_TYPE:
-        return _in_pytensor(function.__name__, args, kwargs)
-    return function._implementation(*args, **kwargs)
+        if kwargs.get("out") is not None:
+            raise TypeError("out= cannot hold a Symbol")
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            return _in_pytensor(function.__name__, args, kwargs)
+    return function._implementation(*args, **kwargs)  # On the elements, which `_array` gives.
 
 
 def _array_ufunc(self: Variable, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
-    name = {"expit": "sigmoid"}.get(ufunc.__name__, ufunc.__name__)
-    kwargs.pop("out", None)  # `array += x` then rebinds the name, as it does without this hook.
-    return _in_pytensor(name if method == "__call__" else f"{name}.{method}", args, kwargs)
+    # `array += x` rebinds the name to the result, as it does without this hook.
+    if kwargs.pop("out", None) and _instruction(sys._getframe(1)) != "BINARY_OP":
+        raise TypeError("out= cannot hold a Symbol")
+    if method != "__call__":
+        arrays = [np.asarray(arg, dtype=object) if arg is self else arg for arg in args]
+        return getattr(ufunc, method)(*arrays, **kwargs)
+    return _in_pytensor({"expit": "sigmoid"}.get(ufunc.__name__, ufunc.__name__), args, kwargs)
 
 
 def _array(self: Variable) -> Any:
-    if self.ndim and _users_frame():
-        raise TypeError("a NumPy array cannot be made of, or indexed by, a Symbol")
-    raise AttributeError("__array__")
+    """Has NumPy see a vector as its elements. A scalar is an element already."""
+    if not self.ndim or not _users_frame():
+        raise AttributeError("__array__")
+    if None in self.type.shape:
+        raise TypeError("NumPy cannot take apart a Symbol whose length may change")
+    elements = np.empty(self.type.shape, object)
+    for index in np.ndindex(elements.shape):
+        elements[index] = self[index]
+    return lambda dtype=None, copy=None: elements
 
 
 def _make_elementwise_node(self: Elemwise, *inputs: Any) -> Any:
@@ -213,7 +256,7 @@ def numeric_operators() -> Iterator[None]:
         was_active = getattr(_tracing, "active", False)
         for (owner, name), replacement in _REPLACEMENTS.items():
             setattr(owner, name, replacement)
-        _tracing.active = True
+        _tracing.active, _tracing.keys = True, []
         try:
             yield
         finally:

@@ -13,7 +13,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compiler.graph_tools import lowered, quick_function, without_dims
-from pymc_ada.filtering.time_loop import Series
+from pymc_ada.filtering.arrays import Series
 from pymc_ada.likelihoods import timing
 from pymc_ada.likelihoods.columns import (
     Table,
@@ -134,8 +134,8 @@ class SeriesFormat:
             gaps = np.isnan(series.data[:, -len(supports) :][:, columns])
             for row in np.flatnonzero(gaps.any(1) & ~gaps.all(1))[:1]:
                 raise ValueError(
-                    f"observed is partly missing in {where_in(index, row)}, which {family} cannot "
-                    "score: make all of its columns NaN there."
+                    f"observed is partly missing in {where_in(index, row)}, which its {family} "
+                    "distribution cannot score: make all of its columns NaN there."
                 )
 
 

@@ -14,8 +14,8 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_ada.compat import PythonOp
 from pymc_ada.evaluation.likelihood import Estimate, Term
+from pymc_ada.filtering.arrays import Series
 from pymc_ada.filtering.particle_filter import FilterSettings, ParticleFilter
-from pymc_ada.filtering.time_loop import Series
 from pymc_ada.likelihoods.op import LikelihoodOp
 from pymc_ada.likelihoods.series import SeriesFormat
 from pymc_ada.likelihoods.traced_model import TracedModel

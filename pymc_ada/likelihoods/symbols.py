@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,14 +12,15 @@ from pymc.model.core import BlockModelAccess
 from pytensor.graph.basic import Variable
 
 from pymc_ada.compiler.graph_tools import digest_of, without_dims
-from pymc_ada.likelihoods.fixed_noise import generator_states
+from pymc_ada.likelihoods.fixed_noise import generator_states, makes_a_generator
 from pymc_ada.likelihoods.python_operators import numeric_operators
 
 _SYMBOL_HINT = (
     "Its arguments are symbols, not numbers. Write pt.switch(condition, a, b) for `if`, "
     "pt.eq for `==` and `in`, pt.maximum and pt.minimum for max and min, & and | for `and` and "
     "`or`, pt.exp, pt.log or pt.sqrt for math.exp, math.log or math.sqrt, pt.as_tensor(P)[k] to "
-    "index an array or a list P, and pm.Normal.dist() and the like for random numbers."
+    "index an array or a list P, pt.stack to make a vector, and pm.Normal.dist() and the like for "
+    "random numbers."
 )
 _SIGNS_OF_A_SYMBOL = (
     "bool",
@@ -27,6 +29,7 @@ _SIGNS_OF_A_SYMBOL = (
     "with a sequence",
     "valid indices",
     "dtype('O')",
+    "'str' object has no attribute 'type'",
 )
 
 
@@ -57,12 +60,13 @@ def _bound(role: str, function: Any, available: Mapping[str, Any]) -> Callable[[
 
 def _traced(role: str, call: Callable[[], Any]) -> Any:
     unnamed = (
-        f"`{role}` made a named model variable. Inside it, write pm.Normal.dist(...) and the like."
+        f"`{role}` made a named model variable, or called pm.draw. Inside it, "
+        "write pm.Normal.dist(...) and the like."
     )
     try:
         with BlockModelAccess(error_msg_on_access=unnamed), numeric_operators():
             return as_tensors(role, call())
-    except (TypeError, ValueError, LookupError) as error:
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
         is_key = isinstance(error, KeyError) and any(isinstance(a, Variable) for a in error.args)
         if is_key or any(sign in str(error) for sign in _SIGNS_OF_A_SYMBOL):
             problem = "a symbol was used as a key" if is_key else str(error).rstrip(".")
@@ -84,6 +88,12 @@ def call_by_name(
             f"`{role}` draws random numbers in Python, or gives another result at each call. It "
             "runs only when the model is declared, so all particles and all times would share one "
             "value. Write pm.Normal.dist() and the like, which is one fresh draw for each."
+        )
+    if makes_a_generator(function):
+        warnings.warn(
+            f"`{role}` makes a NumPy generator. What it draws is fixed when the model is declared, "
+            "for all particles and all times. For noise, write pm.Normal.dist() and the like.",
+            stacklevel=1,
         )
     return second
 

@@ -100,7 +100,9 @@ class ChainRun:
             began = time.perf_counter()
             transition = self.tuner.advance()
         except BaseException:
-            chain.evaluator.flush()
+            if self._store:  # Leave one whole file, which can be copied as it is.
+                self._store.flush()
+                self._store.checkpoint.close()
             raise
         seconds = time.perf_counter() - began
 

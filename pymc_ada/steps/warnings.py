@@ -118,8 +118,8 @@ class Warnings:
                 "random",
                 "the likelihood is random, but is not declared so: two calls at one point differed "
                 f"by {problems.irreproducibility:.2g}. Its noise goes unmeasured, and no seed "
-                "fixes the draws. Make it an ada.BlackBox whose function has a parameter named `rng`, "
-                "draws only from that, and returns the log of an unbiased estimate.",
+                "fixes the draws. Make it an ada.BlackBox whose function has a parameter named "
+                "`rng`, draws only from that, and returns the log of an unbiased estimate.",
             )
 
     def _count(self, transition: Transition, findings: Findings) -> None:

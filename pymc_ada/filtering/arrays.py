@@ -1,0 +1,54 @@
+"""The arrays that the filter's loop works on.
+
+The cloud has one row per state component and one column per particle. Its last row
+holds the log-weights. The inputs vector is (t, dt, one row of data, parameters).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Stages(NamedTuple):
+    """Addresses of compiled kernels, or Python functions; 0 for one that is absent."""
+
+    initial: Any
+    transition: Any
+    proposal: Any
+    observation: Any
+    simulation: Any
+    preparation: Any = 0  # Fills the rows that `proposal` reads besides the state.
+
+
+class Layout(NamedTuple):
+    state_rows: int
+    carried_rows: int  # The states, any logarithms kept beside them, then prepared values.
+    keeps_previous: bool  # If so, a copy of the carried rows follows them.
+    accumulator_rows: np.ndarray
+
+
+class Series(NamedTuple):
+    edges: np.ndarray  # (T + 1,): t0, then the times.
+    substeps: np.ndarray  # (T,)
+    data: np.ndarray  # (T, covariates + observed columns)
+    any_observed: np.ndarray  # (T,)
+    all_observed: np.ndarray  # (T,)
+
+
+class Workspace(NamedTuple):
+    size: int
+    clouds: np.ndarray  # (2, rows, stride): resampling copies one into the other.
+    # With a proposal there are two more, for trial moves.
+    weights: np.ndarray
+    uniforms: np.ndarray
+    ancestors: np.ndarray
+    inputs: np.ndarray
+    streams: np.ndarray
+
+
+class History(NamedTuple):
+    """What to record at each time; an array of length zero is left out."""
+
+    summary: np.ndarray  # (T, 2 + state rows): log-likelihood, ESS, then the means.
+    clouds: np.ndarray  # (T, rows, particles)
+    ancestors: np.ndarray  # (T, particles)

@@ -1,0 +1,47 @@
+"""Moving the cloud over the interval before an observation."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_ada.compiler.native import invoke, jit, jit_or_python
+from pymc_ada.filtering.arrays import Layout, Series, Workspace
+from pymc_ada.filtering.rows import copy, fill
+
+
+@jit_or_python
+def run_stage(stage: Any, cloud: np.ndarray, work: Workspace) -> None:
+    invoke(stage, (cloud, cloud.shape[1], work.size, work.inputs, work.streams))
+
+
+@jit
+def load_row(series: Series, row: int, inputs: np.ndarray) -> None:
+    inputs[0] = series.edges[row]
+    inputs[1] = (series.edges[row + 1] - series.edges[row]) / max(series.substeps[row], 1)
+    copy(series.data[row], inputs, 2, series.data.shape[1])
+
+
+@jit_or_python
+def begin_interval(cloud: np.ndarray, layout: Layout, n: int, row: int) -> None:
+    """Keep the previous state, and zero the accumulators."""
+    if layout.keeps_previous:
+        for k in range(layout.carried_rows):
+            copy(cloud[k], cloud[layout.carried_rows + k], 0, n)
+    if row > 0:
+        for k in layout.accumulator_rows:
+            fill(cloud[k], 0.0)
+
+
+@jit_or_python
+def propagate(
+    preparation: Any, stage: Any, cloud: np.ndarray, work: Workspace, series: Series, row: int
+) -> None:
+    """Run `stage` for each substep before `row`, and leave t and dt at the end."""
+    inputs = work.inputs
+    load_row(series, row, inputs)
+    for step in range(series.substeps[row]):
+        inputs[0] = series.edges[row] + step * inputs[1]
+        if preparation != 0:
+            run_stage(preparation, cloud, work)
+        run_stage(stage, cloud, work)
+    inputs[0] = series.edges[row + 1]
