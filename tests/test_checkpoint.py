@@ -78,7 +78,7 @@ def test_parallel_chains_share_one_file_which_can_train(path):
         assert_moments(draws(sample(ada.DA(training=path), tune=0)), MEAN, SD)
 
 
-def test_a_version_one_file_that_can_be_retraced_gives_all_stats(path):
+def test_a_version_one_file_that_can_be_replayed_gives_all_stats(path):
     path.write_bytes((HERE / "fixtures" / "checkpoint_v1.sqlite").read_bytes())
     with normal_model(counted := Counted()):
         result = sample(ada.PMCMC(checkpoint=path), tune=60, draws=160)

@@ -1,4 +1,4 @@
-"""Checkpoints that the present tuning or arithmetic cannot retrace."""
+"""Checkpoints that the present tuning or arithmetic cannot replay."""
 
 import contextlib
 import sqlite3
@@ -81,7 +81,7 @@ def alter_arithmetic(monkeypatch):
 
 
 def departures(warned):
-    return [text for text in warned() if "cannot retrace" in text]
+    return [text for text in warned() if "cannot replay" in text]
 
 
 @pytest.mark.parametrize("alter", [alter_tuning, alter_arithmetic])
@@ -124,7 +124,7 @@ def test_a_noisy_run_goes_on_exactly_and_can_itself_be_resumed(
         again = run(step, copy, draws=200)
     assert_moments(draws(result), MEAN, SD)
     np.testing.assert_array_equal(whole(again), whole(result)[:, :450])
-    assert query(copy, "SELECT iteration FROM restarts") == [(iteration + 1,)]
+    assert query(copy, "SELECT iteration FROM continuations") == [(iteration + 1,)]
 
 
 def test_stats_and_the_accepted_estimate_come_back_as_stored(path, monkeypatch):

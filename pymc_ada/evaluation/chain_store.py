@@ -21,7 +21,7 @@ _DRAW = "INSERT OR IGNORE INTO draws VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
 
 
 class NotStoredError(Exception):
-    """A run that retraces a stored one asked for an estimate that the stored one never made."""
+    """A run that replays a stored one asked for an estimate that the stored one never made."""
 
 
 def is_same_point(stored: np.ndarray, point: np.ndarray) -> bool:

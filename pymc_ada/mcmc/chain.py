@@ -77,10 +77,10 @@ class Chain:
         self._state = state
         self._prefetcher.clear()
 
-    def restart(self, number: int) -> None:
+    def begin_continuation(self, number: int) -> None:
         """Go on from the present state alone, as a chain that knew nothing else would."""
         self.noise, self._last_call, self._spare_slot = NoiseMeter(), None, (0, FIRST_SPARE_SLOT)
-        self.evaluator.restart(number)
+        self.evaluator.begin_continuation(number)
 
     def forget(self, estimate_too: bool) -> None:
         """Another step has moved variables that the prior, and maybe the likelihood, depend on."""

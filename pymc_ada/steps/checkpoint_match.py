@@ -176,7 +176,7 @@ class CheckpointMatch:
             )
 
     def difference(self) -> str:
-        """Why this run may be unable to retrace the stored one, to follow "it was written"."""
+        """Why this run may be unable to replay the stored one, to follow "it was written"."""
         stored, now = self.checkpoint.description()["environment"], environment()
         if stored is None or stored["release"] != now["release"]:
             return "by another release of pymc_ada"

@@ -99,17 +99,17 @@ class ChainStats:
         }
 
     def of_stored(
-        self, draw: StoredDraw, origin: np.ndarray, retraced: dict[str, Any]
+        self, draw: StoredDraw, origin: np.ndarray, replayed: dict[str, Any]
     ) -> dict[str, Any]:
-        """What the file holds comes first, and then what retracing or the draws themselves tell."""
-        self._new_counts()  # An attempt to retrace that failed has cost no call.
+        """What the file holds comes first, and then what replaying or the draws themselves tell."""
+        self._new_counts()  # An attempt to replay that failed has cost no call.
         stats = self._unknown | dict(zip(self._origin, origin.tolist()))
         stats["accepted"] = float(not is_same_point(draw.point, origin))
         if draw.proposal is not None:
             stats |= dict(zip(self._proposal, draw.proposal.point.tolist()))
             value = draw.proposal.value
             stats["proposal_loglik"] = value if value < math.inf else math.nan
-        stats |= retraced | {name: value for name, value in draw.stats.items() if name in stats}
+        stats |= replayed | {name: value for name, value in draw.stats.items() if name in stats}
         return {name: int(value) if name in _COUNTS else value for name, value in stats.items()}
 
     def with_totals(self, stats: dict[str, Any]) -> dict[str, Any]:

@@ -65,7 +65,7 @@ class Warnings:
         if "departure" not in self._raised:
             self._warn(
                 "departure",
-                f"the checkpoint was written {difference()}, so this run cannot retrace it. It "
+                f"the checkpoint was written {difference()}, so this run cannot replay it. It "
                 "returns the stored draws, trains on the stored evaluations, and goes on.",
             )
 

@@ -54,7 +54,7 @@ class ModeSearch(Phase):
             laplace = Whitening.of(mode.mean, mode.covariance)
             findings.laplace_draws = list(laplace.normal_draws(count, chain.rng(Stream.LAPLACE)))
         if not chain.prior.hierarchical:  # Whose density has no highest point.
-            margin = len(mode.mean) + options.RESTART_MARGIN * mode.slack
+            margin = len(mode.mean) + options.START_OVER_MARGIN * mode.slack
             findings.ceiling = mode.log_posterior + margin
         self._check_repeatability()
         self.finished = True

@@ -7,7 +7,9 @@ None is part of a stored format: a checkpoint resumes under any values.
 BLOCK = 16  # Iterations between changes of the move; workers can run that far ahead.
 DELAYED_BLOCK = 32  # Delayed moves are accepted more often, so longer plans hold.
 SEARCH_SPEED_UP = 20  # The search adds a batch to each iteration this often; short runs stay cheap.
-RESTART_MARGIN = 4.0  # In a mode's slack. A draw so far above the mode shows that it was not best.
+START_OVER_MARGIN = (
+    4.0  # In a mode's slack. A draw so far above the mode shows that it was not best.
+)
 
 # Noise
 TUNING_PATIENCE = 20  # Rejections before an estimate is dropped: a stuck chain learns nothing.

@@ -1,4 +1,4 @@
-"""A chain that has a checkpoint: retracing the stored run, or else going on from its draws."""
+"""A chain that has a checkpoint: replaying the stored run, or else going on from its draws."""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ class ResumingTuner:
 
     With the same tuning and arithmetic it always does, and the run goes on as if never stopped.
     Otherwise the stored draws are handed back, and the sampler begins again at the last of them,
-    knowing all that is stored. That restart is stored too, so a later run can retrace it.
+    knowing all that is stored. That continuation is stored too, so a later run can replay it.
     """
 
     def __init__(
@@ -30,7 +30,7 @@ class ResumingTuner:
         self._sampler, self._chain, self._store = sampler, chain, store
         self._start_given, self._is_tuning = findings.start_given, True
         self._tuner = Tuner(sampler, chain, findings)
-        self._restart_at = store.restarts[-1] if store.restarts else None
+        self._continue_at = store.continuations[-1] if store.continuations else None
         self.has_departed = False
 
     @property
@@ -38,9 +38,9 @@ class ResumingTuner:
         return self._tuner.findings
 
     def finish(self) -> None:
-        """End tuning. For a chain that is yet to restart, that waits until it does."""
+        """End tuning. For a chain that is yet to continue, that waits until it does."""
         self._is_tuning = False
-        if self._restart_at is None:
+        if self._continue_at is None:
             self._store.is_replaying = self._chain.iteration < len(self._store.draws)
             try:
                 self._tuner.finish()
@@ -48,14 +48,14 @@ class ResumingTuner:
                 self._depart()
 
     def advance(self) -> Transition | None:
-        """None if the iteration is a stored one that was not retraced."""
+        """None if the iteration is a stored one that was not replayed."""
         chain, iteration = self._chain, self._chain.iteration
         stored = self._store.draws[iteration] if iteration < len(self._store.draws) else None
-        if self._restart_at in (None, iteration):
+        if self._continue_at in (None, iteration):
             self._store.is_replaying = stored is not None
             try:
-                if self._restart_at is not None:
-                    self._restart()
+                if self._continue_at is not None:
+                    self._continue()
                 transition = self._tuner.advance()
                 if stored is None or is_same_point(stored.point, chain.point):
                     return transition
@@ -67,16 +67,16 @@ class ResumingTuner:
         return None
 
     def _depart(self) -> None:
-        self._restart_at, self.has_departed = len(self._store.draws), True
+        self._continue_at, self.has_departed = len(self._store.draws), True
 
-    def _restart(self) -> None:
+    def _continue(self) -> None:
         chain, store, state = self._chain, self._store, self._chain.state
         if self.has_departed:
-            store.add_restart(chain.iteration)
-        chain.restart(len(store.restarts))
-        draws, evaluations = store.draws[: chain.iteration], store.evaluations_before_restart()
+            store.add_continuation(chain.iteration)
+        chain.begin_continuation(len(store.continuations))
+        draws, evaluations = store.draws[: chain.iteration], store.evaluations_before_continuation()
         findings = _findings_from(chain, draws, evaluations, self._start_given)
-        self._tuner, self._restart_at = Tuner(self._sampler, chain, findings), None
+        self._tuner, self._continue_at = Tuner(self._sampler, chain, findings), None
         if not self._is_tuning:
             self._tuner.finish()
             if not draws[-1].tuning:  # Kept draws go on from the last, wherever a search went.
