@@ -22,7 +22,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inh
 def loglik(x, rng):
     with log.open("ab") as file:
         file.write(b".")
-        if file.tell() == fatal_call:
+        if fatal_call and file.tell() >= fatal_call:  # Two processes can skip one count.
             file.flush()
             os.killpg(0, getattr(signal, signal_name))
     return with_noise(0.5)(x, rng)

@@ -110,7 +110,7 @@ def test_any_change_is_refused_and_leaves_the_file_alone(path):
         "another seed": {"seed": None},
         "more than 10 tuning": {"tune": 10},
         "exactly 20 tuning": {"tune": 30},
-        "departs from the stored one": {"initvals": {"a": 0.5}},
+        "another start": {"initvals": {"a": 0.5}},
     }
     for reason, change in changes.items():
         with pytest.raises(ValueError, match=reason):
@@ -166,7 +166,7 @@ def test_paths_that_cannot_be_written(path, monkeypatch):
 def test_a_full_disk_is_explained_and_loses_nothing(path, monkeypatch):
     def cramped(*args, **kwargs):
         connection = connect(*args, **kwargs)
-        connection.execute("PRAGMA max_page_count = 8")  # SQLite then fails as on a full disk.
+        connection.execute("PRAGMA max_page_count = 20")  # SQLite then fails as on a full disk.
         return connection
 
     connect = sqlite3.connect

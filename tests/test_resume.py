@@ -153,7 +153,7 @@ def test_other_steps_variables_come_back_with_the_draws(path, monkeypatch):
     def steps(checkpoint):
         return [pm.Metropolis([mu]), ada.DA([x], checkpoint=checkpoint)]
 
-    with pm.Model():
+    with pm.Model() as model:
         mu = pm.Normal("mu")
         x = pm.Normal("x", mu, 1)
         ada.BlackBox("fit", lambda x: -0.5 * (x - 3) ** 2, x)
@@ -162,6 +162,8 @@ def test_other_steps_variables_come_back_with_the_draws(path, monkeypatch):
         second = run(steps, path, draws=3000)
     np.testing.assert_array_equal(draws(second, "mu")[:, :100], draws(first, "mu"))
     assert_moments(draws(second), 2, np.sqrt(2 / 3))
+    with model, pytest.raises(ValueError, match="another place among the steps"):
+        run(lambda checkpoint: steps(checkpoint)[::-1], path)
 
 
 @pytest.mark.parametrize(
@@ -213,6 +215,7 @@ def other_release(monkeypatch):
     def alter():
         now, streams = checkpoint_match.environment(), particle_filter.new_streams
         monkeypatch.setattr(checkpoint_match, "environment", lambda: now | {"release": "later"})
+        monkeypatch.setattr(particle_filter.ParticleFilter, "stream", 99)
         monkeypatch.setattr(particle_filter, "new_streams", lambda rng: streams(rng)[::-1].copy())
 
     return alter
@@ -234,6 +237,27 @@ def test_a_filter_that_draws_otherwise_is_told_from_a_changed_model(name, path, 
     np.testing.assert_allclose(
         whole(filtered(path, draws=50))[0, : len(stored)], np.tanh(stored[:, 0] / 2)
     )
+
+
+@pytest.mark.parametrize("shift", [0.05, 1, 10])
+@pytest.mark.parametrize("name", ["v2_noisy", "v3_noisy"])
+def test_a_changed_noisy_function_is_refused_on_any_machine(name, shift, path):
+    path.write_bytes((FIXTURES / f"checkpoint_{name}.sqlite").read_bytes())
+    with normal_model(lambda x, rng: with_noise(0.8)(x - shift, rng)):
+        with pytest.raises(ValueError, match="function or its data have changed"):
+            ada.DA(checkpoint=path, surrogate=normal_loglik)
+
+
+def test_a_wrong_tune_cannot_spoil_a_chain_that_is_behind(path):
+    with normal_model():
+        first = run(ada.PMCMC, path, chains=2)
+        with contextlib.closing(sqlite3.connect(path)) as db, db:
+            start = whole(first)[0, 200].tobytes()
+            [chain] = db.execute("SELECT chain FROM draws WHERE point = ?", [start]).fetchone()
+            db.execute("DELETE FROM draws WHERE chain = ? AND iteration > 100", [chain])
+        with pytest.raises(ValueError, match="more than 150 tuning"):
+            run(ada.PMCMC, path, chains=2, tune=150)
+        np.testing.assert_array_equal(whole(run(ada.PMCMC, path, chains=2)), whole(first))
 
 
 def test_a_changed_default_is_no_change_by_the_user(path, other_release, monkeypatch):

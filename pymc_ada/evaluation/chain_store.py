@@ -11,7 +11,7 @@ from pymc_ada.evaluation import checkpoint_format as tables
 from pymc_ada.evaluation.checkpoint import Checkpoint
 from pymc_ada.evaluation.checkpoint_format import StoredDraw, StoredEvaluation, packed
 from pymc_ada.evaluation.likelihood import Estimate, Seed
-from pymc_ada.evaluation.seeds import RESTART_SLOTS
+from pymc_ada.evaluation.seeds import CONTINUATION_SLOTS
 
 _EVALUATION = (
     "INSERT OR IGNORE INTO evaluations (chain, iteration, slot, point, value, detail) "
@@ -41,7 +41,7 @@ class ChainStore:
         self.checkpoint, self._key, self._known = checkpoint, key, known
         with checkpoint.reading() as db:
             self.start, self.draws = tables.start(db, key), tables.draws(db, key)
-            self.restarts = tables.restarts(db, key)
+            self.continuations = tables.continuations(db, key)
             query = "SELECT max(iteration) FROM evaluations WHERE chain = ?"
             [self._last_evaluated] = db.execute(query, [key]).fetchone()
         self.is_replaying = False  # Whether every estimate that is asked for must be stored.
@@ -61,14 +61,14 @@ class ChainStore:
         value = self._known.get(point.tobytes())
         return None if value is None else Estimate(value)
 
-    def evaluations_before_restart(self) -> list[StoredEvaluation]:
-        """Those made before the latest restart, with their slots as they were then numbered."""
+    def evaluations_before_continuation(self) -> list[StoredEvaluation]:
+        """Those made before the latest continuation, with unshifted slots."""
         with self.checkpoint.reading() as db:
             found = tables.evaluations(db, self._key)
         return [
-            call._replace(seed=(*call.seed[:2], call.seed[2] % RESTART_SLOTS))
+            call._replace(seed=(*call.seed[:2], call.seed[2] % CONTINUATION_SLOTS))
             for call in found
-            if call.seed[2] < len(self.restarts) * RESTART_SLOTS
+            if call.seed[2] < len(self.continuations) * CONTINUATION_SLOTS
         ]
 
     def add(self, seed: Seed, point: np.ndarray, estimate: Estimate) -> None:
@@ -108,8 +108,8 @@ class ChainStore:
             ).fetchone()
         return self._layouts[names]
 
-    def add_restart(self, iteration: int) -> None:
+    def add_continuation(self, iteration: int) -> None:
         with self.checkpoint.writing() as db:
-            row = self._key, len(self.restarts) + 1, iteration
-            db.execute("INSERT OR IGNORE INTO restarts VALUES (?, ?, ?)", row)
-        self.restarts.append(iteration)
+            row = self._key, len(self.continuations) + 1, iteration
+            db.execute("INSERT OR IGNORE INTO continuations VALUES (?, ?, ?)", row)
+        self.continuations.append(iteration)

@@ -39,7 +39,7 @@ _TO_VERSION_3 = (
     "ALTER TABLE draws ADD COLUMN stats BLOB",
     "CREATE TABLE layouts (id INTEGER PRIMARY KEY, names TEXT NOT NULL UNIQUE)",
     "CREATE TABLE chains (chain INTEGER PRIMARY KEY, start BLOB NOT NULL)",
-    """CREATE TABLE restarts (
+    """CREATE TABLE continuations (
         chain INTEGER NOT NULL, number INTEGER NOT NULL, iteration INTEGER NOT NULL,
         PRIMARY KEY (chain, number))""",
     f"PRAGMA user_version = {VERSION}",
@@ -111,7 +111,8 @@ def description(db: sqlite3.Connection) -> dict[str, Any]:
         values = ast.literal_eval(effort.replace(") x ", ", ") + ")") if effort else ()
         terms.append(dict(zip(_FIRST_FILTER_DEFAULTS, values)))
     defaults = _FIRST_FILTER_DEFAULTS | {"refresh": False, "selector": "tree"}
-    return stored | {"terms": terms, "defaults": defaults, "definitions": None, "environment": None}
+    unknown = dict.fromkeys(("definitions", "environment", "place"))
+    return stored | {"terms": terms, "streams": [1] * len(terms), "defaults": defaults} | unknown
 
 
 def evaluations(db: sqlite3.Connection, chain: int | None = None) -> list[StoredEvaluation]:
@@ -126,14 +127,21 @@ def points(db: sqlite3.Connection) -> list[tuple[int, bool, np.ndarray]]:
     return [(iteration, bool(tuning), unpacked(point)) for iteration, tuning, point in rows]
 
 
+def end_of_tuning(db: sqlite3.Connection) -> tuple[float, float]:
+    """The last iteration in which any chain was tuning, and the first in which any was not."""
+    query = "SELECT max(iteration) FILTER (WHERE tuning), min(iteration) FILTER (WHERE NOT tuning)"
+    last, first = db.execute(f"{query} FROM draws").fetchone()
+    return -1 if last is None else last, math.inf if first is None else first
+
+
 def start(db: sqlite3.Connection, chain: int) -> np.ndarray | None:
     query = "SELECT start FROM chains WHERE chain = ?"
     row = db.execute(query, [chain]).fetchone() if version(db) >= 3 else None
     return unpacked(row[0]) if row else None
 
 
-def restarts(db: sqlite3.Connection, chain: int) -> list[int]:
-    query = "SELECT iteration FROM restarts WHERE chain = ? ORDER BY number"
+def continuations(db: sqlite3.Connection, chain: int) -> list[int]:
+    query = "SELECT iteration FROM continuations WHERE chain = ? ORDER BY number"
     return [row[0] for row in db.execute(query, [chain])] if version(db) >= 3 else []
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_ada.evaluation.chain_store import ChainStore, NotStoredError
 from pymc_ada.evaluation.checkpoint import CheckpointError
 from pymc_ada.evaluation.likelihood import Arguments, Estimate, Likelihood, Seed
-from pymc_ada.evaluation.seeds import RESTART_SLOTS, Stream, generator
+from pymc_ada.evaluation.seeds import CONTINUATION_SLOTS, Stream, generator
 from pymc_ada.evaluation.workers import Workers
 
 
@@ -62,9 +62,9 @@ class Evaluator:
     def rng(self, iteration: int, stream: Stream) -> np.random.Generator:
         return generator(*self._seed(iteration, stream))
 
-    def restart(self, number: int) -> None:
-        """Use random numbers that are independent of all that earlier restarts stored."""
-        self._first_slot = number * RESTART_SLOTS
+    def begin_continuation(self, number: int) -> None:
+        """Use random numbers that are independent of all that earlier continuations stored."""
+        self._first_slot = number * CONTINUATION_SLOTS
         self._ahead.clear()
         self.forget_faults()
 

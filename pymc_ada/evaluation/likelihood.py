@@ -36,6 +36,7 @@ class Term:
     data: Sequence[Any] = ()  # The arrays that it is known to be bound to.
     options: Mapping[str, Any] = {}  # Those that change an estimate but not what it estimates.
     defaults: Mapping[str, Any] = {}  # The values of those that mean that the user chose none.
+    stream = 1  # Raised by any release in which the same seed gives it other random numbers.
     definition = ""  # A digest of what it computes, if that can be seen.
     noise_remedy = "average more simulations in each call"
 

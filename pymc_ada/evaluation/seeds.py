@@ -10,13 +10,13 @@ from numpy.random.bit_generator import ISpawnableSeedSequence
 
 # The seed of a call is (chain, iteration, slot).
 PROPOSAL_SLOT, CURRENT_SLOT, FIRST_SPARE_SLOT = range(3)
-RESTART_SLOTS = 2**32  # Each restart from a checkpoint shifts the slots by as many.
+CONTINUATION_SLOTS = 2**32  # Each continuation from a checkpoint shifts the slots by as many.
 
 
 class Stream(enum.IntEnum):
     """Slots for the sampler's own random numbers, far above those of any call."""
 
-    MOVE = RESTART_SLOTS - 1
+    MOVE = CONTINUATION_SLOTS - 1
     SEARCH = MOVE - 1
     FIT = MOVE - 2
     SELECTOR = MOVE - 3

@@ -42,6 +42,11 @@ class ParticleFilter:
             )
             self._program = FallbackStages(graphs)
 
+    @property
+    def stream(self) -> int:
+        """As for a `Term`."""
+        return 1 if isinstance(self._program, CompiledStages) and not self._program.is_guided else 2
+
     @functools.cached_property
     def _simulator(self) -> CompiledStages | FallbackStages:
         return self._program if self._program.can_simulate else FallbackStages(self._graphs)

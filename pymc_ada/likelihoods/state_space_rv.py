@@ -32,6 +32,7 @@ class Filters:
         self._by_sizes: dict[tuple[float, ...], ParticleFilter] = {
             sizes: ParticleFilter(name, graphs)
         }
+        self.stream = self._by_sizes[sizes].stream
 
     def for_parameters(self, theta: np.ndarray) -> ParticleFilter:
         sizes = tuple(theta[len(theta) - self._count :].tolist())
@@ -80,7 +81,7 @@ class FilterTerm(Term):
         self._fixed_theta = theta
         self.data = [series.edges, series.data]
         self.options = asdict(self.settings) | {"replicates": self.replicates}
-        self.defaults = declaration.defaults
+        self.defaults, self.stream = declaration.defaults, self.filters.stream
         self.definition = f"{declaration.definition} {series.substeps.sum()}"
         is_long = series.substeps.sum() * self.settings.particles >= _WORTH_A_THREAD
         self.threads = declaration.threads or (None if is_long and self.replicates > 1 else 1)

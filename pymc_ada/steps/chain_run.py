@@ -50,7 +50,9 @@ class ChainRun:
             target.split.likelihood(),
         )
         workers = setup.executor.connect(likelihood) if setup.executor else None
-        self._store = self._match.open(seed, key, point) if self._match else None
+        self._store = (
+            self._match.open(seed, list(seeds.spawn_key[1:]), key, point) if self._match else None
+        )
         evaluator = Evaluator(
             likelihood, target.arguments, target.describe, key, self._store, workers
         )
@@ -111,7 +113,7 @@ class ChainRun:
         others = {}
         if stored is not None:
             stats = self._stats.of_stored(stored, origin, stats)
-            if transition is None and stored.others is not None:
+            if stored.others is not None:
                 others = target.unflatten_others(stored.others, point)
             if self._match and getattr(self.tuner, "has_departed", False):
                 self._warnings.report_departure(self._match.difference)
@@ -128,11 +130,10 @@ class ChainRun:
         return changed, stats | self._stats.constants | {"warning": self._warnings.next()}
 
     def _stored_draw(self, iteration: int, tuning: bool) -> StoredDraw | None:
-        if not (self._match and self._store and iteration < len(self._store.draws)):
+        if not (self._match and self._store):
             return None
-        stored = self._store.draws[iteration]
-        self._match.check_phase(iteration, stored.tuning, tuning)
-        return stored
+        self._match.check_phase(iteration, tuning)
+        return self._store.draws[iteration] if iteration < len(self._store.draws) else None
 
     def _end_tuning(self) -> None:
         began, self._is_tuning = time.perf_counter(), False

@@ -20,7 +20,7 @@ _AS_TRAINING = f"{_NEW_FILE} and pass this one as training="
 _SAME_MACHINE_TOLERANCE, _OTHER_MACHINE_TOLERANCE = 1e-5, 1e-3
 _NOISY_CHECKS = 12  # Stored calls, which show a shift of about two sds of the noise.
 _CHANCE = 4.5  # In standard errors; a larger shift is a change of model.
-_SAME_STREAM = 0.3  # Gaps below this share of the noise come from the same random numbers.
+_WIDER_NOISE = 4.0  # Gaps beyond this multiple of the present noise are not noise.
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -72,6 +72,7 @@ class CheckpointMatch:
             "variables": target.labels,
             "data": target.split.fingerprint(),
             "terms": [dict(term.options) for term in terms],
+            "streams": [term.stream for term in terms],
             "sampler": self._options,
             "defaults": self._defaults | {k: v for t in terms for k, v in t.defaults.items()},
             "definitions": target.split.definitions(),
@@ -124,11 +125,18 @@ class CheckpointMatch:
         tolerance = _SAME_MACHINE_TOLERANCE if is_same_machine else _OTHER_MACHINE_TOLERANCE
         if _agree(now := self._evaluate(calls[0]), calls[0].value, tolerance):
             return
-        split = self._target.split
-        # A filter draws other numbers under other arithmetic or settings, so its graph decides.
-        is_same = split.has_definitions(stored["definitions"])
-        if is_same is None and split.likelihood().noisy and not is_same_machine:
-            is_same = self._differ_by_chance(calls[:_NOISY_CHECKS], tolerance)
+        now_described = self._description()
+        is_alike = all(stored[key] == now_described[key] for key in ("terms", "streams"))
+        is_same = False
+        if self._target.split.likelihood().noisy and not (is_same_machine and is_alike):
+            again = np.array([self._evaluate(call) for call in calls[:_NOISY_CHECKS]])
+            # Rounding changes a filter's resampling now and then.
+            is_same = (
+                sum(_agree(a, c.value, tolerance) for a, c in zip(again, calls)) > len(again) / 2
+            )
+            if not (is_same or is_alike):
+                is_same = self._target.split.has_definitions(stored["definitions"]) is not False
+                is_same = is_same and self._differ_by_chance(calls[:_NOISY_CHECKS], again)
         if not is_same:
             raise self.checkpoint.refuse(
                 f"the likelihood function or its data have changed: it gave {calls[0].value!r} at "
@@ -136,40 +144,48 @@ class CheckpointMatch:
                 "function that is random must draw only from its `rng` argument"
             )
 
-    def _differ_by_chance(self, calls: Sequence[StoredEvaluation], tolerance: float) -> bool:
-        again = np.array([self._evaluate(call) for call in calls])
-        if sum(_agree(a, call.value, tolerance) for a, call in zip(again, calls)) > len(calls) / 2:
-            return True  # Rounding changes a filter's resampling now and then.
+    def _differ_by_chance(self, calls: Sequence[StoredEvaluation], again: np.ndarray) -> bool:
+        """For a filter that draws other random numbers than it did."""
         gaps = again - [call.value for call in calls]
         noise = again - [self._evaluate(call, 1) for call in calls]
-        finite = np.isfinite(gaps + noise)
-        if finite.sum() <= len(calls) / 2 or finite.sum() < 2:
+        if (finite := np.isfinite(gaps + noise)).sum() <= max(1, len(calls) / 2):
             return False
-        gaps, noise = gaps[finite], noise[finite]
-        is_same_stream = np.linalg.norm(gaps) < _SAME_STREAM * np.linalg.norm(noise)
+        gaps, spread = gaps[finite], math.sqrt(np.mean(noise[finite] ** 2))
         # Another particle count shifts the mean of a log estimate by half its variance.
-        allowed = _CHANCE * gaps.std(ddof=1) / math.sqrt(len(gaps)) + gaps.var() / 2
-        return not is_same_stream and abs(gaps.mean()) < allowed
+        allowed = _CHANCE * gaps.std(ddof=1) / math.sqrt(len(gaps)) + spread**2 / 4
+        return abs(gaps.mean()) < allowed and gaps.std() < _WIDER_NOISE * spread
 
-    def open(self, seed: Any, key: int, start: np.ndarray) -> ChainStore:
-        """For one chain. Call it before any other step has moved the target's context."""
-        stored = self.checkpoint.begin(self._description() | {"seed": seed})
+    def open(self, seed: Any, place: list[int], key: int, start: np.ndarray) -> ChainStore:
+        """For one chain; `place` is the step's among others.
+
+        Call it before any other step has moved the target's context.
+        """
+        stored = self.checkpoint.begin(self._description() | {"seed": seed, "place": place})
         self._compare(stored)
         if stored["seed"] != seed:
             raise self.checkpoint.refuse(
                 "it was made with another seed, so none of its evaluations would be used. Pass "
                 f"random_seed={stored['seed']} to pm.sample to resume it, or choose another path"
             )
+        if stored["place"] not in (None, place):
+            raise self.checkpoint.refuse(
+                "the step had another place among the steps of pm.sample, which changes its random "
+                f"numbers. {_AS_TRAINING}"
+            )
+        with self.checkpoint.reading() as db:
+            self._last_tuning, self._first_kept = checkpoint_format.end_of_tuning(db)
         store = ChainStore(self.checkpoint, key, start, self._known)
         if store.start is not None and not _same(store.start, start):
             raise self.checkpoint.refuse(
-                "this run departs from the stored one at its start, which was "
+                "the stored run had another start, "
                 f"{self._target.describe(store.start)}, so its initvals differ. {_AS_TRAINING}"
             )
         return store
 
-    def check_phase(self, iteration: int, was_tuning: bool, tuning: bool) -> None:
-        if was_tuning != tuning:
+    def check_phase(self, iteration: int, tuning: bool) -> None:
+        """Against all stored chains, since another may have come further than this one."""
+        was_tuning = iteration <= self._last_tuning
+        if was_tuning != tuning and (was_tuning or iteration >= self._first_kept):
             raise self.checkpoint.refuse(
                 f"it was made with {'more than' if was_tuning else 'exactly'} {iteration} tuning "
                 f"iterations. Pass the same tune= as before. {_AS_TRAINING}"

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import sys
 from collections import deque
 from collections.abc import Callable
 
@@ -36,6 +37,9 @@ class _OncePerRun(logging.Filter):
         self.seen.add(record.msg.key)
         return is_new
 
+
+# A result that an earlier release pickled with its warnings looks for their class there.
+sys.modules["pymc_ada.steps.health"] = sys.modules[__name__]
 
 once_per_run = _OncePerRun()
 logging.getLogger("pymc.stats.convergence").addFilter(once_per_run)
