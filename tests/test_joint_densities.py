@@ -90,6 +90,29 @@ def test_derived_scalars(observation, value, exact):
     assert ll(observation, [value], 10.0) == pytest.approx(exact)
 
 
+@pytest.mark.parametrize(
+    ("coarsen", "value", "exact"),
+    [
+        (lambda u: pt.minimum(u, 1), 0.5, norm.logpdf(0.5)),
+        (lambda u: pt.minimum(u, 1), 1, norm.logsf(1)),
+        (lambda u: pt.floor(pt.exp(u)), 0, np.log(0.5)),
+    ],
+)
+def test_a_threshold_in_a_derived_density_stays_where_it_is(coarsen, value, exact):
+    def observation(x):
+        return coarsen(N(pt.switch(x / 10 > 0.3, 5.0, 0.0), 1))
+
+    assert ll(observation, [value], 3.0) == pytest.approx(exact)
+
+
+def test_parameters_that_are_broadcast_together_are_not_taken_for_noise():
+    def observation(x):
+        return pm.Weibull.dist(3 + x + np.zeros(2), 1 + x + np.zeros(2))
+
+    for _ in range(20):  # PyTensor orders their shapes by chance.
+        series_model(observation, [[1.0, 2.0]])
+
+
 def thinned(x):
     cases = pm.Poisson.dist(x)
     return {"deaths": pm.Binomial.dist(cases, 0.5), "cases": cases}

@@ -129,6 +129,8 @@ def digest_of(outputs: Sequence[Variable], blockers: Sequence[Variable] = ()) ->
         label = f"{op}" if op_name(node) in (*INDEXING, "DimShuffle") else op_name(node)
         inner = digest_of(op.inner_outputs) if isinstance(op, OpFromGraph) else b""
         parts = [f"{label}{getattr(op, 'axis', '')}".encode(), inner, *map(digest, node.inputs)]
+        if label == "Shape" and None not in (shape := node.inputs[0].type.shape):
+            parts = [f"{shape}".encode()]  # PyTensor compares equal shapes in no fixed order.
         for k, output in enumerate(node.outputs):
             digests[output] = hashlib.sha256(b"|".join([*parts, b"%d" % k])).digest()
     return hashlib.sha256(b"|".join(map(digest, outputs))).digest()

@@ -10,7 +10,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ada.compiler.graph_tools import (
@@ -24,6 +25,7 @@ from pymc_ada.compiler.graph_tools import (
     shape_of,
 )
 from pymc_ada.likelihoods.distributions import (
+    ROUNDINGS,
     atoms,
     components,
     family,
@@ -39,6 +41,7 @@ from pymc_ada.likelihoods.intervals import COMPARISONS, as_coarsened, log_mass
 # The operations that PyMC scores rightly whatever the distribution beneath them.
 _KEEPING_ATOMS = ("Switch", "Clip", "Invert", "Identity")
 _REARRANGING = ("DimShuffle", "MakeVector", "Join", "SpecifyShape")
+_DISCONTINUOUS = (*COMPARISONS, *ROUNDINGS, "IntDiv", "Mod", "Sign", "Trunc")
 
 
 class NoDensityError(Exception):
@@ -96,6 +99,18 @@ def _check_derivable(variable: Variable, transformed: bool = False) -> None:
         _check_derivable(operand, transformed or changes)
 
 
+def _thresholds(source: Variable, own: Sequence[Variable]) -> list[Variable]:
+    """Its comparisons and roundings of parameters. Rewritten, x / 10 > 0.3 would be true at 3."""
+    found = []
+    for variable in ancestors([source]):
+        if variable.owner and op_name(variable.owner) in _DISCONTINUOUS:
+            inputs = list(ancestors([variable]))
+            varies = any(v.owner is None and not isinstance(v, Constant) for v in inputs)
+            if varies and set(own).isdisjoint(inputs):
+                found.append(variable)
+    return found
+
+
 def _pymc_logp(source: Variable, value: Variable) -> Variable:
     """Draws in its parameters are hidden from PyMC, which would copy them and so draw anew."""
     own = nearest_draws(source)
@@ -104,6 +119,7 @@ def _pymc_logp(source: Variable, value: Variable) -> Variable:
     hidden = {draw: draw.type() for draw in draws_in([source]) if draw not in own}
     if any(draw in own for draw in draws_in(list(hidden))):
         raise NoDensityError("one draw depends on another inside an expression")
+    hidden |= {variable: variable.type() for variable in _thresholds(source, own)}
     [dist] = rebuild([source], hidden)
     if not is_draw(dist):
         [dist] = rebuild([dist], {}, maximum_as_clip)
