@@ -3,6 +3,7 @@
 import collections
 import functools
 import random
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ from scipy import special, stats
 from support import estimates, ll, series_model
 
 import pymc_ada as ada
+from pymc_ada.compiler.codegen import stage_source
+from pymc_ada.filtering import compiled_stages
 
 N, PEAK = pm.Normal.dist, stats.norm.logpdf(0)
 P, RNG = np.array([[0.9, 0.1], [0.4, 0.6]]), np.random.default_rng(0)
@@ -270,3 +273,14 @@ def test_a_forecast_may_give_fractions_to_a_covariate_that_was_whole():
         assert (ada.forecast(result, steps=1, covariates={"u": [0.5], "k": [1]})["x"] == 10.5).all()
         with pytest.raises(ValueError, match="holds 0.5 in row 3.*whole number"):
             ada.forecast(result, steps=1, covariates={"u": [0.5], "k": [0.5]})
+
+
+@pytest.mark.parametrize(("initial", "is_exact"), [(lambda: N(0, 1), False), (lambda: 2.0, True)])
+def test_only_a_state_that_can_lie_on_a_threshold_pays_for_exact_powers(initial, is_exact):
+    def transition(x):
+        return N(pt.sign(abs(x) ** 1.7 - 3), 1)
+
+    with mock.patch.object(compiled_stages, "stage_source", wraps=stage_source) as generate:
+        ll(lambda x: N(x, 1), [0.0], initial(), transition)
+    sources = [stage_source(*call.args) for call in generate.call_args_list]
+    assert any("np.power" in source for source in sources) == is_exact

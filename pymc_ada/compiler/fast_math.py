@@ -17,10 +17,10 @@ _CONTINUOUS_DRAWS = ("normal", "uniform", "log_gamma")
 _LONGEST_PRODUCT = 16  # Above this whole exponent, exp and log are quicker.
 
 
-def _continuously_random(ordered: Sequence[Expr]) -> set[Expr]:
-    """Values that meet any given threshold with probability zero."""
-    found: set[Expr] = set()
-    for expr in ordered:
+def continuously_random(outputs: Sequence[Expr], given: Iterable[Expr] = ()) -> set[Expr]:
+    """Values that meet any threshold with probability zero, if the leaves `given` do."""
+    found = set(given)
+    for expr in in_order(outputs):
         if expr.op == "where":
             # A NaN marks invalid parameters, and is no value to compare.
             branches = [arg for arg in expr.args[1:] if not math.isnan(arg.value)]
@@ -35,10 +35,12 @@ def _continuously_random(ordered: Sequence[Expr]) -> set[Expr]:
     return found
 
 
-def needing_exactness(outputs: Sequence[Expr], exact_outputs: Iterable[Expr] = ()) -> set[Expr]:
+def needing_exactness(
+    outputs: Sequence[Expr], exact_outputs: Iterable[Expr], random_leaves: Iterable[Expr]
+) -> set[Expr]:
     """All values whose last digit can decide a comparison or a rounding."""
     ordered = in_order(outputs)
-    random = _continuously_random(ordered)
+    random = continuously_random(outputs, random_leaves)
     exact = set(exact_outputs)
     signed: set[Expr] = set()  # Of these, only the sign matters.
     for expr in reversed(ordered):
@@ -58,8 +60,10 @@ def needing_exactness(outputs: Sequence[Expr], exact_outputs: Iterable[Expr] = (
     return exact - random
 
 
-def accelerated(outputs: Sequence[Expr], exact_outputs: Iterable[Expr] = ()) -> list[Expr]:
-    exact = needing_exactness(outputs, exact_outputs)
+def accelerated(
+    outputs: Sequence[Expr], exact_outputs: Iterable[Expr] = (), random_leaves: Iterable[Expr] = ()
+) -> list[Expr]:
+    exact = needing_exactness(outputs, exact_outputs, random_leaves)
     new: dict[Expr, Expr] = {}
     for expr in in_order(outputs):
         args = [new[arg] for arg in expr.args]

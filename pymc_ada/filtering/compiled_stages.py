@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compiler.codegen import STAGE_SIGNATURE, stage_source
 from pymc_ada.compiler.expressions import Expr, UnsupportedError, apply, leaf, where
-from pymc_ada.compiler.fast_math import accelerated, needing_exactness
+from pymc_ada.compiler.fast_math import accelerated, continuously_random, needing_exactness
 from pymc_ada.compiler.kernel_cache import compile_source
 from pymc_ada.compiler.translate import Translator, leaves
 from pymc_ada.filtering.arrays import Layout, Stages
@@ -44,14 +44,15 @@ class CompiledStages:
     """Raises `UnsupportedError` if the filter needs an operation with no compiled form."""
 
     def __init__(self, graphs: ModelGraphs) -> None:
-        logged, exact_rows = _special_rows(graphs)
+        logged, exact_rows, random_rows = _special_rows(graphs)
         self.layout, self.simulated_rows = plan_rows(graphs, len(logged))
         translator = Translator(size_of(graphs.inputs))
 
         def translate(outputs: Sequence[Variable], exact: Collection[int] = ()) -> list[Expr]:
             given = _bind(graphs, self.layout, logged)
             flat = [expr for array in translator(outputs, given) for expr in array.flat]
-            return accelerated(flat, [flat[row] for row in exact if flat])
+            random = _row_leaves(random_rows, self.layout)
+            return accelerated(flat, [flat[row] for row in exact if flat], random)
 
         def moved(states: list[Expr]) -> dict[int, Expr]:
             return dict(enumerate(states + [apply("log", states[row]) for row in logged]))
@@ -123,11 +124,16 @@ def _bind(graphs: ModelGraphs, layout: Layout, logged: list[int]) -> dict[Variab
     return given
 
 
-def _special_rows(graphs: ModelGraphs) -> tuple[list[int], set[int]]:
-    """The states worth keeping a logarithm of, and those that must be computed exactly.
+def _row_leaves(rows: Collection[int], layout: Layout) -> list[Expr]:
+    """These states, now and at the previous time."""
+    return [leaf("row", first + row) for row in rows for first in (0, layout.carried_rows)]
+
+
+def _special_rows(graphs: ModelGraphs) -> tuple[list[int], set[int], set[int]]:
+    """The states worth keeping a logarithm of, those to compute exactly, and the continuous ones.
 
     The first are computed as exp(...), so keeping the exponent saves taking the logarithm later.
-    The second meet a threshold in some stage.
+    The second meet a threshold in some stage. The third are drawn so that they never lie on one.
     """
     layout, _ = plan_rows(graphs)
     translator, given = Translator(size_of(graphs.inputs)), _bind(graphs, layout, [])
@@ -140,10 +146,18 @@ def _special_rows(graphs: ModelGraphs) -> tuple[list[int], set[int]]:
             [graphs.observation],
         )
     )
+    drawn = continuously_random(transition + initial + proposal)
+    random_rows = {
+        row
+        for row in range(layout.state_rows)
+        if all(move[row] in drawn for move in (initial, transition, proposal) if move)
+        and row not in layout.accumulator_rows
+    }
+    random = _row_leaves(random_rows, layout)
     exact_rows: set[int] = set()
     while True:
         states = [move[row] for move in (transition, proposal) if move for row in exact_rows]
-        exact = needing_exactness(transition + initial + proposal + observation, states)
+        exact = needing_exactness(transition + initial + proposal + observation, states, random)
         rows = {int(expr.value) % layout.state_rows for expr in exact if expr.op == "row"}
         if rows <= exact_rows:
             break
@@ -153,4 +167,4 @@ def _special_rows(graphs: ModelGraphs) -> tuple[list[int], set[int]]:
         for row, state in enumerate(transition)
         if state.op == "exp" and row not in layout.accumulator_rows
     ]
-    return logged, exact_rows
+    return logged, exact_rows, random_rows
