@@ -20,9 +20,11 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inh
 
 
 def loglik(x, rng):
+    global fatal_call
     with log.open("ab") as file:
         file.write(b".")
         if fatal_call and file.tell() >= fatal_call:  # Two processes can skip one count.
+            fatal_call = None  # After Ctrl-C, PyMC 5 goes on to the next chain.
             file.flush()
             os.killpg(0, getattr(signal, signal_name))
     return with_noise(0.5)(x, rng)
