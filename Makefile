@@ -25,6 +25,10 @@ benchmarks: $(VENV)/ready
 	$(BENCH) benchmarks/overheads.py
 	$(BENCH) benchmarks/efficiency.py
 	$(BENCH) benchmarks/speed_up.py
+	for part in costs hard_shapes two_modes; do \
+		$(BENCH) benchmarks/calls.py --part $$part || exit; done
+	$(BENCH) benchmarks/calls.py --part missed_ridge --seeds 10
+	$(BENCH) benchmarks/calls.py --part cold_starts --seeds 20 lynx_hare bball_drive_event_0 ricker
 
 peers: $(VENV)/ready
 	$(BENCH) benchmarks/against_peers.py

@@ -2,11 +2,9 @@
 
 import argparse
 
-import numpy as np
 import pandas as pd
 import problems
 import pymc as pm
-import shapes
 from lotka_volterra import log_likelihood
 from lynx_hare import lynx_hare_model
 from measures import draws_of, errors, least_ess, sample
@@ -72,32 +70,8 @@ def lynx_hare():
     table("Lynx-hare", rows | {"DEMetropolisZ": pd.DataFrame(runs).median().to_dict()})
 
 
-def cold_starts():
-    lynx = lynx_hare_model(*problems.lynx_hare_data())
-    for name, model, reference in (
-        ("Ricker", ricker_model(), problems.RICKER),
-        ("Lynx-hare", lynx, problems.LYNX_HARE),
-    ):
-        step = ada.DA(model=model)
-        runs = [
-            draws_of(sample(model, step, seed, tune=600, draws=200), model) for seed in range(20)
-        ]
-        found = sum(errors(draws, reference)["mean error"] < 1 for draws in runs)
-        print(f"{name}: {found} of 20 seeds find the posterior", flush=True)
-
-
-def hard_shapes():
-    rows = {}
-    for make in shapes.SHAPES:
-        model, *reference = make()
-        for name, step in STEPS.items():
-            row = median_of_seeds(model, step, np.array(reference), tune=2000, draws=5000)
-            rows[make.__name__, name] = {k: v for k, v in row.items() if "second" not in k}
-    table("Hard shapes", rows)
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (ricker, lynx_hare, cold_starts, hard_shapes)}
+    parts = {part.__name__: part for part in (ricker, lynx_hare)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only

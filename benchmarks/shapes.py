@@ -105,3 +105,25 @@ SHAPES = [
     varying_noise,
     twenty_dimensions,
 ]
+
+
+def two_modes(dim):
+    """Of different shapes, with three quarters of the mass where the first parameter is above 0."""
+    rng, prior_variance = np.random.default_rng(dim), 9.0
+    roots = [
+        stats.ortho_group.rvs(dim, random_state=rng) * np.geomspace(0.1, 0.4, dim) * k
+        for k in (1, 0.7)
+    ]
+    centres = np.array([np.full(dim, 2.0), -2.0 * (-1.0) ** np.arange(dim)])
+    parts = [stats.multivariate_normal(m, root @ root.T) for m, root in zip(centres, roots)]
+    prior, weights = stats.norm(0, np.sqrt(prior_variance)), np.array([0.75, 0.25])
+
+    def loglik(x):
+        mixture = np.logaddexp(*(np.log(weights) + [part.logpdf(x) for part in parts]))
+        return mixture + 0.5 * min(x @ x, 12.0 * dim) / prior_variance
+
+    with pm.Model() as model:
+        ada.BlackBox("shape", loglik, pm.Normal("x", 0, prior.std(), shape=dim))
+    mean = weights @ centres
+    variance = weights @ (centres**2 + [np.diag(part.cov) for part in parts]) - mean**2
+    return Shape(model, mean, np.sqrt(variance))

@@ -43,7 +43,7 @@ def main():
         noise = np.random.default_rng(args.seed).normal(0, 0.25, (len(years), 2))
         pelts = np.exp(log_populations(years, *list(TRUTH.values())[:6]) + noise)
 
-    tune, draws = (20, 100) if args.quick else (3000, 3000)
+    tune, draws = (20, 100) if args.quick else (1000, 3000)
     with lynx_hare_model(years, pelts):
         runs = {
             "DA": pm.sample(

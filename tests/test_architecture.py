@@ -16,9 +16,9 @@ from pymc_ada.mcmc.proposal import Proposal, Route
 from pymc_ada.model.target import Target
 from pymc_ada.steps.base import Step
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning.mode_search import ModeSearch
 from pymc_ada.tuning.phase import Phase
 from pymc_ada.tuning.random_walk import RandomWalkAdaptation, random_walk
+from pymc_ada.tuning.shared_training import SharedTraining
 from pymc_ada.tuning.tuner import Sampler
 
 PACKAGE, FIXTURES = Path(ada.__file__).parent, Path(__file__).parent / "fixtures"
@@ -103,7 +103,7 @@ def mixed_move(chain, findings):
 
 class NewStep(Step):
     def __init__(self, model, checkpoint=None):
-        phases = ModeSearch, BurnIn, RandomWalkAdaptation
+        phases = SharedTraining, BurnIn, RandomWalkAdaptation
         sampler = Sampler(name="new", phases=phases, move=mixed_move, has_exact_move=True)
         super().__init__(sampler, Target(model), checkpoint)
 

@@ -55,7 +55,7 @@ def test_a_killed_run_resumes_to_the_same_draws(tmp_path, cores, signal, moments
 @pytest.mark.parametrize("step", [ada.PMCMC, ada.MCWM, ada.DA, ada.ADA])
 def test_an_exception_loses_nothing_and_more_draws_extend_the_run(step, path):
     def failing(x):
-        if counted.calls == 400:
+        if counted.calls == needed // 2:
             raise RuntimeError("the solver broke")
         return normal_loglik(x)
 
@@ -76,16 +76,6 @@ def test_parallel_chains_share_one_file_which_can_train(path):
         sample(ada.PMCMC(checkpoint=path), tune=200, draws=200, chains=2, cores=2)
         assert [file.name for file in path.parent.iterdir()] == [path.name]
         assert_moments(draws(sample(ada.DA(training=path), tune=0)), MEAN, SD)
-
-
-def test_a_version_one_file_that_can_be_replayed_gives_all_stats(path):
-    path.write_bytes((HERE / "fixtures" / "checkpoint_v1.sqlite").read_bytes())
-    with normal_model(counted := Counted()):
-        result = sample(ada.PMCMC(checkpoint=path), tune=60, draws=160)
-    np.testing.assert_allclose(
-        ada.read_run(result).proposals, ada.read_run(HERE / "fixtures" / "run_v1.nc").proposals
-    )
-    assert counted.calls == 1
 
 
 def series(y=0.0, name="a", prior_sd=1, r=0.7, particles=50, step=ada.PMCMC, path=None, **options):

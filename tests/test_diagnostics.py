@@ -51,7 +51,8 @@ def test_compare(runs):
         == ours["least_ess"] / ours["calls"]
         > 4 * table.loc["PMCMC", "ess_per_call"]
     )
-    assert ours["early_acceptances"] == np.mean(stat(runs["ADA"], "route") == 3) > 0
+    assert ours["surrogate_decisions"] == np.mean(stat(runs["ADA"], "route") == 6) > 0.9
+    assert 0 <= ours["error_bound"] < 0.01 and table.loc["PMCMC", "error_bound"] == 0
     assert table.loc["PMCMC", "metropolis_moves"] == 1
     assert table.loc["Slice", "ess_per_second"] > 0 and np.isnan(table.loc["Slice", "ess_per_call"])
     with pytest.raises(TypeError, match="dict of results"):

@@ -141,10 +141,11 @@ def test_cold_start_with_priors_far_from_unit_scale(scale):
         assert_moments(draws(sample(ada.DA())), scale * CENTRE / (1 + 1e-6), scale * 1e-3)
 
 
-def test_cold_start_where_the_default_point_is_impossible():
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_cold_start_where_the_default_point_is_impossible(seed):
     with pm.Model():
         ada.BlackBox("fit", lambda x: 0.0 if x > 1.5 else -np.inf, pm.Normal("x"))
-        result = sample(ada.DA(), draws=2000)
+        result = sample(ada.DA(), draws=2000, seed=seed)
     assert_moments(draws(result), stats.truncnorm(1.5, 99).mean(), stats.truncnorm(1.5, 99).std())
 
 

@@ -69,7 +69,8 @@ def run(step, path, cut_at=None, **arguments):
 
 
 def alter_tuning(monkeypatch):
-    monkeypatch.setattr(options, "SEARCH_SPEED_UP", 3)
+    monkeypatch.setattr(options, "NARROW_DIFFERENCE", 0.02)
+    monkeypatch.setattr(options, "START_TEMPERATURE", 1.2)
     monkeypatch.setattr(options, "OPTIMAL_SCALE", 2.0)
 
 

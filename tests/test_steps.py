@@ -189,8 +189,9 @@ def test_the_progress_bar_shows_acceptance_and_calls(monkeypatch):
 
     monkeypatch.setattr(TextColumn, "render", watched)
     with normal_model():
-        result = sample(ada.DA(), tune=10, draws=10, progressbar=True)
+        result = sample(ada.DA(), tune=60, draws=10, progressbar=True)
     assert int(shown["Calls"]) == stat(result, "calls_so_far").max()
+    assert shown["Phase"] == "ready" and float(shown["Surrogate error"]) < 0.1
     assert float(shown["Accept rate"]) == pytest.approx(stat(result, "accepted").mean())
 
 
@@ -229,6 +230,7 @@ def test_discrete_inputs_and_too_many_parameters_get_a_message():
     [
         {"subchain": 0},
         {"beta_mh": 1.5},
+        {"training_budget": 0},
         {"refresh": "no"},
         {"selector": "forest"},
         {"surrogate": "gp"},

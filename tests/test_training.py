@@ -47,7 +47,7 @@ def test_a_run_saved_to_netcdf_trains_as_the_original(model, pilot, tmp_path):
         np.testing.assert_array_equal(draws(run), draws(runs[0]))
 
 
-@pytest.mark.parametrize("name", ["run_v1.nc", "checkpoint_v1.sqlite"])
+@pytest.mark.parametrize("name", ["run_v1.nc", "run_v2.nc", "checkpoint_v1.sqlite"])
 def test_stored_formats_stay_readable(name, tmp_path):
     (path := tmp_path / name).write_bytes((FIXTURES / name).read_bytes())
     run = ada.read_run(path)
@@ -70,6 +70,13 @@ def test_as_published_with_each_selector(model, pilot, selector):
     assert np.abs((draws(result).mean((0, 1)) - MEAN) / SD).max() < 0.3
     assert step.surrogate.n_samples_fit_ == 900 and len(step.selector.classifiers_) == 2
     assert result.attrs["ada_inference"] == "approximate"
+
+
+def test_a_run_of_ada_can_train_though_it_made_few_calls():
+    with normal_model():
+        pilot = sample(ada.ADA(), draws=200)
+        assert stat(pilot, "likelihood_calls").sum() < 20
+        assert_moments(draws(sample(ada.DA(training=pilot), tune=0, draws=1000)), MEAN, SD)
 
 
 def test_the_two_kernels_differ_by_the_papers_factor(model, pilot):

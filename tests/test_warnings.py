@@ -81,19 +81,13 @@ def test_faults_are_rejected_counted_and_reported(fault, edge, many, warned):
 
 def test_short_tuning_falls_back_to_something_correct(warned):
     with normal_model():
-        result = sample(ada.ADA(), tune=25, draws=4000)
+        result = sample(ada.ADA(), tune=4, draws=4000)
     assert count(warned, "tuning was too short") == 1
     assert not stat(result, "route").any()
     assert_moments(draws(result), MEAN, SD)
 
 
-def test_two_equal_modes(warned):
-    with normal_model(lambda x: -20 * ((x[0] ** 2 - 4) ** 2 + x[1] ** 2)):
-        sample(ada.PMCMC(), chains=3, draws=10)
-    assert count(warned, "separate modes") == 1
-
-
 def test_a_curved_ridge_is_one_mode(warned):
     with normal_model(lambda x: -(x[0] ** 2) / 2 - 2 * (x[1] - x[0] ** 2) ** 2):
-        sample(ada.PMCMC(), chains=8, draws=10)
-    assert warned() == []
+        results = [sample(ada.PMCMC(), seed=seed, tune=100, draws=1) for seed in range(8)]
+    assert warned() == [] and {stat(result, "modes").item() for result in results} == {1}

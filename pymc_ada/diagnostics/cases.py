@@ -9,7 +9,6 @@ import pymc as pm
 from pymc_ada.arguments import whole_number
 from pymc_ada.diagnostics.fresh_calls import evaluate
 from pymc_ada.diagnostics.results import reopen
-from pymc_ada.mcmc.proposal import Route
 from pymc_ada.steps.recorded import own_stats
 
 
@@ -29,7 +28,7 @@ def case_table(
     """
     per_case = whole_number("budget", budget, 8) // 8
     stats, rng = own_stats(result), np.random.default_rng(random_seed)
-    cases, routes = stats["case"].values.ravel(), stats["route"].values.ravel()
+    cases = stats["case"].values.ravel()
     if not (cases > 0).any():
         raise ValueError("result= chose no cases: pass a run of ada.ADA that had a surrogate.")
     target, run = reopen(result, model, expensive)
@@ -44,7 +43,9 @@ def case_table(
         before, after = evaluate(target, points, rng, executor).reshape(2, -1)
         right = np.sum((after > before) == (case in (1, 4)))
         cautious = (right + 1) / (len(tested) + 2)  # Its error is not zero when all are right.
-        table.loc[case, "called_likelihood"] = np.mean(routes[rows] == Route.STAGE_TWO)
+        table.loc[case, "called_likelihood"] = np.mean(
+            stats["likelihood_calls"].values.ravel()[rows] > 0
+        )
         table.loc[case, "assumption_holds"] = right / len(tested)
         table.loc[case, "standard_error"] = np.sqrt(cautious * (1 - cautious) / len(tested))
     return table

@@ -3,7 +3,6 @@
 import json
 import sqlite3
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -13,20 +12,11 @@ from pymc_ada.evaluation.checkpoint_format import StoredDraw, StoredEvaluation, 
 from pymc_ada.evaluation.likelihood import Estimate, Seed
 from pymc_ada.evaluation.seeds import CONTINUATION_SLOTS
 
-_EVALUATION = (
-    "INSERT OR IGNORE INTO evaluations (chain, iteration, slot, point, value, detail) "
-    "VALUES (?, ?, ?, ?, ?, ?)"
-)
 _DRAW = "INSERT OR IGNORE INTO draws VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
 
 
 class NotStoredError(Exception):
     """A run that replays a stored one asked for an estimate that the stored one never made."""
-
-
-def is_same_point(stored: np.ndarray, point: np.ndarray) -> bool:
-    """But for rounding, which differs between machines."""
-    return bool(np.all(np.abs(stored - point) <= 1e-10 * np.abs(point) + 1e-13))
 
 
 class ChainStore:
@@ -46,25 +36,24 @@ class ChainStore:
             [self._last_evaluated] = db.execute(query, [key]).fetchone()
         self.is_replaying = False  # Whether every estimate that is asked for must be stored.
         self._start_row = None if self.draws else (key, packed(start))
-        self._held: list[tuple[Any, ...]] = []
+        self._held: list[tuple[Seed, np.ndarray, Estimate]] = []
         self._layouts: dict[tuple[str, ...], int] = {}
 
     def find(self, seed: Seed, point: np.ndarray) -> Estimate | None:
         if self._last_evaluated is not None and seed[1] <= self._last_evaluated:
-            query = "SELECT point, value, detail FROM evaluations "
-            query += "WHERE chain = ? AND iteration = ? AND slot = ?"
             with self.checkpoint.reading() as db:
-                rows = db.execute(query, seed).fetchall()
-            for stored, value, detail in rows:
-                if is_same_point(tables.unpacked(stored), point):
-                    return Estimate(tables.number(value), detail)
+                if (estimate := tables.find(db, seed, point)) is not None:
+                    return estimate
+        return self.find_known(point)
+
+    def find_known(self, point: np.ndarray) -> Estimate | None:
         value = self._known.get(point.tobytes())
         return None if value is None else Estimate(value)
 
     def evaluations_before_continuation(self) -> list[StoredEvaluation]:
-        """Those made before the latest continuation, with unshifted slots."""
+        """The shared ones, and its own before the latest continuation, with unshifted slots."""
         with self.checkpoint.reading() as db:
-            found = tables.evaluations(db, self._key)
+            found = tables.shared_evaluations(db) + tables.evaluations(db, self._key)
         return [
             call._replace(seed=(*call.seed[:2], call.seed[2] % CONTINUATION_SLOTS))
             for call in found
@@ -74,11 +63,11 @@ class ChainStore:
     def add(self, seed: Seed, point: np.ndarray, estimate: Estimate) -> None:
         """From any thread."""
         with self.checkpoint.writing() as db:
-            db.execute(_EVALUATION, (*seed, packed(point), estimate.value, estimate.detail))
+            tables.add_evaluations(db, [(seed, point, estimate)])
 
     def hold(self, seed: Seed, point: np.ndarray, estimate: Estimate) -> None:
         """Keep an evaluation until `flush` or the draw, which saves a transaction a draw."""
-        self._held.append((*seed, packed(point), estimate.value, estimate.detail))
+        self._held.append((seed, point, estimate))
 
     def flush(self) -> None:
         if self._held:
@@ -87,7 +76,7 @@ class ChainStore:
 
     def _write_held(self, db: sqlite3.Connection) -> None:
         held, self._held = self._held, []
-        db.executemany(_EVALUATION, held)
+        tables.add_evaluations(db, held)
 
     def add_draw(self, iteration: int, draw: StoredDraw) -> None:
         others = None if draw.others is None else packed(draw.others)

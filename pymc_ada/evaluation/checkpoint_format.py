@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_ada.evaluation.likelihood import Seed
+from pymc_ada.evaluation.likelihood import Estimate, Seed
 from pymc_ada.evaluation.seeds import PROPOSAL_SLOT
 
 VERSION = 3
@@ -119,6 +119,34 @@ def evaluations(db: sqlite3.Connection, chain: int | None = None) -> list[Stored
     query = "SELECT chain, iteration, slot, point, value FROM evaluations"
     rows = db.execute(query) if chain is None else db.execute(f"{query} WHERE chain = ?", [chain])
     return [StoredEvaluation(row[:3], unpacked(row[3]), number(row[4])) for row in rows]
+
+
+def shared_evaluations(db: sqlite3.Connection) -> list[StoredEvaluation]:
+    """Those of the training that chains share, which has a key of its own and no draws."""
+    query = "SELECT DISTINCT chain FROM evaluations EXCEPT SELECT DISTINCT chain FROM draws"
+    return [call for [key] in db.execute(query).fetchall() for call in evaluations(db, key)]
+
+
+def is_same_point(stored: np.ndarray, point: np.ndarray) -> bool:
+    """But for rounding, which differs between machines."""
+    return bool(np.all(np.abs(stored - point) <= 1e-10 * np.abs(point) + 1e-13))
+
+
+def find(db: sqlite3.Connection, seed: Seed, point: np.ndarray) -> Estimate | None:
+    query = "SELECT point, value, detail FROM evaluations "
+    query += "WHERE chain = ? AND iteration = ? AND slot = ?"
+    for stored, value, detail in db.execute(query, seed).fetchall():
+        if is_same_point(unpacked(stored), point):
+            return Estimate(number(value), detail)
+    return None
+
+
+def add_evaluations(db: sqlite3.Connection, calls: list[tuple[Seed, np.ndarray, Estimate]]) -> None:
+    db.executemany(
+        "INSERT OR IGNORE INTO evaluations (chain, iteration, slot, point, value, detail) "
+        "VALUES (?, ?, ?, ?, ?, ?)",
+        [(*seed, packed(point), found.value, found.detail) for seed, point, found in calls],
+    )
 
 
 def points(db: sqlite3.Connection) -> list[tuple[int, bool, np.ndarray]]:

@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, wait
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from pymc_ada.evaluation.chain_store import ChainStore, NotStoredError
 from pymc_ada.evaluation.checkpoint import CheckpointError
 from pymc_ada.evaluation.likelihood import Arguments, Estimate, Likelihood, Seed
 from pymc_ada.evaluation.seeds import CONTINUATION_SLOTS, Stream, generator
+from pymc_ada.evaluation.sharing import Shared
 from pymc_ada.evaluation.workers import Workers
 
 
@@ -39,9 +40,11 @@ class Evaluator:
         chain_key: int,
         store: ChainStore | None = None,
         workers: Workers | None = None,
+        shared: Shared | None = None,
     ) -> None:
         self._likelihood, self._arguments_at, self.describe = likelihood, arguments_at, describe
         self._chain_key, self._store, self._workers = chain_key, store, workers
+        self.shared = shared or Shared(chain_key, {}, None, None)
         self._first_slot = 0
         self._ahead: dict[tuple[Seed, bytes], Future[Estimate]] = {}
         self.noisy = likelihood.noisy
@@ -77,21 +80,65 @@ class Evaluator:
         try:
             estimate = self._estimate(point, seed)
         except Exception as error:
-            if not isinstance(error, CheckpointError | NotStoredError):
-                error.add_note(f"The likelihood was being evaluated at {self.describe(point)}.")
-            if self._store:
-                wait(self._ahead.values())  # Let the calls in flight be stored.
+            self._give_up(error, point, self._ahead.values())
             raise
+        self._count(estimate)
+        return self._value(estimate, point, seed)
+
+    def _give_up(self, error: Exception, point: np.ndarray, in_flight: Iterable[Future]) -> None:
+        if not isinstance(error, CheckpointError | NotStoredError):
+            error.add_note(f"The likelihood was being evaluated at {self.describe(point)}.")
+        if self._store:
+            wait(in_flight)  # Let them be stored.
+
+    def _count(self, estimate: Estimate) -> None:
         self.calls += 1
+        self.faults += estimate.is_fault
+
+    def _value(self, estimate: Estimate, point: np.ndarray, seed: Seed) -> float:
         if estimate.detail:
             furthest = self.furthest_failure
             if furthest is None or estimate.progress > furthest.estimate.progress:
                 self.furthest_failure = Failure(estimate, point, seed)
         if estimate.is_fault:
-            self.faults += 1
             self.first_fault = self.first_fault or Failure(estimate, point, seed)
             return np.nan
         return estimate.value
+
+    def for_all_chains(self, points: list[np.ndarray], key: int, batch: int) -> list[float]:
+        """A batch that other chains ask for too. A call counts for the chain that makes it."""
+        calls = [((key, batch, slot), point) for slot, point in enumerate(points)]
+        estimates = self.shared.estimates(calls, self._compute, together=bool(self._workers))
+        return [self._value(e, point, seed) for e, (seed, point) in zip(estimates, calls)]
+
+    def _compute(self, calls: list[tuple[Seed, np.ndarray]]) -> list[Estimate]:
+        known = [self._store.find_known(point) if self._store else None for _, point in calls]
+        if self._store and self._store.is_replaying and None in known:
+            raise NotStoredError
+        futures = {
+            k: self._workers.submit(
+                self._arguments_at(point), seed, functools.partial(self.shared.add, seed, point)
+            )
+            for k, (seed, point) in enumerate(calls)
+            if self._workers and known[k] is None
+        }
+        estimates = []
+        for k, ((seed, point), estimate) in enumerate(zip(calls, known)):
+            if estimate is None:
+                try:
+                    estimate = (
+                        futures[k].result()
+                        if futures
+                        else self._likelihood(self._arguments_at(point), seed)
+                    )
+                except Exception as error:
+                    self._give_up(error, point, futures.values())
+                    raise
+                if not futures:
+                    self.shared.add(seed, point, estimate)
+                self._count(estimate)
+            estimates.append(estimate)
+        return estimates
 
     def explain(self, failure: Failure) -> str:
         """What went wrong and where, as a clause. For a fault, a filter is run once more."""
@@ -146,5 +193,6 @@ class Evaluator:
         if self._store:
             wait(self._ahead.values())
             self._store.checkpoint.close()
+        self.shared.close()
         if self._workers:
             self._workers.close()

@@ -30,3 +30,4 @@ class RecordedRun:
     _walked: np.ndarray  # Which proposals were plain Metropolis moves.
     _fingerprint: float
     _example: tuple[np.ndarray, dict[str, Any]] | None  # A point and its natural values.
+    _stand_ins: np.ndarray | None = None  # The surrogate's values, where ADA decided by them.

@@ -1,5 +1,6 @@
 """One Markov chain: the only owner of its state and of its count of iterations."""
 
+import copy
 import math
 
 import numpy as np
@@ -76,6 +77,9 @@ class Chain:
     def restore(self, state: State) -> None:
         self._state = state
         self._prefetcher.clear()
+
+    def adopt_noise(self, meter: NoiseMeter) -> None:
+        self.noise = copy.deepcopy(meter)
 
     def begin_continuation(self, number: int) -> None:
         """Go on from the present state alone, as a chain that knew nothing else would."""

@@ -43,7 +43,7 @@ class Kernel:
     def __call__(self, state: State, proposal: Proposal) -> tuple[State, Transition]:
         state, info = self._decide(state, proposal)
         if info.accepted:
-            loglik = info.loglik if info.called else None
+            loglik = info.loglik if math.isfinite(info.loglik) else None
             return State(proposal.point, state.iteration + 1, loglik, info.log_prior), info
         loglik, rejections = state.loglik, state.rejections + info.called
         if rejections >= proposal.patience and self.evaluator.noisy:
@@ -61,14 +61,24 @@ class Kernel:
         if proposal.route is Route.EARLY_ACCEPTANCE:
             return state, Transition(*known, True, 1.0, log_prior)
 
-        compared, prior_here = self._estimate_at(state), state.log_prior
-        prior_here = self.prior(state.point) if prior_here is None else prior_here
-        loglik = self.evaluator(proposal.point, state.iteration, PROPOSAL_SLOT)
-        log_ratio = log_prior + loglik - prior_here - compared + proposal.correction
+        kept, compared = state.loglik, proposal.origin_stand_in
+        if math.isnan(compared):
+            kept = compared = self._estimate_at(state)
+        prior_here = self.prior(state.point) if state.log_prior is None else state.log_prior
+        is_free = proposal.route is Route.SURROGATE
+        value = proposal.surrogate if is_free else self._evaluate(state, proposal)
+        log_ratio = log_prior + value - prior_here - compared + proposal.correction
         acceptance = 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
         accepted = bool(proposal.log_uniform < log_ratio)
-        info = Transition(*known, accepted, acceptance, log_prior, loglik, compared, True)
-        return State(state.point, state.iteration, compared, prior_here, state.rejections), info
+        called = not is_free or (accepted and proposal.is_checked)
+        if is_free:
+            value = self._evaluate(state, proposal) if called else math.nan
+        estimate = compared if math.isnan(proposal.origin_stand_in) else math.nan
+        info = Transition(*known, accepted, acceptance, log_prior, value, estimate, called)
+        return State(state.point, state.iteration, kept, prior_here, state.rejections), info
+
+    def _evaluate(self, state: State, proposal: Proposal) -> float:
+        return self.evaluator(proposal.point, state.iteration, PROPOSAL_SLOT)
 
     def _estimate_at(self, state: State) -> float:
         if state.loglik is not None and not self.refresh:

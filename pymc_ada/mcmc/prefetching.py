@@ -41,12 +41,12 @@ class Prefetcher:
         origin, estimated = state.point, state.loglik is not None
         for _, _, earlier in self._planned:
             origin = earlier.point if earlier.likely else origin
-            if earlier.route in (*NEEDS_CALL, Route.EARLY_ACCEPTANCE):
+            if earlier.route in (*NEEDS_CALL, Route.EARLY_ACCEPTANCE, Route.SURROGATE):
                 estimated = earlier.route in NEEDS_CALL
         iteration, kernel = state.iteration + len(self._planned), self._kernel
         proposal = move(origin, self._variates(iteration))
         self._planned.append((move, origin, proposal))
         if proposal.route in NEEDS_CALL and kernel.prior(proposal.point) > -math.inf:
-            if kernel.refresh or not estimated:
+            if (kernel.refresh or not estimated) and math.isnan(proposal.origin_stand_in):
                 kernel.evaluator.start(origin, iteration, CURRENT_SLOT)
             kernel.evaluator.start(proposal.point, iteration, PROPOSAL_SLOT)

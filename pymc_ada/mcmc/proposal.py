@@ -17,6 +17,7 @@ class Route(enum.IntEnum):
     EARLY_ACCEPTANCE = 3
     EARLY_REJECTION = 4
     SEARCH = 5
+    SURROGATE = 6
 
 
 NEEDS_CALL = (Route.METROPOLIS, Route.STAGE_TWO)
@@ -51,6 +52,8 @@ class Proposal(NamedTuple):
     surrogate_ratio: float = math.nan  # NaN unless the surrogate is trusted at both ends.
     case: int = 0
     patience: float = math.inf  # The rejections in a row after which a noisy estimate is dropped.
+    origin_stand_in: float = math.nan  # Takes the place of the origin's log-likelihood, unless NaN.
+    is_checked: bool = False  # On the route SURROGATE: whether to call if it is accepted.
 
 
 class Move(Protocol):

@@ -1,8 +1,9 @@
 """A PyMC model as functions of one unconstrained vector."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -89,8 +90,8 @@ class Target:
 
         free = model.free_RVs
         own = [model.values_to_rvs[variable] for variable in self.variables]
-        self.has_initvals = any(model.rvs_to_initial_values[rv] is not None for rv in own)
         parents = set(ancestors([v for rv in free for v in rv.owner.inputs]))
+        self.has_context = bool(self.others)
         self.hierarchical = bool(self.others) or not parents.isdisjoint(free)
         inputs = self.variables + self.others
         self._log_prior = compile_graph(inputs, split.cheap)
@@ -121,6 +122,17 @@ class Target:
     def set_context(self, point: Mapping[str, np.ndarray]) -> None:
         self._context = [np.array(point[v.name], dtype=v.dtype) for v in self.others]
         self.__dict__.pop("_compiled", None)
+
+    @contextlib.contextmanager
+    def first_context(self) -> Iterator[None]:
+        present = {variable.name: value for variable, value in zip(self.others, self._context)}
+        if self.others:
+            self.set_context(self._start)
+        try:
+            yield
+        finally:
+            if self.others:
+                self.set_context(present)
 
     def __call__(self, point: np.ndarray) -> float:
         value = float(self._log_prior(*self.values(point), *self._context))

@@ -13,12 +13,14 @@ from rich.table import Column
 from pymc_ada.compat import ChainStart, on_result
 from pymc_ada.evaluation.checkpoint import fold_logs
 from pymc_ada.evaluation.recorded_run import RecordedRun
+from pymc_ada.evaluation.sharing import end_meetings
 from pymc_ada.evaluation.workers import ExecutorHandle, pickled
 from pymc_ada.model.target import Target
 from pymc_ada.steps import stats
 from pymc_ada.steps.chain_run import ChainRun, Setup
 from pymc_ada.steps.checkpoint_match import CheckpointMatch
 from pymc_ada.steps.warnings import once_per_run
+from pymc_ada.tuning.training import Stage
 from pymc_ada.tuning.tuner import Sampler
 
 _ABSENT_OPTIONS = {"published": False}  # The others that a step lacks are stored as None.
@@ -92,17 +94,26 @@ class Step(ChainStart, BlockedStep):
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
-        columns = [
-            TextColumn("{task.fields[ada_rate]:0.2f}", table_column=Column("Accept rate", ratio=1)),
-            TextColumn("{task.fields[ada_calls]}", table_column=Column("Calls", ratio=1)),
-        ]
-        return columns, {"ada_rate": [0.0] * n_chains, "ada_calls": [0] * n_chains}
+        fields = {
+            "Phase": "{task.fields[ada_stage]}",
+            "Calls": "{task.fields[ada_calls]}",
+            "Surrogate error": "{task.fields[ada_error]}",
+            "Accept rate": "{task.fields[ada_rate]:0.2f}",
+        }
+        columns = [TextColumn(text, table_column=Column(k, ratio=1)) for k, text in fields.items()]
+        first = {"ada_stage": "", "ada_calls": 0, "ada_error": "", "ada_rate": 0.0}
+        return columns, {name: [value] * n_chains for name, value in first.items()}
 
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Any, ...]:
         def update(draw_stats: dict[str, Any]) -> dict[str, Any]:
-            rate, calls = draw_stats["acceptance_so_far"], draw_stats["calls_so_far"]
-            return {"ada_rate": rate, "ada_calls": calls}
+            stage, error = draw_stats["stage"], draw_stats["surrogate_error"]
+            return {
+                "ada_stage": "stored" if stage < 0 else Stage(stage).name.lower(),
+                "ada_calls": draw_stats["calls_so_far"],
+                "ada_error": f"{error:.2f}" if error >= 0 else "",
+                "ada_rate": draw_stats["acceptance_so_far"],
+            }
 
         return (update,)
 
@@ -111,6 +122,7 @@ def _finish_run(result: Any) -> None:
     stats.label_result(result)
     once_per_run.seen.clear()
     fold_logs()
+    end_meetings()
 
 
 on_result(_finish_run)

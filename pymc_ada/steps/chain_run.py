@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from pymc_ada.evaluation.checkpoint_format import StoredDraw
 from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.evaluation.recorded_run import RecordedRun
+from pymc_ada.evaluation.sharing import Meeting
 from pymc_ada.evaluation.workers import ExecutorHandle
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.model.target import Target
@@ -32,6 +33,7 @@ class Setup:
     training: RecordedRun | None
     checkpoint: CheckpointMatch | None
     executor: ExecutorHandle | None
+    meeting: Meeting = field(default_factory=Meeting)
 
 
 class ChainRun:
@@ -53,15 +55,16 @@ class ChainRun:
         self._store = (
             self._match.open(seed, list(seeds.spawn_key[1:]), key, point) if self._match else None
         )
+        shared = setup.meeting.join(seed, key, self._store.checkpoint if self._store else None)
         evaluator = Evaluator(
-            likelihood, target.arguments, target.describe, key, self._store, workers
+            likelihood, target.arguments, target.describe, key, self._store, workers, shared
         )
 
         target.set_context(start)
         self._foreign = [np.array(start[name]) for name in target.foreign_inputs]
         self._returned: list[bytes] = []
         self._chain = chain = Chain(target, evaluator, point, sampler.refresh)
-        start_given = target.has_initvals or not np.array_equal(point, target.centre)
+        start_given = not np.array_equal(point, target.centre)
         findings = Findings(start_given, chain_index=index)
         self.tuner = (
             ResumingTuner(sampler, chain, findings, self._store)
@@ -109,7 +112,9 @@ class ChainRun:
         seconds = time.perf_counter() - began
 
         self._warnings.watch(transition, self.tuner.findings, tuning)
-        stats = self._stats.of(transition, seconds) if transition else {}
+        stats = (
+            self._stats.of(transition, self.tuner.findings, tuning, seconds) if transition else {}
+        )
         others = {}
         if stored is not None:
             stats = self._stats.of_stored(stored, origin, stats)

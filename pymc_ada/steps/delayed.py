@@ -23,7 +23,7 @@ class _Delayed(Step):
     _published = False
 
     def _options(
-        self, surrogate: Any, subchain: Any, beta_mh: Any, selector: Any
+        self, surrogate: Any, subchain: Any, beta_mh: Any, selector: Any, budget: Any
     ) -> DelayedOptions:
         if subchain is not None:
             subchain = whole_number("subchain", subchain, 1, _LONGEST_SUBCHAIN)
@@ -33,7 +33,8 @@ class _Delayed(Step):
                 f"Use ada.{self._sampler}(training=..., subchain=...)."
             )
         beta_mh = None if beta_mh is None else share("beta_mh", beta_mh)
-        return DelayedOptions(surrogate, subchain, beta_mh, selector, self._published)
+        budget = None if budget is None else whole_number("training_budget", budget, 1)
+        return DelayedOptions(surrogate, subchain, beta_mh, selector, self._published, budget)
 
     def _set_up(
         self,
@@ -106,6 +107,9 @@ class DelayedAcceptance(_Delayed):
         Estimate the current point's likelihood anew at each comparison.
     beta_mh
         The share of plain Metropolis moves; by default 0.05, or more for a poor surrogate.
+    training_budget
+        The most calls that the search and the surrogate's training may make, over all chains.
+        If it binds, the step says so, and is as exact as otherwise.
     vars, expensive, checkpoint, executor, model
         As for `PMCMC`.
     """
@@ -122,19 +126,21 @@ class DelayedAcceptance(_Delayed):
         subchain: int | None = None,
         refresh: bool = False,
         beta_mh: float | None = None,
+        training_budget: int | None = None,
         expensive: Any = None,
         checkpoint: Any = None,
         executor: Any = None,
         model: pm.Model | None = None,
     ) -> None:
-        options = self._options(surrogate, subchain, beta_mh, selector=None)
+        options = self._options(surrogate, subchain, beta_mh, None, training_budget)
         target = Target(pm.modelcontext(model), vars, expensive)
         self._set_up(options, refresh, target, training, checkpoint, executor)
 
 
 class AcceleratedDelayedAcceptance(_Delayed):
-    """Delayed acceptance that decides some proposals without a call. Approximate.
+    """Delayed acceptance that decides most proposals without a call. Approximate.
 
+    An accurate surrogate stands in for the likelihood, and a share of its decisions is checked.
     It takes the arguments of `DelayedAcceptance`, and `selector`: "coin", "logistic",
     "tree", a scikit-learn classifier, or a fitted `CaseSelector`.
     """
@@ -151,6 +157,7 @@ class AcceleratedDelayedAcceptance(_Delayed):
         subchain: int | None = None,
         refresh: bool = False,
         beta_mh: float | None = None,
+        training_budget: int | None = None,
         selector: Any = "tree",
         expensive: Any = None,
         checkpoint: Any = None,
@@ -158,7 +165,7 @@ class AcceleratedDelayedAcceptance(_Delayed):
         model: pm.Model | None = None,
     ) -> None:
         check_kind(selector.kind if isinstance(selector, CaseSelector) else selector)
-        options = self._options(surrogate, subchain, beta_mh, selector)
+        options = self._options(surrogate, subchain, beta_mh, selector, training_budget)
         target = Target(pm.modelcontext(model), vars, expensive)
         self._set_up(options, refresh, target, training, checkpoint, executor)
 

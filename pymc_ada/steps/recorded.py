@@ -88,9 +88,9 @@ def _from_result(result: Any) -> RecordedRun:
     fingerprint = float(stats["data_fingerprint"].max())
     calls = int(stats["calls_so_far"].max("draw").sum())
     walked = route == Route.METROPOLIS
-    return RecordedRun(
-        labels, proposals, loglik, origins, compared, origins, calls, walked, fingerprint, example
-    )
+    stand_ins = np.where(route == Route.SURROGATE, stats["surrogate_loglik"].values.ravel(), np.nan)
+    known = labels, proposals, loglik, origins, compared, origins, calls
+    return RecordedRun(*known, walked, fingerprint, example, stand_ins)
 
 
 def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:

@@ -10,23 +10,23 @@ import xarray as xr
 from pymc.stats.convergence import SamplerWarning
 
 from pymc_ada.compat import group
-from pymc_ada.evaluation.chain_store import is_same_point
-from pymc_ada.evaluation.checkpoint_format import StoredDraw
+from pymc_ada.evaluation.checkpoint_format import StoredDraw, is_same_point
 from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.model.target import Target
+from pymc_ada.tuning.phase import Findings
 from pymc_ada.tuning.tuner import Sampler
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SAMPLERS = ("PMCMC", "MCWM", "DA", "ADA")  # Positions are stored in results.
 UNKNOWN = -1  # For a whole number; any other unknown stat is NaN.
-PROPOSAL, ORIGIN = "proposal:", "origin:"
+PROPOSAL, ORIGIN, RESTART = "proposal:", "origin:", "restart:"
 _STEP_PREFIX = re.compile(r"^sampler_\d+__")
 _COUNTS = {"likelihood_calls", "discarded_calls", "faults", "calls_so_far", "training_calls"}
-_COUNTS |= {"route", "case", "ada_format", "ada_sampler"}
+_COUNTS |= {"route", "case", "ada_format", "ada_sampler", "stage", "restarts", "modes"}
 _NUMBERS = (
     "accepted acceptance_so_far proposal_loglik compared_loglik surrogate_loglik seconds "
-    "seconds_so_far data_fingerprint"
+    "seconds_so_far data_fingerprint surrogate_error restart_log_posterior"
 )
 
 
@@ -37,7 +37,8 @@ def point_stats(prefix: str, labels: Sequence[str]) -> list[str]:
 
 def declared(labels: Sequence[str]) -> dict[str, tuple[Any, Any]]:
     """One scalar for each component of a point: PyMC's default backend takes no vectors."""
-    numbers = [*_NUMBERS.split(), *point_stats(PROPOSAL, labels), *point_stats(ORIGIN, labels)]
+    points = [name for kind in (PROPOSAL, ORIGIN, RESTART) for name in point_stats(kind, labels)]
+    numbers = [*_NUMBERS.split(), *points]
     return {
         **{name: (np.int64, []) for name in sorted(_COUNTS)},
         **{name: (np.float64, []) for name in numbers},
@@ -55,6 +56,8 @@ class ChainStats:
         self._evaluator = evaluator
         self._proposal, self._origin = (point_stats(p, target.labels) for p in (PROPOSAL, ORIGIN))
         self._points = self._proposal + self._origin
+        self._restart = ["restart_log_posterior", *point_stats(RESTART, target.labels)]
+        self._no_restart = dict.fromkeys(self._restart, math.nan)
         self.constants = {
             "ada_format": FORMAT_VERSION,
             "ada_sampler": SAMPLERS.index(sampler.name) if sampler.name in SAMPLERS else UNKNOWN,
@@ -82,7 +85,16 @@ class ChainStats:
         self._counted = now = evaluator.calls, evaluator.discarded, evaluator.faults
         return [now[0] - before[0], now[1] - before[1], now[2] - before[2]]
 
-    def of(self, transition: Transition, seconds: float) -> dict[str, Any]:
+    def _restart_at(self, findings: Findings, tuning: bool) -> dict[str, float]:
+        """Stats are the only way out of a chain's process, so kept draw k tells of restart k."""
+        if tuning or self._draws >= len(findings.restarts):
+            return self._no_restart
+        point, log_posterior = findings.restarts[self._draws]
+        return dict(zip(self._restart, [log_posterior, *point.tolist()]))
+
+    def of(
+        self, transition: Transition, findings: Findings, tuning: bool, seconds: float
+    ) -> dict[str, Any]:
         proposal, (calls, discarded, faults) = transition.proposal, self._new_counts()
         return {
             "accepted": float(transition.accepted),
@@ -95,6 +107,11 @@ class ChainStats:
             "discarded_calls": discarded,
             "faults": faults,
             "seconds": seconds,
+            "stage": int(findings.status.stage),
+            "surrogate_error": findings.status.error,
+            "restarts": len(findings.restarts),
+            "modes": len(findings.modes),
+            **self._restart_at(findings, tuning),
             **dict(zip(self._points, proposal.point.tolist() + transition.origin.tolist())),
         }
 

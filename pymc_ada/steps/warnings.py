@@ -14,7 +14,12 @@ from pymc_ada.mcmc.proposal import Route
 from pymc_ada.tuning.phase import Findings, Problems
 from pymc_ada.tuning.tuner import Sampler
 
-_PASSED_STAGE_ONE = (Route.STAGE_TWO, Route.EARLY_ACCEPTANCE, Route.EARLY_REJECTION)
+_PASSED_STAGE_ONE = (
+    Route.STAGE_TWO,
+    Route.EARLY_ACCEPTANCE,
+    Route.EARLY_REJECTION,
+    Route.SURROGATE,
+)
 _CHECK_EVERY = 25  # Draws; a check costs about as much as a draw on a cheap likelihood.
 _NOISE_LIMITS = {True: 1.8, False: 1.3}  # For an exact sampler, and for an approximate one.
 
@@ -87,34 +92,38 @@ class Warnings:
             )
         if not tuning:
             self._count(transition, findings)
-            if self._draws % _CHECK_EVERY == 1:
-                self._report(findings.problems)
+            if self._draws % _CHECK_EVERY == 1 or (
+                findings.problems.failed_check and "check" not in self._raised
+            ):
+                self._report(findings)
                 self._check()
 
-    def _report(self, problems: Problems) -> None:
-        describe = self._chain.evaluator.describe
-        if problems.search_cut_at is not None:
+    def _report(self, findings: Findings) -> None:
+        problems = findings.problems
+        if (stop := problems.stop) or problems.shortage:
+            cause, remedy = "tuning was too short", "Raise tune=."
+            if stop and stop.by_budget:
+                cause, remedy = "training_budget= was spent", "Raise it."
+            outcome = "before the surrogate was good, so more proposals are rejected or need a call"
+            if stop and stop.in_search:
+                outcome = "before the search had found the posterior, so the draws may not reach it"
+            elif problems.shortage:
+                outcome = f"before a surrogate could be fitted: {problems.shortage}"
+            elif findings.fit is None:
+                outcome = "early"
+            plain = " All moves are plain Metropolis." * (findings.fit is None)
             self._warn(
                 "tuning",
-                f"tuning was too short: after {problems.search_cut_at} iterations the search for "
-                "the posterior had not ended, so the draws may not have reached it, and all moves "
-                "are plain Metropolis. Raise tune=.",
+                f"{cause}: training ended {outcome}.{plain} {remedy}",
                 WarningType.CONVERGENCE,
             )
-        if problems.shortage:
+        self._report_modes(problems)
+        if problems.failed_check:
             self._warn(
-                "tuning",
-                f"tuning was too short to fit a surrogate: {problems.shortage}. The sampler falls "
-                "back to plain Metropolis moves, which are correct but slower. Raise tune=, or "
-                "pass training=.",
-            )
-        if problems.separate_modes and "modes" not in self._raised:
-            best, other = map(describe, problems.separate_modes)
-            self._warn(
-                "modes",
-                f"the search found separate modes of like height, near {best} and near {other}. A "
-                "chain explores only one. Tell them apart with the priors, or start chains in each "
-                "with initvals=.",
+                "check",
+                f"a check of the surrogate failed: {problems.failed_check}. From here on the chain "
+                "calls the likelihood for every proposal, but its earlier draws may be wrong. Use "
+                "ada.DA(), which is exact.",
                 WarningType.CONVERGENCE,
             )
         if problems.irreproducibility:
@@ -126,6 +135,26 @@ class Warnings:
                 "`rng`, draws only from that, and returns the log of an unbiased estimate.",
             )
 
+    def _report_modes(self, problems: Problems) -> None:
+        if problems.is_start_unexplored:
+            text = (
+                "a chain was moved from its initvals to the first chain's mode, so a mode near "
+                "them may be missing. Leave out training_budget=, and give tune= its default."
+            )
+        elif problems.is_search_cut and not (problems.stop and problems.stop.in_search):
+            text = (
+                "the search ended before it had tried enough starts, so it may have missed a mode. "
+                "Raise tune=, or any training_budget=."
+            )
+        elif problems.has_more_modes:
+            text = (
+                "the search kept finding new modes, so the draws probably miss some. Compare runs "
+                "with other seeds, or tell the modes apart with the priors."
+            )
+        else:
+            return
+        self._warn("modes", text, WarningType.CONVERGENCE)
+
     def _count(self, transition: Transition, findings: Findings) -> None:
         self._draws += 1
         self._calls += transition.called
@@ -135,7 +164,10 @@ class Warnings:
             self._stage_two += 1
             self._stage_two_accepted += transition.accepted
         if findings.fit is not None:
-            self._outside += findings.fit.posterior.is_outside(self._chain.point)
+            point = self._chain.point
+            self._outside += all(
+                f.posterior.is_outside(point) for f in findings.fits or [findings.fit]
+            )
 
     def _check(self) -> None:
         exact, remedy = self._sampler.exact, self._chain.evaluator.noise_remedy

@@ -6,6 +6,7 @@ data, and not where the likelihood is predicted to be zero. A heavy-tailed envel
 share of the mass is added everywhere.
 """
 
+import copy
 import math
 import warnings
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
+from pymc_ada.compiler.kernel_cache import cached_kernel
 from pymc_ada.compiler.native import invoke, jit, jit_or_python
 from pymc_ada.surrogates.adapters import Surrogate
 from pymc_ada.surrogates.linear_algebra import as_triangle, quadratic_features
@@ -94,6 +96,14 @@ def log_density(density: Density, point: np.ndarray, known: float) -> tuple[floa
     return total, log_prior, value if fitted > envelope else np.nan
 
 
+@cached_kernel
+def _log_densities(
+    density: Density, points: np.ndarray, known: np.ndarray, out: np.ndarray
+) -> None:
+    for k in range(len(points)):
+        out[k, 0], out[k, 1], out[k, 2] = log_density(density, points[k], known[k])
+
+
 class SurrogatePosterior:
     """`typical` are points of the posterior, `covered` those that the surrogate has seen, and
     `infeasible` those nearby where the likelihood was not finite.
@@ -131,6 +141,21 @@ class SurrogatePosterior:
         self._anchor_prior = prior(self._anchor)
         self._level = float(np.median(levels[finite])) + math.log(_ENVELOPE_SHARE)
         self.is_compiled = isinstance(surrogate.at, Predictor) and prior.compiled() is not None
+
+    def without_envelope(self, growth: float) -> "SurrogatePosterior":
+        """Zero outside its ellipsoid, whose squared radius is `growth` times as large."""
+        other = copy.copy(self)
+        other.reach, other._level = growth * self.reach, -math.inf
+        return other
+
+    def at_each(self, points: np.ndarray) -> np.ndarray:
+        """A row for each point, of the three values of `log_density`."""
+        out, known = np.empty((len(points), 3)), np.full(len(points), np.nan)
+        if self.surrogate.prefers_batches:
+            known = self.surrogate.at_each(points)
+        each = _log_densities if self.is_compiled else _log_densities.__wrapped__  # type: ignore[attr-defined]
+        each(self.density(), np.array(points, order="C"), known, out)
+        return out
 
     def is_outside(self, point: np.ndarray) -> bool:
         z = self.whitening.whitener @ (point - self.whitening.centre)  # Half the time of a batch.

@@ -1,5 +1,6 @@
 """What the algorithms know of a model: functions of one unconstrained vector."""
 
+from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -14,9 +15,13 @@ class Prior(Protocol):
     """All that is cheap in the log-density: priors, Jacobians and other terms."""
 
     hierarchical: bool
+    has_context: bool  # Whether it depends on variables that other steps move.
     centre: np.ndarray  # PyMC's default start.
 
     def __call__(self, point: np.ndarray) -> float:
         """Never NaN."""
+
+    def first_context(self) -> AbstractContextManager[None]:
+        """Meanwhile those variables are at the model's own start, which all chains know."""
 
     def compiled(self) -> CompiledPrior | None: ...

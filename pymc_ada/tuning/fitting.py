@@ -27,6 +27,7 @@ class DelayedOptions:
     beta_mh: float | None = None
     selector: Any = None  # None for DA.
     published: bool = False
+    budget: int | None = None
 
 
 class Fit(NamedTuple):

@@ -1,15 +1,94 @@
-"""The tuning constants, each with its reason. Those of the search stand in `search/`.
+"""The tuning constants, each with its reason.
 
-None is part of a stored format: a checkpoint resumes under any values.
+None is part of a stored format: a checkpoint resumes under any values. A pair (a, b) that depends
+on the number of parameters d stands for a + b d.
 """
+
+# The search
+CANDIDATES = (6, 2)  # Prior draws in a batch of starts; each costs a hundredth of an ascent.
+FEWEST_CANDIDATES = 6  # Below it, the best have been used, so more are drawn.
+MOST_FAILED_BATCHES = 30  # Of ever wider prior draws, before there is said to be no start.
+START_TEMPERATURE = 1.5  # Of the prior, for starts: data often lie in its tail.
+FEWEST_RESTARTS, MOST_RESTARTS = 3, 30  # 30 miss a basin with a seventh of the starts once in 100.
+CONFIRMATIONS = 6  # Ascents that end in the best mode. No number confirms an undetermined one.
+DISTANCE_TURN = 4  # Every so many starts is the one that the known modes explain least.
+SCALE_JITTER = 0.7  # Of a restart's log scales. Basins depend on them, so restarts vary them.
+PROBED_CANDIDATES = 12  # For valleys. Their probes cost less than one ascent.
+UNDETERMINED = 0.5  # A posterior sd above this share of the prior's owes little to the data.
+VALLEY_SHARE = 0.05  # Of the way still to go. Far below a mode, smaller dips mean nothing.
+MOST_SEARCH_CALLS = 350  # For each of up to 6 parameters. The fewest restarts may exceed it.
+SEARCH_SHARE = 0.4  # Of a budget: the same, since the surrogate needs the rest.
+LOCAL_WIDTH, COLD_WIDTH = 0.1, 0.3  # Of CMA-ES at a given and at a random start, in prior sds.
+HOPELESS = 25.0  # A mode so far below the best in log posterior holds no mass, however wide.
+LEAST_MODE_MASS = 1e-3  # Of the heaviest; Laplace's approximation can be off tenfold.
+MOST_MODES = 8  # Each costs a surrogate.
+VALLEY_PROBES = (0.25, 0.5, 0.75)  # Along the line from a start to a mode.
+MERGE_PROBES = (0.21, 0.5, 0.86)  # Between two modes. Uneven, or periodic ones would hide valleys.
+ATTRACTION = (25.0, 8.0)  # The squared radius within which an ascent is taken to end in a mode.
+SETTLING_TRIES, SETTLING_SHRINKAGE = 20, 0.7  # For a chain's start: down to a thousandth of an sd.
+
+# BFGS
+FIRST_DIFFERENCE = 1e-3  # In prior sds: small against the prior, large against rounding.
+NARROW_DIFFERENCE = 1e-2  # In posterior sds: a tight solver's jitter is far smaller.
+WIDE_DIFFERENCE = 0.5  # For a loose one's, which reaches 0.1 in the log-likelihood.
+FAR_SLOPE = 10.0  # More sds than this from the mode, the differences grow with the distance.
+FIRST_STEP = 1.0  # In prior sds: a longer first step leaves the region that the slope speaks of.
+LINE_SEARCH_TRIES = 8
+SUFFICIENT_GAIN, STRAIGHT_GAIN = 1e-3, 0.8  # Shares of the linear gain: to accept, and to go on.
+STEP_GROWTH, STEP_SHRINKAGE = 4.0, (0.1, 0.5)  # The usual safeguards of a line search.
+MOST_SELF_SCALING = 10.0  # Of the covariance in one update.
+NEGLIGIBLE_GAIN, STALLS = 0.1, 2  # So many such iterations in a row end an ascent.
+MOST_ITERATIONS = (60, 6)
+
+# The Hessian
+AXIS_CURVATURE = (0.1, 6.0)  # Within this, a difference spans about an sd of the posterior.
+AXIS_TRIES, MOST_AXIS_SCALING = 5, 10.0  # Corrects BFGS by a factor of 10,000.
+MOST_FOR_A_HESSIAN = 60  # Parameters; beyond, only its diagonal is worth the calls.
+MOST_FOR_CENTRAL = 10  # Parameters. Central differences cancel skewness, at twice the calls.
+FLAT_CURVATURE = 0.05  # Of those along the axes. Higher terms can add this much to a ridge's.
+SETTLED_GAIN = 0.3  # For each parameter. Skewness alone has Newton's step promise as much.
+MOST_HESSIANS = 4
+
+# Active learning
+LAPLACE_DRAWS = 50  # Times d + 1, to place the first fit.
+DESIGN_WIDTH, DESIGN_TRIES = 1.2, 8  # The first points, in sds of the Laplace approximation.
+FEWEST_IN_BATCH = 18  # Fewer could not measure an error to within a third.
+BATCH_GROWTH = 0.2  # Of the points so far: a smaller batch would not change the fit.
+CANDIDATES_PER_POINT = 5  # More would pick only the outermost, which teach little of the bulk.
+REPEATS_IN_BATCH = 3  # To measure noise.
+SAMPLING_PILOTS, KEPT_DRAWS = 2, 1000  # Of the surrogate posterior, which cost no calls.
+REGION_GROWTH = 1.5  # Of the trust region's squared radius in a round.
+FALSE_MASS = 1.0  # Where most draws are this far below the surrogate, its mass is an artefact.
+TAIL_REACH = 1.4  # Times the furthest draw, along each parameter, where the tails are probed.
+TAIL_DEPTH = 8.0  # A tail that is further below the mode there holds no mass worth a round.
+BULK_DEPTH = 5.0  # A probe above it is no tail: the draws have yet to spread. A normal's is at 9.
+MISSED_TAIL_ERROR = 1.0  # Stands for the error of a surrogate that missed one: it is a poor one.
+GOOD_ROUNDS = 2  # One batch can be lucky.
+DA_ERROR = 0.15  # Stage two then accepts 92%, and more training would not repay its calls.
+ERROR_PER_NOISE = 0.3  # An error of this share of the noise adds under a tenth to its variance.
+ADA_ERROR, NOISY_ADA_ERROR = 0.1, 0.12  # Halving it under noise takes four times the calls.
+POOR_ERROR = 0.6  # Above it, stage two rejects over a third, and each chain trains on.
+SLOW_ROUNDS, SLOW_GAIN = 4, 0.8  # Twice the points that gain less show jitter, or a wrong model.
+MOST_TRAINING_CALLS = (1200, 4)  # For a mode: a + b times the fewest points of a fit.
+UNBIASED_SHARE = 0.5  # Of its variance, added to a log estimate, removes its bias.
+
+# Several modes
+JUMP_SHARE = 0.4  # Of plain moves. Rarer jumps leave a chain's share of a mode uncertain.
+LEAST_JUMP_WEIGHT = 0.05  # In case Laplace's approximation underrates a mode.
+
+# Deciding without a call
+LARGEST_STAND_IN_ERROR = 0.15  # The most, in sds, by which that can then shift a mean.
+LARGEST_OWN_SD = 0.3  # Where the Gaussian process is less sure, the likelihood is called.
+CHECKED_SHARE = 0.05  # 200 checks in a default run measure the error to within a twentieth.
+FEWEST_CHECKS, LARGEST_CHECKED_ERROR = 10, 0.3  # Twice what training promised.
+LARGEST_RESIDUAL_AT_CHECK = 1.5  # Five times the largest own sd: something was missed.
+CHECK_NOISE_SDS = 4.0  # Beyond chance, over the checks of a long run.
 
 # The schedule
 BLOCK = 16  # Iterations between changes of the move; workers can run that far ahead.
 DELAYED_BLOCK = 32  # Delayed moves are accepted more often, so longer plans hold.
-SEARCH_SPEED_UP = 20  # The search adds a batch to each iteration this often; short runs stay cheap.
-START_OVER_MARGIN = (
-    4.0  # In a mode's slack. A draw so far above the mode shows that it was not best.
-)
+TRAINING_SPEED_UP = 3  # Iterations gain a batch this often, so that about 100 hold any training.
+START_OVER_MARGIN = 4.0  # In a mode's slack. A draw so far above shows that it was not the best.
 
 # Noise
 TUNING_PATIENCE = 20  # Rejections before an estimate is dropped: a stuck chain learns nothing.
@@ -27,7 +106,7 @@ SCALE_GAIN = (15, 0.6)  # The n-th change of scale is (n + a)^-b: large early, a
 PUBLISHED_WIDENING = 1.1  # The paper's stage one, over its pilot's kernel.
 FEWEST_PILOT_STEPS = 30  # For each parameter, to read the pilot's kernel from its steps.
 
-# Training the surrogate
+# Fitting the surrogate, and training it along a chain
 FIRST_FIT = 25  # Times d + 1 draws: about twice a quadratic's terms up to 20 parameters.
 REFIT_GROWTH = 2.0  # The draws double between fits, so all fits cost twice the last.
 RETRY_GROWTH = 1.2  # After a fit that lacked data.

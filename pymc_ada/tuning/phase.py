@@ -2,25 +2,40 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
+from pymc_ada.mcmc.proposal import Route
+from pymc_ada.tuning.active_learning import ActiveLearning
 from pymc_ada.tuning.adaptive_metropolis import AdaptiveMetropolis
 from pymc_ada.tuning.fitting import Fit
 from pymc_ada.tuning.mixture_weight import MixtureAdvisor
+from pymc_ada.tuning.search.multistart import Restart
 from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.training import Status
 from pymc_ada.tuning.training_set import Evaluations
+
+
+class Stop(NamedTuple):
+    """How a training was cut short."""
+
+    by_budget: bool  # Or else by the end of tuning.
+    in_search: bool  # Before any mode was found.
 
 
 @dataclass
 class Problems:
-    """What went wrong in tuning, for the warnings to read."""
+    """What went wrong, for the warnings to read."""
 
-    search_cut_at: int | None = None  # The iteration where tuning ended, if the search had not.
+    stop: Stop | None = None
+    is_search_cut: bool = False  # By the budget or the end of tuning.
+    has_more_modes: bool = False  # Probably, than the chain covers.
+    is_start_unexplored: bool = False  # The chain's own, for want of calls.
     shortage: str = ""  # Why no surrogate could be fitted.
-    separate_modes: tuple[np.ndarray, np.ndarray] | None = None
+    failed_check: str = ""  # Why ADA no longer decides without calls.
     irreproducibility: float = 0.0  # Between two calls at one point, if it has no `rng`.
 
 
@@ -31,9 +46,14 @@ class Findings:
     start_given: bool  # Whether the chain's point is known to lie in the right mode.
     chain_index: int = 0
     is_resumed: bool = False  # Whether the rest was read from a checkpoint.
+    keeps_point: bool = False  # Whether the chain must go on from where it is.
     evaluations: Evaluations = field(default_factory=Evaluations)
     mode: Mode | None = None
-    runner_up: Mode | None = None  # A mode of like height that may be a separate one.
+    modes: list[Mode] = field(default_factory=list)  # All that hold mass; `mode` is the first.
+    restarts: list[Restart] = field(default_factory=list)
+    status: Status = field(default_factory=Status)
+    learners: list[ActiveLearning] = field(default_factory=list)
+    fits: list[Fit] = field(default_factory=list)  # The shared training's, by mode, while in use.
     search_noise_sd: float = 0.0
     ceiling: float = np.inf  # A log posterior above which `mode` cannot be the best one.
     draws: list[np.ndarray] = field(default_factory=list)  # Since the search.
@@ -47,7 +67,8 @@ class Findings:
     def start_over(self) -> None:
         """The chain has come upon a far better place, to which only the evaluations apply."""
         self.start_given = self.starts_over = True
-        self.mode = self.fit = None
+        self.mode = self.fit = self.walk = None
+        self.keeps_point = False
         self.draws, self.laplace_draws, self.mixture = [], [], MixtureAdvisor()
 
 
@@ -62,6 +83,16 @@ class Phase:
 
     def finish(self) -> None:
         """Tuning ends before this phase has: leave in the findings what the kept draws need."""
+
+
+class Waiting(Phase):
+    """Nothing is left to learn, so the remaining iterations make no calls."""
+
+    def __init__(self, chain: Chain, _findings: Findings) -> None:
+        self._chain = chain
+
+    def advance(self) -> Transition:
+        return self._chain.end_iteration(self._chain.point, Route.SEARCH)
 
 
 PhaseFactory = Callable[[Chain, Findings], Phase]

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
-
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.moves.random_walk import RandomWalk
@@ -13,8 +11,7 @@ from pymc_ada.mcmc.proposal import Move, Route
 from pymc_ada.tuning import options
 from pymc_ada.tuning.adaptive_metropolis import AdaptiveMetropolis, best_acceptance
 from pymc_ada.tuning.phase import Findings, Phase
-
-_SEPARATION = 3.0  # Times the squared radius visited: a mode beyond it is no end of one ridge.
+from pymc_ada.tuning.training import Stage
 
 
 def random_walk(_chain: Chain, findings: Findings) -> Move:
@@ -43,6 +40,7 @@ class RandomWalkAdaptation(Phase):
         self._walk = findings.walk = AdaptiveMetropolis(*findings.mode[:2])
         self._keeps_noisy_estimates = chain.evaluator.noisy and not chain.kernel.refresh
         self._left_in_block = 0
+        findings.status = findings.status._replace(stage=Stage.ADAPTING)
 
     def advance(self) -> Transition:
         if self._left_in_block == 0:
@@ -56,15 +54,6 @@ class RandomWalkAdaptation(Phase):
         if transition.accepted and log_posterior > self._findings.ceiling:
             self._findings.start_over()
         return transition
-
-    def finish(self) -> None:
-        """Searches also end apart on one curved ridge, but then the chain has been to both ends."""
-        findings = self._findings
-        if findings.runner_up is not None and findings.draws:
-            whitening = self._walk.whitening()
-            visited = whitening.squared_radii(np.array(findings.draws)).max()
-            if whitening.squared_radii(findings.runner_up.mean) > _SEPARATION * visited:
-                findings.problems.separate_modes = whitening.centre, findings.runner_up.mean
 
     def _begin_block(self) -> None:
         self._noise_sd = noise_sd(self._chain, self._findings)

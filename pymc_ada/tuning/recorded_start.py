@@ -8,9 +8,9 @@ from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.evaluation.seeds import FIRST_SPARE_SLOT
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.tuning import options
+from pymc_ada.tuning.no_start import no_start
 from pymc_ada.tuning.phase import Findings, Phase
 from pymc_ada.tuning.recorded_training import Trained
-from pymc_ada.tuning.search.multistart import no_start
 from pymc_ada.tuning.search.progress import Mode
 
 

@@ -1,6 +1,7 @@
 """Fitting once to a recorded run. The result depends on no chain's seed."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -62,11 +63,14 @@ def _step_root(run: RecordedRun, whitening: Whitening) -> np.ndarray:
 
 def train(delayed: DelayedOptions, prior: Prior, run: RecordedRun, hides_data: bool) -> Trained:
     rng, (model, ours) = np.random.default_rng(0), new_model(delayed)
+    recorded = run
+    if run._stand_ins is not None:  # Such a run made few calls, but its checks vouch for these.
+        run = replace(run, loglik=np.where(np.isnan(run.loglik), run._stand_ins, run.loglik))
     data, whitening = _training_set(prior, run)
     step_root = _step_root(run, whitening)
     if not delayed.published:
         fit = fit_subchain(delayed, (model, ours), prior, data, whitening, run.draws, rng)
-        return Trained(with_selector(delayed, fit, rng), step_root, run, hides_data)
+        return Trained(with_selector(delayed, fit, rng), step_root, recorded, hides_data)
 
     if ours:
         finite = np.isfinite(run.loglik)
@@ -80,4 +84,4 @@ def train(delayed: DelayedOptions, prior: Prior, run: RecordedRun, hides_data: b
         pairs = Pairs(run.origins[both], run.proposals[both], ratios)
         pairs = pairs if both.any() else data.random_pairs(rng)
         selector = fit_selector(delayed.selector, posterior.surrogate, pairs, rng)
-    return Trained(Fit(model, posterior, move, 1, data, selector), step_root, run, hides_data)
+    return Trained(Fit(model, posterior, move, 1, data, selector), step_root, recorded, hides_data)

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_ada.evaluation.chain_store import ChainStore, NotStoredError, is_same_point
-from pymc_ada.evaluation.checkpoint_format import StoredDraw, StoredEvaluation
+from pymc_ada.evaluation.chain_store import ChainStore, NotStoredError
+from pymc_ada.evaluation.checkpoint_format import StoredDraw, StoredEvaluation, is_same_point
 from pymc_ada.evaluation.seeds import PROPOSAL_SLOT
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import State, Transition
 from pymc_ada.tuning import options
 from pymc_ada.tuning.phase import Findings
 from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.training import Stage
 from pymc_ada.tuning.tuner import Sampler, Tuner
 
 
@@ -70,7 +71,7 @@ class ResumingTuner:
         self._continue_at, self.has_departed = len(self._store.draws), True
 
     def _continue(self) -> None:
-        chain, store, state = self._chain, self._store, self._chain.state
+        chain, store = self._chain, self._store
         if self.has_departed:
             store.add_continuation(chain.iteration)
         chain.begin_continuation(len(store.continuations))
@@ -79,8 +80,6 @@ class ResumingTuner:
         self._tuner, self._continue_at = Tuner(self._sampler, chain, findings), None
         if not self._is_tuning:
             self._tuner.finish()
-            if not draws[-1].tuning:  # Kept draws go on from the last, wherever a search went.
-                chain.restore(state)
 
 
 def _findings_from(
@@ -101,15 +100,20 @@ def _findings_from(
             else:
                 chain.noise.add(first, value)
 
-    searched = [
-        k
-        for k, draw in enumerate(draws)
-        if draw.tuning and draw.stats["likelihood_calls"] > options.MOST_CALLS_OF_A_MOVE
-    ]
+    searched = [k for k, draw in enumerate(draws) if _was_searching(draw)]
     points = [draw.point for draw in draws[max(searched, default=-1) + 1 :]]
+    findings.keeps_point = not draws[-1].tuning
+    if draws[-1].stats.get("modes", 1) > 1:  # Only a search tells them apart again.
+        return findings
     findings.start_given |= len(points) >= options.FEWEST_MOVES
     late = np.array(points[int(options.BURN_IN_SHARE * len(points)) :])
     if len(np.unique(late, axis=0)) >= options.FEWEST_DRAWS * len(chain.point):
-        findings.draws = points
+        findings.draws, findings.keeps_point = points, True
         findings.mode = Mode(late.mean(0), np.atleast_2d(np.cov(late.T)), math.nan, chain.noise.sd)
     return findings
+
+
+def _was_searching(draw: StoredDraw) -> bool:
+    if "stage" in draw.stats:
+        return draw.stats["stage"] == Stage.SEARCH
+    return draw.tuning and draw.stats["likelihood_calls"] > options.MOST_CALLS_OF_A_MOVE

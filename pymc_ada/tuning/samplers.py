@@ -1,27 +1,36 @@
 """The package's samplers, each as its phases and its move."""
 
+import math
 from functools import partial
 
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.moves.early_decision import EarlyDecision
 from pymc_ada.mcmc.moves.mixture import Mixture
+from pymc_ada.mcmc.moves.mode_jump import ModeJump
+from pymc_ada.mcmc.moves.multimodal_subchain import MultimodalSubchain
 from pymc_ada.mcmc.moves.random_walk import RandomWalk
 from pymc_ada.mcmc.moves.refreshing import Refreshing
+from pymc_ada.mcmc.moves.subchain import Subchain
+from pymc_ada.mcmc.moves.surrogate_decision import SurrogateDecision
+from pymc_ada.mcmc.moves.within_mode import WithinMode
 from pymc_ada.mcmc.proposal import Move
+from pymc_ada.surrogates.partition import Partition
 from pymc_ada.tuning import options
 from pymc_ada.tuning.fitting import DelayedOptions
-from pymc_ada.tuning.mode_search import ModeSearch
-from pymc_ada.tuning.phase import Findings, PhaseFactory
+from pymc_ada.tuning.phase import Findings, Phase, PhaseFactory, Waiting
 from pymc_ada.tuning.random_walk import RandomWalkAdaptation, random_walk
 from pymc_ada.tuning.recorded_start import RecordedStart
 from pymc_ada.tuning.recorded_training import Trained
+from pymc_ada.tuning.shared_training import SharedTraining
+from pymc_ada.tuning.surrogate_checks import StandIn, SurrogateChecks
 from pymc_ada.tuning.surrogate_training import SurrogateTraining
+from pymc_ada.tuning.training import partition_of
 from pymc_ada.tuning.tuner import Sampler
 
 
 def metropolis(name: str, refresh: bool, target_accept: float | None) -> Sampler:
-    phases = ModeSearch, partial(RandomWalkAdaptation, target_accept=target_accept)
-    return Sampler(name=name, phases=phases, move=random_walk, has_exact_move=True, refresh=refresh)
+    phases = SharedTraining, partial(_adaptation, target_accept)
+    return Sampler(name=name, phases=phases, move=_plain_move, has_exact_move=True, refresh=refresh)
 
 
 def delayed_acceptance(
@@ -29,12 +38,56 @@ def delayed_acceptance(
 ) -> Sampler:
     pilot_walk = RandomWalk(trained.step_root) if trained and delayed.published else None
     move = partial(_delayed_move, delayed.beta_mh, pilot_walk)
-    phases: tuple[PhaseFactory, ...] = ModeSearch, partial(SurrogateTraining, delayed=delayed)
+    phases: tuple[PhaseFactory, ...] = (
+        partial(SharedTraining, delayed=delayed),
+        partial(_after_training, delayed),
+    )
     if trained:
         adaptation = partial(RandomWalkAdaptation, move=move if pilot_walk else _tuning_move)
         phases = partial(RecordedStart, trained=trained), adaptation
     is_exact = delayed.selector is None
-    return Sampler(name=name, phases=phases, move=move, has_exact_move=is_exact, refresh=refresh)
+    return Sampler(
+        name=name,
+        phases=phases,
+        move=move,
+        has_exact_move=is_exact,
+        refresh=refresh,
+        checks=None if is_exact else SurrogateChecks,
+    )
+
+
+def _adaptation(target_accept: float | None, chain: Chain, findings: Findings) -> Phase:
+    """One walk cannot adapt to several modes, so each keeps the shape that the search found."""
+    if len(findings.modes) > 1:
+        return Waiting(chain, findings)
+    return RandomWalkAdaptation(chain, findings, target_accept)
+
+
+def _after_training(delayed: DelayedOptions, chain: Chain, findings: Findings) -> Phase:
+    """Only a chain can show a posterior that defeated the training, or that other steps move."""
+    is_good = findings.fit is not None and findings.status.error < options.POOR_ERROR
+    may_call = (
+        delayed.budget is None and findings.problems.stop is None and len(findings.modes) == 1
+    )
+    if may_call and (chain.prior.has_context or not is_good):
+        return SurrogateTraining(chain, findings, delayed)
+    return Waiting(chain, findings)
+
+
+def _partition(findings: Findings) -> Partition:
+    laplace = partition_of(findings.modes)
+    trained = [fit.posterior.whitening for fit in findings.fits]
+    return Partition(trained or laplace.whitenings, laplace.weights.tolist())
+
+
+def _plain_move(chain: Chain, findings: Findings) -> Move:
+    if findings.walk is not None:
+        return random_walk(chain, findings)
+    partition, scale = _partition(findings), options.OPTIMAL_SCALE / math.sqrt(len(chain.point))
+    walks = [RandomWalk(scale * whitening.root) for whitening in partition.whitenings]
+    if len(walks) == 1:
+        return walks[0]
+    return Mixture(ModeJump(partition), WithinMode(partition, walks), options.JUMP_SHARE)
 
 
 def _tuning_move(chain: Chain, findings: Findings) -> Move:
@@ -45,13 +98,28 @@ def _tuning_move(chain: Chain, findings: Findings) -> Move:
 def _delayed_move(
     beta_mh: float | None, walk: Move | None, chain: Chain, findings: Findings
 ) -> Move:
-    walk, fit = walk or random_walk(chain, findings), findings.fit
-    if fit is None or findings.walk is None:
+    walk, fit, fits = walk or _plain_move(chain, findings), findings.fit, findings.fits
+    if fit is None:
         return walk
     if beta_mh is None:
-        beta_mh = findings.mixture.beta_mh(findings.walk.whitening(), chain.noise.sd)
-    if fit.selector is None:
-        return Mixture(walk, fit.move, beta_mh)
+        whitening = findings.walk.whitening() if findings.walk else fit.posterior.whitening
+        beta_mh = findings.mixture.beta_mh(whitening, chain.noise.sd)
+    stage_one = fit.move
+    if len(fits) > 1:
+        subchains = [other.move for other in fits if isinstance(other.move, Subchain)]
+        stage_one = MultimodalSubchain(_partition(findings), subchains)
+    if fit.selector is None or findings.problems.failed_check:
+        return Mixture(walk, stage_one, beta_mh)
     # Only a call can tell that a proposal lies where the likelihood is zero.
-    early = EarlyDecision(fit.move, fit.selector, may_accept=not len(fit.data.infeasible))
-    return Refreshing(Mixture(walk, early, beta_mh), options.ADA_PATIENCE)
+    is_feasible = not any(len(other.data.infeasible) for other in fits or [fit])
+    move = Mixture(walk, EarlyDecision(stage_one, fit.selector, is_feasible), beta_mh)
+    if fits and is_feasible and findings.status.error < options.LARGEST_STAND_IN_ERROR:
+        offsets = [learner.offset for learner in findings.learners]
+        stand_in = StandIn(_partition(findings), [other.posterior for other in fits], offsets)
+        return SurrogateDecision(move, stand_in, options.CHECKED_SHARE)
+    # The selector has seen one mode, and would guess wrongly between two.
+    return (
+        Mixture(walk, stage_one, beta_mh)
+        if len(fits) > 1
+        else Refreshing(move, options.ADA_PATIENCE)
+    )

@@ -1,5 +1,7 @@
 """The phase that fits a surrogate to the chain's own evaluations, again and again."""
 
+import math
+
 import numpy as np
 
 from pymc_ada.evaluation.seeds import Stream
@@ -9,6 +11,7 @@ from pymc_ada.mcmc.moves.mixture import Mixture
 from pymc_ada.mcmc.moves.subchain import Subchain
 from pymc_ada.mcmc.moves.tempered import Tempered
 from pymc_ada.mcmc.proposal import Move
+from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import options
 from pymc_ada.tuning.fitting import DelayedOptions, fit_subchain, new_model, with_selector
 from pymc_ada.tuning.phase import Findings, Phase
@@ -24,22 +27,26 @@ class SurrogateTraining(Phase):
         self._chain, self._findings, self._delayed = chain, findings, delayed
         self._adaptation = RandomWalkAdaptation(chain, findings, move=self._next_move)
         self._model = new_model(delayed, regularise=chain.evaluator.noisy)
-        first_fit = options.FIRST_FIT * (len(chain.point) + 1)
-        self._next_fit, self._shortage = 0 if findings.laplace_draws else first_fit, ""
+        assert findings.mode is not None
+        count, laplace = (
+            options.FIRST_FIT * (len(chain.point) + 1),
+            Whitening.of(*findings.mode[:2]),
+        )
+        findings.laplace_draws = list(laplace.normal_draws(count, chain.rng(Stream.LAPLACE)))
+        findings.fit, findings.fits = None, []
+        findings.status = findings.status._replace(error=math.nan)
+        self._next_fit, self._shortage = 0, ""
 
     def advance(self) -> Transition:
         return self._adaptation.advance()
 
     def finish(self) -> None:
         findings = self._findings
-        if findings.problems.search_cut_at is None:
-            self._refit()
-            if findings.fit is None:
-                findings.problems.shortage = self._shortage
-            else:
-                rng = self._chain.rng(Stream.SELECTOR)
-                findings.fit = with_selector(self._delayed, findings.fit, rng)
-        self._adaptation.finish()
+        self._refit()
+        findings.problems.shortage = "" if findings.fit else self._shortage
+        if findings.fit is not None:
+            rng = self._chain.rng(Stream.SELECTOR)
+            findings.fit = with_selector(self._delayed, findings.fit, rng)
 
     def _next_move(self, chain: Chain, findings: Findings) -> Move:
         if len(findings.draws) >= self._next_fit:

@@ -23,6 +23,14 @@ class Evaluations:
     def __init__(self) -> None:
         self._rows: list[np.ndarray] = []
 
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __copy__(self) -> "Evaluations":
+        other = Evaluations()
+        other._rows = list(self._rows)
+        return other
+
     def add(self, point: np.ndarray, log_prior: float, loglik: float) -> None:
         self._rows.append(np.append(point, (log_prior, loglik)))
 
@@ -69,7 +77,7 @@ class TrainingSet(NamedTuple):
         infeasible = points[failed & near & (radii <= max(visited, normal_reach))]
         return cls(points[kept], logliks[kept], depths, infeasible, noise_sd)
 
-    def fit(self, model: Any) -> None:
+    def fit(self, model: Any, variance_share: float = options.VARIANCE_SHARE) -> None:
         """Fit a regressor, to values in which deep points say only that they are deep."""
         shallower = options.DEPTH_SCALE * np.log1p(self.depths / options.DEPTH_SCALE)
         values, extra = self.logliks + self.depths - shallower, (options.DEPTH_SD * shallower) ** 2
@@ -81,7 +89,7 @@ class TrainingSet(NamedTuple):
             adapters.fit(
                 model,
                 self.points,
-                values + options.VARIANCE_SHARE * variance,
+                values + variance_share * variance,
                 extra + variance - variance.min(),
             )
 

@@ -11,6 +11,8 @@ from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Move
 from pymc_ada.tuning.phase import Findings, Phase, PhaseFactory
+from pymc_ada.tuning.surrogate_checks import SurrogateChecks
+from pymc_ada.tuning.training import Stage
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +22,7 @@ class Sampler:
     move: Callable[[Chain, Findings], Move]  # For the draws after the phases.
     has_exact_move: bool
     refresh: bool = False  # As for the kernel.
+    checks: Callable[[Chain], SurrogateChecks] | None = None  # On a failure, `move` is made anew.
 
     @property
     def exact(self) -> bool:
@@ -31,7 +34,8 @@ class Tuner:
         self._sampler, self._chain, self.findings = sampler, chain, findings
         self._waiting = deque(sampler.phases)
         self._phase: Phase | None = None
-        self.move: Move | None = None  # Once it is set, nothing adapts.
+        self.move: Move | None = None  # Once it is set, only a failed check changes it.
+        self._checks: SurrogateChecks | None = None
 
     def _unfinished_phase(self) -> Phase | None:
         if self.findings.starts_over:
@@ -47,7 +51,11 @@ class Tuner:
         """One iteration: of the first unfinished phase, or else of the final move."""
         if self.move is None and (phase := self._unfinished_phase()):
             return phase.advance()
-        return self._chain.advance(self.move or self.finish())
+        transition = self._chain.advance(self.move or self.finish())
+        if self._checks and (failure := self._checks.failure(transition)):
+            self.findings.problems.failed_check, self._checks = failure, None
+            self.move = self._sampler.move(self._chain, self.findings)
+        return transition
 
     def finish(self) -> Move:
         """End tuning, and every phase with it."""
@@ -56,4 +64,6 @@ class Tuner:
                 phase.finish()
                 self._phase = None
             self.move = self._sampler.move(self._chain, self.findings)
+            self._checks = self._sampler.checks(self._chain) if self._sampler.checks else None
+            self.findings.status = self.findings.status._replace(stage=Stage.READY)
         return self.move

@@ -80,6 +80,26 @@ def _mixing_lag(path: np.ndarray, whitening: Whitening, longest: int) -> int:
     return lag
 
 
+def stage_two(
+    point: np.ndarray,
+    end: np.ndarray,
+    here: End,
+    there: End,
+    log_uniform: float,
+    power: float = 1.0,
+) -> Proposal:
+    """The proposal of steps that are reversible for the surrogate posterior raised to `power`."""
+    if end.tobytes() == point.tobytes():
+        return Proposal(point, Route.STAGE_ONE_REJECTION)
+    gain = there.log_density - here.log_density
+    trusted = not math.isnan(there.surrogate + here.surrogate)
+    ratio = gain - (there.log_prior - here.log_prior) if trusted else math.nan
+    likely = log_uniform < (1 - power) * gain
+    return Proposal(
+        end, Route.STAGE_TWO, log_uniform, -power * gain, likely, there.surrogate, ratio
+    )
+
+
 class Subchain:
     """Pilot runs shape the moves and, unless it is given, set the length."""
 
@@ -104,25 +124,11 @@ class Subchain:
         if length is None:
             lag = _mixing_lag(self.run(start, pilot, rng)[0], self._whitening, longest)
             length = min(longest, _LAGS[posterior.is_compiled] * lag)
-        self.length = length
+        self.length, self.pilot_length = length, pilot
 
     def __call__(self, point: np.ndarray, variates: Variates, power: float = 1.0) -> Proposal:
         path, here, there = self.run(point, self.length, variates.rng, power)
-        if path[-1].tobytes() == point.tobytes():
-            return Proposal(point, Route.STAGE_ONE_REJECTION)
-        gain = there.log_density - here.log_density
-        trusted = not math.isnan(there.surrogate + here.surrogate)
-        ratio = gain - (there.log_prior - here.log_prior) if trusted else math.nan
-        likely = variates.log_uniform < (1 - power) * gain
-        return Proposal(
-            path[-1].copy(),
-            Route.STAGE_TWO,
-            variates.log_uniform,
-            -power * gain,
-            likely,
-            there.surrogate,
-            ratio,
-        )
+        return stage_two(point, path[-1].copy(), here, there, variates.log_uniform, power)
 
     def run(
         self, start: np.ndarray, steps: int, rng: np.random.Generator, power: float = 1.0

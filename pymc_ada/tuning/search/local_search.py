@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,15 +14,12 @@ from pymc_ada.surrogates.linear_algebra import (
 )
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning.search.cma_es import CMAES
+from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode, Progress
 from pymc_ada.tuning.search.response_surface import ResponseSurface, temperature_for
 
 _MOST_CALLS = 30_000
 _MOST_FOR_A_QUADRATIC = 40  # Dimensions; the fit costs their sixth power.
-
-
-# Yields the state so far and points to evaluate; is sent their log posteriors.
-LocalSearch = Generator[tuple[Mode, np.ndarray], np.ndarray, Mode]
 
 
 def _laplace(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
@@ -56,26 +53,27 @@ def _is_as_predicted(guess: Mode, points: np.ndarray, values: np.ndarray) -> boo
 
 
 def _evaluated(
-    mode: Mode, points: np.ndarray, progress: Progress, repeats: int
-) -> Generator[tuple[Mode, np.ndarray], np.ndarray, np.ndarray]:
+    objective: Objective, points: np.ndarray, progress: Progress, repeats: int
+) -> Batches[np.ndarray]:
     """The first few points are evaluated twice, to measure the noise."""
-    values = yield mode, np.vstack([points, points[:repeats]])
+    values = yield from objective(np.vstack([points, points[:repeats]]))
     for first, second in zip(values, values[len(points) :]):
         progress.add_repeat(first, second)
     return values[: len(points)]
 
 
 def _refined(
+    objective: Objective,
     mode: Mode,
     surface: ResponseSurface,
     progress: Progress,
     known: Sequence[Mode],
     rng: np.random.Generator,
-) -> LocalSearch:
+) -> Batches[Mode]:
     """If the surface fails, this returns the highest place that it reached."""
     while not surface.failed:
         points = surface.ask(rng)
-        values = yield from _evaluated(mode, points, progress, repeats=2)
+        values = yield from _evaluated(objective, points, progress, repeats=2)
         surface.tell(points, values, progress.noise_sd)
         reached = Mode(
             surface.mean, surface.covariance, float(np.median(values)), progress.noise_sd
@@ -91,21 +89,21 @@ def _refined(
 
 
 def local_search(
+    objective: Objective,
     start: np.ndarray,
     covariance: np.ndarray,
-    noisy: bool,
     known: Sequence[Mode],
     rng: np.random.Generator,
-) -> LocalSearch:
+) -> Batches[Mode]:
     """Returns one of `known` as soon as the ascent is seen to lead there."""
-    dim = len(start)
+    dim, noisy = len(start), objective.noisy
     cma, progress = CMAES(start, covariance, size=8 + dim), Progress(dim)
     seen: deque[tuple[np.ndarray, float]] = deque(maxlen=(wanted := 2 * quadratic_terms(dim) + 6))
     mode, fresh = Mode(start, covariance, -math.inf, 0.0), 0
     next_surface, pause = 0, 4  # In generations.
     for generation in range(min(150 + 50 * dim, _MOST_CALLS // cma.size)):
         points = cma.ask(rng)
-        values = yield from _evaluated(mode, points, progress, repeats=int(noisy))
+        values = yield from _evaluated(objective, points, progress, repeats=int(noisy))
         cma.tell(points, values, may_shrink=progress.add(values) > 0.5)
         if not (finite := np.isfinite(values)).any():
             continue
@@ -123,7 +121,7 @@ def local_search(
             # Try the quadratic's peak. If the posterior there is as predicted, the ascent is over.
             guess, trial = Mode(*peak, mode.noise_sd), CMAES(*peak[:2], cma.size)
             points = trial.ask(rng)
-            values = yield mode, points
+            values = yield from objective(points)
             found = guess._replace(log_posterior=float(np.median(values)))
             if (
                 _is_as_predicted(guess, points, values)
@@ -134,7 +132,7 @@ def local_search(
                         found.mean, temperature_for(dim, mode.noise_sd) * found.covariance
                     )
                     surface = ResponseSurface(design, points, values, mode.noise_sd)
-                    found = yield from _refined(found, surface, progress, known, rng)
+                    found = yield from _refined(objective, found, surface, progress, known, rng)
                 return found.or_known(known)
             if found.log_posterior > best + mode.slack:
                 cma = trial
@@ -146,7 +144,7 @@ def local_search(
         )
         if surface.failed:
             continue
-        found = yield from _refined(mode, surface, progress, known, rng)
+        found = yield from _refined(objective, mode, surface, progress, known, rng)
         if found.has_design or any(found is other for other in known):
             return found.or_known(known)
         next_surface, pause = generation + pause, 2 * pause

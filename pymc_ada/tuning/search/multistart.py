@@ -1,184 +1,206 @@
-"""Finding the posterior from a cold start: ascents from dispersed points.
-
-After the first ascent, another is made only from a point whose straight way to the best
-mode so far is not concave. A log-concave posterior thus costs one ascent.
-"""
+"""Finding the posterior from a cold start: ascents from dispersed points, pooled into modes."""
 
 import math
-from collections.abc import Generator
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ada.evaluation.seeds import Stream
-from pymc_ada.mcmc.chain import Chain
 from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning import options
+from pymc_ada.tuning.search.curvature import curvature_at
 from pymc_ada.tuning.search.local_search import local_search
+from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.prior_spread import PriorSpread
 from pymc_ada.tuning.search.progress import Mode
-from pymc_ada.tuning.training_set import Evaluations
-
-_MOST_CALLS = 8000  # After so many, no further ascent begins.
-_VALLEY_PROBES = np.array([0.2, 0.4, 0.6, 0.8])
-_MOST_FAILED_BATCHES = 30
+from pymc_ada.tuning.search.quasi_newton import QuasiNewton
 
 
-def no_start(chain: Chain, centre: np.ndarray) -> ValueError:
-    evaluator = chain.evaluator
-    furthest, fault = evaluator.furthest_failure, evaluator.first_fault
-    text = f"No start with a finite posterior density was found in {evaluator.calls} calls."
-    if furthest is None:
-        text += f" The prior is zero around {evaluator.describe(centre)}."
-    else:
-        which = "The try that came furthest" if furthest.estimate.progress else "The first try"
-        text += f" {which} ended so: {evaluator.explain(furthest)}."
-    if fault and furthest and not furthest.estimate.is_fault:
-        text += (
-            f" {evaluator.faults} tries gave NaN or +inf. The first: {evaluator.explain(fault)}."
-        )
-    text += " Check the model and the data, or pass initvals= to pm.sample."
-    if evaluator.noisy and furthest and not furthest.estimate.is_fault:
-        text += f" The estimate can also be zero by chance. {evaluator.noise_remedy}"
-    return ValueError(text)
+class NoStartError(Exception):
+    """No point with a finite posterior density was found."""
+
+
+class Restart(NamedTuple):
+    """Where one ascent ended."""
+
+    point: np.ndarray
+    log_posterior: float
 
 
 class Search:
-    """Each `advance` evaluates one batch of points, and leaves the chain at a good one."""
+    """Its attributes hold what is known so far, since it can be stopped between any batches."""
 
-    def __init__(
-        self, chain: Chain, evaluations: Evaluations, start_given: bool, is_warm: bool
-    ) -> None:
-        """The start is a given one, a good one from an earlier search if `is_warm`, or neither."""
-        self._is_warm = is_warm
-        self._chain, self._evaluations, self._start_given = chain, evaluations, start_given
-        self._start, self._rng = chain.point, chain.rng(Stream.SEARCH)
-        prior = chain.prior
-        self._centre = prior.centre if prior(prior.centre) > -math.inf else self._start
-        self._spread = PriorSpread(prior, self._centre, self._rng)
-        # A hierarchical prior has no highest point: climbing it leads into the neck of a funnel.
-        capped = prior.hierarchical and self._spread.highest > -math.inf
-        self._prior_cap = self._spread.highest if capped else math.inf
-        self.mode = Mode(self._start, np.diag((0.1 * self._spread.scales) ** 2), -math.inf, 0.0)
-        self.runner_up: Mode | None = None
-        self.found_start = self.finished = False
-        self._steps = self._run()
+    def __init__(self, objective: Objective, start: np.ndarray, rng: np.random.Generator) -> None:
+        self._objective, self._start, self._rng = objective, start, rng
+        prior = objective.prior
+        self.centre = prior.centre if prior(prior.centre) > -math.inf else start
+        self._spread = PriorSpread(prior, self.centre, rng)
+        # A hierarchical prior has no highest point: ascending it leads into the neck of a funnel.
+        if prior.hierarchical and self._spread.highest > -math.inf:
+            objective.prior_cap = self._spread.highest
+        self.modes: list[Mode] = []
+        self.restarts: list[Restart] = []
+        self.is_cut = False  # Whether a budget, or the end of tuning, left starts untried.
+        self._candidates: list[tuple[float, np.ndarray]] = []
+        self._ascent: QuasiNewton | None = None
 
-    def advance(self) -> None:
-        self.finished = self.finished or next(self._steps, "finished") == "finished"
+    def best_guess(self) -> Mode:
+        """For a search that was stopped before any ascent had ended."""
+        value, point = self._objective.best or (-math.inf, self._start)
+        covariance = np.diag((options.LOCAL_WIDTH * self._spread.scales) ** 2)
+        return Mode(point, self._ascent.covariance if self._ascent else covariance, value, 0.0)
 
-    def _evaluate(self, points: np.ndarray, record: float) -> np.ndarray:
-        """Log posteriors. The chain moves to the best point if that beats `record`."""
-        chain = self._chain
-        log_priors = np.array([chain.prior(point) for point in points])
-        allowed = np.flatnonzero(log_priors > -math.inf)
-        logliks = np.full(len(points), -math.inf)
-        logliks[allowed] = chain.evaluate(list(points[allowed]))
-        for k in allowed:
-            self._evaluations.add(points[k], log_priors[k], logliks[k])
-        values = np.where(
-            np.isnan(logliks), -math.inf, logliks + np.minimum(log_priors, self._prior_cap)
-        )
-        if values.max() > record:
-            best = int(np.argmax(values))
-            chain.jump(points[best], logliks[best])
-            self.found_start = True
-        return values
-
-    def _dispersed(self) -> Generator[None, None, tuple[np.ndarray, np.ndarray]]:
-        """Points from the prior with a finite posterior, best first, and their values."""
-        for attempt in range(_MOST_FAILED_BATCHES):
-            points = self._spread.draws(10 + 5 * len(self._start), widening=1 + attempt / 10)
-            values = self._evaluate(points, math.inf if self.found_start else -math.inf)
-            if self.found_start:
-                yield
-            if values.max() > -math.inf:
-                break
-        if not self.found_start:
-            raise no_start(self._chain, self._centre)
-        order = np.argsort(-values)[: np.isfinite(values).sum()]
-        return points[order], values[order]
-
-    def _beyond_a_valley(
-        self, points: np.ndarray, values: np.ndarray, rugged: bool
-    ) -> np.ndarray | None:
-        """The point whose straight way to the best mode sags most, if any does."""
-        mode = self.mode
-        points, values = points[: 4 + len(mode.mean)], values[: 4 + len(mode.mean)]
-        if not len(points):
-            return None
-        ways = points[:, None] + _VALLEY_PROBES[:, None] * (mode.mean - points)[:, None]
-        levels = self._evaluate(np.concatenate(ways), math.inf).reshape(len(points), -1)
-        levels = np.column_stack([values, levels, np.full(len(points), mode.log_posterior)])
-        levels = np.maximum(levels, -1e100)
-        passed = np.maximum.accumulate(levels, axis=1)
-        below = np.maximum(mode.log_posterior - passed[:, 1:-1], 0.0)
-        sags = (levels[:, :-2] + levels[:, 2:]) / 2 - levels[:, 1:-1]
-        if sags.max() < 0.1 + 3 * mode.noise_sd and not rugged:
-            return None
-        dips = ((passed - levels)[:, 1:-1] / (3 + 0.1 * below)).max(1)
-        return points[np.argmax(dips if dips.max() > 0 else (sags / (3 + below)).max(1))]
-
-    def _ascend(
-        self, start: np.ndarray, width: float, modes: list[Mode]
-    ) -> Generator[None, None, Mode]:
-        covariance = np.diag((width * self._spread.scales) ** 2)
-        steps = local_search(start, covariance, self._chain.evaluator.noisy, modes, self._rng)
-        mode, points = next(steps)
-        while True:
-            if not modes and mode.log_posterior > -math.inf:
-                self.mode = mode
-            values = self._evaluate(points, self.mode.log_posterior if not modes else math.inf)
-            yield
-            try:
-                mode, points = steps.send(values)
-            except StopIteration as stop:
-                return stop.value
-
-    def _run(self) -> Generator[None, None, None]:
-        start_is_finite = self._evaluate(self._start[None], -math.inf)[0] > -math.inf
-        if start_is_finite:
-            yield
-        modes: list[Mode] = []
-        if start_is_finite and self._start_given:
-            self.mode = yield from self._ascend(self._start, 0.1, modes)
-        else:
-            points = self._start[None]
-            if not (start_is_finite and self._is_warm):
-                points, _ = yield from self._dispersed()
-            self.mode = yield from self._ascend(
-                points[0] if len(points) else self._start, 0.5, modes
-            )
-            modes.append(self.mode)
-            self._settle()
-            yield from self._seek_better(modes)
-        best = self.mode
-        separate = [m for m in modes if not (best.holds(m.mean) or m.holds(best.mean))]
-        self.runner_up = next(
-            (m for m in separate if m.log_posterior > best.log_posterior - best.slack), None
-        )
-        self._settle()
-
-    def _seek_better(self, modes: list[Mode]) -> Generator[None, None, None]:
-        trials, rugged = 0, False
-        # On the lynx-hare model, of 8 parameters, a trial finds the best mode six times in ten.
-        wanted = min(max(len(self._start), 3), 7)
-        while trials < wanted and self._chain.evaluator.calls < _MOST_CALLS:
-            start = self._beyond_a_valley(*(yield from self._dispersed()), rugged)
-            trials += (wanted + 1) // 2 if start is None else 1
-            if start is None:
-                continue
-            rugged = True
-            mode = yield from self._ascend(start, 0.3, modes)
-            if all(mode is not other for other in modes):
-                modes.append(mode)
-                if mode.log_posterior > self.mode.log_posterior:
-                    self.mode = mode
-                    self._settle()
-
-    def _settle(self) -> None:
-        """Put the chain at a random point of the best mode, so that chains start dispersed."""
-        root = Whitening.of(self.mode.mean, self.mode.covariance).root
-        for shrink in 0.7 ** np.arange(20):
-            point = self.mode.mean + shrink * root @ self._rng.standard_normal(len(root))
-            floor = self.mode.log_posterior - 2 * self.mode.slack
-            if self._evaluate(point[None], floor)[0] > floor:
+    def run(self, is_local: bool) -> Batches[None]:
+        """If it `is_local`, the start is trusted to lie in the right mode."""
+        objective, value = self._objective, (yield from self._objective.at(self._start))
+        if value > -math.inf:
+            self._candidates.append((value, self._start))
+            if is_local:
+                yield from self.ascend(*self._candidates.pop(), options.LOCAL_WIDTH)
                 return
+        yield from self._add_candidates()
+        most = options.MOST_SEARCH_CALLS * min(len(self._start), 6)
+        before, self.is_cut = objective.calls, True
+        while self._candidates:
+            yield from self.ascend(*self._next_candidate(), options.COLD_WIDTH)
+            each = (objective.calls - before) / len(self.restarts)
+            # However dear ascents are, one alone is not believed.
+            may_end = self._hits(self._best) > 1 or len(self.restarts) >= options.FEWEST_RESTARTS
+            if self._is_confirmed() or (may_end and objective.calls + each > most):
+                break
+            if objective.calls + each > options.SEARCH_SHARE * objective.budget:
+                return
+            if len(self._candidates) < options.FEWEST_CANDIDATES:
+                yield from self._add_candidates()
+            if len(self.restarts) == options.FEWEST_RESTARTS and (
+                yield from self._looks_unimodal()
+            ):
+                break
+        self.is_cut = False
+
+    @property
+    def _best(self) -> Mode:
+        return max(self.modes, key=lambda mode: mode.log_posterior)
+
+    def _hits(self, mode: Mode) -> int:
+        return sum(mode.holds(restart.point) for restart in self.restarts)
+
+    @property
+    def has_more_modes(self) -> bool:
+        """Whether that is likely: modes that were met once suggest as many that were not."""
+        modes = self.weighty_modes()
+        is_full = len(self.modes) > len(modes) == options.MOST_MODES
+        return is_full or (len(modes) > 1 and min(map(self._hits, modes)) <= 1)
+
+    def _is_confirmed(self) -> bool:
+        best = self._best
+        is_best = self._hits(best) >= options.CONFIRMATIONS and self._is_determined(best)
+        return (is_best and not self.has_more_modes) or len(self.restarts) >= options.MOST_RESTARTS
+
+    def _is_determined(self, mode: Mode) -> bool:
+        """A mixture leaves some direction to the prior where one component explains nothing.
+
+        The way to such a false mode is smooth from anywhere, and most ascents take it.
+        """
+        is_narrow = np.diag(mode.covariance) < (options.UNDETERMINED * self._spread.scales) ** 2
+        return bool((is_narrow | self._spread.is_improper).all())
+
+    def _looks_unimodal(self) -> Batches[bool]:
+        """Whether the ascents agree, and no valley lies between other starts and their mode."""
+        mode = self.modes[0]
+        if len(self.modes) > 1 or not self._is_determined(mode):
+            return False
+        for value, point in self._candidates[-options.PROBED_CANDIDATES :]:
+            if (yield from self._has_valley(point, value, mode, options.VALLEY_PROBES)):
+                return False
+        return True
+
+    def _has_valley(
+        self, point: np.ndarray, value: float, mode: Mode, probes: tuple[float, ...]
+    ) -> Batches[bool]:
+        """Whether the straight way from a point to a mode ever falls clearly."""
+        shares = np.array(probes)[:, None]
+        way = np.append(value, (yield from self._objective(point + shares * (mode.mean - point))))
+        passed = np.minimum(np.maximum.accumulate(way), mode.log_posterior)
+        allowed = mode.slack / 2 + options.VALLEY_SHARE * (mode.log_posterior - passed)
+        return bool((passed - way > allowed).any())
+
+    def _add_candidates(self) -> Batches[None]:
+        count = options.CANDIDATES[0] + options.CANDIDATES[1] * len(self._start)
+        for attempt in range(options.MOST_FAILED_BATCHES):
+            points = self._spread.draws(count * (1 + (attempt > 0)), widening=1 + attempt / 10)
+            values = yield from self._objective(points)
+            self._candidates += [pair for pair in zip(values, points) if pair[0] > -math.inf]
+            if self._candidates or self.modes:
+                return
+        raise NoStartError
+
+    def _next_candidate(self) -> tuple[float, np.ndarray]:
+        """First the highest. Then at random, and at times the highest for its distance."""
+        values = np.array([value for value, _ in self._candidates])
+        merits = self._rng.random(len(values)) if self.restarts else values
+        if len(self.restarts) % options.DISTANCE_TURN == 1:
+            points = np.array([point for _, point in self._candidates])
+            radii = np.min([Whitening.of(*m[:2]).squared_radii(points) for m in self.modes], axis=0)
+            merits = (values - max(mode.log_posterior for mode in self.modes)) / (1 + radii)
+        return self._candidates.pop(int(np.argmax(merits)))
+
+    def ascend(self, value: float, point: np.ndarray, width: float) -> Batches[Mode]:
+        """One ascent, to a known mode or to a new one."""
+        if self._objective.noisy:
+            covariance = np.diag((width * self._spread.scales) ** 2)
+            mode = yield from local_search(
+                self._objective, point, covariance, self.modes, self._rng
+            )
+        else:
+            mode = yield from self._smooth_ascent(value, point)
+        if not any(mode is other for other in self.modes):
+            mode = yield from self._merged(mode)
+        self.restarts.append(Restart(mode.mean, mode.log_posterior + len(point) / 2))
+        return mode
+
+    def _smooth_ascent(self, value: float, point: np.ndarray) -> Batches[Mode]:
+        objective, scales = self._objective, self._spread.scales
+        if len(self.restarts) >= options.FEWEST_RESTARTS:
+            scales = scales * self._rng.lognormal(0, options.SCALE_JITTER, len(scales))
+        ascent = self._ascent = QuasiNewton(objective, point, value, scales)
+        yield from ascent.start()
+        for tries_left in reversed(range(options.MOST_HESSIANS)):
+            if same := (yield from ascent.run(self.modes)):
+                return same
+            if any(
+                ascent.mode.log_posterior < m.log_posterior - options.HOPELESS for m in self.modes
+            ):
+                return ascent.mode
+            found = yield from curvature_at(
+                objective, ascent.point, ascent.value, ascent.covariance
+            )
+            ascent.restart_from(found.covariance, found.gradient)
+            if found.is_settled or (found.is_regular and not tries_left and not ascent.is_rough):
+                return ascent.mode.or_known(self.modes)
+            if not found.is_regular:
+                break
+        # Against a wall of zero likelihood, or on a rough surface, ranks serve better than slopes.
+        return (yield from local_search(objective, *ascent.mode[:2], self.modes, self._rng))
+
+    def _merged(self, mode: Mode) -> Batches[Mode]:
+        """Two ends with no valley between them, as of one ridge, are one mode."""
+        for k, other in enumerate(self.modes):
+            lower, higher = sorted((mode, other), key=lambda m: m.log_posterior)
+            is_comparable = lower.log_posterior > higher.log_posterior - options.HOPELESS
+            if is_comparable and not (
+                yield from self._has_valley(
+                    lower.mean, lower.log_posterior, higher, options.MERGE_PROBES
+                )
+            ):
+                self.modes[k] = higher
+                return higher
+        self.modes.append(mode)
+        return mode
+
+    def weighty_modes(self) -> list[Mode]:
+        """Those that hold real mass, by Laplace's approximation, the heaviest first."""
+        modes = sorted(self.modes or [self.best_guess()], key=lambda mode: -mode.log_mass)
+        top = max(mode.log_posterior for mode in modes)
+        modes = [m for m in modes if m.log_posterior >= top - options.HOPELESS]
+        least = modes[0].log_mass + math.log(options.LEAST_MODE_MASS)
+        return [mode for mode in modes if mode.log_mass >= least][: options.MOST_MODES]

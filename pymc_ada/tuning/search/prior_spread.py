@@ -7,15 +7,17 @@ drawn from. So a rough slice sampler runs on the prior, which costs no likelihoo
 import numpy as np
 
 from pymc_ada.surrogates.prior import Prior
+from pymc_ada.tuning import options
 
 _OCTAVES = 36.0  # Widths from 2^-36 to 2^36 are told apart.
-_BURN_IN, _SWEEPS = 15, 40
+_BISECTIONS = 8  # To a fifth of a width, which is enough for a start.
+_BURN_IN, _SWEEPS = 15, 25
 
 
 def _edge(prior: Prior, point: np.ndarray, axis: int, sign: float, floor: float) -> float:
     """How far along an axis the log prior stays above `floor`."""
     low, high, moved = -_OCTAVES, _OCTAVES, point.copy()
-    for _ in range(8):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         moved[axis] = point[axis] + sign * 2**middle
         low, high = (middle, high) if prior(moved) > floor else (low, middle)
@@ -24,11 +26,20 @@ def _edge(prior: Prior, point: np.ndarray, axis: int, sign: float, floor: float)
 
 class PriorSpread:
     def __init__(self, prior: Prior, start: np.ndarray, rng: np.random.Generator) -> None:
-        self._start, self._rng = start, rng
-        point, level, draws = start.copy(), prior(start), []
-        for _ in range(_SWEEPS if level > -np.inf else 0):
-            for axis in range(len(point)):
-                floor = level - rng.standard_exponential()
+        self._prior, self._start, self._point, self._rng = prior, start, start, rng
+        kept = self._sweeps(_BURN_IN + _SWEEPS, temperature=1.0)[_BURN_IN:]
+        self.highest = max(map(prior, kept))
+        low, high = np.quantile(kept, [0.1, 0.9], axis=0)
+        self.is_improper = high == low
+        self.scales = np.where(self.is_improper, np.maximum(1.0, np.abs(start)), (high - low) / 2.4)
+
+    def _sweeps(self, count: int, temperature: float) -> np.ndarray:
+        """An axis along which the prior is improper stays where it is."""
+        prior, point, rng = self._prior, self._point, self._rng
+        level, draws = prior(point), []
+        for _ in range(count):
+            for axis in range(len(point) if level > -np.inf else 0):
+                floor = level - temperature * rng.standard_exponential()
                 down, up = (_edge(prior, point, axis, sign, floor) for sign in (-1.0, 1.0))
                 if down + up < np.inf:
                     moved = point.copy()
@@ -36,17 +47,14 @@ class PriorSpread:
                     if (new_level := prior(moved)) > floor:
                         point, level = moved, new_level
             draws.append(point)
-        kept = np.array(draws[_BURN_IN:] or [start])
-        self.highest = max(map(prior, kept))
-        self.centre = np.median(kept, axis=0)
-        low, high = np.quantile(kept, [0.1, 0.9], axis=0)
-        improper = np.maximum(1.0, np.abs(start))
-        self.scales = np.where(high > low, (high - low) / 2.4, improper)
+        self._point = point
+        return np.array(draws)
 
     def draws(self, count: int, widening: float) -> np.ndarray:
-        """A quarter lie close to the start instead, in case the prior is only vague."""
-        offsets = widening * self.scales * self._rng.standard_normal((count, len(self.centre)))
-        points = self.centre + offsets
+        """With the prior's own tails. A quarter lie near the start, in case it is only vague."""
+        points = self._sweeps(2 * count, options.START_TEMPERATURE * widening**2)[1::2]
+        offsets = widening * self.scales * self._rng.standard_normal(points.shape)
+        points += offsets * self.is_improper
         near = count // 4
         points[:near] = self._start + offsets[:near] * 10 ** self._rng.uniform(-4, 0, (near, 1))
         return points

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning import options
 
 
 class Mode(NamedTuple):
@@ -24,6 +25,18 @@ class Mode(NamedTuple):
     def holds(self, point: np.ndarray) -> bool:
         dim = len(point)
         return bool(Whitening.of(self.mean, self.covariance).squared_radii(point) < 16 + 4 * dim)
+
+    @property
+    def log_mass(self) -> float:
+        """By Laplace's approximation, up to a constant."""
+        return self.log_posterior + 0.5 * float(np.linalg.slogdet(self.covariance)[1])
+
+    def attracts(self, point: np.ndarray, value: float) -> bool:
+        """Whether a point is near it, and about as high as that makes it."""
+        radius = float(Whitening.of(self.mean, self.covariance).squared_radii(point))
+        below = self.log_posterior + len(point) / 2 - value
+        is_near = radius < options.ATTRACTION[0] + options.ATTRACTION[1] * len(point)
+        return is_near and radius / 4 - 2 < below < radius + 2
 
     def destination(self, known: Sequence["Mode"]) -> "Mode | None":
         """The first of `known` to which an ascent from here leads."""

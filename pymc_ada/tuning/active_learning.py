@@ -1,0 +1,258 @@
+"""Training one mode's surrogate in rounds: draw from it, evaluate, measure its error, refit."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from pymc_ada.mcmc.moves.subchain import Subchain
+from pymc_ada.surrogates.gaussian_process import fewest_points
+from pymc_ada.surrogates.partition import Partition
+from pymc_ada.surrogates.posterior import SurrogatePosterior
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning import options
+from pymc_ada.tuning.fitting import DelayedOptions, Fit, new_model, surrogate_posterior
+from pymc_ada.tuning.search.objective import Batches, Objective
+from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.search.response_surface import temperature_for
+from pymc_ada.tuning.training_set import TooLittleDataError, TrainingSet
+
+
+class _Batch(NamedTuple):
+    """Points that were drawn from the surrogate posterior raised to `powers`, or chosen (NaN)."""
+
+    points: np.ndarray
+    powers: np.ndarray
+    predicted: np.ndarray  # The surrogate's log posterior, before it saw them.
+
+
+def discrepancy(batch: _Batch, log_posteriors: np.ndarray) -> float:
+    """The sd of the surrogate's error over the posterior, if that is small.
+
+    It is a Hellinger distance, in which one point cannot count for more than its mass. The
+    tempered draws give an estimate of their own, which sees further into the tails.
+    """
+    squares = []
+    for power in np.unique(batch.powers[~np.isnan(batch.powers)]):
+        rows = (batch.powers == power) & np.isfinite(log_posteriors)
+        if rows.sum() > 2:
+            drawn_from = power * batch.predicted[rows]
+            true, fitted = (
+                softmax(x[rows] - drawn_from) for x in (log_posteriors, batch.predicted)
+            )
+            squares.append(
+                4 * ((np.sqrt(true) - np.sqrt(fitted)) ** 2).sum() / (1 - fitted @ fitted + 1e-9)
+            )
+    return math.sqrt(np.mean(squares)) if squares else math.inf
+
+
+class ActiveLearning:
+    """Its attributes hold what is known so far, since it can be stopped between any batches."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        delayed: DelayedOptions,
+        mode: Mode,
+        region: tuple[Partition, int],
+        rng: np.random.Generator,
+    ) -> None:
+        self._objective, self._delayed, self._mode, self._rng = objective, delayed, mode, rng
+        self._partition, self._number = region
+        self._dim = len(mode.mean)
+        self._model, self._is_ours = new_model(delayed, regularise=True)
+        self.whitening = Whitening.of(mode.mean, mode.covariance)
+        self.draws = self.whitening.normal_draws(options.LAPLACE_DRAWS * (self._dim + 1), rng)
+        self._data: TrainingSet | None = None
+        self._errors: list[float] = []
+        self.offset = 0.0  # Of the likelihood's log over the surrogate's.
+        self.starts: list[tuple[np.ndarray, float]] = []  # Draws, with their log-likelihoods.
+        self.shortage = ""
+
+    @property
+    def error(self) -> float:
+        latest = self._errors[-options.GOOD_ROUNDS :]
+        return math.sqrt(np.mean(np.square(latest))) if latest else math.inf
+
+    @property
+    def _noise_sd(self) -> float:
+        noise = self._objective.noise
+        return noise.sd if noise.is_informed else max(noise.sd, self._mode.noise_sd)
+
+    @property
+    def tolerance(self) -> float:
+        if self._delayed.selector is not None:
+            return options.NOISY_ADA_ERROR if self._objective.noisy else options.ADA_ERROR
+        return max(options.DA_ERROR, options.ERROR_PER_NOISE * self._noise_sd)
+
+    @property
+    def _is_good(self) -> bool:
+        return len(self._errors) >= options.GOOD_ROUNDS and self.error < self.tolerance
+
+    def run(self) -> Batches[None]:
+        first = self._objective.calls
+        yield from self._first_design()
+        most = options.MOST_TRAINING_CALLS[0] + options.MOST_TRAINING_CALLS[1] * fewest_points(
+            self._dim
+        )
+        while self._data is not None and self._objective.calls - first < most:
+            yield from self._round(self._data)
+            errors, slow = self._errors, options.SLOW_ROUNDS
+            if self._is_good and self._is_ours and (yield from self._has_missed_a_tail(self._data)):
+                errors.append(options.MISSED_TAIL_ERROR)
+                self._refit()
+            if self._is_good or (not self._is_ours and len(errors) >= options.GOOD_ROUNDS):
+                return
+            is_due = len(errors) >= (2 if self.error < options.POOR_ERROR else 3) * slow
+            if is_due and errors[-1] > self.tolerance:
+                if np.median(errors[-slow:]) > options.SLOW_GAIN * np.median(
+                    errors[-2 * slow : -slow]
+                ):
+                    return
+
+    def _first_design(self) -> Batches[None]:
+        """From the Laplace approximation, a little widened, and narrower if that misses."""
+        count, width = fewest_points(self._dim) // 2 + options.FEWEST_IN_BATCH, options.DESIGN_WIDTH
+        for _ in range(options.DESIGN_TRIES):
+            offsets = self.whitening.normal_draws(count, self._rng) - self.whitening.centre
+            values = yield from self._objective(self.whitening.centre + width * offsets)
+            if self._refit():
+                return
+            if np.median(values) < self._mode.log_posterior - 2 * self._mode.slack:
+                width /= 2
+
+    def _refit(self, keeps_model: bool = False) -> bool:
+        evaluations = self._objective.evaluations
+        try:
+            data = TrainingSet.select(evaluations, self.whitening, self.draws, self._noise_sd)
+        except TooLittleDataError as error:
+            self.shortage = str(error)
+            return False
+        if self._is_ours and not keeps_model:
+            stands_in = self._delayed.selector is not None
+            data.fit(self._model, options.UNBIASED_SHARE if stands_in else options.VARIANCE_SHARE)
+        self._data = data
+        return True
+
+    def _posterior(self, data: TrainingSet) -> SurrogatePosterior:
+        surrogate, prior = (self._model, self._is_ours), self._objective.prior
+        typical = data.points[data.depths == 0]
+        return surrogate_posterior(surrogate, prior, data, self.whitening, typical)
+
+    def _sample(self, subchain: Subchain, start: np.ndarray, power: float) -> np.ndarray:
+        steps = options.SAMPLING_PILOTS * subchain.pilot_length
+        path = subchain.run(start, steps, self._rng, power)[0][steps // 10 :]
+        path = path[:: max(1, len(path) // options.KEPT_DRAWS)]
+        own = path[self._partition(path) == self._number]
+        return own if len(own) > 2 * self._dim else path
+
+    def _round(self, data: TrainingSet) -> Batches[None]:
+        posterior, rng = self._posterior(data), self._rng
+        # The trust region reaches beyond the data, so that mass at its edge is followed.
+        wide = posterior.without_envelope(options.REGION_GROWTH)
+        start = data.points[np.nanargmax(wide.at_each(data.points)[:, 0])]
+        subchain, power = (
+            Subchain(wide, 1, start, rng),
+            1 / temperature_for(self._dim, self._noise_sd),
+        )
+        draws, tempered = (self._sample(subchain, start, p) for p in (1.0, power))
+        beyond = np.mean(self.whitening.squared_radii(draws) > posterior.reach)
+
+        batch = self._batch(wide, draws, tempered, power, len(data.points))
+        repeats = options.REPEATS_IN_BATCH * self._objective.noisy
+        log_priors, logliks = yield from self._objective.logliks(
+            np.vstack([batch.points, batch.points[:repeats]])
+        )
+        for pair in zip(logliks[:repeats], logliks[len(batch.points) :]):
+            self._objective.noise.add(*pair)
+        values = (log_priors + logliks)[: len(batch.points)]
+        typical = np.flatnonzero((batch.powers == 1) & np.isfinite(values))
+        self.starts = [(batch.points[k], logliks[k]) for k in typical] or self.starts
+        if len(typical) and not self._is_ours:
+            self.offset = float(np.mean((values - batch.predicted)[typical]))
+
+        # Mass that the likelihood does not bear out must not draw the region after it.
+        residuals = (values - batch.predicted)[typical] - self.offset
+        is_real = (
+            len(typical) > 0 and np.median(residuals) > -options.FALSE_MASS - self._noise_sd**2
+        )
+        if is_real and len(np.unique(draws[:, 0])) > options.FEWEST_DRAWS * self._dim:
+            self.draws, self.whitening = draws, Whitening.around(draws)
+        if self._objective.noisy:
+            self._refit()
+        self._errors.append(max(self._error(batch, values), math.sqrt(beyond)))
+        if not self._objective.noisy:  # A surrogate that has passed is kept as it was measured.
+            self._refit(keeps_model=self._is_good)
+
+    def _has_missed_a_tail(self, data: TrainingSet) -> Batches[bool]:
+        """A surrogate falls away beyond its data, so its own draws never show a plateau there."""
+        extremes = self.draws[np.r_[self.draws.argmin(0), self.draws.argmax(0)]]
+        centre, covariance = self.whitening.centre, self.whitening.covariance
+        # Each parameter beyond its extreme, and the others at their means given that.
+        reaches = (
+            options.TAIL_REACH
+            * (extremes - centre)[np.arange(2 * self._dim), np.tile(np.arange(self._dim), 2)]
+        )
+        points = (
+            centre + np.tile(covariance / np.diag(covariance)[:, None], (2, 1)) * reaches[:, None]
+        )
+        log_priors, logliks = yield from self._objective.logliks(points)
+        predicted = self._posterior(data).without_envelope(options.REGION_GROWTH).at_each(points)
+        excess = log_priors + logliks - predicted[:, 0] - 2 * self._noise_sd
+        depths = self._mode.log_posterior + self._dim / 2 - log_priors - logliks
+        is_missed = (depths < options.TAIL_DEPTH) & (excess > options.FALSE_MASS)
+        if len(data.infeasible):  # Its classifier can put a second wall opposite a true one.
+            is_missed |= depths + 2 * self._noise_sd < options.BULK_DEPTH
+        return bool((is_missed & (self._partition(points) == self._number)).any())
+
+    def _batch(
+        self,
+        posterior: SurrogatePosterior,
+        draws: np.ndarray,
+        tempered: np.ndarray,
+        power: float,
+        known: int,
+    ) -> _Batch:
+        """A third each: draws, tempered draws, and those of the latter that are least certain."""
+        size = max(
+            options.FEWEST_IN_BATCH, fewest_points(self._dim) // 4, options.BATCH_GROWTH * known
+        )
+        count, rng = math.ceil(size / 3), self._rng
+        draws, tempered = (rng.permutation(points) for points in (draws, tempered))
+        draws, tempered = (
+            p[np.sort(np.unique(p, axis=0, return_index=True)[1])] for p in (draws, tempered)
+        )
+        rest = tempered[count:]
+        if (sd_at_each := posterior.surrogate.sd_at_each) is not None and len(rest):
+            rest = rest[: options.CANDIDATES_PER_POINT * count]
+            rest = rest[np.argsort(-sd_at_each(rest), kind="stable")]
+        groups = draws[:count], tempered[:count], rest[:count]
+        points = np.vstack(groups)
+        powers = np.repeat([1.0, power, math.nan], list(map(len, groups)))
+        return _Batch(points, powers, posterior.at_each(points)[:, 0])
+
+    def _error(self, batch: _Batch, values: np.ndarray) -> float:
+        measured = discrepancy(batch, values)
+        if not self._objective.noisy or self._data is None:
+            return measured
+        # Noise hides the error in single residuals, but not in how far they move the fit.
+        surrogate = self._posterior(self._data).surrogate
+        if surrogate.sd_at_each is None or not self._is_ours:
+            return math.sqrt(max(measured**2 - self._noise_sd**2, 0.0))
+        refitted = np.array([self._objective.prior(x) for x in batch.points]) + surrogate.at_each(
+            batch.points
+        )
+        own_sds = surrogate.sd_at_each(batch.points[batch.powers == 1])
+        return max(discrepancy(batch, refitted), float(np.sqrt(np.mean(own_sds**2))))
+
+    def fit(self) -> Fit | None:
+        if not self._errors:  # It was stopped, and may have evaluations that no fit has seen.
+            self._refit()
+        if self._data is None:
+            return None
+        surrogate, prior = (self._model, self._is_ours), self._objective.prior
+        inside = self.draws[np.isfinite(list(map(prior, self.draws)))]
+        posterior = surrogate_posterior(surrogate, prior, self._data, self.whitening, inside)
+        subchain = Subchain(posterior, self._delayed.subchain, inside[-1], self._rng)
+        return Fit(self._model, posterior, subchain, subchain.length, self._data)

@@ -1,0 +1,123 @@
+"""BFGS on finite differences, for a likelihood with no noise.
+
+SciPy's differences along the original axes with one small step. Here they follow the whitened
+axes, which resolves a narrow ridge; widen when a solver's jitter defeats them; and form one batch.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_ada.surrogates.linear_algebra import root, whitener
+from pymc_ada.tuning import options
+from pymc_ada.tuning.search.objective import Batches, Objective
+from pymc_ada.tuning.search.progress import Mode
+
+
+class QuasiNewton:
+    """`covariance` estimates the inverse of minus the Hessian at `point`."""
+
+    def __init__(
+        self, objective: Objective, point: np.ndarray, value: float, scales: np.ndarray
+    ) -> None:
+        self._objective, self._scales = objective, scales
+        self.point, self.value = point, value
+        self.covariance = np.diag(scales**2)
+        self.is_rough = False  # Whether small differences have proved misleading.
+        self._gradient = np.zeros(len(point))
+        self._longest = options.FIRST_STEP  # In `scales`.
+
+    @property
+    def mode(self) -> Mode:
+        return Mode(self.point, self.covariance, self.value - len(self.point) / 2, 0.0)
+
+    @property
+    def _slope(self) -> float:
+        """The length of the whitened gradient, which is the distance to the mode in sds."""
+        return math.sqrt(max(self._gradient @ self.covariance @ self._gradient, 0.0))
+
+    def start(self) -> Batches[None]:
+        """Take the first scales from the curvature along each axis."""
+        steps = np.diag(options.FIRST_DIFFERENCE * self._scales)
+        values = yield from self._objective(self.point + np.vstack([steps, -steps]), trains=False)
+        up, down, h = *values.reshape(2, -1), np.diag(steps)
+        with np.errstate(invalid="ignore", over="ignore"):
+            curvatures = np.abs(up + down - 2 * self.value) / h**2
+        curvatures = np.where(np.isfinite(curvatures), curvatures, 0.0)
+        self.covariance = np.diag(1 / np.maximum(curvatures, self._scales**-2.0))
+        self._gradient = self._slopes(up, down) / h
+
+    def _slopes(self, up: np.ndarray, down: np.ndarray) -> np.ndarray:
+        """Central differences or, beside a region of zero likelihood, one-sided ones."""
+        sides = np.array([up - self.value, self.value - down])
+        known = np.isfinite(sides)
+        return np.where(known, sides, 0.0).sum(0) / np.maximum(known.sum(0), 1)
+
+    def _differences(self) -> Batches[np.ndarray]:
+        h = options.WIDE_DIFFERENCE if self.is_rough else options.NARROW_DIFFERENCE
+        h *= max(1.0, self._slope / options.FAR_SLOPE)
+        steps = h * root(self.covariance).T
+        up = yield from self._objective(self.point + steps, trains=False)
+        down, again = np.full(len(up), -math.inf), self.is_rough | ~np.isfinite(up)
+        down[again] = yield from self._objective(self.point - steps[again], trains=False)
+        return whitener(self.covariance).T @ self._slopes(up, down) / h
+
+    def _line_search(self) -> Batches[tuple[np.ndarray, float] | None]:
+        """A step that gains, and the value at its end."""
+        direction = self.covariance @ self._gradient
+        rise, length = self._gradient @ direction, np.abs(direction / self._scales).max()
+        if not 0 < rise < math.inf:
+            return None
+        longest = self._longest / length
+        size, best = min(1.0, longest), None
+        for _ in range(options.LINE_SEARCH_TRIES):
+            value = yield from self._objective.at(self.point + size * direction)
+            share = (value - self.value) / (size * rise)  # Of what a straight line would gain.
+            if best is not None and value <= best[1]:
+                break
+            if share > options.SUFFICIENT_GAIN:
+                best = size * direction, value
+                if share < options.STRAIGHT_GAIN or size >= longest:
+                    break
+                size = min(options.STEP_GROWTH * size, longest)
+            else:
+                size *= float(np.clip(0.5 / (1 - share), *options.STEP_SHRINKAGE))
+        if best is not None and size >= longest:
+            self._longest *= options.STEP_GROWTH / 2
+        return best
+
+    def _update(self, step: np.ndarray, fall: np.ndarray) -> None:
+        """`fall` is that of the gradient along the step."""
+        curvature, pushed = step @ fall, self.covariance @ fall
+        if not 0 < curvature < math.inf or not 0 < fall @ pushed < math.inf:
+            return
+        # Far from a mode all curvatures are too high, and plain updates unlearn them one by one.
+        growth = min(max(curvature / (fall @ pushed), 1.0), options.MOST_SELF_SCALING)
+        projector = np.eye(len(step)) - np.outer(step, fall) / curvature
+        scaled = growth * projector @ self.covariance @ projector.T
+        self.covariance = (scaled + scaled.T) / 2 + np.outer(step, step) / curvature
+
+    def restart_from(self, covariance: np.ndarray, gradient: np.ndarray) -> None:
+        self.covariance, self._gradient = covariance, gradient
+
+    def run(self, known: Sequence[Mode]) -> Batches[Mode | None]:
+        """Until the gains stall. Returns one of `known` as soon as the steps head for it."""
+        stalls = 0
+        for _ in range(options.MOST_ITERATIONS[0] + options.MOST_ITERATIONS[1] * len(self.point)):
+            if (found := (yield from self._line_search())) is None:
+                if self.is_rough or self._slope < 1:
+                    break
+                self.is_rough = True
+                self._gradient = yield from self._differences()
+                continue
+            step, gain = found[0], found[1] - self.value
+            self.point, self.value = self.point + step, found[1]
+            if same := next((m for m in known if m.attracts(self.point, self.value)), None):
+                return same
+            before, self._gradient = self._gradient, (yield from self._differences())
+            self._update(step, before - self._gradient)
+            stalls = stalls + 1 if max(gain, self._slope**2 / 2) < options.NEGLIGIBLE_GAIN else 0
+            if stalls >= options.STALLS:
+                break
+        return None

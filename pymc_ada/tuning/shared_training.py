@@ -1,0 +1,200 @@
+"""The phase in which a chain takes part in its run's one training, and then starts from it."""
+
+import contextlib
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_ada.evaluation.seeds import Stream, generator
+from pymc_ada.evaluation.sharing import key_of
+from pymc_ada.mcmc.chain import Chain
+from pymc_ada.mcmc.kernel import Transition
+from pymc_ada.mcmc.proposal import Route
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning import options
+from pymc_ada.tuning.fitting import DelayedOptions
+from pymc_ada.tuning.no_start import no_start
+from pymc_ada.tuning.phase import Findings, Phase, Stop
+from pymc_ada.tuning.search.multistart import NoStartError
+from pymc_ada.tuning.search.objective import Objective
+from pymc_ada.tuning.training import Stage, Status, Training
+from pymc_ada.tuning.training_set import Evaluations
+
+
+@dataclass
+class _Progress:
+    """A training, and where it stood after each iteration, for the chains that come later."""
+
+    training: Training
+    statuses: list[Status] = field(default_factory=list)
+
+
+class SharedTraining(Phase):
+    """A few batches an iteration, so that the progress bar moves. The chain waits meanwhile.
+
+    A chain that has findings of its own, from a checkpoint or from a first tuning, trains alone
+    and at once.
+    """
+
+    def __init__(
+        self, chain: Chain, findings: Findings, delayed: DelayedOptions | None = None
+    ) -> None:
+        self._chain, self._findings, self._delayed = chain, findings, delayed
+        self._budget = delayed.budget if delayed and delayed.budget is not None else math.inf
+        self._iterations = 0
+        if findings.is_resumed or len(findings.evaluations):
+            self._hand_over(self._train_alone(findings.start_given, findings.evaluations))
+            return
+        shared = chain.evaluator.shared
+        self._start = shared.first_start(
+            chain.point, findings.chain_index == 0, findings.start_given
+        )
+        self._key = key_of(shared.seed, self._start.tolist())
+        progress = shared.memory.get(self._key)
+        if progress is None or progress.training.is_broken:
+            is_local = not np.array_equal(self._start, chain.prior.centre)
+            rng = generator(self._key, 0, Stream.SEARCH)
+            with chain.prior.first_context():
+                training = Training(
+                    self._objective(Evaluations()), self._start, is_local, delayed, rng
+                )
+            progress = shared.memory[self._key] = _Progress(training)
+        self._progress: _Progress = progress
+
+    def _objective(self, evaluations: Evaluations) -> Objective:
+        chain = self._chain
+        return Objective(chain.prior, chain.evaluator.noisy, evaluations, self._budget)
+
+    def _run(self, training: Training, evaluate: Callable, until: Callable[[], bool]) -> None:
+        try:
+            while not training.is_over and not until():
+                training.advance(evaluate)
+            if (
+                training.is_over
+                and training.objective.best is None
+                and training.stopped_in is Stage.SEARCH
+            ):
+                raise NoStartError
+        except NoStartError:
+            raise no_start(self._chain, training.search.centre) from None
+        self._chain.evaluator.forget_faults()  # Training tries absurd values on purpose.
+
+    def _run_shared(self, until: Callable[[], bool]) -> None:
+        def evaluate(points: np.ndarray, batch: int) -> list[float]:
+            return self._chain.evaluator.for_all_chains(list(points), self._key, batch)
+
+        with self._chain.prior.first_context():
+            self._run(self._progress.training, evaluate, until)
+
+    def _train_alone(self, is_local: bool, evaluations: Evaluations) -> Training:
+        chain, findings = self._chain, self._findings
+        objective = self._objective(evaluations)
+        objective.noise, objective.calls = copy.deepcopy(chain.noise), len(evaluations)
+        rng = chain.rng(Stream.SEARCH)
+        training = Training(objective, chain.point, is_local, self._delayed, rng, findings.mode)
+        self._run(training, lambda points, _: chain.evaluate(list(points)), lambda: False)
+        return training
+
+    def advance(self) -> Transition:
+        training, statuses, origin = (
+            self._progress.training,
+            self._progress.statuses,
+            self._chain.point,
+        )
+        if self._iterations == len(statuses):
+            goal = training.batches + 1 + self._iterations // options.TRAINING_SPEED_UP
+            self._run_shared(lambda: training.batches >= goal)
+            statuses.append(training.status)
+        self._findings.status = statuses[self._iterations]
+        self._iterations += 1
+        if self._findings.status.stage is Stage.READY:
+            self._hand_over(self._for_own_start(training))
+        return self._chain.end_iteration(origin, Route.SEARCH)
+
+    def finish(self) -> None:
+        training = self._progress.training
+        self._run_shared(lambda: training.objective.best is not None)
+        if not training.is_over:
+            with self._chain.prior.first_context():
+                training.stop()
+        self._hand_over(self._for_own_start(training))
+
+    def _for_own_start(self, training: Training) -> Training:
+        """A chain that was started elsewhere than the first, and in another mode, trains alone."""
+        chain = self._chain
+        if np.array_equal(chain.point, self._start):
+            return training
+        if self._budget < math.inf or training.stopped_in is not None:
+            is_covered = any(mode.holds(chain.point) for mode in training.modes)
+            self._findings.problems.is_start_unexplored = not is_covered
+            return training
+        probe = Training(
+            self._objective(Evaluations()), chain.point, True, None, chain.rng(Stream.FIT)
+        )
+        probe.search.modes = list(training.modes)
+        with contextlib.suppress(ValueError):
+            self._run(
+                probe,
+                lambda points, _: chain.evaluate(list(points)),
+                lambda: bool(probe.search.restarts),
+            )
+        if len(probe.search.modes) == len(training.modes):
+            return training
+        self._findings.mode = probe.search.modes[-1]
+        return self._train_alone(True, probe.objective.evaluations)
+
+    def _hand_over(self, training: Training) -> None:
+        chain, findings, objective = self._chain, self._findings, training.objective
+        mode, problems = training.modes[0], findings.problems
+        findings.mode, findings.modes, findings.search_noise_sd = (
+            mode,
+            training.modes,
+            mode.noise_sd,
+        )
+        findings.restarts, findings.status = training.search.restarts, training.status
+        findings.evaluations = copy.copy(objective.evaluations)
+        findings.learners, findings.fits = training.learners, training.fits
+        findings.fit = training.fits[0] if training.fits else None
+        chain.adopt_noise(objective.noise)
+        if not chain.prior.hierarchical:  # Whose density has no highest point.
+            top = max(other.log_posterior for other in training.modes)
+            findings.ceiling = top + len(mode.mean) + options.START_OVER_MARGIN * mode.slack
+        problems.irreproducibility = training.irreproducibility
+        problems.is_search_cut = training.search.is_cut
+        problems.has_more_modes = training.search.has_more_modes
+        if training.stopped_in is not None:
+            is_spent = objective.calls >= objective.budget
+            problems.stop = Stop(
+                is_spent, training.stopped_in is Stage.SEARCH and not training.search.modes
+            )
+        problems.shortage = (
+            "" if training.fits else "".join(x.shortage for x in training.learners[:1])
+        )
+        if not findings.keeps_point:
+            self._settle(training)
+        self.finished = True
+
+    def _settle(self, training: Training) -> None:
+        """Put the chain at a point of its own in the posterior, so that chains start dispersed."""
+        chain, mode = self._chain, training.modes[0]
+        is_trusted = training.status.error < options.POOR_ERROR and not chain.prior.has_context
+        if is_trusted and (starts := training.learners[0].starts):
+            point, loglik = starts[self._findings.chain_index % len(starts)]
+            chain.jump(point, None if chain.evaluator.noisy else loglik)
+            return
+        root, rng = Whitening.of(*mode[:2]).root, chain.rng(Stream.LAPLACE)
+        for shrink in options.SETTLING_SHRINKAGE ** np.arange(
+            options.SETTLING_TRIES * (self._budget == math.inf)
+        ):
+            point = mode.mean + shrink * root @ rng.standard_normal(len(root))
+            if (log_prior := chain.prior(point)) > -math.inf:
+                [loglik] = chain.evaluate([point])
+                chain.evaluator.forget_faults()
+                is_high = log_prior + loglik > mode.log_posterior - 2 * mode.slack
+                if is_high or (chain.prior.has_context and math.isfinite(loglik)):
+                    chain.jump(point, loglik)
+                    return
+        chain.jump(training.objective.best[1] if training.objective.best else chain.point)

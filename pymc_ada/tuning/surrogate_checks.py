@@ -1,0 +1,76 @@
+"""Where ADA lets its surrogate decide, and the checks that can end that."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pymc_ada.mcmc.chain import Chain
+from pymc_ada.mcmc.kernel import Transition
+from pymc_ada.mcmc.proposal import Route
+from pymc_ada.surrogates.partition import Partition
+from pymc_ada.surrogates.posterior import SurrogatePosterior
+from pymc_ada.tuning import options
+
+
+class StandIn:
+    """The surrogate's log-likelihood where it is inside its data and sure of itself, else NaN."""
+
+    def __init__(
+        self,
+        partition: Partition,
+        posteriors: Sequence[SurrogatePosterior],
+        offsets: Sequence[float],
+    ) -> None:
+        self._partition, self._posteriors, self._offsets = partition, posteriors, offsets
+        self._latest: dict[bytes, float] = {}  # A proposal is the next move's origin.
+
+    def __call__(self, point: np.ndarray) -> float:
+        value = self._latest.pop(key := point.tobytes(), None)
+        if len(self._latest) > 1:
+            del self._latest[next(iter(self._latest))]
+        self._latest[key] = self._compute(point) if value is None else value
+        return self._latest[key]
+
+    def _compute(self, point: np.ndarray) -> float:
+        mode = int(self._partition(point)) if len(self._posteriors) > 1 else 0
+        posterior = self._posteriors[mode]
+        value, sd_at_each = posterior.at_each(point[None])[0, 2], posterior.surrogate.sd_at_each
+        if math.isnan(value) or (
+            sd_at_each and sd_at_each(point[None])[0] > options.LARGEST_OWN_SD
+        ):
+            return math.nan
+        return float(value + self._offsets[mode])
+
+
+class SurrogateChecks:
+    """Compares the calls that were made to check a decision with the surrogate's values."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._noisy, self._noise_sd = chain.evaluator.noisy, chain.noise.sd
+        self._residuals: list[float] = []
+
+    def failure(self, transition: Transition) -> str:
+        """Empty while the checks hold."""
+        if transition.proposal.route is not Route.SURROGATE or not transition.called:
+            return ""
+        residual = transition.loglik - transition.proposal.surrogate
+        if not math.isfinite(residual):
+            return (
+                "" if self._noisy and residual < 0 else "the likelihood was zero or NaN at a draw"
+            )
+        self._residuals.append(residual)
+        # A noisy estimate is often far too low, but never far too high.
+        excess = residual if self._noisy else abs(residual)
+        if excess > options.LARGEST_RESIDUAL_AT_CHECK + options.CHECK_NOISE_SDS * self._noise_sd:
+            return f"it was off by {abs(residual):.1f} at a draw"
+        if (count := len(self._residuals)) < options.FEWEST_CHECKS:
+            return ""
+        error, allowed = float(np.std(self._residuals)), options.LARGEST_CHECKED_ERROR
+        if self._noisy:
+            error = abs(float(logsumexp(self._residuals)) - math.log(count))
+            allowed += options.CHECK_NOISE_SDS * math.sqrt(
+                math.expm1(min(self._noise_sd, 3.0) ** 2) / count
+            )
+        return f"it was off by {error:.2f} over {count} draws" if error > allowed else ""

@@ -1,0 +1,134 @@
+"""The one training of a run: the search, and then a surrogate for each mode.
+
+It is a function of its arguments and of the values that it is sent, so every process that runs it
+asks for the same points.
+"""
+
+import contextlib
+import enum
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from pymc_ada.surrogates.linear_algebra import one_thread
+from pymc_ada.surrogates.partition import Partition
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning import options
+from pymc_ada.tuning.active_learning import ActiveLearning
+from pymc_ada.tuning.fitting import DelayedOptions, Fit, with_selector
+from pymc_ada.tuning.search.multistart import Search
+from pymc_ada.tuning.search.objective import Batches, Objective, Stopped
+from pymc_ada.tuning.search.progress import Mode
+
+
+class Stage(enum.IntEnum):
+    """What a chain is doing. The numbers are stored in results."""
+
+    SEARCH = 0
+    TRAINING = 1
+    ADAPTING = 2
+    READY = 3
+
+
+class Status(NamedTuple):
+    stage: Stage = Stage.SEARCH
+    error: float = math.nan  # The sd of the surrogate's error over the posterior.
+
+
+def partition_of(modes: list[Mode]) -> Partition:
+    weights = np.maximum(softmax([mode.log_mass for mode in modes]), options.LEAST_JUMP_WEIGHT)
+    return Partition([Whitening.of(*mode[:2]) for mode in modes], weights.tolist())
+
+
+class Training:
+    """`delayed` is None where no surrogate is wanted. With a `mode`, there is no search."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        start: np.ndarray,
+        is_local: bool,
+        delayed: DelayedOptions | None,
+        rng: np.random.Generator,
+        mode: Mode | None = None,
+    ) -> None:
+        self.objective, self._delayed, self._rng = objective, delayed, rng
+        self.search = Search(objective, start, rng)
+        self.modes = [mode] if mode else []
+        self.learners: list[ActiveLearning] = []
+        self.fits: list[Fit] = []  # One for each mode, or none.
+        self.stage = Stage.SEARCH
+        self.stopped_in: Stage | None = None
+        self.irreproducibility = 0.0
+        self.batches = 0
+        self._steps = self._run(is_local)
+        self._points: np.ndarray | None = None
+        self._send(lambda: next(self._steps))
+
+    @property
+    def is_over(self) -> bool:
+        return self.stage is Stage.READY
+
+    @property
+    def status(self) -> Status:
+        errors = [learner.error for learner in self.learners]
+        return Status(self.stage, max(errors) if errors and max(errors) < math.inf else math.nan)
+
+    def advance(self, evaluate: Callable[[np.ndarray, int], list[float]]) -> None:
+        """One batch. `evaluate` takes its points and its number."""
+        assert self._points is not None
+        values = np.array(evaluate(self._points, self.batches))
+        self.batches += 1
+        self._send(lambda: self._steps.send(values))
+
+    def stop(self) -> None:
+        """Make do with the calls that were made."""
+        self._send(lambda: self._steps.throw(Stopped))
+
+    def _send(self, resume: Callable[[], np.ndarray]) -> None:
+        self._points = None
+        with one_thread(), np.errstate(all="ignore"), contextlib.suppress(StopIteration):
+            self._points = resume()
+
+    @property
+    def is_broken(self) -> bool:
+        """By an exception inside it, such as an interruption."""
+        return self._points is None and not self.is_over
+
+    def _run(self, is_local: bool) -> Batches[None]:
+        try:
+            if not self.modes:
+                yield from self.search.run(is_local)
+                self.modes = self.search.weighty_modes()
+                yield from self._check_repeatability()
+            self._begin_learning()
+            for learner in self.learners:
+                yield from learner.run()
+        except Stopped:
+            self.stopped_in = self.stage
+            if self.search.modes and not self.learners:
+                self.modes = self.search.weighty_modes()
+                self._begin_learning()
+            self.modes = self.modes or [self.search.best_guess()]
+        fits = [fit for learner in self.learners if (fit := learner.fit())]
+        if self._delayed and len(fits) == len(self.modes):
+            self.fits = [with_selector(self._delayed, fits[0], self._rng), *fits[1:]]
+        self.stage = Stage.READY
+
+    def _begin_learning(self) -> None:
+        if self._delayed:
+            self.stage, partition = Stage.TRAINING, partition_of(self.modes)
+            self.learners = [
+                ActiveLearning(self.objective, self._delayed, mode, (partition, k), self._rng)
+                for k, mode in enumerate(self.modes)
+            ]
+
+    def _check_repeatability(self) -> Batches[None]:
+        """A function can be random without saying so, by drawing from a generator of its own."""
+        if not self.objective.noisy and (best := self.objective.best):
+            [again] = yield from self.objective(best[1][None], trains=False)
+            if not math.isclose(best[0], again, abs_tol=options.REPEAT_TOLERANCE):
+                self.irreproducibility = abs(again - best[0])

@@ -1,0 +1,256 @@
+"""One training for all chains: what it costs, what it finds, and what stops it."""
+
+import os
+import signal
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pymc as pm
+import pytest
+import shapes
+from scipy import stats
+from scipy.integrate import solve_ivp
+from support import (
+    MEAN,
+    SD,
+    Counted,
+    WrongAnswerError,
+    assert_moments,
+    draws,
+    grid_moments,
+    normal_loglik,
+    normal_model,
+    sample,
+    stat,
+    with_noise,
+)
+
+import pymc_ada as ada
+from pymc_ada.evaluation.likelihood import Estimate
+from pymc_ada.evaluation.sharing import Meeting
+from pymc_ada.mcmc.moves.mode_jump import ModeJump
+
+needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+
+
+def tuning_calls(result):
+    return int((stat(result, "calls_so_far") - stat(result, "likelihood_calls"))[:, 0].sum())
+
+
+def logged(path, seconds=0.0):
+    def loglik(x):
+        time.sleep(seconds)
+        with path.open("a") as file:
+            file.write(f"{os.getpid()}\n")
+        return normal_loglik(x)
+
+    return loglik
+
+
+def test_neither_more_chains_nor_more_tuning_cost_more_calls():
+    with normal_model(counted := Counted()):
+        one = sample(ada.DA(), tune=100, draws=1)
+        assert counted.calls == tuning_calls(one) + 1 < 200
+        assert tuning_calls(sample(ada.DA(), tune=2000, draws=1, chains=4)) == tuning_calls(one)
+
+
+@needs_fork
+@pytest.mark.parametrize("context, stored", [("fork", False), ("fork", True), ("spawn", False)])
+def test_processes_share_the_calls(context, stored, tmp_path, monkeypatch):
+    def run(name, **options):
+        with normal_model(logged(tmp_path / name, 0.01 * (context == "fork"))):
+            step = ada.DA(checkpoint=tmp_path / f"{name}.sqlite" if stored else None)
+            result = sample(step, tune=100, draws=3, chains=3, **options)
+        return result, (tmp_path / name).read_text().split()
+
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    (alone, needed), (spread, made) = run("alone"), run("spread", cores=3, mp_ctx=context)
+    np.testing.assert_array_equal(draws(spread), draws(alone))
+    assert len(made) == len(needed) == stat(spread, "calls_so_far")[:, -1].sum()
+    assert context == "spawn" or min(map(made.count, set(made))) > 15
+    assert not list(tmp_path.glob("pymc_ada-*"))
+
+
+@needs_fork
+def test_a_process_that_dies_leaves_its_claim_to_the_others(tmp_path):
+    def estimates(compute):
+        return meeting.join(1, os.getpid(), None).estimates(calls, compute, together=False)
+
+    def die(_):
+        (tmp_path / "claimed").touch()
+        time.sleep(0.5)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    def survive():
+        while not (tmp_path / "claimed").exists():
+            time.sleep(0.01)
+        found = estimates(lambda some: [Estimate(point[0]) for _, point in some])
+        (tmp_path / "found").write_text(repr([float(estimate.value) for estimate in found]))
+
+    meeting, calls = Meeting(), [((7, 0, k), np.array([float(k)])) for k in range(3)]
+    children = []
+    for task in (lambda: estimates(die), survive):
+        children.append(os.fork())
+        if children[-1] == 0:
+            try:
+                signal.alarm(30)
+                task()
+            finally:
+                os._exit(0)
+    for child in children:
+        os.waitpid(child, 0)
+    assert (tmp_path / "found").read_text() == "[0.0, 1.0, 2.0]"
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_run_that_failed_leaves_nothing_stale_for_the_next(cores, tmp_path):
+    def loglik(x):
+        if (tmp_path / "mended").exists():
+            return normal_loglik(x)
+        if abs(x[0] - 5) < 1:
+            raise RuntimeError("the solver broke")
+        return normal_loglik(x - 4.5)
+
+    with normal_model(loglik):
+        step = ada.DA()
+        with pytest.raises(Exception, match="the solver broke"):
+            sample(step, chains=2, cores=cores)
+        (tmp_path / "mended").touch()
+        results = [sample(s, chains=2, cores=cores, tune=100, draws=5) for s in (step, ada.DA())]
+    np.testing.assert_array_equal(*map(draws, results))
+
+
+def test_an_executor_changes_no_draw_of_the_training():
+    with normal_model(with_noise(0.5)), ThreadPoolExecutor(4) as pool:
+        results = [sample(ada.ADA(executor=e), chains=2, tune=100, draws=50) for e in (None, pool)]
+    np.testing.assert_array_equal(*map(draws, results))
+
+
+@pytest.mark.parametrize("budget", [12, 40, 70])
+def test_a_budget_binds_says_so_and_leaves_da_exact(budget, warned):
+    def loglik(x):
+        return 3 * x.sum() - np.exp(x).sum()
+
+    with pm.Model():
+        ada.BlackBox("fit", counted := Counted(loglik), pm.Flat("x", shape=3))
+        result = sample(ada.DA(training_budget=budget), chains=2, draws=3000)
+    assert counted.calls - stat(result, "likelihood_calls").sum() == budget
+    assert sum("training_budget= was spent" in text for text in warned()) == 1
+    assert_moments(draws(result), stats.loggamma.mean(3), stats.loggamma.std(3))
+
+
+def test_a_ridge_with_a_correlation_of_five_nines():
+    years = np.arange(4000.0, 4060)
+    design = np.column_stack([np.ones(60), years])
+    y = design @ [-60, 0.017] + np.random.default_rng(0).standard_normal(60)
+    covariance = np.linalg.inv(design.T @ design)
+    with pm.Model():
+        ada.BlackBox("fit", lambda x: -0.5 * ((y - design @ x) ** 2).sum(), pm.Flat("x", shape=2))
+        result = sample(ada.ADA(), draws=2000)
+    assert_moments(draws(result), covariance @ design.T @ y, np.sqrt(np.diag(covariance)))
+    assert stat(result, "calls_so_far").max() < 700
+
+
+def test_the_jitter_of_an_adaptive_solver():
+    times, y = np.arange(1.0, 9), np.array([0.3, -0.8, -0.8, 0.3, 1.0, 0.3, -0.8, -0.8])
+
+    def loglik(x):
+        solved = solve_ivp(lambda t, u: [u[1], -x * x * u[0]], (0, 8), [1.0, 0], t_eval=times)
+        return -0.5 * (((y - solved.y[0]) / 0.1) ** 2).sum()
+
+    with pm.Model():
+        ada.BlackBox("fit", loglik, pm.Uniform("x", 1.0, 1.6))
+        result = sample(ada.ADA(), draws=1000)
+    grid = np.linspace(1.2, 1.32, 121)
+    assert_moments(draws(result), *grid_moments(grid, np.array(list(map(loglik, grid)))))
+    assert stat(result, "calls_so_far").max() < 400
+
+
+def test_a_plateau_that_the_mode_does_not_show():
+    model, mean, sd = shapes.plateau()
+    result = sample(ada.DA(model=model), model, draws=2000)
+    assert_moments(draws(result), mean, sd)
+    assert stat(result, "accepted").mean() > 0.8
+
+
+def check_two_modes(step):
+    model = shapes.two_modes(3).model
+    result = sample(step(model=model), model, tune=100, draws=2000, chains=2)
+    for chain in draws(result)[..., 0] > 0:
+        assert_moments(1.0 * chain[None], 0.75, np.sqrt(0.75 * 0.25))
+    return result
+
+
+@pytest.mark.parametrize("step", [ada.PMCMC, ada.DA, ada.ADA])
+def test_every_chain_visits_two_modes_by_their_weights(step):
+    result = check_two_modes(step)
+    [count], ends = np.unique(stat(result, "restarts")), stat(result, "restart:x[0]")[0]
+    assert set(np.round(ends[:count])) == {-2, 2} and np.isnan(ends[count:]).all()
+    assert (stat(result, "modes") == 2).all()
+
+
+def test_that_check_fails_without_the_jumps_correction(monkeypatch):
+    jump = ModeJump.__call__
+    monkeypatch.setattr(ModeJump, "__call__", lambda *a: jump(*a)._replace(correction=0.0))
+    with pytest.raises(WrongAnswerError):
+        check_two_modes(ada.PMCMC)
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_chains_with_starts_of_their_own(cores):
+    def loglik(x):
+        return -20 * ((x[0] ** 2 - 4) ** 2 + x[1] ** 2)
+
+    starts = [{"x": [start, 0.1]} for start in (1.8, -1.8, 2.1)]
+    with normal_model(loglik):
+        result = sample(ada.DA(), chains=3, cores=cores, tune=100, draws=200, initvals=starts)
+    np.testing.assert_allclose(draws(result)[..., 0].mean(1), [2, -2, 2], atol=0.1)
+    assert stat(result, "accepted").mean(1).min() > 0.7
+    assert cores > 1 or stat(result, "calls_so_far")[2, 0] < 20
+
+
+@pytest.mark.parametrize("fn", [normal_loglik, with_noise(0.7)], ids=["exact", "noisy"])
+def test_ada_decides_without_calls_and_bounds_its_error(fn):
+    with normal_model(fn):
+        result = sample(ada.ADA(), chains=2, draws=1500)
+    row = ada.compare({"ADA": result}).iloc[0]
+    assert row["calls"] < 300 and row["surrogate_decisions"] > 0.9
+    error = np.abs((draws(result).mean((0, 1)) - MEAN) / SD).max()
+    assert error < row["error_bound"] + 4 / np.sqrt(row["least_ess"]) < 0.45
+
+
+@pytest.mark.parametrize("changed", [lambda x: 3.0 * x[0], lambda x: -np.inf if x[0] > 1 else 0.0])
+def test_ada_goes_back_to_calling_when_a_check_fails(changed, warned):
+    def note(trace, draw):
+        sampling[:] = [not draw.tuning]
+
+    sampling = []
+    with normal_model(lambda x: normal_loglik(x) + (changed(x) if any(sampling) else 0.0)):
+        result = sample(ada.ADA(), draws=1000, callback=note)
+    assert sum("a check of the surrogate failed" in text for text in warned()) == 1
+    assert stat(result, "route")[0, 0] == 6 and 6 not in stat(result, "route")[0, 500:]
+    assert not ada.compare({"ADA": result})["error_bound"].item() < 0.05
+
+
+def unequal_modes(x):
+    return np.logaddexp(
+        stats.norm.logpdf(x, -3, 0.3).sum(), np.log(3) + stats.norm.logpdf(x, 3, 0.6).sum()
+    )
+
+
+@pytest.mark.parametrize(
+    ("loglik", "budget", "options", "message"),
+    [
+        (unequal_modes, 5000, {"initvals": [{"x": -3.0}, {"x": 3.0}]}, "moved from its initvals"),
+        (unequal_modes, None, {"initvals": [{"x": -3.0}, {"x": 3.0}], "tune": 3}, "moved from"),
+        (unequal_modes, 80, {}, "tried enough starts"),
+        (lambda x: 6 * np.cos(2 * x - 1), None, {}, "kept finding new modes"),
+    ],
+)
+def test_a_search_that_may_have_missed_a_mode_says_so(loglik, budget, options, message, warned):
+    with pm.Model():
+        ada.BlackBox("fit", loglik, pm.Normal("x", 0, 5))
+        sample(ada.DA(training_budget=budget), chains=2, draws=30, **options)
+    assert sum(message in text for text in warned()) == 1
