@@ -1,0 +1,55 @@
+"""A peer, installed from PyPI into an environment of its own and run as a child process."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+PEERS = {
+    "particles": ("with_particles", ["particles==0.4", "numpy<2"]),
+    "pypomp": ("with_pypomp", ["pypomp==1.2.0"]),
+    "ode": (
+        "with_emcee_and_tinyda",
+        ["emcee==3.1.6", "tinyDA==0.9.21", "ray", "matplotlib<3.10", "scipy<1.13"],
+    ),
+    "frugal": (
+        "with_pyvbmc_gpry_and_nautilus",
+        ["PyVBMC==1.5.0", "gpry==4.1", "ultranest==4.6.3", "h5py", "nautilus-sampler==1.0.6"],
+    ),
+}
+
+
+class Peer:
+    def __init__(self, name):
+        script, packages = PEERS[name]
+        home = ROOT / ".venv-peers" / name
+        if not (home / "ready").exists():
+            subprocess.run([sys.executable, "-m", "venv", home], check=True)
+            subprocess.run([home / "bin/pip", "install", "-q", *packages], check=True)
+            (home / "ready").touch()
+        with (home / "log").open("w") as log:
+            self._process = subprocess.Popen(
+                [home / "bin/python", ROOT / "benchmarks" / "peers" / f"{script}.py"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                text=True,
+                env=os.environ | {"PYTHONPATH": str(ROOT / "examples")},
+            )
+        self._log = home / "log"
+
+    def _send(self, message):
+        print(json.dumps(message, default=np.ndarray.tolist), file=self._process.stdin, flush=True)
+
+    def __call__(self, task, function=None, **arguments):
+        """The seconds that the task took, and its value. It may ask for values of `function`."""
+        self._send([task, arguments])
+        while line := self._process.stdout.readline():
+            if not isinstance(answer := json.loads(line), dict):
+                return answer
+            self._send([float(function(np.array(point))) for point in answer["points"]])
+        raise SystemExit(f"A peer failed: see {self._log}.")
