@@ -103,6 +103,14 @@ def test_boolean_states():
     assert value == pytest.approx(3 * PEAK)
 
 
+@pytest.mark.usefixtures("both_paths")
+def test_a_whole_number_can_be_rounded():
+    def observation(x, u):
+        return pm.Normal.dist(pt.as_tensor([0.0, 2.0])[x] + pt.round(x) + np.round(u), 1)
+
+    assert ll(observation, [7.0], initial=1, covariates={"u": [4]}) == pytest.approx(-0.9189385)
+
+
 def test_inverting_a_whole_number_warns():
     with pytest.warns(UserWarning, match=r"pt.eq\(value, 0\)"):
         assert computed(lambda x: ~x, 3, -4)

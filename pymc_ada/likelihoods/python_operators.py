@@ -20,7 +20,7 @@ import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.scalar.basic import BinaryBitOp
+from pytensor.scalar.basic import BinaryBitOp, RoundHalfAwayFromZero, RoundHalfToEven, identity
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.sharedvar import TensorSharedVariable
 from pytensor.tensor.variable import TensorVariable, _tensor_py_operators
@@ -209,6 +209,11 @@ def _make_elementwise_node(self: Elemwise, *inputs: Any) -> Any:
         inputs = tuple(pt.as_tensor(np.asarray(x) if isinstance(x, bool) else x) for x in inputs)
         if len({operand.dtype == "bool" for operand in inputs}) == 2:
             inputs = tuple(x.astype("int64") if x.dtype == "bool" else x for x in inputs)
+    if isinstance(self.scalar_op, RoundHalfToEven | RoundHalfAwayFromZero):
+        if not pt.as_tensor(inputs[0]).dtype.startswith(
+            "float"
+        ):  # PyTensor refuses; NumPy keeps it.
+            return _plain_make_node(Elemwise(identity), *inputs)
     return _plain_make_node(self, *inputs)
 
 
