@@ -22,6 +22,7 @@ lint: $(VENV)/ready
 benchmarks: $(VENV)/ready
 	$(BENCH) benchmarks/filter_speed.py
 	$(BENCH) benchmarks/phases.py
+	$(BENCH) benchmarks/precision.py
 	$(BENCH) benchmarks/overheads.py
 	$(BENCH) benchmarks/efficiency.py
 	$(BENCH) benchmarks/speed_up.py
@@ -32,6 +33,8 @@ benchmarks: $(VENV)/ready
 
 peers: $(VENV)/ready
 	$(BENCH) benchmarks/against_peers.py
+	$(BENCH) benchmarks/calls_of_peers.py
+	$(BENCH) benchmarks/precision.py --peer
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

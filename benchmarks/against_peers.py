@@ -5,12 +5,8 @@ the posterior and are given its covariance, so they spend nothing on tuning; our
 """
 
 import argparse
-import json
 import os
-import subprocess
-import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import plain_loops
@@ -19,51 +15,12 @@ import pymc as pm
 from lotka_volterra import log_likelihood
 from lynx_hare import lynx_hare_model
 from measures import draws_of, errors, least_ess, sample
+from peer_process import Peer
 from timing import table
 
 import pymc_ada as ada
 
-ROOT = Path(__file__).parents[1]
-PEERS = {
-    "particles": ("with_particles", ["particles==0.4", "numpy<2"]),
-    "pypomp": ("with_pypomp", ["pypomp==1.2.0"]),
-    "ode": (
-        "with_emcee_and_tinyda",
-        ["emcee==3.1.6", "tinyDA==0.9.21", "ray", "matplotlib<3.10", "scipy<1.13"],
-    ),
-}
 MOST_ROWS = {100: 500, 1000: 500, 10_000: 100, 100_000: 20}
-
-
-class Peer:
-    def __init__(self, name):
-        script, packages = PEERS[name]
-        home = ROOT / ".venv-peers" / name
-        if not (home / "ready").exists():
-            subprocess.run([sys.executable, "-m", "venv", home], check=True)
-            subprocess.run([home / "bin/pip", "install", "-q", *packages], check=True)
-            (home / "ready").touch()
-        with (home / "log").open("w") as log:
-            self._process = subprocess.Popen(
-                [home / "bin/python", ROOT / "benchmarks" / "peers" / f"{script}.py"],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=log,
-                text=True,
-                env=os.environ | {"PYTHONPATH": str(ROOT / "examples")},
-            )
-        self._log = home / "log"
-
-    def __call__(self, task, **arguments):
-        """The seconds that the task took, and its value."""
-        print(
-            json.dumps([task, arguments], default=np.ndarray.tolist),
-            file=self._process.stdin,
-            flush=True,
-        )
-        if not (answer := self._process.stdout.readline()):
-            raise SystemExit(f"A peer failed: see {self._log}.")
-        return json.loads(answer)
 
 
 def timed(function):
@@ -131,14 +88,14 @@ def with_ratios(rows, ours):
 
 def ricker(peers):
     counts, rows = problems.column("ricker.csv", "y"), {}
-    model = problems.ricker_model(counts)
+    model = problems.ricker_model(counts, particles=None)
     for step, draws in ((ada.DA, 15_000), (ada.ADA, 12_000)):
         kept, rows[step.__name__] = ours_on(model, step, problems.RICKER, tune=1000, draws=draws)
     given = {"data": counts, "mean": kept.mean(0), "step_covariance": 1.5 * np.cov(kept.T)}
     for peer, iterations in (("particles", 4000), ("pypomp", 6000)):
         seconds, draws = peers[peer]("infer", iterations=iterations, **given)
         rows[peer] = summary(draws, seconds, iterations, problems.RICKER)
-    table("Ricker inference, tuning counted", with_ratios(rows, ada.ADA.__name__))
+    table("Ricker inference, tuning counted", with_ratios(rows, ada.DA.__name__))
     return rows
 
 
@@ -181,7 +138,7 @@ def main():
     only = parser.parse_args().only
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    peers = {name: Peer(name) for name in PEERS}
+    peers = {name: Peer(name) for name in ("particles", "pypomp", "ode")}
     rows = [
         row for name, part in parts.items() if only in (None, name) for row in part(peers).values()
     ]

@@ -1,4 +1,4 @@
-"""Default samplers on the two double-well series, against the computed posteriors."""
+"""Default DA on the two whole double-well series, against the computed posteriors."""
 
 import argparse
 import time
@@ -12,45 +12,36 @@ from timing import table
 
 import pymc_ada as ada
 
-# The step, the series, the guided filter's particles if any, chains, tuning iterations and draws.
-RUNS = {
-    "protein_quadrature_da": (ada.DA, "protein", None, 2, 1500, 1000),
-    "simulated_guided_da": (ada.DA, "simulated", 1500, 2, 200, 1600),
-    "protein_guided_ada": (ada.ADA, "protein", 1000, 1, 350, 400),
-}
+# The protein series starts where the paper's run did, and the simulated one cold.
 SERIES = {
-    "protein": ("protein.csv", well.PROTEIN, problems.PROTEIN),
-    "simulated": ("double_well_simulated.csv", well.SIMULATED, problems.SIMULATED_WELL),
+    "protein": ("protein.csv", well.PROTEIN, problems.PROTEIN, well.PROTEIN.initvals),
+    "simulated": ("double_well_simulated.csv", well.SIMULATED, problems.SIMULATED_WELL, None),
 }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("run", choices=RUNS)
+    parser.add_argument("series", choices=SERIES)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--quadrature", action="store_true", help="in place of the filter")
     parser.add_argument("--output", type=Path, default=Path("output"))
     args = parser.parse_args()
-    step, series, particles, chains, tune, draws = RUNS[args.run]
-    file, setting, reference = SERIES[series]
-    z = problems.column(file, "z")
-
-    began = time.perf_counter()
-    if particles is None:
-        model = quadrature_model(z, setting)
-    else:
-        model = well.filter_model(z, setting, particles, guided=True)
-    options = {"tune": tune, "draws": draws, "chains": chains, "cores": chains}
-    # ADA starts at the answer, since the question is how far it strays from there.
-    start = dict(zip(well.NAMES, reference[0])) if step is ada.ADA else setting.initvals
-    result = sample(model, step(model=model), 1, initvals=start, **options)
+    file, setting, reference, start = SERIES[args.series]
+    z, began = problems.column(file, "z"), time.perf_counter()
+    model = (quadrature_model if args.quadrature else well.filter_model)(z, setting)
+    result = sample(model, ada.DA(model=model), args.seed, initvals=start, chains=2, cores=2)
     minutes = (time.perf_counter() - began) / 60
     args.output.mkdir(exist_ok=True)
-    result.to_netcdf(args.output / f"{args.run}.nc")
+    result.to_netcdf(args.output / f"{args.series}_{args.seed}.nc")
 
     values, stats = draws_of(result, model), result["sample_stats"]
     row = {"minutes": minutes, "least ESS": least_ess(values), **errors(values, reference)}
     row["calls"] = int(stats["calls_so_far"][:, -1].sum())
-    row["acceptance"] = float(stats["accepted"].mean())
-    table(args.run, {args.run: row})
+    row |= {
+        "particles": int(stats["particles"].max()),
+        "acceptance": float(stats["accepted"].mean()),
+    }
+    table(args.series, {args.seed: row})
     rows = {"mean": values.mean((0, 1)), "sd": values.std((0, 1))}
     table("Posterior", {name: dict(zip(well.NAMES, row)) for name, row in rows.items()})
 

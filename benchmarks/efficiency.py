@@ -28,10 +28,11 @@ def one_run(model, step, reference, seed, **options):
     }
 
 
-def median_of_seeds(model, step, reference, **options):
+def median_of_seeds(model, step, reference, seeds=5, **options):
     step = step(model=model)
-    runs = pd.DataFrame([one_run(model, step, reference, seed, **options) for seed in range(5)])
+    runs = pd.DataFrame([one_run(model, step, reference, seed, **options) for seed in range(seeds)])
     worst = runs[["mean error", "sd error"]].max().add_prefix("worst ")
+    worst["least per 1000 calls"] = runs["per 1000 calls"].min()
     return pd.concat([runs.median(), worst]).to_dict()
 
 
@@ -44,7 +45,7 @@ def ricker():
     table(
         "Ricker",
         {
-            k: median_of_seeds(model, step, problems.RICKER, tune=2000, draws=5000)
+            k: median_of_seeds(model, step, problems.RICKER, 10 if k == "DA" else 5, draws=4000)
             for k, step in STEPS.items()
         },
     )

@@ -22,12 +22,14 @@ def _filter_repeating(phase, stages, layout, series, work):
     propagation.run_stage(stages.initial, cloud, work)
     for row in range(len(series.substeps)):
         rows.fill(cloud[-1], 0.0)
+        propagation.load_row(series, row, work.inputs)
         propagation.begin_interval(cloud, layout, n, row)
         for k in range(len(cloud)):
             rows.copy(cloud[k], scratch[k], 0, n)
         for target in (scratch, cloud):
             if target is cloud or phase == 0:
-                propagation.propagate(0, stages.transition, target, work, series, row)
+                for _ in range(series.substeps[row]):
+                    propagation.run_stage(stages.transition, target, work)
         if phase == 1:
             propagation.run_stage(stages.observation, scratch, work)
         propagation.run_stage(stages.observation, cloud, work)
@@ -48,7 +50,7 @@ def _filter_repeating(phase, stages, layout, series, work):
 def phases_of(name, particles=1000):
     build, theta, source, substeps = problems.FILTERS[name]
     data = problems.column(*source)[:200]
-    model = build(data, particles)
+    model = build(data, particles, filter="bootstrap")
     likelihood = NaturalLikelihood(model)
     [[packed]] = likelihood.arguments({v.name: x for v, x in zip(model.free_RVs, theta)})
     [term] = likelihood.split.likelihood().terms

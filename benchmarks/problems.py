@@ -41,7 +41,7 @@ def lynx_hare_data():
     return data["year"].to_numpy(), data[["hare", "lynx"]].to_numpy()
 
 
-def volatility_model(returns, particles):
+def volatility_model(returns, particles, filter="auto"):
     with pm.Model() as model:
         mu, rho = pm.Normal("mu", 0, 2), pm.Uniform("rho", -1, 1)
         sigma = pm.HalfNormal("sigma", 1)
@@ -52,6 +52,7 @@ def volatility_model(returns, particles):
             observation=lambda x: pm.Normal.dist(0, pt.exp(x / 2)),
             observed=returns,
             particles=particles,
+            filter=filter,
         )
     return model
 
@@ -59,23 +60,24 @@ def volatility_model(returns, particles):
 # For each filter: its model, a point, its data's file and column, and the steps per row.
 FILTERS = {
     "ricker": (
-        lambda y, n: ricker_model(y, particles=n), [3.75, 2.29, -1.47], ("ricker.csv", "y"), 1,
+        lambda y, n, **k: ricker_model(y, particles=n, **k),
+        [3.75, 2.29, -1.47], ("ricker.csv", "y"), 1,
     ),
     "protein": (
-        lambda z, n: double_well.filter_model(z, double_well.PROTEIN, n),
+        lambda z, n, **k: double_well.filter_model(z, double_well.PROTEIN, n, **k),
         [1.111, 0.452, 3.095, 3.332, 0.450, -0.044, 0.709], ("protein.csv", "z"), 1,
     ),
     "volatility": (volatility_model, [-0.9, 0.97, 0.17], ("gbpusd_returns.csv", "ret"), 1),
     "measles": (
-        lambda y, n: sir_model(y, particles=n),
+        lambda y, n, **k: sir_model(y, particles=n, **k),
         [3.629251, 0.0556942, 0.6125641], ("consett_measles.csv", "cases"), 7,
     ),
 }  # fmt: skip
 
 
-def our_filter(name, data, particles):
+def our_filter(name, data, particles, filter="bootstrap"):
     """A function of a generator that returns one estimate, through the public interface."""
     build, theta, _, _ = FILTERS[name]
-    model = build(data, particles)
+    model = build(data, particles, filter=filter)
     loglik, point = ada.compile_loglik(model), {v.name: x for v, x in zip(model.free_RVs, theta)}
     return lambda rng: loglik(point, rng)

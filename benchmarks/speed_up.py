@@ -17,7 +17,9 @@ import pymc_ada as ada
 def one_series(seed, length, particles):
     setting = well.SIMULATED
     z = well.simulate(setting.start, setting, length, np.random.default_rng(seed))
-    model = well.filter_model(z, setting, particles // 4, replicates=4, threads=1)
+    model = well.filter_model(
+        z, setting, particles // 4, replicates=4, threads=1, filter="bootstrap"
+    )
     step = ada.MCWM(model=model, target_accept=0.15)
     pilot = sample(model, step, seed, tune=600, draws=1500, initvals=setting.initvals)
 

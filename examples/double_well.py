@@ -1,4 +1,4 @@
-"""The paper's protein-folding study, and the exact posterior beside it."""
+"""The protein-folding posterior by default DA, beside the paper's study and the exact answer."""
 
 import command_line
 import double_well_model as well
@@ -19,10 +19,11 @@ def options():
     for name in ("h", "A", "g"):
         add(f"--{name}", type=float, help="overrides the setting's value")
     add("--substeps", type=int, default=1, help="Euler steps for each observation")
-    add("--tune", type=int, default=1000, help="tuning iterations of MCWM")
-    add("--draws", type=int, default=2000, help="draws of each of the paper's samplers")
+    add("--tune", type=int, default=1000, help="tuning iterations")
+    add("--draws", type=int, default=2000, help="draws of each sampler")
     add("--threads", type=int, help="for the four filters")
-    add("--guided", action="store_true", help="also run default DA on the guided filter")
+    add("--guided", action="store_true", help="give default DA a hand-written proposal")
+    add("--no-reproduction", action="store_true", help="leave out the paper's three samplers")
     args = parser.parse_args()
     if args.substeps < 1 or (args.guided and args.substeps > 1):
         parser.error("--substeps must be at least 1, and exactly 1 with --guided")
@@ -69,7 +70,7 @@ def main():
     args = options()
     z, setting = series(args)
     args.output.mkdir(parents=True, exist_ok=True)
-    runs = {}
+    runs, tables = {}, {}
 
     def sample(name, step, tune, draws, **start):
         runs[name] = pm.sample(
@@ -78,26 +79,30 @@ def main():
         runs[name].to_netcdf(args.output / f"double_well_{name.split()[0].lower()}.nc")
 
     start = {"initvals": setting.initvals}
-    with well.filter_model(z, setting, 250, 4, substeps=args.substeps, threads=args.threads):
-        sample("MCWM", ada.MCWM(target_accept=0.15), args.tune, args.draws, **start)
-        sample("DA as published", ada.DA.as_published(runs["MCWM"]), 0, args.draws)
-        sample("ADA as published", ada.ADA.as_published(runs["MCWM"]), 0, args.draws)
-        cases = ada.case_table(runs["ADA as published"], random_seed=args.seed)
-    if args.guided:
-        with well.filter_model(z, setting, guided=True):
-            sample("Guided DA", ada.DA(), args.tune, args.draws, **start)
+    with well.filter_model(z, setting, guided=args.guided, substeps=args.substeps):
+        sample(
+            "Guided DA" if args.guided else "Default DA", ada.DA(), args.tune, args.draws, **start
+        )
+    main_result = next(iter(runs.values()))
+    if not args.no_reproduction:
+        papers = {"filter": "bootstrap", "replicates": 4, "threads": args.threads}
+        with well.filter_model(z, setting, 250, substeps=args.substeps, **papers):
+            sample("MCWM", ada.MCWM(target_accept=0.15), args.tune, args.draws, **start)
+            sample("DA as published", ada.DA.as_published(runs["MCWM"]), 0, args.draws)
+            sample("ADA as published", ada.ADA.as_published(runs["MCWM"]), 0, args.draws)
+            tables["cases"] = ada.case_table(runs["ADA as published"], random_seed=args.seed)
     if args.substeps == 1:
         with quadrature_model(z, setting):
             sample("Exact", ada.DA(), 20 if args.quick else 1500, args.draws, **start)
 
-    best = list(runs)[-1]
+    best = "Exact" if "Exact" in runs else next(iter(runs))
     prefix = f"{args.output}/double_well"
-    tables = {"efficiency": ada.compare(runs).T, "cases": cases}
+    tables["efficiency"] = ada.compare(runs).T
     tables["posteriors"] = ada.compare_posteriors(runs, reference=best)
     for name, table in tables.items():
         command_line.report(name.capitalize(), table, f"{prefix}_{name}.csv")
     command_line.save(ada.plot_posteriors(runs), f"{prefix}_posteriors.png")
-    command_line.save(plot_simulations(z, runs[best], setting, args), f"{prefix}_simulations.png")
+    command_line.save(plot_simulations(z, main_result, setting, args), f"{prefix}_simulations.png")
 
 
 if __name__ == "__main__":

@@ -51,8 +51,11 @@ def priors(setting):
     return list(map(pm.Normal, NAMES, setting.prior_means, setting.prior_sds))
 
 
-def filter_model(z, setting, particles=1000, replicates=1, guided=False, substeps=1, threads=None):
-    """The first observation only places the state; the others are scored."""
+def filter_model(z, setting, particles=None, guided=False, substeps=1, **options):
+    """The first observation only places the state; the others are scored.
+
+    `guided` gives a hand-written proposal, for comparison with the one that is derived.
+    """
     if guided and substeps > 1:
         raise ValueError(f"substeps={substeps}: the guided proposal is for one Euler step.")
     with pm.Model() as model:
@@ -82,8 +85,7 @@ def filter_model(z, setting, particles=1000, replicates=1, guided=False, substep
             dt=1 / substeps,
             proposal=proposal if guided else None,
             particles=particles,
-            replicates=replicates,
-            threads=threads,
+            **options,
         )
     return model
 

@@ -11,7 +11,7 @@ import pymc_ada as ada
 TRUTH = {"log_r": 3.8, "log_phi": 2.3, "log_sigma": -1.2}
 
 
-def ricker_model(counts, times=None, particles=1000, as_authors=False):
+def ricker_model(counts, times=None, particles=1000, as_authors=False, filter="auto"):
     """`as_authors` gives the start and the prior that the paper's program used."""
     with pm.Model() as model:
         log_r = pm.Uniform("log_r", 0, 10)
@@ -29,6 +29,7 @@ def ricker_model(counts, times=None, particles=1000, as_authors=False):
             t0=None if times is None else times[0] - 1,
             dt=1,
             particles=particles,
+            filter=filter,
         )
     return model
 
@@ -59,14 +60,15 @@ def main():
             tune, draws = min(tune, 300), 300
         return pm.sample(draws, tune=tune, step=step, chains=2, cores=2, random_seed=args.seed)
 
-    with ricker_model(counts, times, as_authors=args.as_authors):
+    with ricker_model(counts, times, as_authors=args.as_authors, filter="bootstrap"):
         runs = {"PMCMC": sample(ada.PMCMC(), 2000, 2 * args.draws)}
         runs["MCWM"] = pilot = sample(ada.MCWM(), 2000, args.draws // 2)
         runs["DA, as published"] = sample(ada.DA.as_published(pilot), 0, args.draws)
         runs["ADA, as published"] = sample(ada.ADA.as_published(pilot), 0, args.draws)
+        cases = ada.case_table(runs["ADA, as published"], random_seed=args.seed)
+    with ricker_model(counts, times, particles=None, as_authors=args.as_authors):
         runs["DA"] = sample(ada.DA(), 2000, args.draws // 2)
         runs["ADA"] = sample(ada.ADA(), 2000, args.draws // 2)
-        cases = ada.case_table(runs["ADA, as published"], random_seed=args.seed)
         truth = None if args.data else TRUTH
         figure = ada.plot_posteriors(runs, true_values=truth)
 

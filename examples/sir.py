@@ -13,7 +13,7 @@ RECOVERY_RATE = 2.0  # Per week.
 TRUTH = {"beta": 3.63, "rho": 0.056, "eta": 0.61}
 
 
-def sir_model(cases, weeks=None, particles=500):
+def sir_model(cases, weeks=None, particles=None, filter="auto"):
     with pm.Model() as model:
         beta = pm.LogNormal("beta", np.log(4), 0.5)  # Contacts per week.
         rho = pm.Beta("rho", 2, 8)  # The share of cases that are reported.
@@ -35,6 +35,7 @@ def sir_model(cases, weeks=None, particles=500):
             dt=1 / 7,
             accumulators=["H"],
             particles=particles,
+            filter=filter,
         )
     return model
 

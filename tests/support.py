@@ -64,17 +64,17 @@ def ll(*arguments, **options):
 
 @contextlib.contextmanager
 def through_the_fallback():
-    def refuse(self, graphs):
+    def refuse(self, *_):
         raise UnsupportedError("anything, in this test")
 
     with mock.patch.object(CompiledStages, "__init__", refuse):
         yield
 
 
-def assert_unbiased(log_estimates, exact, slack=0.0):
+def assert_unbiased(log_estimates, exact, slack=0.0, precision=0.1):
     ratios = np.exp(log_estimates - exact)
     error = ratios.std() / np.sqrt(len(ratios))
-    assert error < 0.1, "Monte Carlo error too large"
+    assert error < precision, "Monte Carlo error too large"
     if not abs(ratios.mean() - 1) < 4 * error + slack + 1e-9:
         raise WrongAnswerError(
             f"the mean is {ratios.mean():.4f} times the exact one, se {error:.4f}"

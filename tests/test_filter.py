@@ -28,7 +28,9 @@ GAPPY = np.where(np.isin(np.arange(20), [0, 1, 7, 8, 19]), np.nan, Y)
 @pytest.mark.parametrize("threshold", [0.0, 0.3, 0.7, 1.0])
 def test_unbiased_at_every_threshold(threshold, resampling):
     y = GAPPY[:6] if threshold == 0 else GAPPY
-    model = gaussian_model(y, particles=60, ess_threshold=threshold, resampling=resampling)
+    model = gaussian_model(
+        y, particles=60, ess_threshold=threshold, resampling=resampling, filter="bootstrap"
+    )
     assert_unbiased(estimates(model, count=3000), Gaussian(len(y)).loglik(y))
 
 
@@ -62,7 +64,10 @@ def optimal_only_at_first(x, observed, t):
 def test_guided_proposals_are_unbiased_and_less_noisy(proposal, threshold):
     guided, blind = (
         estimates(
-            gaussian_model(GAPPY, particles=50, proposal=p, ess_threshold=threshold), count=3000
+            gaussian_model(
+                GAPPY, particles=50, proposal=p, ess_threshold=threshold, filter="bootstrap"
+            ),
+            count=3000,
         )
         for p in (proposal, None)
     )

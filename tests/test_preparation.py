@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from support import Gaussian, estimates, gaussian_model
 
-from pymc_ada.filtering import compiled_stages
+from pymc_ada.filtering import planning
 
 Y = np.where(np.isin(np.arange(15), [0, 7, 8]), np.nan, Gaussian(15).simulate())
 
@@ -50,7 +50,7 @@ OPTIONS = {
 @pytest.mark.parametrize("name", OPTIONS)
 def test_preparation_changes_no_estimate(name, monkeypatch):
     def run(choose):
-        monkeypatch.setattr(compiled_stages, "worth_preparing", choose)
+        monkeypatch.setattr(planning, "worth_preparing", choose)
         options = {"transition": lambda x, t: pm.Normal.dist(drift(x, t), 1), "proposal": optimal}
         return estimates(gaussian_model(Y, particles=40, **options | OPTIONS[name]), count=10)
 
@@ -58,7 +58,7 @@ def test_preparation_changes_no_estimate(name, monkeypatch):
         prepared.extend(chosen := worth_preparing(*arguments))
         return chosen
 
-    prepared, worth_preparing = [], compiled_stages.worth_preparing
+    prepared, worth_preparing = [], planning.worth_preparing
     with_preparation = run(recorded)
     assert prepared and np.isfinite(with_preparation).all()
     np.testing.assert_allclose(with_preparation, run(lambda *_: []), rtol=1e-10)

@@ -20,12 +20,19 @@ WELLS = {
 @pytest.mark.parametrize(
     "name, exact, error", [("ricker", -146.15280, 0.0), ("measles", -104.32, 0.02)]
 )
-def test_filters(data, name, exact, error):
+@pytest.mark.parametrize("kind", ["auto", "bootstrap"])
+def test_filters(data, name, exact, error, kind):
     loglik, rng = (
-        data.our_filter(name, data.column(*data.FILTERS[name][2]), 1000),
+        data.our_filter(name, data.column(*data.FILTERS[name][2]), 1000, kind),
         np.random.default_rng(0),
     )
     assert_unbiased(np.array([loglik(rng) for _ in range(150)]), exact, slack=3 * error)
+
+
+def test_ricker_to_a_part_in_a_thousand(data):
+    loglik = data.our_filter("ricker", data.column("ricker.csv", "y"), 1024, "auto")
+    rng = np.random.default_rng(0)
+    assert_unbiased(np.array([loglik(rng) for _ in range(1500)]), -146.15280, precision=0.001)
 
 
 @pytest.mark.parametrize("gaps, exact", [(False, -639.7117), (True, -387.7530)])
@@ -37,7 +44,7 @@ def test_nile(data, gaps, exact):
     model = gaussian_model(
         flow, a=1, q=1469.1**0.5, r=15099**0.5, initial=start, t0=1, particles=1000
     )
-    assert_unbiased(estimates(model), exact)
+    assert_unbiased(estimates(model), exact, precision=0.005)
 
 
 @pytest.mark.parametrize(
@@ -56,11 +63,11 @@ def test_quadrature(data, name, rows, exact):
     )
 
 
-@pytest.mark.parametrize("guided", [False, True])
-def test_double_well_filters_average_to_the_quadrature(guided):
+@pytest.mark.parametrize("kind, guided", [("bootstrap", False), ("auto", False), ("auto", True)])
+def test_double_well_filters_average_to_the_quadrature(kind, guided):
     setting = well.SIMULATED
     z = well.simulate(setting.start, setting, 200, np.random.default_rng(0))
-    values = estimates(well.filter_model(z, setting, guided=guided), setting.initvals)
+    values = estimates(well.filter_model(z, setting, guided=guided, filter=kind), setting.initvals)
     assert_unbiased(values, log_likelihood(z, setting, *setting.start))
 
 
@@ -76,7 +83,7 @@ def test_double_well_filters_average_to_the_quadrature(guided):
 )
 def test_double_well_filters_on_the_whole_series(data, name, guided, mean, sd):
     file, setting, theta = WELLS[name]
-    model = well.filter_model(data.column(file, "z"), setting, guided=guided)
+    model = well.filter_model(data.column(file, "z"), setting, guided=guided, filter="bootstrap")
     values = estimates(model, dict(zip(well.NAMES, theta)), count=30)
     print(f"{name}, guided={guided}: mean {values.mean():.1f}, sd {values.std(ddof=1):.2f}")
     assert abs(values.mean() - mean) < sd  # Both means are of a few dozen runs.

@@ -23,6 +23,7 @@ from support import (
 
 import pymc_ada as ada
 from pymc_ada.filtering import particle_filter
+from pymc_ada.likelihoods.state_space_rv import FilterTerm
 from pymc_ada.steps import checkpoint_match
 from pymc_ada.surrogates import whitening
 from pymc_ada.tuning import options
@@ -174,6 +175,7 @@ def test_other_steps_variables_come_back_with_the_draws(path, monkeypatch):
         ("v1_noisy", ada.DA, with_noise(0.8), 150),
         ("v2_noisy", ada.DA, with_noise(0.8), 150),
         ("v3_noisy", ada.DA, with_noise(0.8), 150),
+        ("v4_noisy", ada.DA, with_noise(0.8), 150),
     ],
 )
 def test_every_format_opens_whole(name, step, fn, tune, path, monkeypatch):
@@ -193,13 +195,13 @@ def test_every_format_opens_whole(name, step, fn, tune, path, monkeypatch):
     np.testing.assert_array_equal(whole(result)[0, : len(stored)], stored)
     np.testing.assert_array_equal(draws(again), draws(result)[:, :200])
     assert_moments(draws(result), MEAN, SD)
-    assert query(path, "PRAGMA user_version") == [(3,)] and ada.read_run(path).calls > calls
+    assert query(path, "PRAGMA user_version") == [(4,)] and ada.read_run(path).calls > calls
 
     old = {
         key: whole(result, key, "sample_stats")[0, tune : len(stored)]
         for key in ("route", "seconds", "accepted")
     }
-    assert (old["route"] == -1).all() == np.isnan(old["seconds"]).all() == (name != "v3_noisy")
+    assert (old["route"] == -1).all() == np.isnan(old["seconds"]).all() == (name < "v3")
     np.testing.assert_array_equal(old["accepted"], np.diff(stored[tune - 1 :, 0]) != 0)
 
 
@@ -216,8 +218,10 @@ def other_release(monkeypatch):
     def alter():
         now, streams = checkpoint_match.environment(), particle_filter.new_streams
         monkeypatch.setattr(checkpoint_match, "environment", lambda: now | {"release": "later"})
-        monkeypatch.setattr(particle_filter.ParticleFilter, "stream", 99)
-        monkeypatch.setattr(particle_filter, "new_streams", lambda rng: streams(rng)[::-1].copy())
+        monkeypatch.setattr(FilterTerm, "stream", 99)
+        monkeypatch.setattr(
+            particle_filter, "new_streams", lambda rng, steps: streams(rng.spawn(1)[0], steps)
+        )
 
     return alter
 
@@ -262,7 +266,7 @@ def test_a_wrong_tune_cannot_spoil_a_chain_that_is_behind(path):
 
 
 def test_a_changed_default_is_no_change_by_the_user(path, other_release, monkeypatch):
-    first = filtered(path, particles=1000)
+    first = filtered(path, particles=None)
     other_release()
     monkeypatch.setitem(ada.StateSpace.__kwdefaults__, "particles", 200)
     with pytest.raises(ValueError, match="particle settings"):
@@ -270,3 +274,27 @@ def test_a_changed_default_is_no_change_by_the_user(path, other_release, monkeyp
     np.testing.assert_array_equal(
         draws(filtered(path, particles=200, draws=40))[:, :30], draws(first)
     )
+
+
+def test_a_run_with_the_former_default_filter_resumes(path):
+    path.write_bytes((FIXTURES / "checkpoint_v3_filter.sqlite").read_bytes())
+    [stored] = stored_chains(path)
+    with pytest.raises(ValueError, match="function or its data have changed"):
+        filtered(path, r=0.71, particles=None)
+    result = filtered(path, particles=None, draws=50)
+    np.testing.assert_allclose(whole(result)[0, : len(stored)], np.tanh(stored[:, 0] / 2))
+
+
+@pytest.mark.parametrize("iteration", [3, 70])
+def test_a_tuned_number_of_particles_survives_a_resume(iteration, path, monkeypatch):
+    def tuned(path, cut_at=None, draws=30):
+        with pm.Model():
+            gaussian_series(Gaussian(10).simulate(), a=pm.Uniform("x", -1, 1), particles=None)
+            return run(ada.DA, path, cut_at, tune=60, draws=draws)
+
+    tuned(path, (0, iteration))
+    resumed, uncut = tuned(path), tuned(None)
+    np.testing.assert_array_equal(whole(resumed), whole(uncut))
+    alter_tuning(monkeypatch)
+    assert np.unique(stat(tuned(path, draws=40), "particles")) == stat(uncut, "particles").max()
+    assert ada.read_run(path)._particles == stat(uncut, "particles").max() < 1000

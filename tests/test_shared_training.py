@@ -254,3 +254,26 @@ def test_a_search_that_may_have_missed_a_mode_says_so(loglik, budget, options, m
         ada.BlackBox("fit", loglik, pm.Normal("x", 0, 5))
         sample(ada.DA(training_budget=budget), chains=2, draws=30, **options)
     assert sum(message in text for text in warned()) == 1
+
+
+def searched(model, seed):
+    result = sample(ada.PMCMC(model=model), model, seed, tune=100, draws=40)
+    return stat(result, "restarts").max(), np.nanmax(stat(result, "restart_log_posterior"))
+
+
+def test_the_noise_scale_of_a_regression_is_not_taken_for_a_valley():
+    rng = np.random.default_rng(0)
+    design = rng.standard_normal((200, 6))
+    y = design @ np.arange(6) / 5 + 0.1 * rng.standard_normal(200)
+    with pm.Model() as model:
+        params = pm.Normal("x", 0, 10, shape=6), pm.HalfCauchy("sd", 2.5)
+        ada.BlackBox("fit", lambda x, sd: stats.norm.logpdf(y, design @ x, sd).sum(), *params)
+    assert np.median([searched(model, seed)[0] for seed in range(3)]) <= 3
+
+
+def test_a_peak_along_a_direction_that_looks_flat_is_found():
+    def loglik(x):
+        return -50 * x[0] ** 2 + 30 * np.exp(-8 * (x[1] - 2.5) ** 2)
+
+    model = normal_model(loglik)
+    assert min(searched(model, seed)[1] for seed in range(5)) > 20

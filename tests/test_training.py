@@ -47,7 +47,7 @@ def test_a_run_saved_to_netcdf_trains_as_the_original(model, pilot, tmp_path):
         np.testing.assert_array_equal(draws(run), draws(runs[0]))
 
 
-@pytest.mark.parametrize("name", ["run_v1.nc", "run_v2.nc", "checkpoint_v1.sqlite"])
+@pytest.mark.parametrize("name", ["run_v1.nc", "run_v2.nc", "run_v3.nc", "checkpoint_v1.sqlite"])
 def test_stored_formats_stay_readable(name, tmp_path):
     (path := tmp_path / name).write_bytes((FIXTURES / name).read_bytes())
     run = ada.read_run(path)

@@ -36,6 +36,14 @@ def test_functions_match_numpy_to_a_few_ulps(name):
     np.testing.assert_array_max_ulp(got[finite], expected[finite], maxulp=8)
 
 
+def test_the_normal_quantile_is_accurate_into_the_tails():
+    tails = 2.0 ** -np.linspace(1, 53, 5000)
+    u = np.concatenate([tails, 1 - tails, np.random.default_rng(0).random(5000)])
+    roots = np.sqrt(3 - np.log(4 * u * (1 - u)))
+    got = list(map(vector_math.normal_quantile, u, roots))
+    np.testing.assert_allclose(got, stats.norm.ppf(u), rtol=1e-9, atol=1e-15)
+
+
 def test_weights_keep_nan_and_flush_underflow():
     got = vectorised(vector_math.exp_or_zero)(
         np.array([0.0, -1.0, -699.0, -701.0, -np.inf, np.nan])

@@ -1,4 +1,4 @@
-"""Chopin's `particles`: its bootstrap filter and its PMMH."""
+"""Chopin's `particles`: its filters and its PMMH."""
 
 import numpy as np
 import particles
@@ -25,6 +25,20 @@ class Ricker(ssm.StateSpaceModel):
 
     def PY(self, t, xp, x):
         return Counts(np.exp(self.log_phi + x))
+
+    def proposal0(self, data):
+        return self.proposal(0, np.log(7.0), data)
+
+    def proposal(self, t, xp, data):
+        """By hand: the Laplace approximation, from three damped Newton steps."""
+        prior = self.PX(t, xp)
+        mode, sd = prior.loc, prior.scale
+        for _ in range(3):
+            rate = np.exp(self.log_phi + mode)
+            precision = rate + sd**-2
+            step = (data[t] - rate - (mode - prior.loc) / sd**2) / precision
+            mode = mode + np.clip(step, -2.5 * sd, 2.5 * sd)
+        return dists.Normal(mode, precision**-0.5)
 
 
 class Model(particles.FeynmanKac):
@@ -92,6 +106,23 @@ def estimate(name, theta, data, count):
     return run
 
 
+def estimates(name, theta, data, kind, repeats):
+    """With 1,000 particles. The guide for volatility is the library's own."""
+    if name == "ricker":
+        model = Ricker(**dict(zip(NAMES, theta)))
+    else:
+        model = ssm.StochVol(mu=theta[0], rho=theta[1], sigma=theta[2])
+    model = (ssm.GuidedPF if "guided" in kind else ssm.Bootstrap)(model, np.array(data))
+
+    def once():
+        smc = particles.SMC(fk=model, N=1000, qmc="SQMC" in kind, **OPTIONS)
+        smc.run()
+        return smc.logLt
+
+    once()  # Compiles.
+    return lambda: [once() for _ in range(repeats)]
+
+
 def infer(data, mean, step_covariance, iterations):
     limits = [(0, 10), (0, 4), (-10, 1)]
     prior = dists.StructDist({name: dists.Uniform(*ends) for name, ends in zip(NAMES, limits)})
@@ -118,4 +149,4 @@ def infer(data, mean, step_covariance, iterations):
     return run
 
 
-serve(estimate, infer)
+serve(estimate, estimates, infer)

@@ -69,7 +69,7 @@ def _split_into_loops(ordered: list[Expr]) -> list[list[Expr]]:
 def _loop_lines(loop: list[Expr], names: dict[Expr, str], slots: dict[Expr, int]) -> list[str]:
     operation = OPERATIONS[loop[0].op]
     if operation.cost is Cost.FILL:
-        return [f"{operation.template}(streams, scratch, {slots[loop[0]]})"]
+        return [operation.template.format(*map(names.get, loop[0].args), slot=slots[loop[0]])]
 
     def read(expr: Expr) -> str:
         if expr.op == "row":

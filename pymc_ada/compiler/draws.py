@@ -27,9 +27,13 @@ def _normal(mean: Expr, sd: Expr) -> Expr:
     return mean + _scale(sd) * apply("normal")
 
 
+def _log_gamma(shape: Expr) -> Expr:
+    return apply("log_gamma", shape, apply("normal"))
+
+
 def _student_t(nu: Expr, mean: Expr, scale: Expr) -> Expr:
     half = 0.5 * _only_if(nu > 0.0, nu)
-    return _normal(mean, _scale(scale) * exp(0.5 * (log(half) - apply("log_gamma", half))))
+    return _normal(mean, _scale(scale) * exp(0.5 * (log(half) - _log_gamma(half))))
 
 
 def _laplace(mean: Expr, scale: Expr) -> Expr:
@@ -39,11 +43,11 @@ def _laplace(mean: Expr, scale: Expr) -> Expr:
 
 
 def _gamma(shape: Expr, scale: Expr) -> Expr:
-    return exp(apply("log_gamma", shape)) * _scale(scale)
+    return exp(_log_gamma(shape)) * _scale(scale)
 
 
 def _beta(a: Expr, b: Expr) -> Expr:
-    return _only_if((a > 0.0) & (b > 0.0), sigmoid(apply("log_gamma", a) - apply("log_gamma", b)))
+    return _only_if((a > 0.0) & (b > 0.0), sigmoid(_log_gamma(a) - _log_gamma(b)))
 
 
 def _poisson(mean: Expr) -> Expr:

@@ -6,7 +6,7 @@ object, so common subexpressions are computed once.
 
 import enum
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,9 +74,15 @@ OPERATIONS = {
     "gammaln": _library_call("math.lgamma", scipy.special.gammaln),
     "erf": _library_call("math.erf", scipy.special.erf),
     "erfc": _library_call("math.erfc", scipy.special.erfc),
-    "normal": Operation("fill_normal", cost=Cost.FILL, random=True),
-    "uniform": Operation("fill_uniform", cost=Cost.FILL, random=True),
-    "log_gamma": Operation("draw_log_gamma(streams, {})", None, Cost.SCALAR, True),
+    # These two take a uniform draw, which is neither 0 nor 1.
+    "log_of_unit": Operation("log_of_normal({}, 0.0)", np.log, Cost.POLYNOMIAL),
+    "normal_quantile": Operation("normal_quantile({}, {})", None, Cost.POLYNOMIAL),
+    "normal": Operation("fill_normal(streams, scratch, {slot})", None, Cost.FILL, True),
+    "uniform": Operation("fill_uniform(streams, scratch, {slot})", None, Cost.FILL, True),
+    "lattice": Operation(
+        "fill_lattice(streams, scratch, {slot}, start, {})", None, Cost.FILL, True
+    ),
+    "log_gamma": Operation("draw_log_gamma(streams, {}, {})", None, Cost.SCALAR, True),
     "poisson": Operation("draw_poisson(streams, {}, {}, {})", None, Cost.SCALAR, True),
     "binomial": Operation("draw_binomial(streams, {}, {}, {}, {})", None, Cost.SCALAR, True),
 }
@@ -142,10 +148,15 @@ class Expr:
     def is_nan(self) -> "Expr":
         return apply("not_equal", self, self)
 
+    @property
+    def is_draw(self) -> bool:
+        return self.op in OPERATIONS and OPERATIONS[self.op].random
+
     def is_constant(self, value: float | None = None) -> bool:
         return self.op == "constant" and (value is None or self.value == value)
 
 
+_TRUTH_VALUES = ("less", "less_equal", "equal", "not_equal", "and", "or")
 Operand = Expr | float
 _known: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
 
@@ -183,6 +194,8 @@ def _simplify(op: str, args: tuple[Expr, ...]) -> Expr | None:
         return first
     if op in ("add", "multiply") and first.is_constant(identity):
         return last
+    if op == "and" and first.is_constant(1.0) and last.op in _TRUTH_VALUES:
+        return last
     if op == "where" and first.is_constant():
         return args[1] if first.value else last
     if op == "abs" and first.op in ("abs", "exp"):
@@ -213,3 +226,13 @@ def in_order(outputs: Iterable[Expr]) -> list[Expr]:
         else:
             ordered[stack.pop()] = None
     return list(ordered)
+
+
+def substituted(outputs: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
+    """What does not depend on a replaced value stays the same object, and so the same draw."""
+    new = dict(replacements)
+    for expr in in_order(outputs):
+        if expr not in new:
+            args = tuple(new[arg] for arg in expr.args)
+            new[expr] = expr if args == expr.args else apply(expr.op, *args)
+    return [new[output] for output in outputs]

@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_ada.compiler.native import select, stack_array
 from pymc_ada.compiler.samplers import draw_binomial, draw_log_gamma, draw_poisson
-from pymc_ada.compiler.streams import fill_normal, fill_uniform
-from pymc_ada.compiler.vector_math import exp, expm1, log, log1p
+from pymc_ada.compiler.streams import fill_lattice, fill_normal, fill_uniform
+from pymc_ada.compiler.vector_math import exp, expm1, log, log1p, log_of_normal, normal_quantile
 
 __all__ = [
     "draw_binomial",
@@ -15,11 +15,14 @@ __all__ = [
     "draw_poisson",
     "exp",
     "expm1",
+    "fill_lattice",
     "fill_normal",
     "fill_uniform",
     "log",
     "log1p",
+    "log_of_normal",
     "math",
+    "normal_quantile",
     "np",
     "select",
     "stack_array",

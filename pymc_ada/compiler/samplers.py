@@ -2,6 +2,8 @@
 
 Counts are held as floats. The methods are Marsaglia and Tsang (2000) for the gamma,
 and inversion or Hoermann's transformed rejection (1993) for the Poisson and binomial.
+The caller supplies the first try's draw. The result nearly always rises with it, as by inversion,
+so a lattice spreads these draws too.
 """
 
 import math
@@ -19,7 +21,7 @@ _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 @jit
-def draw_log_gamma(streams: Any, shape: float) -> float:
+def draw_log_gamma(streams: Any, shape: float, x: float) -> float:
     """The log of a unit-scale gamma draw, which stays finite for tiny shapes."""
     if not 0.0 < shape < np.inf:
         return -np.inf if shape == 0.0 else np.nan
@@ -30,13 +32,12 @@ def draw_log_gamma(streams: Any, shape: float) -> float:
     d = shape - 1.0 / 3.0
     c = 1.0 / math.sqrt(9.0 * d)
     while True:
+        if c * x > -1.0:
+            log_v, u = 3.0 * math.log1p(c * x), next_uniform(streams)
+            is_squeezed = u < 1.0 - 0.0331 * x**4
+            if is_squeezed or math.log(u) < 0.5 * x * x + d * (log_v - math.expm1(log_v)):
+                return math.log(d) + log_v + boost
         x = next_normal(streams)
-        if c * x <= -1.0:
-            continue
-        log_v = 3.0 * math.log1p(c * x)
-        u = next_uniform(streams)
-        if u < 1.0 - 0.0331 * x**4 or math.log(u) < 0.5 * x * x + d * (log_v - math.expm1(log_v)):
-            return math.log(d) + log_v + boost
 
 
 @jit
@@ -50,20 +51,19 @@ def _log_poisson_mass(k: float, mean: float) -> float:
 
 
 @jit
-def _large_poisson(streams: Any, mean: float) -> float:
+def _large_poisson(streams: Any, mean: float, u: float) -> float:
     b = 0.931 + 2.53 * math.sqrt(mean)
     a = -0.059 + 0.02483 * b
     while True:
-        u, v = next_uniform(streams) - 0.5, next_uniform(streams)
-        edge = 0.5 - abs(u)
-        k = np.floor((2.0 * a / edge + b) * u + mean + 0.43)
+        v, edge = next_uniform(streams), 0.5 - abs(u - 0.5)
+        k = np.floor((2.0 * a / edge + b) * (u - 0.5) + mean + 0.43)
         if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2.0):
             return k
-        if k < 0.0 or (edge < 0.013 and v > edge):
-            continue
-        hat = (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
-        if math.log(v * hat) <= _log_poisson_mass(k, mean):
-            return k
+        if k >= 0.0 and (edge >= 0.013 or v <= edge):
+            hat = (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
+            if math.log(v * hat) <= _log_poisson_mass(k, mean):
+                return k
+        u = next_uniform(streams)
 
 
 @inlined
@@ -83,7 +83,7 @@ def draw_poisson(streams: Any, mean: float, u: float, mass_at_zero: float) -> fl
         return np.nan
     if mean < _INVERSION_BELOW:
         return _invert(u, mass_at_zero, mean, 0.0)
-    return _large_poisson(streams, mean)
+    return _large_poisson(streams, mean, u)
 
 
 @jit

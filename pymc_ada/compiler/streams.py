@@ -14,13 +14,22 @@ from pymc_ada.compiler.vector_math import log_of_normal, small_sine_cosine
 BLOCK = 128  # Particles that a kernel handles at a time.
 _LANES = BLOCK // 2
 _WIDTH = _LANES + 8  # The spare lane after the last serves the one-at-a-time samplers.
+LATTICE_AXES = 4  # Draws of a step. A few hundred points cannot cover more evenly.
+_SHIFTS = 4 * _WIDTH
+_STEPS = _SHIFTS + LATTICE_AXES
 _ONE = np.float64(1).view(np.uint64)
 
 
-def new_streams(rng: np.random.Generator) -> np.ndarray:
+def new_streams(rng: np.random.Generator, lattice_steps: np.ndarray | None = None) -> np.ndarray:
+    """The generators' states, then the lattice's latest shifts, and its steps."""
+    size = _STEPS + LATTICE_AXES
     if isinstance(rng.bit_generator, np.random.MT19937):  # Its raw words have only 32 bits.
-        return rng.integers(0, 2**64, size=4 * _WIDTH, dtype=np.uint64)
-    return rng.bit_generator.random_raw(4 * _WIDTH)
+        streams = rng.integers(0, 2**64, size=size, dtype=np.uint64)
+    else:
+        streams = rng.bit_generator.random_raw(size)
+    if lattice_steps is not None:
+        streams[_STEPS:] = lattice_steps
+    return streams
 
 
 @inlined
@@ -65,6 +74,18 @@ def fill_uniform(streams: Any, out: Any, start: int) -> None:
     for half in range(2):
         for lane in range(_LANES):
             out[start + half * _LANES + lane] = _open_unit(_next_word(streams, lane))
+
+
+@inlined
+def fill_lattice(streams: Any, out: Any, start: int, first: int, axis: float) -> None:
+    """Write the lattice's points for BLOCK particles from `first`. The first block shifts it."""
+    if first == 0:
+        streams[_SHIFTS + int(axis)] = _next_word(streams, _LANES)
+    step = streams[_STEPS + int(axis)]
+    word = streams[_SHIFTS + int(axis)] + np.uint64(first) * step
+    for i in range(BLOCK):
+        out[start + i] = _open_unit(word)
+        word += step
 
 
 @inlined

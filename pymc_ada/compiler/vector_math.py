@@ -8,6 +8,8 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.special import ndtri
 
 from pymc_ada.compiler.native import (
     from_bits,
@@ -33,8 +35,8 @@ _EXPONENT_SHIFT = np.uint64(52)
 def _economised(taylor: list[float], low: float, high: float, terms: int) -> tuple[float, ...]:
     """Fewer terms, as exact from `low` to `high`, by dropping the top Chebyshev components."""
     tail = np.polynomial.Polynomial([0.0] * (terms - 1) + taylor[terms:])
-    chebyshev = tail.convert(kind=np.polynomial.Chebyshev, domain=[low, high])
-    folded = chebyshev.truncate(terms - 1).convert(kind=np.polynomial.Polynomial).coef
+    series = tail.convert(kind=np.polynomial.Chebyshev, domain=[low, high])
+    folded = series.truncate(terms - 1).convert(kind=np.polynomial.Polynomial).coef
     return taylor[0], *(a + b for a, b in zip(taylor[1:], folded.tolist()))
 
 
@@ -45,6 +47,19 @@ _EXPM1_SERIES = tuple(_INVERSE_FACTORIALS[1:15])
 _ATANH_SERIES = _economised([2 / (2 * k + 1) for k in range(1, 16)], 0.0, 0.0295, 7)
 _SINE_SERIES = _economised(_ALTERNATING[1::2], 0.0, (math.pi / 4) ** 2, 6)
 _COSINE_SERIES = _economised(_ALTERNATING[::2], 0.0, (math.pi / 4) ** 2, 7)
+_QUANTILE_RANGE = (math.sqrt(3.0), math.sqrt(38.5))  # Of the root below, up to a tail of 2**-53.
+
+
+def _quantile_ratio(x: Any) -> Any:
+    """z / (2 u - 1), which is smooth in sqrt(3 - log(4 u (1 - u))), as Giles (2011) uses it."""
+    w = np.interp(x, (-1, 1), _QUANTILE_RANGE) ** 2 - 3
+    width = np.sqrt(-np.expm1(-w))
+    return -ndtri(np.exp(-w) / (2 + 2 * width)) / width
+
+
+_QUANTILE_SERIES = tuple(
+    chebyshev.cheb2poly(chebyshev.chebinterpolate(_quantile_ratio, 31)).tolist()
+)
 
 
 @inlined
@@ -111,3 +126,14 @@ def small_sine_cosine(angle: float) -> tuple[float, float]:
     """To 1e-13, for |angle| <= pi / 4."""
     square = angle * angle
     return angle * polynomial(square, _SINE_SERIES), polynomial(square, _COSINE_SERIES)
+
+
+@inlined
+def normal_quantile(u: float, root: float) -> float:
+    """For 2**-53 <= u <= 1 - 2**-53, with one polynomial for the centre and the tails.
+
+    `root` is sqrt(3 - log(4 u (1 - u))), which is quicker in a loop of its own.
+    """
+    low, high = _QUANTILE_RANGE
+    x = multiply_add(root, 2 / (high - low), -(high + low) / (high - low))
+    return (2.0 * u - 1.0) * polynomial(x, _QUANTILE_SERIES)

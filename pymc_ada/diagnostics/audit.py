@@ -136,7 +136,7 @@ def audit(
     if len(np.unique(run.draws, axis=0)) < 2 * len(target.labels) + 2:
         raise ValueError("result= has hardly moved, so there is nothing to audit: sample again.")
 
-    points, logliks, offsets = importance_sample(target, run.draws, budget, rng, executor)
+    points, logliks, offsets = importance_sample(target, run, budget, rng, executor)
 
     chains = own_stats(result).sizes["chain"]
     sampled = components(_on_natural_scale(target, run.draws, posterior, chains))

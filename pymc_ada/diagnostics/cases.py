@@ -40,7 +40,7 @@ def case_table(
             continue
         tested = rng.permutation(rows)[:per_case]
         points = np.vstack([run.origins[tested], run.proposals[tested]])
-        before, after = evaluate(target, points, rng, executor).reshape(2, -1)
+        before, after = evaluate(target, points, rng, executor, run._particles).reshape(2, -1)
         right = np.sum((after > before) == (case in (1, 4)))
         cautious = (right + 1) / (len(tested) + 2)  # Its error is not zero when all are right.
         table.loc[case, "called_likelihood"] = np.mean(

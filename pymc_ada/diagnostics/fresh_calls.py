@@ -10,13 +10,14 @@ from pymc_ada.model.target import Target
 
 
 def evaluate(
-    target: Target, points: np.ndarray, rng: np.random.Generator, executor: Any = None
+    target: Target, points: np.ndarray, rng: np.random.Generator, executor: Any, particles: int
 ) -> np.ndarray:
-    """Independent estimates; -inf for a fault, as in sampling."""
+    """Independent estimates; -inf for a fault, as in sampling. `particles` are a run's own."""
     likelihood = target.split.likelihood()
     workers = None if executor is None else ExecutorHandle(executor).connect(likelihood)
     key = int(rng.integers(2**63))
     evaluator = Evaluator(likelihood, target.arguments, target.describe, key, workers=workers)
+    evaluator.particles = particles or evaluator.particles
     try:
         values = np.array(evaluator.many(list(points), 0, 0))
     finally:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ada.diagnostics.fresh_calls import evaluate
+from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.model.target import Target
 from pymc_ada.surrogates.whitening import Whitening
 
@@ -35,10 +36,10 @@ def _moved_towards(whitening: Whitening, points: np.ndarray, log_weights: np.nda
 
 
 def importance_sample(
-    target: Target, draws: np.ndarray, budget: int, rng: np.random.Generator, executor: Any
+    target: Target, run: RecordedRun, budget: int, rng: np.random.Generator, executor: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points, their log-likelihoods, and the rest of their log-weights."""
-    whitenings, counts = [Whitening.around(draws)], [budget // 3, budget - budget // 3]
+    whitenings, counts = [Whitening.around(run.draws)], [budget // 3, budget - budget // 3]
     points, log_priors, logliks = np.empty((0, len(target.labels))), np.empty(0), np.empty(0)
     for count in counts:
         if len(points):
@@ -46,7 +47,9 @@ def importance_sample(
             whitenings.append(_moved_towards(whitenings[0], points, log_weights))
         new = whitenings[-1].student_draws(_DEGREES, count, rng)
         priors, values = np.array([target(point) for point in new]), np.full(count, -np.inf)
-        values[priors > -np.inf] = evaluate(target, new[priors > -np.inf], rng, executor)
+        values[priors > -np.inf] = evaluate(
+            target, new[priors > -np.inf], rng, executor, run._particles
+        )
         points, log_priors, logliks = (
             np.vstack([points, new]),
             np.append(log_priors, priors),

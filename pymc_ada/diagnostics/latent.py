@@ -39,11 +39,11 @@ def _over_draws(
         each = min(length, -(-whole_number("draws", draws, 1) // chains))
         posterior = posterior.isel(draw=np.linspace(0, length - 1, each).round().astype(int))
     arrays = {str(name): variable.values for name, variable in posterior.items()}
-    outputs = []
+    outputs, settings = [], view.settings(result)
     for place in np.ndindex(chains, posterior.sizes["draw"]):
         theta = view.theta({name: values[place] for name, values in arrays.items()})
         particle_filter = view.declaration.filters.for_parameters(theta)
-        arguments = theta, series, view.declaration.settings
+        arguments = theta, series, settings
         for _ in range(_MOST_TRIES):
             estimate, *output = run(particle_filter, *arguments, rng)
             if np.isfinite(estimate.value):
@@ -167,10 +167,11 @@ def filter_diagnostics(
 
     `at` is a dict of natural values, or a result, which stands for its posterior mean.
     """
+    view, rng = StateSpaceView(model, name), np.random.default_rng(random_seed)
+    settings = view.settings(at)
     if not isinstance(at, Mapping) or group(at, "posterior") is not None:
         at = {k: v.values for k, v in posterior_of(at, "at").mean(["chain", "draw"]).items()}
-    view, rng = StateSpaceView(model, name), np.random.default_rng(random_seed)
-    theta, settings = view.theta(at), view.declaration.settings
+    theta = view.theta(at)
     particle_filter, replay = view.declaration.filters.for_parameters(theta), copy.deepcopy(rng)
     estimate, summary = particle_filter.summarise(theta, view.series, settings, rng)
     cause = estimate.is_fault and particle_filter.explain(theta, view.series, settings, replay)

@@ -1,10 +1,9 @@
 """How many particles a model needs."""
 
-import copy
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,14 @@ from pymc_ada.evaluation.likelihood import Arguments, Likelihood
 from pymc_ada.likelihoods.state_space import MOST_PARTICLES
 from pymc_ada.likelihoods.state_space_rv import FilterTerm
 from pymc_ada.model.split import NaturalLikelihood
+from pymc_ada.steps.recorded import chosen_particles
+from pymc_ada.steps.stats import sample_stats
+from pymc_ada.tuning.particle_count import predicted_variance
 
 _AIM = 0.83  # Under 1, because a filter near its limit fails rarely and badly.
-_ROUNDS = 4
+_TOO_NOISY = 1.0
+_SAME_COUNT = 0.12  # A smaller change is within the error of a measurement.
+_ROUNDS, _LARGEST_LEAP = 4, 20
 _LARGEST_TRIED_FACTOR = 30
 
 
@@ -60,11 +64,17 @@ def _measure(
 
 
 def _with_particles(likelihood: Likelihood, count: int) -> Likelihood:
-    terms = [copy.copy(term) for term in likelihood.terms]
-    for term in terms:
-        if isinstance(term, FilterTerm):
-            term.settings = replace(term.settings, particles=count)
-    return Likelihood(terms)
+    return Likelihood(
+        [t.resized(count) if isinstance(t, FilterTerm) else t for t in likelihood.terms]
+    )
+
+
+def _count_for_aim(variances: dict[int, tuple[float, int]], low: float, high: float) -> int:
+    """Above any count that was too noisy, since one lost filter is no chance."""
+    too_few = max((n for n, (v, _) in variances.items() if v > _TOO_NOISY**2), default=0)
+    counts = np.geomspace(min(max(low, 1.2 * too_few), high), high, 200)
+    enough = (n for n in counts if predicted_variance(variances, n) <= _AIM**2)
+    return _rounded(next(enough, high))
 
 
 def _rounded(count: float) -> int:
@@ -83,6 +93,10 @@ def suggest_particles(
     repeats, rng = whole_number("repeats", repeats, 4), np.random.default_rng(random_seed)
     natural = NaturalLikelihood(pm.modelcontext(model))
     likelihood = natural.split.likelihood()
+    if stats := sample_stats(at):
+        likelihood = Likelihood(
+            [t.with_particles(chosen_particles(stats)) for t in likelihood.terms]
+        )
     if not likelihood.noisy:
         raise ValueError("The model's likelihood is not noisy, so it needs no particles.")
     places = [natural.arguments(point) for point in points_of(at, min(10, repeats // 4), rng)]
@@ -91,24 +105,30 @@ def suggest_particles(
     if not counts:
         return ParticleAdvice(*first, None, 1.0, seconds * sd**2)
 
-    # The variance falls as 1 / particles only when it is small, so each guess is measured.
-    count, ceiling, too_few = max(counts), _LARGEST_TRIED_FACTOR * max(*counts, 100), 0
-    for attempt in range(_ROUNDS):
-        was_measured = attempt > 0 or len(set(counts)) == 1
-        too_few = max(too_few, count) if sd > 1.1 and was_measured else too_few
-        # An sd far above 1 may be one lost filter, which a few more particles would have saved.
-        factor = np.clip(
-            (sd / _AIM) ** 2, 0.05, 1.5 if max(counts) / 4 < count < max(counts) else 20
+    def at_count(count: int) -> tuple[float, float]:
+        return _measure(_with_particles(likelihood, count), places, repeats, rng)
+
+    # The variance falls as a power of the count, between 1 and 3, so each guess is measured.
+    count, ceiling = max(counts), _LARGEST_TRIED_FACTOR * max(*counts, 100)
+    measured = {count: first if len(set(counts)) == 1 else at_count(count)}
+    for _ in range(_ROUNDS):
+        variances = {n: (sd**2, repeats) for n, (sd, _) in measured.items()}
+        count = _count_for_aim(
+            variances, count / _LARGEST_LEAP, min(count * _LARGEST_LEAP, ceiling)
         )
-        guess = _rounded(min(max(count * factor, 1.2 * too_few), ceiling))
-        if was_measured and abs(guess / count - 1) < 0.12:
+        if abs((nearest := min(measured, key=lambda n: abs(n - count))) / count - 1) < _SAME_COUNT:
+            count = nearest
             break
-        count = guess
-        sd, seconds = _measure(_with_particles(likelihood, count), places, repeats, rng)
-    if not math.isfinite(sd):
+        measured[count] = at_count(count)
+    sd, seconds = measured[count]
+    if not math.isfinite(measured[max(measured)][0]):
         raise ValueError(
-            f"Even with {count:,} particles the estimate is sometimes zero here. Find the "
+            f"Even with {max(measured):,} particles the estimate is sometimes zero here. Find the "
             "observation at fault with ada.filter_diagnostics, or try a likelier point."
         )
-    final = _rounded(max(count * (sd / _AIM) ** 2, 1.2 * too_few))
-    return ParticleAdvice(*first, final, sd * math.sqrt(count / final), seconds * final / count)
+    if sd <= _TOO_NOISY:
+        return ParticleAdvice(*first, count, sd, seconds)
+    variances = {n: (sd**2, repeats) for n, (sd, _) in measured.items()}
+    final = _count_for_aim(variances, count, MOST_PARTICLES)
+    sd = math.sqrt(predicted_variance(variances, final))
+    return ParticleAdvice(*first, final, sd, seconds * final / count)

@@ -13,11 +13,14 @@ from pytensor.graph.traversal import ancestors
 from pymc_ada.arguments import whole_number
 from pymc_ada.compiler.graph_tools import lowered, quick_function, rebuild
 from pymc_ada.filtering.arrays import Series
+from pymc_ada.filtering.particle_filter import FilterSettings
 from pymc_ada.likelihoods.columns import named_columns, read_table
 from pymc_ada.likelihoods.dates import frequency_of
 from pymc_ada.likelihoods.series import current_value
 from pymc_ada.likelihoods.state_space_rv import StateSpaceDeclaration, StateSpaceRV
 from pymc_ada.model.split import natural_value
+from pymc_ada.steps.recorded import chosen_particles
+from pymc_ada.steps.stats import sample_stats
 
 
 def _continued(index: pd.Index, steps: int) -> pd.Index:
@@ -67,6 +70,12 @@ class StateSpaceView:
 
     def theta(self, point: Mapping[str, Any]) -> np.ndarray:
         return self._theta(*(natural_value(symbol, point) for symbol in self._inputs))
+
+    def settings(self, result: Any) -> FilterSettings:
+        """With the particles that tuning chose, if they are more: paths need many."""
+        settings, stats = self.declaration.settings, sample_stats(result)
+        chosen = chosen_particles(stats) if stats and self.declaration.tunes_particles else 0
+        return replace(settings, particles=max(settings.particles, chosen))
 
     def extended(self, steps: Any, times: Any, covariates: Any) -> tuple[Series, pd.Index]:
         """The series with missing rows added after its end, and the labels of those."""

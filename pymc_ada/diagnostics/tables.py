@@ -11,14 +11,13 @@ from scipy.special import softmax
 from pymc_ada.compat import arviz, monte_carlo_errors
 from pymc_ada.diagnostics.results import components_by_run, posterior_of
 from pymc_ada.mcmc.proposal import Route
-from pymc_ada.steps.recorded import recorded_points
+from pymc_ada.steps.recorded import chosen_particles, recorded_points
 from pymc_ada.steps.stats import PROPOSAL, sample_stats
-
-_FEWEST_CHECKS = 10
+from pymc_ada.tuning import options
 
 _COSTS = ["calls", "training_calls", "tuning_seconds"]
 _COSTS += ["metropolis_moves", "early_rejections", "early_acceptances", "exact"]
-_COSTS += ["surrogate_decisions", "error_bound", "restarts", "modes"]
+_COSTS += ["surrogate_decisions", "error_bound", "restarts", "modes", "particles"]
 
 
 def _error_bound(stats: xr.Dataset) -> float:
@@ -29,7 +28,7 @@ def _error_bound(stats: xr.Dataset) -> float:
     """
     residuals = (stats["proposal_loglik"] - stats["surrogate_loglik"]).values.ravel()
     checked = (stats["route"].values.ravel() == Route.SURROGATE) & ~np.isnan(residuals)
-    if (count := int(checked.sum())) < _FEWEST_CHECKS:
+    if (count := int(checked.sum())) < options.FEWEST_CHECKS:
         return np.nan
     points, weights = recorded_points(stats, PROPOSAL)[1][checked], softmax(residuals[checked])
     products = (count * weights - 1)[:, None] * (points - points.mean(0)) / points.std(0)
@@ -54,6 +53,7 @@ def _own_costs(stats: xr.Dataset) -> dict[str, Any]:
         "surrogate_decisions": (route == Route.SURROGATE).mean(),
         "error_bound": 0.0 if stats["ada_exact"].all() else _error_bound(stats),
         **{name: int(stats[name].max()) for name in ("restarts", "modes") if name in stats},
+        "particles": chosen_particles(stats) or np.nan,
     }
 
 

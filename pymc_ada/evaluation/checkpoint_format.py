@@ -15,7 +15,7 @@ import numpy as np
 from pymc_ada.evaluation.likelihood import Estimate, Seed
 from pymc_ada.evaluation.seeds import PROPOSAL_SLOT
 
-VERSION = 3
+VERSION = 4
 APPLICATION_ID = int.from_bytes(b"pADA", "big")
 
 # Versions 1 and 2 have these tables, and differ only in the tuning that filled them.
@@ -42,6 +42,9 @@ _TO_VERSION_3 = (
     """CREATE TABLE continuations (
         chain INTEGER NOT NULL, number INTEGER NOT NULL, iteration INTEGER NOT NULL,
         PRIMARY KEY (chain, number))""",
+)
+_TO_VERSION_4 = (
+    "ALTER TABLE evaluations ADD COLUMN particles INTEGER NOT NULL DEFAULT 0",
     f"PRAGMA user_version = {VERSION}",
 )
 _FIRST_FILTER_DEFAULTS = {
@@ -56,6 +59,7 @@ class StoredEvaluation(NamedTuple):
     seed: Seed
     point: np.ndarray
     value: float
+    particles: int = 0  # As in an `Estimate`.
 
 
 class StoredDraw(NamedTuple):
@@ -84,7 +88,7 @@ def version(db: sqlite3.Connection) -> int:
 
 
 def create(db: sqlite3.Connection, description: dict[str, Any]) -> None:
-    for statement in _FIRST_TABLES + _TO_VERSION_3:
+    for statement in _FIRST_TABLES + _TO_VERSION_3 + _TO_VERSION_4:
         db.execute(statement)
     _write_description(db, description)
 
@@ -98,7 +102,7 @@ def migrate(db: sqlite3.Connection) -> None:
     """Inside a transaction. It only adds, so nothing that is stored can be lost."""
     if version(db) < VERSION:
         _write_description(db, description(db))
-        for statement in _TO_VERSION_3:
+        for statement in _TO_VERSION_3 * (version(db) < 3) + _TO_VERSION_4:
             db.execute(statement)
 
 
@@ -115,10 +119,14 @@ def description(db: sqlite3.Connection) -> dict[str, Any]:
     return stored | {"terms": terms, "streams": [1] * len(terms), "defaults": defaults} | unknown
 
 
+def _particles(db: sqlite3.Connection) -> str:
+    return "particles" if version(db) >= 4 else "0"
+
+
 def evaluations(db: sqlite3.Connection, chain: int | None = None) -> list[StoredEvaluation]:
-    query = "SELECT chain, iteration, slot, point, value FROM evaluations"
+    query = f"SELECT chain, iteration, slot, point, value, {_particles(db)} FROM evaluations"
     rows = db.execute(query) if chain is None else db.execute(f"{query} WHERE chain = ?", [chain])
-    return [StoredEvaluation(row[:3], unpacked(row[3]), number(row[4])) for row in rows]
+    return [StoredEvaluation(row[:3], unpacked(row[3]), number(row[4]), row[5]) for row in rows]
 
 
 def shared_evaluations(db: sqlite3.Connection) -> list[StoredEvaluation]:
@@ -133,19 +141,19 @@ def is_same_point(stored: np.ndarray, point: np.ndarray) -> bool:
 
 
 def find(db: sqlite3.Connection, seed: Seed, point: np.ndarray) -> Estimate | None:
-    query = "SELECT point, value, detail FROM evaluations "
+    query = f"SELECT point, value, detail, {_particles(db)} FROM evaluations "
     query += "WHERE chain = ? AND iteration = ? AND slot = ?"
-    for stored, value, detail in db.execute(query, seed).fetchall():
+    for stored, value, detail, particles in db.execute(query, seed).fetchall():
         if is_same_point(unpacked(stored), point):
-            return Estimate(number(value), detail)
+            return Estimate(number(value), detail, particles=particles)
     return None
 
 
 def add_evaluations(db: sqlite3.Connection, calls: list[tuple[Seed, np.ndarray, Estimate]]) -> None:
     db.executemany(
-        "INSERT OR IGNORE INTO evaluations (chain, iteration, slot, point, value, detail) "
-        "VALUES (?, ?, ?, ?, ?, ?)",
-        [(*seed, packed(point), found.value, found.detail) for seed, point, found in calls],
+        "INSERT OR IGNORE INTO evaluations "
+        "(chain, iteration, slot, point, value, detail, particles) VALUES (?, ?, ?, ?, ?, ?, ?)",
+        [(*seed, packed(point), e.value, e.detail, e.particles) for seed, point, e in calls],
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_ada.evaluation.chain_store import ChainStore, NotStoredError
 from pymc_ada.evaluation.checkpoint import CheckpointError
-from pymc_ada.evaluation.likelihood import Arguments, Estimate, Likelihood, Seed
+from pymc_ada.evaluation.likelihood import UNTUNED_PARTICLES, Arguments, Estimate, Likelihood, Seed
 from pymc_ada.evaluation.seeds import CONTINUATION_SLOTS, Stream, generator
 from pymc_ada.evaluation.sharing import Shared
 from pymc_ada.evaluation.workers import Workers
@@ -48,6 +48,8 @@ class Evaluator:
         self._first_slot = 0
         self._ahead: dict[tuple[Seed, bytes], Future[Estimate]] = {}
         self.noisy = likelihood.noisy
+        self.particle_work = likelihood.particle_work
+        self.particles = UNTUNED_PARTICLES if self.particle_work else 0  # Until tuning chooses.
         self.capacity = workers.capacity() if workers else 0
         self._recount_at = 0.0
         self.calls = self.faults = self.discarded = 0
@@ -105,19 +107,25 @@ class Evaluator:
             return np.nan
         return estimate.value
 
-    def for_all_chains(self, points: list[np.ndarray], key: int, batch: int) -> list[float]:
+    def for_all_chains(
+        self, points: list[np.ndarray], key: int, batch: int, particles: int
+    ) -> list[float]:
         """A batch that other chains ask for too. A call counts for the chain that makes it."""
         calls = [((key, batch, slot), point) for slot, point in enumerate(points)]
-        estimates = self.shared.estimates(calls, self._compute, together=bool(self._workers))
+        compute = functools.partial(self._compute, particles=particles)
+        estimates = self.shared.estimates(calls, compute, together=bool(self._workers))
         return [self._value(e, point, seed) for e, (seed, point) in zip(estimates, calls)]
 
-    def _compute(self, calls: list[tuple[Seed, np.ndarray]]) -> list[Estimate]:
+    def _compute(self, calls: list[tuple[Seed, np.ndarray]], particles: int) -> list[Estimate]:
         known = [self._store.find_known(point) if self._store else None for _, point in calls]
         if self._store and self._store.is_replaying and None in known:
             raise NotStoredError
         futures = {
             k: self._workers.submit(
-                self._arguments_at(point), seed, functools.partial(self.shared.add, seed, point)
+                self._arguments_at(point),
+                seed,
+                particles,
+                functools.partial(self.shared.add, seed, point),
             )
             for k, (seed, point) in enumerate(calls)
             if self._workers and known[k] is None
@@ -129,7 +137,7 @@ class Evaluator:
                     estimate = (
                         futures[k].result()
                         if futures
-                        else self._likelihood(self._arguments_at(point), seed)
+                        else self._likelihood(self._arguments_at(point), seed, particles)
                     )
                 except Exception as error:
                     self._give_up(error, point, futures.values())
@@ -153,12 +161,12 @@ class Evaluator:
         if (future := self._ahead.pop((seed, point.tobytes()), None)) is not None:
             return future.result()
         if self._store is None:
-            return self._likelihood(self._arguments_at(point), seed)
+            return self._likelihood(self._arguments_at(point), seed, self.particles)
         if (estimate := self._store.find(seed, point)) is None:
             if self._store.is_replaying:
                 raise NotStoredError
             self._store.flush()
-            estimate = self._likelihood(self._arguments_at(point), seed)
+            estimate = self._likelihood(self._arguments_at(point), seed, self.particles)
             self._store.hold(seed, point, estimate)
         return estimate
 
@@ -169,7 +177,7 @@ class Evaluator:
         if store and (store.is_replaying or store.find(seed, point) is not None):
             return False
         finished = functools.partial(store.add, seed, point) if store else lambda _: None
-        future = self._workers.submit(self._arguments_at(point), seed, finished)
+        future = self._workers.submit(self._arguments_at(point), seed, self.particles, finished)
         self._ahead[seed, point.tobytes()] = future
         return True
 

@@ -13,6 +13,7 @@ import numpy as np
 from pymc_ada.evaluation.seeds import generator
 
 Seed = tuple[int, ...]
+UNTUNED_PARTICLES = 1000  # For particles=None, wherever no tuning has chosen.
 Arguments = Sequence[Sequence[Any]]  # For each term, the values that it takes.
 
 
@@ -20,10 +21,18 @@ class Estimate(NamedTuple):
     value: float
     detail: str = ""  # Why the value is not finite, where that is known.
     progress: int = 0  # How far a failed call came, such as the rows that a filter passed.
+    particles: int = 0  # Their number, if tuning chose it.
 
     @property
     def is_fault(self) -> bool:
         return not self.value < math.inf
+
+
+class ParticleWork(NamedTuple):
+    """Of the filters whose number of particles is left to tuning."""
+
+    steps: int  # Of one particle in a call.
+    is_guided: bool
 
 
 class Term:
@@ -38,7 +47,16 @@ class Term:
     defaults: Mapping[str, Any] = {}  # The values of those that mean that the user chose none.
     stream = 1  # Raised by any release in which the same seed gives it other random numbers.
     definition = ""  # A digest of what it computes, if that can be seen.
+    particle_work: ParticleWork | None = None
     noise_remedy = "average more simulations in each call"
+
+    def with_particles(self, count: int) -> "Term":
+        """For a term with `particle_work`. Any other stays as it is."""
+        return self
+
+    def as_stored(self, options: Mapping[str, Any]) -> "Term":
+        """With the estimator that an earlier release ran, where it had these `options`."""
+        return self
 
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
         raise NotImplementedError
@@ -81,15 +99,20 @@ class Likelihood:
         self.terms = list(terms)
         self.noisy = any(term.noisy for term in terms)
         self.parts = [(k, r) for k, term in enumerate(terms) for r in range(term.replicates)]
+        tuned = [term.particle_work for term in terms if term.particle_work]
+        total = ParticleWork(sum(w.steps for w in tuned), all(w.is_guided for w in tuned))
+        self.particle_work = total if tuned else None
 
-    def run_part(self, part: tuple[int, int], arguments: Sequence[Any], seed: Seed) -> Estimate:
-        term = self.terms[part[0]]
+    def run_part(
+        self, part: tuple[int, int], arguments: Sequence[Any], seed: Seed, particles: int = 0
+    ) -> Estimate:
+        term = self.terms[part[0]].with_particles(particles)
         return term(arguments, generator(*seed, *part) if term.noisy else None)
 
     def explained(self, fault: Estimate, arguments: Arguments, seed: Seed, place: str = "") -> str:
         """A fault's detail, `place`, and its cause. That may take as long as the call did."""
         for k, replicate in self.parts:
-            term = self.terms[k]
+            term = self.terms[k].with_particles(fault.particles)
             if fault.detail.startswith(f"{term.name!r}: "):
                 if cause := term.explain(arguments[k], generator(*seed, k, replicate)):
                     return f"{fault.detail}{place}: {cause}"
@@ -103,7 +126,7 @@ class Likelihood:
             names.setdefault(term.noise_remedy, []).append(repr(term.name))
         return " ".join(f"For {_listed(some)}, {remedy}." for remedy, some in names.items())
 
-    def combine(self, estimates: Sequence[Estimate]) -> Estimate:
+    def combine(self, estimates: Sequence[Estimate], particles: int = 0) -> Estimate:
         """The total, from one estimate for each of `parts`."""
         remaining = iter(estimates)
         terms = [
@@ -111,18 +134,23 @@ class Likelihood:
         ]
         failed = [estimate for estimate in terms if not math.isfinite(estimate.value)]
         if failed:
-            return max(failed, key=lambda estimate: estimate.is_fault)
-        return Estimate(sum(estimate.value for estimate in terms))
+            return max(failed, key=lambda e: e.is_fault)._replace(particles=particles)
+        return Estimate(sum(estimate.value for estimate in terms), particles=particles)
 
-    def __call__(self, arguments: Arguments, seed: Seed) -> Estimate:
+    def __call__(self, arguments: Arguments, seed: Seed, particles: int = 0) -> Estimate:
+        """`particles` is for the terms that leave their number to tuning."""
         if len(self.parts) == 1:  # The usual case, without the microseconds of the general one.
-            estimate = self.run_part(self.parts[0], arguments[0], seed)
-            return estimate if math.isfinite(estimate.value) else self.combine([estimate])
+            estimate = self.run_part(self.parts[0], arguments[0], seed, particles)
+            if math.isfinite(estimate.value):
+                return Estimate(estimate.value, particles=particles)
+            return self.combine([estimate], particles)
         estimates: list[Estimate] = []
         for k, term in enumerate(self.terms):
-            run = functools.partial(self.run_part, arguments=arguments[k], seed=seed)
+            run = functools.partial(
+                self.run_part, arguments=arguments[k], seed=seed, particles=particles
+            )
             parts = [(k, replicate) for replicate in range(term.replicates)]
             threads = min(term.replicates, term.threads or free_cores())
             mapper = _thread_pool(threads, os.getpid()).map if threads > 1 else map
             estimates += mapper(run, parts)
-        return self.combine(estimates)
+        return self.combine(estimates, particles)

@@ -31,3 +31,4 @@ class RecordedRun:
     _fingerprint: float
     _example: tuple[np.ndarray, dict[str, Any]] | None  # A point and its natural values.
     _stand_ins: np.ndarray | None = None  # The surrogate's values, where ADA decided by them.
+    _particles: int = 0  # Their number, if tuning chose it.

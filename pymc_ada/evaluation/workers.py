@@ -1,5 +1,6 @@
 """Running the parts of a likelihood on a `concurrent.futures` executor or on Dask."""
 
+import functools
 import os
 import threading
 import uuid
@@ -131,7 +132,7 @@ class Workers:
         future.add_done_callback(collect)
 
     def submit(
-        self, arguments: Arguments, seed: Seed, finished: Callable[[Estimate], None]
+        self, arguments: Arguments, seed: Seed, particles: int, finished: Callable[[Estimate], None]
     ) -> "Future[Estimate]":
         """Start all parts of one evaluation. `finished` runs before the future is set."""
         whole: Future[Estimate] = Future()
@@ -147,7 +148,7 @@ class Workers:
             try:
                 for error in (outcomes[p] for p in parts if isinstance(outcomes[p], BaseException)):
                     raise error
-                estimate = self._likelihood.combine([outcomes[p] for p in parts])
+                estimate = self._likelihood.combine([outcomes[p] for p in parts], particles)
                 finished(estimate)
             except BaseException as error:
                 whole.set_exception(error)
@@ -155,7 +156,7 @@ class Workers:
                 whole.set_result(estimate)
 
         for part in parts:
-            self._send((part, arguments[part[0]], seed), lambda out, p=part: done(p, out))  # type: ignore[misc]
+            self._send((part, arguments[part[0]], seed, particles), functools.partial(done, part))
         return whole
 
     def close(self) -> None:

@@ -18,13 +18,20 @@ class Stages(NamedTuple):
     observation: Any
     simulation: Any
     preparation: Any = 0  # Fills the rows that `proposal` reads besides the state.
+    trial: Any = 0  # A user's proposal as it was written, before it is widened.
 
 
 class Layout(NamedTuple):
     state_rows: int
-    carried_rows: int  # The states, any logarithms kept beside them, then prepared values.
+    carried_rows: int  # The states, and then any logarithms that are kept beside them.
     keeps_previous: bool  # If so, a copy of the carried rows follows them.
+    first_prepared: int
+    moved_rows: int  # All of those, and then the prepared ones.
     accumulator_rows: np.ndarray
+    ordered_rows: np.ndarray  # Those by which particles are sorted; none without a lattice.
+    newton_rows: int = 0  # The first prepared ones, from which a derived guide seeks its mode.
+    is_derived: bool = False  # Whether the proposal is. Its look-ahead and gain are prepared last.
+    is_widened: bool = False  # Whether a proposal reaches further than the model would.
 
 
 class Series(NamedTuple):
@@ -42,6 +49,9 @@ class Workspace(NamedTuple):
     weights: np.ndarray
     uniforms: np.ndarray
     ancestors: np.ndarray
+    spare: np.ndarray  # (2, stride)
+    indices: np.ndarray  # (4, stride), for sorting.
+    gains: np.ndarray  # Of a derived guide so far: their sum, its tries, and those it declined.
     inputs: np.ndarray
     streams: np.ndarray
 

@@ -17,7 +17,7 @@ from pymc_ada.compiler.kernel_cache import compile_source
 from pymc_ada.compiler.translate import Translator, leaves
 from pymc_ada.filtering.arrays import Layout, Stages
 from pymc_ada.filtering.model_graphs import ModelGraphs, size_of, spans
-from pymc_ada.filtering.preparation import substituted, worth_preparing
+from pymc_ada.filtering.planning import Moves, Plan, plans
 
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
 _KERNEL = ctypes.CFUNCTYPE(ctypes.c_double, _POINTER, _COUNT, _COUNT, _POINTER, _POINTER)
@@ -27,68 +27,90 @@ def _call_kernel(kernel: Any, *arguments: Any) -> None:
     kernel(*(x.ctypes.data if isinstance(x, np.ndarray) else x for x in arguments))
 
 
-def plan_rows(graphs: ModelGraphs, extra_rows: int = 0) -> tuple[Layout, slice]:
+def plan_rows(graphs: ModelGraphs, logged: int = 0, prepared: int = 0) -> tuple[Layout, slice]:
     """The cloud's layout, and the rows for a simulated observation. The weights follow those."""
     state_rows = size_of(graphs.states)
-    carried = state_rows + extra_rows
     used = set(ancestors([graphs.observation, graphs.simulation]))
     keeps_previous = not used.isdisjoint(graphs.previous)
     places = [span for _, span in spans(graphs.states)]
     resets = [row for k in graphs.accumulators for row in range(state_rows)[places[k]]]
-    layout = Layout(state_rows, carried, keeps_previous, np.array(resets, dtype=np.int64))
-    first = carried * (1 + keeps_previous)
-    return layout, slice(first, first + size_of([graphs.simulation]))
+    first_prepared = (state_rows + logged) * (1 + keeps_previous)
+    layout = Layout(
+        state_rows=state_rows,
+        carried_rows=state_rows + logged,
+        keeps_previous=keeps_previous,
+        first_prepared=first_prepared,
+        moved_rows=first_prepared + prepared,
+        accumulator_rows=np.array(resets, dtype=np.int64),
+        ordered_rows=np.empty(0, np.int64),
+    )
+    return layout, slice(layout.moved_rows, layout.moved_rows + size_of([graphs.simulation]))
+
+
+def _weighted(increment: Expr, weight_row: int) -> dict[int, Expr]:
+    old = leaf("row", weight_row)
+    return {weight_row: where(old.equals(-math.inf), old, old + increment)}
 
 
 class CompiledStages:
     """Raises `UnsupportedError` if the filter needs an operation with no compiled form."""
 
-    def __init__(self, graphs: ModelGraphs) -> None:
+    def __init__(self, graphs: ModelGraphs, is_auto: bool) -> None:
         logged, exact_rows, random_rows = _special_rows(graphs)
-        self.layout, self.simulated_rows = plan_rows(graphs, len(logged))
+        layout, _ = plan_rows(graphs, len(logged))
         translator = Translator(size_of(graphs.inputs))
 
         def translate(outputs: Sequence[Variable], exact: Collection[int] = ()) -> list[Expr]:
-            given = _bind(graphs, self.layout, logged)
+            given = _bind(graphs, layout, logged)
             flat = [expr for array in translator(outputs, given) for expr in array.flat]
-            random = _row_leaves(random_rows, self.layout)
+            random = _row_leaves(random_rows, layout)
             return accelerated(flat, [flat[row] for row in exact if flat], random)
 
-        def moved(states: list[Expr]) -> dict[int, Expr]:
-            return dict(enumerate(states + [apply("log", states[row]) for row in logged]))
+        def move(outputs: Sequence[Variable]) -> list[Expr]:
+            """The carried rows, and then whatever follows the states."""
+            states = translate(outputs, exact_rows)
+            logs = [apply("log", states[row]) for row in logged if states]
+            return states[: layout.state_rows] + logs + states[layout.state_rows :]
 
-        # Prepared rows shift the previous state's, which a proposal does not read.
-        proposal = translate(graphs.proposal or [], exact_rows)
-        guided = [*moved(proposal[:-1]).values(), proposal[-1]] if proposal else []
-        worthy = worth_preparing(guided, self.layout.accumulator_rows.tolist())
-        prepared = dict(enumerate(worthy, self.layout.carried_rows))
-        self.layout, self.simulated_rows = plan_rows(graphs, len(logged) + len(prepared))
-        weight_row = self.simulated_rows.stop
-
-        def weighted(increment: Expr) -> dict[int, Expr]:
-            old = leaf("row", weight_row)
-            return {weight_row: where(old.equals(-math.inf), old, old + increment)}
-
-        self._sources = {
-            "initial": stage_source(moved(translate(graphs.initial, exact_rows))),
-            "transition": stage_source(moved(translate(graphs.transition, exact_rows))),
-            "observation": stage_source(weighted(*translate([graphs.observation]))),
-        }
-        if prepared:
-            self._sources["preparation"] = stage_source(prepared)
-        if guided:
-            from_rows = {expr: leaf("row", row) for row, expr in prepared.items()}
-            *rows, log_weight = substituted(guided, from_rows)
-            self._sources["proposal"] = stage_source(dict(enumerate(rows)) | weighted(log_weight))
+        moves = move(graphs.initial), move(graphs.transition), move(graphs.proposal or [])
+        model = Moves(*moves, translate([graphs.observation])[0])
+        for plan in plans(model, layout, logged, is_auto):
+            self.layout, self.simulated_rows = plan_rows(graphs, len(logged), len(plan.prepared))
+            try:
+                self._sources = self._write(plan)
+                break
+            except UnsupportedError:
+                if not plan.is_derived:  # A guide can outgrow a kernel where its model does not.
+                    raise
+        self.layout = self.layout._replace(
+            ordered_rows=np.array(plan.ordered_rows, np.int64),
+            newton_rows=plan.newton_rows,
+            is_derived=plan.is_derived,
+            is_widened=plan.is_widened,
+        )
+        self.description = plan.description
         try:
             simulated = enumerate(translate([graphs.simulation]), self.simulated_rows.start)
             self._sources["simulation"] = stage_source(dict(simulated))
         except UnsupportedError:
             pass  # The likelihood does not need it.
         self.can_simulate = "simulation" in self._sources
-        self.is_guided = "proposal" in self._sources
+        self.has_trials = "trial" in self._sources
         self._addresses: dict[bool, Stages] = {}
         self.tables = np.array(translator.tables)
+
+    def _write(self, plan: Plan) -> dict[str, str]:
+        moves, weight_row = plan.moves, self.simulated_rows.stop
+        outputs = {
+            "initial": dict(enumerate(moves.initial)),
+            "transition": dict(enumerate(moves.transition)),
+            "observation": _weighted(moves.observation, weight_row),
+            "preparation": dict(enumerate(plan.prepared, self.layout.first_prepared)),
+        }
+        for name, move in ("proposal", moves.proposal), ("trial", plan.trial):
+            if move:
+                outputs[name] = dict(enumerate(move[:-1])) | _weighted(move[-1], weight_row)
+        return {name: stage_source(rows) for name, rows in outputs.items() if rows}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_addresses": {}}  # They mean nothing in another process.

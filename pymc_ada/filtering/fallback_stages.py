@@ -149,14 +149,16 @@ class FallbackStages:
     tables = np.empty(0)
 
     def __init__(self, graphs: ModelGraphs) -> None:
-        self._graphs, self.is_guided = graphs, bool(graphs.proposal)
+        self._graphs, self.has_trials = graphs, bool(graphs.proposal)
+        proposal = _Stage(graphs, graphs.proposal, 0, weighs=True) if graphs.proposal else 0
         self.layout, self.simulated_rows = plan_rows(graphs)
         self._stages = Stages(
             _Stage(graphs, graphs.initial, 0, weighs=False),
             _Stage(graphs, graphs.transition, 0, weighs=False),
-            _Stage(graphs, graphs.proposal, 0, weighs=True) if graphs.proposal else 0,
+            proposal,
             _Stage(graphs, [graphs.observation], 0, weighs=True),
             _Stage(graphs, [graphs.simulation], self.simulated_rows.start, weighs=False),
+            trial=proposal,
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_ada.compiler.expressions import UnsupportedError
+from pymc_ada.compiler.lattice import lattice_steps
 from pymc_ada.compiler.streams import BLOCK, new_streams
 from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.filtering import faults
@@ -30,11 +31,13 @@ class FilterSettings:
 
 
 class ParticleFilter:
-    def __init__(self, name: str, graphs: ModelGraphs) -> None:
+    def __init__(self, name: str, graphs: ModelGraphs, is_auto: bool) -> None:
         self._graphs = graphs
         self._program: CompiledStages | FallbackStages
         try:
-            self._program = CompiledStages(graphs)
+            self._program = CompiledStages(graphs, is_auto)
+            if is_auto:
+                _log.info(f"StateSpace {name!r} uses {self._program.description}.")
         except UnsupportedError as reason:
             _log.warning(
                 f"StateSpace {name!r} runs through the slower vectorised fallback, "
@@ -43,9 +46,8 @@ class ParticleFilter:
             self._program = FallbackStages(graphs)
 
     @property
-    def stream(self) -> int:
-        """As for a `Term`."""
-        return 1 if isinstance(self._program, CompiledStages) and not self._program.is_guided else 2
+    def is_guided(self) -> bool:
+        return self._program.has_trials or self._program.layout.is_derived
 
     @functools.cached_property
     def _simulator(self) -> CompiledStages | FallbackStages:
@@ -58,6 +60,7 @@ class ParticleFilter:
         program, graphs = self._program, self._graphs
         outputs = {name: getattr(graphs, name) for name in STAGE_NAMES}
         outputs["observation"] = [graphs.simulation]
+        outputs["proposal"] = graphs.proposal or graphs.transition  # Which a derived one follows.
         stages = program.callable_stages()
         stages = stages._replace(
             **{
@@ -118,16 +121,20 @@ def new_workspace(
 ) -> Workspace:
     # The odd padding keeps rows from competing for the same cache sets.
     stride = -(-settings.particles // BLOCK) * BLOCK + 8
-    shape = (4 if program.is_guided else 2, program.simulated_rows.stop + 1, stride)
-    space = _aligned_zeros(stride + math.prod(shape))
+    shape = (4 if program.has_trials else 2, program.simulated_rows.stop + 1, stride)
+    space = _aligned_zeros(3 * stride + math.prod(shape))
+    has_lattice = len(program.layout.ordered_rows) > 0
     return Workspace(
         size=settings.particles,
-        clouds=space[stride:].reshape(shape),
+        clouds=space[3 * stride :].reshape(shape),
         weights=space[:stride],
         uniforms=np.empty(stride + BLOCK if settings.resampling == "stratified" else 0),
         ancestors=np.zeros(stride, np.uint32),
+        spare=space[stride : 3 * stride].reshape(2, stride),
+        indices=np.empty((4, stride), np.uint32),
+        gains=np.zeros(3),
         inputs=np.concatenate([np.zeros(2 + series.data.shape[1]), theta, program.tables]),
-        streams=new_streams(rng),
+        streams=new_streams(rng, lattice_steps(settings.particles) if has_lattice else None),
     )
 
 

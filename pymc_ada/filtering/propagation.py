@@ -21,7 +21,7 @@ def load_row(series: Series, row: int, inputs: np.ndarray) -> None:
     copy(series.data[row], inputs, 2, series.data.shape[1])
 
 
-@jit_or_python
+@jit
 def begin_interval(cloud: np.ndarray, layout: Layout, n: int, row: int) -> None:
     """Keep the previous state, and zero the accumulators."""
     if layout.keeps_previous:
@@ -30,18 +30,3 @@ def begin_interval(cloud: np.ndarray, layout: Layout, n: int, row: int) -> None:
     if row > 0:
         for k in layout.accumulator_rows:
             fill(cloud[k], 0.0)
-
-
-@jit_or_python
-def propagate(
-    preparation: Any, stage: Any, cloud: np.ndarray, work: Workspace, series: Series, row: int
-) -> None:
-    """Run `stage` for each substep before `row`, and leave t and dt at the end."""
-    inputs = work.inputs
-    load_row(series, row, inputs)
-    for step in range(series.substeps[row]):
-        inputs[0] = series.edges[row] + step * inputs[1]
-        if preparation != 0:
-            run_stage(preparation, cloud, work)
-        run_stage(stage, cloud, work)
-    inputs[0] = series.edges[row + 1]

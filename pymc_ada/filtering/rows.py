@@ -1,5 +1,6 @@
 """Loops over one row of the cloud. Kernels have no runtime, so they cannot use NumPy's."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from pymc_ada.compiler.native import jit
 
 _ROUNDING = 1e-6  # Of a log-weight that two routes compute.
+_NEGLIGIBLE = 0.01  # Of a mean weight: an unguided step would meet such a NaN once in 100.
 
 
 @jit
@@ -22,6 +24,26 @@ def has_live_nan(cloud: np.ndarray, state_rows: int, count: int) -> bool:
 
 
 @jit
+def drop_negligible_nan(cloud: np.ndarray, rows: int, before: np.ndarray, count: int) -> bool:
+    """Give weight zero to the particles with NaN, unless their log-weights `before` matter.
+
+    A widened proposal reaches tails that the model's own draws practically never would.
+    """
+    top = -np.inf
+    for i in range(count):
+        top = before[i] if before[i] > top else top
+    total = lost = 0.0
+    for i in range(count):
+        weight = math.exp(before[i] - top)
+        total += weight
+        for row in range(rows):
+            if math.isnan(cloud[row, i]):
+                lost, cloud[-1, i] = lost + weight, -np.inf
+                break
+    return lost < _NEGLIGIBLE * total / count
+
+
+@jit
 def fill(values: np.ndarray, value: float) -> None:
     for i in range(len(values)):
         values[i] = value
@@ -34,9 +56,9 @@ def copy(source: np.ndarray, target: np.ndarray, offset: int, count: int) -> Non
 
 
 @jit
-def add(source: np.ndarray, target: np.ndarray, count: int) -> None:
+def gather(source: np.ndarray, places: np.ndarray, target: np.ndarray, count: int) -> None:
     for i in range(count):
-        target[i] += source[i]
+        target[i] = source[places[i]]
 
 
 @jit

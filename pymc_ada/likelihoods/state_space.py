@@ -14,6 +14,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_ada.arguments import one_of, share, whole_number
 from pymc_ada.compiler.graph_tools import without_dims
+from pymc_ada.evaluation.likelihood import UNTUNED_PARTICLES
 from pymc_ada.filtering.particle_filter import FilterSettings
 from pymc_ada.likelihoods.series import SeriesFormat, current_value, declare_series
 from pymc_ada.likelihoods.state_space_rv import Filters, StateSpaceDeclaration, state_space_variable
@@ -30,7 +31,7 @@ def StateSpace(
     transition: Callable[..., Any],
     observation: Callable[..., Any],
     observed: Any,
-    particles: int = 1000,
+    particles: int | None = None,
     times: Any = None,
     t0: Any = None,
     dt: Any = None,
@@ -38,6 +39,7 @@ def StateSpace(
     covariates: Any = None,
     accumulators: Sequence[str] = (),
     proposal: Callable[..., Any] | None = None,
+    filter: str = "auto",
     replicates: int = 1,
     threads: int | None = None,
     resampling: str = "systematic",
@@ -65,7 +67,8 @@ def StateSpace(
     observed
         One value or row per time. NaN is a missing value.
     particles
-        At most 10,000,000.
+        At most 10,000,000. By default a step chooses the number while it tunes, and 1,000 are
+        used where nothing is tuned.
     times
         Increasing numbers or dates; 1..T by default. Dates count in `time_unit`, the first as 1.
     t0
@@ -82,6 +85,9 @@ def StateSpace(
         Components that are zeroed after each observation time.
     proposal
         A guided move, written like `transition`, that may also ask for `observed`.
+    filter
+        "auto" spreads the noise evenly over sorted particles and derives a guide from the model,
+        each where it helps. "bootstrap" is the plain filter, with independent noise.
     replicates
         The number of independent filters to average.
     threads
@@ -97,10 +103,13 @@ def StateSpace(
         raise TypeError(f"name={name!r} is not allowed: pass a string.")
     model = pm.modelcontext(None)
     settings = FilterSettings(
-        whole_number("particles", particles, 1, MOST_PARTICLES),
+        UNTUNED_PARTICLES
+        if particles is None
+        else whole_number("particles", particles, 1, MOST_PARTICLES),
         one_of("resampling", resampling, ("systematic", "stratified")),
         share("ess_threshold", ess_threshold),
     )
+    one_of("filter", filter, ("auto", "bootstrap"))
     replicates = whole_number("replicates", replicates, 1, 10_000)
     threads = None if threads is None else whole_number("threads", threads, 1)
     accumulators = [accumulators] if isinstance(accumulators, str) else list(accumulators or ())
@@ -117,15 +126,17 @@ def StateSpace(
     labels = form.index if coords is None or form.index is not None else pd.Index(coords)
     if not form.has_times and labels is not None and (dt is not None or traced.uses_time):
         warn_of_spacing(labels)
+    defaults = StateSpace.__kwdefaults__ or {}
     declaration = StateSpaceDeclaration(
         model.name_for(name),
-        Filters(name, traced, parameters.present_sizes),
+        Filters(name, traced, parameters.present_sizes, filter),
         settings,
+        particles is None,
         replicates,
         threads,
         replace(form, covariates=needed),
         {key: state.type.shape for key, state in traced.states.items()},
-        {key: StateSpace.__kwdefaults__[key] for key in (*asdict(settings), "replicates")},  # type: ignore[index]
+        {key: defaults[key] for key in (*asdict(settings), "replicates", "filter")},
         traced.definition,
     )
     declaration.series(*values)

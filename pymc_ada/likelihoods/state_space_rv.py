@@ -1,7 +1,8 @@
 """A state-space model as a PyMC random variable: its likelihood and its simulation."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Apply, Variable
 
 from pymc_ada.compat import PythonOp
-from pymc_ada.evaluation.likelihood import Estimate, Term
+from pymc_ada.evaluation.likelihood import Estimate, ParticleWork, Term
 from pymc_ada.filtering.arrays import Series
 from pymc_ada.filtering.particle_filter import FilterSettings, ParticleFilter
 from pymc_ada.likelihoods.op import LikelihoodOp
@@ -24,22 +25,21 @@ _WORTH_A_THREAD = 50_000  # Particle-steps; a shorter filter ends before a threa
 
 
 class Filters:
-    """A model's filter for each set of sizes that its pm.Data have had."""
+    """A model's filter of each kind, for each set of sizes that its pm.Data have had."""
 
-    def __init__(self, name: str, traced: TracedModel, sizes: tuple[int, ...]) -> None:
-        self._name, self._traced, self._count = name, traced, len(sizes)
+    def __init__(self, name: str, traced: TracedModel, sizes: tuple[int, ...], kind: str) -> None:
+        self._name, self._traced, self._count, self.kind = name, traced, len(sizes), kind
         graphs, self.supports, self.inseparable = traced.sized(sizes)
-        self._by_sizes: dict[tuple[float, ...], ParticleFilter] = {
-            sizes: ParticleFilter(name, graphs)
-        }
-        self.stream = self._by_sizes[sizes].stream
+        first = ParticleFilter(name, graphs, kind == "auto")
+        self._known: dict[tuple[Any, ...], ParticleFilter] = {(kind, *sizes): first}
+        self.is_guided = first.is_guided
 
-    def for_parameters(self, theta: np.ndarray) -> ParticleFilter:
-        sizes = tuple(theta[len(theta) - self._count :].tolist())
-        if sizes not in self._by_sizes:
+    def for_parameters(self, theta: np.ndarray, kind: str = "") -> ParticleFilter:
+        kind, sizes = kind or self.kind, theta[len(theta) - self._count :].tolist()
+        if (kind, *sizes) not in self._known:
             graphs = self._traced.sized(list(map(int, sizes))).graphs
-            self._by_sizes[sizes] = ParticleFilter(self._name, graphs)
-        return self._by_sizes[sizes]
+            self._known[kind, *sizes] = ParticleFilter(self._name, graphs, kind == "auto")
+        return self._known[kind, *sizes]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +49,7 @@ class StateSpaceDeclaration:
     name: str
     filters: Filters
     settings: FilterSettings
+    tunes_particles: bool  # If so, `settings` has the number for use without tuning.
     replicates: int
     threads: int | None
     format: SeriesFormat
@@ -69,8 +70,9 @@ class StateSpaceDeclaration:
 
 class FilterTerm(Term):
     noisy = True
+    stream = 3
     noise_remedy = (
-        "use more particles (ada.suggest_particles says how many), replicates, or a guided proposal"
+        "use more particles: ada.suggest_particles says how many, or particles=None has them chosen"
     )
 
     def __init__(
@@ -80,20 +82,43 @@ class FilterTerm(Term):
         self.filters, self.settings, self.series = declaration.filters, declaration.settings, series
         self._fixed_theta = theta
         self.data = [series.edges, series.data]
-        self.options = asdict(self.settings) | {"replicates": self.replicates}
-        self.defaults, self.stream = declaration.defaults, self.filters.stream
+        self._kind = self.filters.kind
+        self._resized: dict[int, FilterTerm] = {}
+        self.options = asdict(self.settings) | {"replicates": self.replicates, "filter": self._kind}
+        if declaration.tunes_particles:
+            steps = max(int(series.substeps.sum()), 1) * self.replicates
+            self.particle_work = ParticleWork(steps, self.filters.is_guided)
+            self.options = {**self.options, "particles": None}
+        self.defaults = declaration.defaults
         self.definition = f"{declaration.definition} {series.substeps.sum()}"
         is_long = series.substeps.sum() * self.settings.particles >= _WORTH_A_THREAD
         self.threads = declaration.threads or (None if is_long and self.replicates > 1 else 1)
 
+    def resized(self, count: int) -> "FilterTerm":
+        if count not in self._resized:
+            other = copy.copy(self)
+            other.settings, other._resized = replace(self.settings, particles=count), {}
+            other.particle_work, self._resized[count] = None, other
+        return self._resized[count]
+
+    def with_particles(self, count: int) -> Term:
+        return self.resized(count) if count and self.particle_work else self
+
+    def as_stored(self, options: Mapping[str, Any]) -> Term:
+        if "filter" in options:
+            return self
+        other = copy.copy(self.resized(options["particles"]))
+        other._kind = "bootstrap"
+        return other
+
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
         [theta] = arguments or [self._fixed_theta]
-        run = self.filters.for_parameters(theta).estimate
+        run = self.filters.for_parameters(theta, self._kind).estimate
         return run(theta, self.series, self.settings, np.random.default_rng(rng))
 
     def explain(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> str:
         [theta] = arguments or [self._fixed_theta]
-        run = self.filters.for_parameters(theta).explain
+        run = self.filters.for_parameters(theta, self._kind).explain
         return run(theta, self.series, self.settings, np.random.default_rng(rng))
 
 

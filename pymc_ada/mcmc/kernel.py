@@ -19,7 +19,7 @@ class State(NamedTuple):
     iteration: int = 0  # The number that have ended.
     loglik: float | None = None
     log_prior: float | None = None
-    rejections: int = 0  # In a row, of proposals that were evaluated.
+    rejections: int = 0  # In a row, of proposals that reached stage two.
 
 
 class Transition(NamedTuple):
@@ -45,7 +45,8 @@ class Kernel:
         if info.accepted:
             loglik = info.loglik if math.isfinite(info.loglik) else None
             return State(proposal.point, state.iteration + 1, loglik, info.log_prior), info
-        loglik, rejections = state.loglik, state.rejections + info.called
+        was_compared = info.called or proposal.route is Route.SURROGATE
+        loglik, rejections = state.loglik, state.rejections + was_compared
         if rejections >= proposal.patience and self.evaluator.noisy:
             loglik, rejections = None, 0
         return State(state.point, state.iteration + 1, loglik, state.log_prior, rejections), info

@@ -12,6 +12,7 @@ from pymc_ada.evaluation.chain_store import ChainStore
 from pymc_ada.evaluation.checkpoint import Checkpoint
 from pymc_ada.evaluation.checkpoint_format import StoredEvaluation
 from pymc_ada.evaluation.environment import environment
+from pymc_ada.evaluation.likelihood import Likelihood
 from pymc_ada.model.target import Target
 
 _NEW_FILE = "Undo the change, or choose another path"
@@ -113,13 +114,15 @@ class CheckpointMatch:
             raise refuse(f"the model's priors have changed. {_NEW_FILE}")
 
     def _evaluate(self, call: StoredEvaluation, *more_seed: int) -> float:
-        likelihood = self._target.split.likelihood()
-        return likelihood(self._target.arguments(call.point), (*call.seed, *more_seed)).value
+        seed = (*call.seed, *more_seed)
+        return self._as_stored(self._target.arguments(call.point), seed, call.particles).value
 
     def _check_likelihood(self, stored: dict[str, Any], calls: list[StoredEvaluation]) -> None:
         """Data and code inside a function are seen only by making a stored call again."""
         if not calls:
             return
+        terms = zip(self._target.split.likelihood().terms, stored["terms"])
+        self._as_stored = Likelihood([term.as_stored(options) for term, options in terms])
         calls.sort(key=lambda call: call.seed[1:], reverse=True)
         is_same_machine = stored["environment"] == environment()
         tolerance = _SAME_MACHINE_TOLERANCE if is_same_machine else _OTHER_MACHINE_TOLERANCE

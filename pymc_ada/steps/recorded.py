@@ -69,6 +69,11 @@ def recorded_points(stats: xr.Dataset, prefix: str) -> tuple[list[str], np.ndarr
     return [name.removeprefix(prefix) for name in names], np.column_stack(columns)
 
 
+def chosen_particles(stats: xr.Dataset) -> int:
+    """The number that tuning chose, or 0."""
+    return max(int(stats["particles"].max()), 0) if "particles" in stats else 0
+
+
 def _from_result(result: Any) -> RecordedRun:
     stats = own_stats(result, "training")
     labels, proposals = recorded_points(stats, stat_format.PROPOSAL)
@@ -90,7 +95,7 @@ def _from_result(result: Any) -> RecordedRun:
     walked = route == Route.METROPOLIS
     stand_ins = np.where(route == Route.SURROGATE, stats["surrogate_loglik"].values.ravel(), np.nan)
     known = labels, proposals, loglik, origins, compared, origins, calls
-    return RecordedRun(*known, walked, fingerprint, example, stand_ins)
+    return RecordedRun(*known, walked, fingerprint, example, stand_ins, chosen_particles(stats))
 
 
 def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
@@ -102,11 +107,16 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
             if not draws:
                 raise checkpoint.refuse("it holds no draws to train on yet")
             evaluations = checkpoint_format.evaluations(db)
+            shared = {call.seed[0] for call in checkpoint_format.shared_evaluations(db)}
     finally:
         checkpoint.close()
     # A run that was still tuning has only its latest states to show where the posterior is.
     late = max(iteration for iteration, _, _ in draws) / 2
     kept = np.array([point for k, tuning, point in draws if not tuning or k >= late])
+    # The search may have had fewer particles, and the trials of a count more.
+    latest = [call for call in evaluations if call.seed[0] not in shared] or evaluations
+    particles = max(latest, key=lambda call: call.seed[1]).particles if latest else 0
+    calls, evaluations = len(evaluations), [e for e in evaluations if e.particles >= particles]
     proposals = np.array([evaluation.point for evaluation in evaluations])
     loglik = np.array([evaluation.value for evaluation in evaluations])
     loglik[loglik == np.inf] = np.nan
@@ -119,10 +129,11 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
         unknown,
         unknown[:, 0],
         kept,
-        len(loglik),
+        calls,
         np.zeros(len(loglik), bool),
         described["data"],
         example,
+        _particles=particles,
     )
 
 

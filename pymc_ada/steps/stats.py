@@ -17,13 +17,13 @@ from pymc_ada.model.target import Target
 from pymc_ada.tuning.phase import Findings
 from pymc_ada.tuning.tuner import Sampler
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SAMPLERS = ("PMCMC", "MCWM", "DA", "ADA")  # Positions are stored in results.
 UNKNOWN = -1  # For a whole number; any other unknown stat is NaN.
 PROPOSAL, ORIGIN, RESTART = "proposal:", "origin:", "restart:"
 _STEP_PREFIX = re.compile(r"^sampler_\d+__")
 _COUNTS = {"likelihood_calls", "discarded_calls", "faults", "calls_so_far", "training_calls"}
-_COUNTS |= {"route", "case", "ada_format", "ada_sampler", "stage", "restarts", "modes"}
+_COUNTS |= {"route", "case", "ada_format", "ada_sampler", "stage", "restarts", "modes", "particles"}
 _NUMBERS = (
     "accepted acceptance_so_far proposal_loglik compared_loglik surrogate_loglik seconds "
     "seconds_so_far data_fingerprint surrogate_error restart_log_posterior"
@@ -110,6 +110,7 @@ class ChainStats:
             "stage": int(findings.status.stage),
             "surrogate_error": findings.status.error,
             "restarts": len(findings.restarts),
+            "particles": self._evaluator.particles,
             "modes": len(findings.modes),
             **self._restart_at(findings, tuning),
             **dict(zip(self._points, proposal.point.tolist() + transition.origin.tolist())),

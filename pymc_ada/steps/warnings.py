@@ -126,6 +126,14 @@ class Warnings:
                 "ada.DA(), which is exact.",
                 WarningType.CONVERGENCE,
             )
+        if sd := problems.noise_at_most_particles:
+            self._warn(
+                "noise",
+                f"no number of particles up to {self._chain.evaluator.particles:,}, the most that "
+                "tuning tries for this series, is enough: the log-likelihood still has sd "
+                f"{sd:.1f}, and about 1 is best. Look for observations that the model cannot "
+                "explain with ada.filter_diagnostics, or pass a larger particles=.",
+            )
         if problems.irreproducibility:
             self._warn(
                 "random",

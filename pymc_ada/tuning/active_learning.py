@@ -62,7 +62,7 @@ class ActiveLearning:
         self._partition, self._number = region
         self._dim = len(mode.mean)
         self._model, self._is_ours = new_model(delayed, regularise=True)
-        self.whitening = Whitening.of(mode.mean, mode.covariance)
+        self.whitening = mode.whitening
         self.draws = self.whitening.normal_draws(options.LAPLACE_DRAWS * (self._dim + 1), rng)
         self._data: TrainingSet | None = None
         self._errors: list[float] = []
@@ -200,7 +200,7 @@ class ActiveLearning:
         log_priors, logliks = yield from self._objective.logliks(points)
         predicted = self._posterior(data).without_envelope(options.REGION_GROWTH).at_each(points)
         excess = log_priors + logliks - predicted[:, 0] - 2 * self._noise_sd
-        depths = self._mode.log_posterior + self._dim / 2 - log_priors - logliks
+        depths = self._mode.peak - log_priors - logliks
         is_missed = (depths < options.TAIL_DEPTH) & (excess > options.FALSE_MASS)
         if len(data.infeasible):  # Its classifier can put a second wall opposite a true one.
             is_missed |= depths + 2 * self._noise_sd < options.BULK_DEPTH

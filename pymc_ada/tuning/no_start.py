@@ -5,7 +5,11 @@ import numpy as np
 from pymc_ada.mcmc.chain import Chain
 
 
-def no_start(chain: Chain, centre: np.ndarray) -> ValueError:
+class NoFiniteStartError(ValueError):
+    pass
+
+
+def no_start(chain: Chain, centre: np.ndarray) -> NoFiniteStartError:
     evaluator = chain.evaluator
     furthest, fault = evaluator.furthest_failure, evaluator.first_fault
     text = "No start with a finite posterior density was found."
@@ -19,4 +23,4 @@ def no_start(chain: Chain, centre: np.ndarray) -> ValueError:
     text += " Check the model and the data, or pass initvals= to pm.sample."
     if evaluator.noisy and furthest and not furthest.estimate.is_fault:
         text += f" The estimate can also be zero by chance. {evaluator.noise_remedy}"
-    return ValueError(text)
+    return NoFiniteStartError(text)

@@ -11,19 +11,22 @@ MOST_FAILED_BATCHES = 30  # Of ever wider prior draws, before there is said to b
 START_TEMPERATURE = 1.5  # Of the prior, for starts: data often lie in its tail.
 FEWEST_RESTARTS, MOST_RESTARTS = 3, 30  # 30 miss a basin with a seventh of the starts once in 100.
 CONFIRMATIONS = 6  # Ascents that end in the best mode. No number confirms an undetermined one.
+AGREEING_ASCENTS = 2  # These suffice if the way to their mode is concave from other starts.
+FEW_CALLS = 50  # For each parameter. Cheap ascents go on to so many: they tell more than probes.
+SCALE_GUESSES = 2  # Of the parameters that matter most at a start, one is a regression's scale.
+SCANNED_POINTS = 12  # Along the one direction that a mode leaves to the prior.
 DISTANCE_TURN = 4  # Every so many starts is the one that the known modes explain least.
 SCALE_JITTER = 0.7  # Of a restart's log scales. Basins depend on them, so restarts vary them.
-PROBED_CANDIDATES = 12  # For valleys. Their probes cost less than one ascent.
+PROBED_CANDIDATES = 12  # Their probes cost less than one ascent.
 UNDETERMINED = 0.5  # A posterior sd above this share of the prior's owes little to the data.
-VALLEY_SHARE = 0.05  # Of the way still to go. Far below a mode, smaller dips mean nothing.
+DIP_SHARE = 0.05  # Of the way still to go. Far below a mode, smaller dips mean nothing.
 MOST_SEARCH_CALLS = 350  # For each of up to 6 parameters. The fewest restarts may exceed it.
 SEARCH_SHARE = 0.4  # Of a budget: the same, since the surrogate needs the rest.
 LOCAL_WIDTH, COLD_WIDTH = 0.1, 0.3  # Of CMA-ES at a given and at a random start, in prior sds.
 HOPELESS = 25.0  # A mode so far below the best in log posterior holds no mass, however wide.
 LEAST_MODE_MASS = 1e-3  # Of the heaviest; Laplace's approximation can be off tenfold.
 MOST_MODES = 8  # Each costs a surrogate.
-VALLEY_PROBES = (0.25, 0.5, 0.75)  # Along the line from a start to a mode.
-MERGE_PROBES = (0.21, 0.5, 0.86)  # Between two modes. Uneven, or periodic ones would hide valleys.
+LINE_PROBES = (0.21, 0.5, 0.82)  # On the way to a mode. Even ones would miss periodic valleys.
 ATTRACTION = (25.0, 8.0)  # The squared radius within which an ascent is taken to end in a mode.
 SETTLING_TRIES, SETTLING_SHRINKAGE = 20, 0.7  # For a chain's start: down to a thousandth of an sd.
 
@@ -65,7 +68,7 @@ BULK_DEPTH = 5.0  # A probe above it is no tail: the draws have yet to spread. A
 MISSED_TAIL_ERROR = 1.0  # Stands for the error of a surrogate that missed one: it is a poor one.
 GOOD_ROUNDS = 2  # One batch can be lucky.
 DA_ERROR = 0.15  # Stage two then accepts 92%, and more training would not repay its calls.
-ERROR_PER_NOISE = 0.3  # An error of this share of the noise adds under a tenth to its variance.
+ERROR_PER_NOISE = 0.4  # An error of this share of the noise adds a sixth to its variance.
 ADA_ERROR, NOISY_ADA_ERROR = 0.1, 0.12  # Halving it under noise takes four times the calls.
 POOR_ERROR = 0.6  # Above it, stage two rejects over a third, and each chain trains on.
 SLOW_ROUNDS, SLOW_GAIN = 4, 0.8  # Twice the points that gain less show jitter, or a wrong model.
@@ -98,6 +101,26 @@ LARGEST_USEFUL_NOISE = 2.5  # Above this sd, aiming at the acceptance that is le
 NOISE_INTERVALS = ((200, 10), (1200, 30), (float("inf"), 100))
 RECORDED_NOISE_PAIRS = 200  # The latest in a stored run; the meter keeps fewer still.
 REPEAT_TOLERANCE = 1e-3  # Two calls at one point that differ by less harm no posterior.
+
+# The number of particles
+# Whole blocks of a kernel, each count at most half again the one before.
+PARTICLE_COUNTS = (128, *(128 * size * 2**k for k in range(9) for size in (2, 3)), 131_072)
+MOST_PARTICLE_STEPS = 2e8  # In a call, which then takes several seconds.
+UNGUIDED_SEARCH_PARTICLES = 1024  # With fewer, a filter of counts is often lost far from the mode.
+GUIDED_SEARCH_PARTICLES, LONG_SERIES = (256, 128), 5000  # For fewer steps than that, and for more.
+DRAW_OVERHEAD = 15_000  # The rest of a draw takes as long as so many particle-steps.
+STEP_OVERHEAD = 32  # A step takes as long as with so many more particles.
+NOISE_POINTS = 16  # Each is evaluated twice, which measures a variance to within a third.
+TYPICAL_DEPTH = 12.0  # Plus d. A point further below the best of them is not of the posterior.
+USUAL_NOISE_POWER, NOISE_POWERS = 1.5, (1.0, 3.0)  # Of the count, by which the variance falls.
+NOISE_POWER_SD = 0.5  # Of that power between models, against which a noisy measurement weighs.
+POWER_LAW_RANGE = 0.7  # A count that is twice as far off says a third as much.
+LOST_FILTER_VARIANCE = 4.0  # No chain mixes beyond it. One estimate of zero in a trial counts so.
+NO_ESTIMATE_VARIANCE = 1e4  # For a trial with no estimate above zero: worse than any that has one.
+PARTICLE_TRIALS, PARTICLE_LEAP = 6, 4  # A power law holds no further. These reach every count.
+WORTH_A_TRIAL = 1.1  # A smaller predicted saving is within the error of the measurement.
+NOISY_SEARCH = 0.7  # Above this sd, the search's estimates are too low to mix with better ones.
+LARGEST_TUNED_NOISE = 1.6  # An sd that is left above it shows that no count was enough.
 
 # The random walk
 OPTIMAL_SCALE = 2.38  # Over sqrt(d), the best step for a normal target (Roberts and Rosenthal).

@@ -36,6 +36,7 @@ class Problems:
     is_start_unexplored: bool = False  # The chain's own, for want of calls.
     shortage: str = ""  # Why no surrogate could be fitted.
     failed_check: str = ""  # Why ADA no longer decides without calls.
+    noise_at_most_particles: float = 0.0  # Its sd, if no number that tuning tries was enough.
     irreproducibility: float = 0.0  # Between two calls at one point, if it has no `rng`.
 
 

@@ -22,6 +22,8 @@ class RecordedStart(Phase):
         findings.fit = trained.fit
         findings.mode = Mode(whitening.centre, whitening.covariance, math.nan, 0.0)
         if not findings.is_resumed:
+            if chain.evaluator.particles and trained.run._particles:
+                chain.evaluator.particles = trained.run._particles
             _start(
                 chain, trained.run, findings.chain_index, findings.start_given, trained.hides_data
             )

@@ -91,7 +91,13 @@ def _findings_from(
     """What tuning would have learnt, from data alone. Without a mode, it has to search again."""
     findings = Findings(start_given, is_resumed=True)
     latest: dict[bytes, float] = {}
-    for (_, _, slot), point, value in evaluations:
+    if chain.evaluator.particles:
+        chain.evaluator.particles = (
+            max(int(draws[-1].stats.get("particles", 0)), 0) or chain.evaluator.particles
+        )
+    for (_, _, slot), point, value, particles in evaluations:
+        if 0 < particles < chain.evaluator.particles:  # Of the search, and too noisy to learn from.
+            continue
         findings.evaluations.add(point, chain.prior(point), value if value < math.inf else math.nan)
         # An estimate of a proposal that the chain then stayed at was accepted, so is too high.
         if chain.evaluator.noisy and slot != PROPOSAL_SLOT:

@@ -116,7 +116,8 @@ def _delayed_move(
     if fits and is_feasible and findings.status.error < options.LARGEST_STAND_IN_ERROR:
         offsets = [learner.offset for learner in findings.learners]
         stand_in = StandIn(_partition(findings), [other.posterior for other in fits], offsets)
-        return SurrogateDecision(move, stand_in, options.CHECKED_SHARE)
+        decision = SurrogateDecision(move, stand_in, options.CHECKED_SHARE)
+        return Refreshing(decision, options.ADA_PATIENCE)
     # The selector has seen one mode, and would guess wrongly between two.
     return (
         Mixture(walk, stage_one, beta_mh)

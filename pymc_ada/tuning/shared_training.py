@@ -13,10 +13,9 @@ from pymc_ada.evaluation.sharing import key_of
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Route
-from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import options
 from pymc_ada.tuning.fitting import DelayedOptions
-from pymc_ada.tuning.no_start import no_start
+from pymc_ada.tuning.no_start import NoFiniteStartError, no_start
 from pymc_ada.tuning.phase import Findings, Phase, Stop
 from pymc_ada.tuning.search.multistart import NoStartError
 from pymc_ada.tuning.search.objective import Objective
@@ -59,14 +58,26 @@ class SharedTraining(Phase):
             rng = generator(self._key, 0, Stream.SEARCH)
             with chain.prior.first_context():
                 training = Training(
-                    self._objective(Evaluations()), self._start, is_local, delayed, rng
+                    self._objective(Evaluations()),
+                    self._start,
+                    is_local,
+                    delayed,
+                    rng,
+                    None,
+                    chain.evaluator.particle_work,
                 )
             progress = shared.memory[self._key] = _Progress(training)
         self._progress: _Progress = progress
 
     def _objective(self, evaluations: Evaluations) -> Objective:
         chain = self._chain
-        return Objective(chain.prior, chain.evaluator.noisy, evaluations, self._budget)
+        objective = Objective(chain.prior, chain.evaluator.noisy, evaluations, self._budget)
+        objective.particles = chain.evaluator.particles
+        return objective
+
+    def _evaluate_alone(self, points: np.ndarray, _batch: int, particles: int) -> list[float]:
+        self._chain.evaluator.particles = particles
+        return self._chain.evaluate(list(points))
 
     def _run(self, training: Training, evaluate: Callable, until: Callable[[], bool]) -> None:
         try:
@@ -83,8 +94,8 @@ class SharedTraining(Phase):
         self._chain.evaluator.forget_faults()  # Training tries absurd values on purpose.
 
     def _run_shared(self, until: Callable[[], bool]) -> None:
-        def evaluate(points: np.ndarray, batch: int) -> list[float]:
-            return self._chain.evaluator.for_all_chains(list(points), self._key, batch)
+        def evaluate(points: np.ndarray, batch: int, particles: int) -> list[float]:
+            return self._chain.evaluator.for_all_chains(list(points), self._key, batch, particles)
 
         with self._chain.prior.first_context():
             self._run(self._progress.training, evaluate, until)
@@ -94,8 +105,11 @@ class SharedTraining(Phase):
         objective = self._objective(evaluations)
         objective.noise, objective.calls = copy.deepcopy(chain.noise), len(evaluations)
         rng = chain.rng(Stream.SEARCH)
-        training = Training(objective, chain.point, is_local, self._delayed, rng, findings.mode)
-        self._run(training, lambda points, _: chain.evaluate(list(points)), lambda: False)
+        work = None if findings.keeps_point else chain.evaluator.particle_work
+        training = Training(
+            objective, chain.point, is_local, self._delayed, rng, findings.mode, work
+        )
+        self._run(training, self._evaluate_alone, lambda: False)
         return training
 
     def advance(self) -> Transition:
@@ -131,14 +145,15 @@ class SharedTraining(Phase):
             is_covered = any(mode.holds(chain.point) for mode in training.modes)
             self._findings.problems.is_start_unexplored = not is_covered
             return training
+        chain.evaluator.particles = training.particles
         probe = Training(
             self._objective(Evaluations()), chain.point, True, None, chain.rng(Stream.FIT)
         )
         probe.search.modes = list(training.modes)
-        with contextlib.suppress(ValueError):
+        with contextlib.suppress(NoFiniteStartError):
             self._run(
                 probe,
-                lambda points, _: chain.evaluate(list(points)),
+                self._evaluate_alone,
                 lambda: bool(probe.search.restarts),
             )
         if len(probe.search.modes) == len(training.modes):
@@ -158,6 +173,8 @@ class SharedTraining(Phase):
         findings.evaluations = copy.copy(objective.evaluations)
         findings.learners, findings.fits = training.learners, training.fits
         findings.fit = training.fits[0] if training.fits else None
+        chain.evaluator.particles = training.particles
+        problems.noise_at_most_particles = training.noise_at_most_particles
         chain.adopt_noise(objective.noise)
         if not chain.prior.hierarchical:  # Whose density has no highest point.
             top = max(other.log_posterior for other in training.modes)
@@ -185,7 +202,7 @@ class SharedTraining(Phase):
             point, loglik = starts[self._findings.chain_index % len(starts)]
             chain.jump(point, None if chain.evaluator.noisy else loglik)
             return
-        root, rng = Whitening.of(*mode[:2]).root, chain.rng(Stream.LAPLACE)
+        root, rng = mode.whitening.root, chain.rng(Stream.LAPLACE)
         for shrink in options.SETTLING_SHRINKAGE ** np.arange(
             options.SETTLING_TRIES * (self._budget == math.inf)
         ):

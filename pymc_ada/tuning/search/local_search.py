@@ -48,7 +48,7 @@ def _laplace(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def _is_as_predicted(guess: Mode, points: np.ndarray, values: np.ndarray) -> bool:
     """`guess` has the log_posterior of its peak."""
-    errors = values - guess.log_posterior + 0.5 * Whitening.of(*guess[:2]).squared_radii(points)
+    errors = values - guess.log_posterior + 0.5 * guess.whitening.squared_radii(points)
     return bool(np.quantile(np.minimum(abs(errors), 1e9), 0.75) < 1 + guess.noise_sd)
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import options
 from pymc_ada.tuning.search.curvature import curvature_at
+from pymc_ada.tuning.search.line_probes import LineProbes
 from pymc_ada.tuning.search.local_search import local_search
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.prior_spread import PriorSpread
@@ -42,6 +42,10 @@ class Search:
         self.is_cut = False  # Whether a budget, or the end of tuning, left starts untried.
         self._candidates: list[tuple[float, np.ndarray]] = []
         self._ascent: QuasiNewton | None = None
+        self._probes = LineProbes(objective)
+        self._examined: Mode | None = None  # The best mode, when it was last asked about.
+        self._is_believed = False  # Whether agreeing ascents can confirm that one.
+        self._suspect: tuple[float, np.ndarray] | None = None  # A start that failed the probes.
 
     def best_guess(self) -> Mode:
         """For a search that was stopped before any ascent had ended."""
@@ -60,21 +64,18 @@ class Search:
         yield from self._add_candidates()
         most = options.MOST_SEARCH_CALLS * min(len(self._start), 6)
         before, self.is_cut = objective.calls, True
-        while self._candidates:
+        while self._candidates or self._suspect:
             yield from self.ascend(*self._next_candidate(), options.COLD_WIDTH)
             each = (objective.calls - before) / len(self.restarts)
-            # However dear ascents are, one alone is not believed.
+            # However dear ascents are, one alone is believed only if it passes the probes.
             may_end = self._hits(self._best) > 1 or len(self.restarts) >= options.FEWEST_RESTARTS
-            if self._is_confirmed() or (may_end and objective.calls + each > most):
+            is_dear = objective.calls + each > most
+            if (may_end and is_dear) or (yield from self._is_confirmed(is_dear)):
                 break
             if objective.calls + each > options.SEARCH_SHARE * objective.budget:
                 return
             if len(self._candidates) < options.FEWEST_CANDIDATES:
                 yield from self._add_candidates()
-            if len(self.restarts) == options.FEWEST_RESTARTS and (
-                yield from self._looks_unimodal()
-            ):
-                break
         self.is_cut = False
 
     @property
@@ -91,38 +92,48 @@ class Search:
         is_full = len(self.modes) > len(modes) == options.MOST_MODES
         return is_full or (len(modes) > 1 and min(map(self._hits, modes)) <= 1)
 
-    def _is_confirmed(self) -> bool:
+    def _is_confirmed(self, is_dear: bool) -> Batches[bool]:
+        """Whether further ascents are unlikely to find a better mode, or another."""
         best = self._best
-        is_best = self._hits(best) >= options.CONFIRMATIONS and self._is_determined(best)
-        return (is_best and not self.has_more_modes) or len(self.restarts) >= options.MOST_RESTARTS
+        if len(self.restarts) >= options.MOST_RESTARTS:
+            return True
+        hits = self._hits(best)
+        has_tried = self._objective.calls > options.FEW_CALLS * len(self._start)
+        has_tried &= hits >= options.AGREEING_ASCENTS
+        if self.has_more_modes or not (is_dear or has_tried):
+            return False
+        if best is not self._examined:
+            self._examined, self._is_believed = best, (yield from self._is_determined(best))
+            return self._is_believed and (yield from self._looks_unimodal(best))
+        return self._is_believed and hits >= options.CONFIRMATIONS
 
-    def _is_determined(self, mode: Mode) -> bool:
-        """A mixture leaves some direction to the prior where one component explains nothing.
+    def _is_determined(self, mode: Mode) -> Batches[bool]:
+        """A mixture leaves some directions to the prior where one component explains nothing.
 
-        The way to such a false mode is smooth from anywhere, and most ascents take it.
+        The way to such a false mode is smooth from anywhere, and most ascents take it. A single
+        such direction can be scanned for a better fit.
         """
         is_narrow = np.diag(mode.covariance) < (options.UNDETERMINED * self._spread.scales) ** 2
-        return bool((is_narrow | self._spread.is_improper).all())
+        is_open = ~is_narrow & ~self._spread.is_improper
+        if is_open.sum() != 1:
+            return not is_open.any()
+        scan = np.where(is_open, self._spread.draws(options.SCANNED_POINTS, 1.0), mode.mean)
+        _, logliks = yield from self._objective.logliks(np.vstack([mode.mean, scan]))
+        return not (logliks[1:] > logliks[0] + mode.slack).any()
 
-    def _looks_unimodal(self) -> Batches[bool]:
-        """Whether the ascents agree, and no valley lies between other starts and their mode."""
-        mode = self.modes[0]
-        if len(self.modes) > 1 or not self._is_determined(mode):
+    def _looks_unimodal(self, best: Mode) -> Batches[bool]:
+        """Whether the way to it is concave from other starts, and from where ascents stalled."""
+        if len(self.weighty_modes()) > 1:
             return False
-        for value, point in self._candidates[-options.PROBED_CANDIDATES :]:
-            if (yield from self._has_valley(point, value, mode, options.VALLEY_PROBES)):
+        for stall in (mode for mode in self.modes if mode is not best):
+            if not (yield from self._probes.looks_concave(stall.mean, stall.peak, best)):
+                return False
+        for k in range(len(self._candidates))[-options.PROBED_CANDIDATES :]:
+            value, point = self._candidates[k]
+            if not (yield from self._probes.looks_concave(point, value, best)):
+                self._suspect = self._candidates.pop(k)
                 return False
         return True
-
-    def _has_valley(
-        self, point: np.ndarray, value: float, mode: Mode, probes: tuple[float, ...]
-    ) -> Batches[bool]:
-        """Whether the straight way from a point to a mode ever falls clearly."""
-        shares = np.array(probes)[:, None]
-        way = np.append(value, (yield from self._objective(point + shares * (mode.mean - point))))
-        passed = np.minimum(np.maximum.accumulate(way), mode.log_posterior)
-        allowed = mode.slack / 2 + options.VALLEY_SHARE * (mode.log_posterior - passed)
-        return bool((passed - way > allowed).any())
 
     def _add_candidates(self) -> Batches[None]:
         count = options.CANDIDATES[0] + options.CANDIDATES[1] * len(self._start)
@@ -136,12 +147,15 @@ class Search:
 
     def _next_candidate(self) -> tuple[float, np.ndarray]:
         """First the highest. Then at random, and at times the highest for its distance."""
+        if start := self._suspect:
+            self._suspect = None
+            return start
         values = np.array([value for value, _ in self._candidates])
         merits = self._rng.random(len(values)) if self.restarts else values
         if len(self.restarts) % options.DISTANCE_TURN == 1:
             points = np.array([point for _, point in self._candidates])
-            radii = np.min([Whitening.of(*m[:2]).squared_radii(points) for m in self.modes], axis=0)
-            merits = (values - max(mode.log_posterior for mode in self.modes)) / (1 + radii)
+            radii = np.min([mode.whitening.squared_radii(points) for mode in self.modes], axis=0)
+            merits = (values - self._best.log_posterior) / (1 + radii)
         return self._candidates.pop(int(np.argmax(merits)))
 
     def ascend(self, value: float, point: np.ndarray, width: float) -> Batches[Mode]:
@@ -155,8 +169,18 @@ class Search:
             mode = yield from self._smooth_ascent(value, point)
         if not any(mode is other for other in self.modes):
             mode = yield from self._merged(mode)
-        self.restarts.append(Restart(mode.mean, mode.log_posterior + len(point) / 2))
+        self.restarts.append(Restart(mode.mean, mode.peak))
         return mode
+
+    def refine(self) -> Batches[None]:
+        """Ascend again from each mode that may matter, now that the estimates are less noisy."""
+        floor = self._best.log_posterior - options.HOPELESS - self._best.noise_sd**2
+        rough = sorted(self.modes, key=lambda mode: -mode.log_posterior)[: options.MOST_MODES]
+        refined: list[Mode] = []
+        for mode in (mode for mode in rough if mode.log_posterior > floor):
+            found = yield from local_search(self._objective, *mode[:2], refined, self._rng)
+            refined += [] if any(found is other for other in refined) else [found]
+        self.modes = refined
 
     def _smooth_ascent(self, value: float, point: np.ndarray) -> Batches[Mode]:
         objective, scales = self._objective, self._spread.scales
@@ -188,9 +212,7 @@ class Search:
             lower, higher = sorted((mode, other), key=lambda m: m.log_posterior)
             is_comparable = lower.log_posterior > higher.log_posterior - options.HOPELESS
             if is_comparable and not (
-                yield from self._has_valley(
-                    lower.mean, lower.log_posterior, higher, options.MERGE_PROBES
-                )
+                yield from self._probes.has_valley(lower.mean, lower.log_posterior, higher)
             ):
                 self.modes[k] = higher
                 return higher

@@ -27,6 +27,7 @@ class Objective:
         self.prior, self.noisy, self.evaluations, self.budget = prior, noisy, evaluations, budget
         self.prior_cap = math.inf
         self.noise = NoiseMeter()
+        self.particles = 0  # For the coming batch, where tuning chooses their number.
         self.calls = 0
         self.best: tuple[float, np.ndarray] | None = None  # The highest value so far, and where.
 

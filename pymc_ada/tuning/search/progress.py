@@ -22,9 +22,17 @@ class Mode(NamedTuple):
         """Log posteriors closer than this cannot be told apart."""
         return 2.0 + math.sqrt(len(self.mean)) + self.noise_sd
 
+    @property
+    def peak(self) -> float:
+        return self.log_posterior + len(self.mean) / 2
+
+    @property
+    def whitening(self) -> Whitening:
+        return Whitening.of(self.mean, self.covariance)
+
     def holds(self, point: np.ndarray) -> bool:
         dim = len(point)
-        return bool(Whitening.of(self.mean, self.covariance).squared_radii(point) < 16 + 4 * dim)
+        return bool(self.whitening.squared_radii(point) < 16 + 4 * dim)
 
     @property
     def log_mass(self) -> float:
@@ -33,8 +41,8 @@ class Mode(NamedTuple):
 
     def attracts(self, point: np.ndarray, value: float) -> bool:
         """Whether a point is near it, and about as high as that makes it."""
-        radius = float(Whitening.of(self.mean, self.covariance).squared_radii(point))
-        below = self.log_posterior + len(point) / 2 - value
+        radius = float(self.whitening.squared_radii(point))
+        below = self.peak - value
         is_near = radius < options.ATTRACTION[0] + options.ATTRACTION[1] * len(point)
         return is_near and radius / 4 - 2 < below < radius + 2
 

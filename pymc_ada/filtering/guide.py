@@ -1,0 +1,203 @@
+"""A proposal that is derived from the model: the Laplace approximation of a step's normal noise.
+
+Given the coming observation, that noise e has the log-density h(e) - |e|^2 / 2. Newton's method
+finds its mode, and the noise is proposed around it and weighted exactly. Where h is quadratic, one
+step gives the locally optimal proposal.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+from pymc_ada.compiler.derivatives import ZERO, NotDifferentiableError, derivative
+from pymc_ada.compiler.elementwise import log, sqrt
+from pymc_ada.compiler.expressions import Expr, apply, as_expr, in_order, leaf, substituted, where
+
+_MOST_GUIDED = 8  # Draws of a step. The work grows as their cube.
+_NEWTON_STEPS = 3  # From within a few sds, these reach the mode to a tenth of its width.
+_LONGEST_STEP = 2.5  # In sds of the noise. A log-link would have a full step overshoot.
+_LEAST_CURVATURE = 0.5  # The noise alone gives 1. Far less is the valley between two modes.
+_UNSETTLED_STEP = 4.0  # The squared length of a last step, in widths, that shows no mode was found.
+_REMOTE = 4.0  # In sds of the noise. A particle with its mode beyond needs no accurate guide.
+_LARGEST = 1e50  # Beyond it, a product of sds could underflow.
+_LOGISTIC_SCALE = 0.59  # Of the logistic distribution that is closest to a standard normal.
+# The extra width, shared among the draws. On a lattice, weights that fade towards both ends make
+# the integrand periodic, and particles in the tails serve the observations after the next.
+_EXTRA_WIDTH = {True: 0.6, False: 0.1}
+
+
+class Guide(NamedTuple):
+    noise: dict[Expr, Expr]  # What stands for each guided normal draw.
+    log_weight: Expr  # Of that noise: its density under the model, over the proposal's.
+    uniforms: list[Expr]  # The draws behind it.
+    look_ahead: Expr  # About the log of the coming weight; NaN where the guide cannot be trusted.
+    gain: Expr  # The proposal's divergence from the model's own noise; NaN likewise.
+    given: list[Expr]  # What all this depends on, and the move cannot read again: draws, or rows.
+    reached: list[Expr]  # Where Newton's method would go on; NaN if in vain. Empty if it cannot.
+
+
+class _Widened(NamedTuple):
+    values: list[Expr]
+    log_density: Expr
+    uniforms: list[Expr]
+
+
+def _widened(count: int, is_lattice: bool) -> _Widened:
+    """Logistic draws in place of standard normal ones. Their tails keep every weight bounded."""
+    scale = _LOGISTIC_SCALE * (1 + _EXTRA_WIDTH[is_lattice] / count)
+    uniforms = [apply("uniform") for _ in range(count)]
+    logs = [(apply("log_of_unit", u), apply("log_of_unit", 1.0 - u)) for u in uniforms]
+    values = [scale * (low - high) for low, high in logs]
+    return _Widened(values, _total([a + b for a, b in logs]) - count * math.log(scale), uniforms)
+
+
+def _total(terms: Sequence[Expr]) -> Expr:
+    return sum(terms, ZERO)
+
+
+def _dot(a: Sequence[Expr], b: Sequence[Expr]) -> Expr:
+    return _total([x * y for x, y in zip(a, b) if x is not ZERO and y is not ZERO])
+
+
+def _log_normal(values: Sequence[Expr]) -> Expr:
+    return -0.5 * _dot(values, values) - 0.5 * len(values) * math.log(2 * math.pi)
+
+
+def with_heavy_tails(proposal: Sequence[Expr], is_lattice: bool) -> list[Expr]:
+    """A user's proposal, whose last output is its log-weight, with its normal noise widened."""
+    normals = [expr for expr in in_order(proposal) if expr.op == "normal"]
+    if not normals:
+        return list(proposal)
+    wide = _widened(len(normals), is_lattice)
+    *rows, log_weight = substituted(proposal, dict(zip(normals, wide.values)))
+    return [*rows, log_weight + (_log_normal(wide.values) - wide.log_density)]
+
+
+class _Precision:
+    """I - hessian as L D L', with every pivot at least the 1 that a concave h would give it."""
+
+    def __init__(self, hessian: Sequence[Sequence[Expr]]) -> None:
+        self._lower: list[list[Expr]] = []
+        self.pivots: list[Expr] = []
+        self.is_concave = as_expr(1.0)
+        for row in hessian:
+            scaled: list[Expr] = []
+            for entry, above in zip(row, self._lower):
+                scaled.append(ZERO - entry - _dot(scaled, above))
+            self._lower.append([x * (1.0 / pivot) for x, pivot in zip(scaled, self.pivots)])
+            pivot = 1.0 - row[-1] - _dot(scaled, self._lower[-1])
+            self.is_concave &= pivot > _LEAST_CURVATURE
+            self.pivots.append(where(pivot > 1.0, pivot, 1.0))
+
+    def solve_upper(self, right: Sequence[Expr]) -> list[Expr]:
+        solution: list[Expr] = []
+        for k in reversed(range(len(right))):
+            solution.insert(0, right[k] - _dot([row[k] for row in self._lower[k + 1 :]], solution))
+        return solution
+
+    def solve(self, right: Sequence[Expr]) -> list[Expr]:
+        forward: list[Expr] = []
+        for value, row in zip(right, self._lower):
+            forward.append(value - _dot(row, forward))
+        return self.solve_upper([x * (1.0 / pivot) for x, pivot in zip(forward, self.pivots)])
+
+
+def _gradient(h: Expr) -> dict[Expr, Expr]:
+    """With respect to each normal draw in which h varies smoothly."""
+    gradient = {}
+    for draw in (expr for expr in in_order([h]) if expr.op == "normal"):
+        try:
+            if (slope := derivative(h, draw)) is not ZERO:
+                gradient[draw] = slope
+        except NotDifferentiableError:
+            continue
+    return gradient
+
+
+def _without_divisions(outputs: Sequence[Expr], noise: Sequence[Expr]) -> list[Expr]:
+    """Derivatives divide by the same few values many times. Other draws must stay as they are."""
+    new: dict[Expr, Expr] = {draw: draw for draw in noise}
+    for expr in in_order(outputs):
+        if expr not in new and not new.keys().isdisjoint(expr.args):
+            args = [new.get(arg, arg) for arg in expr.args]
+            new[expr] = args[0] * (1.0 / args[1]) if expr.op == "divide" else apply(expr.op, *args)
+    return [new.get(output, output) for output in outputs]
+
+
+def _longest(values: Sequence[Expr]) -> Expr:
+    return reduce(lambda a, b: where(a > b, a, b), map(abs, values))
+
+
+class _Laplace(NamedTuple):
+    mode: list[Expr]
+    precision: _Precision
+    peak: Expr  # The log-density at the mode.
+    is_concave: Expr  # And finite, at every step.
+    is_settled: Expr
+
+
+def _laplace(h: Expr, gradient: dict[Expr, Expr], start: Sequence[Expr]) -> _Laplace:
+    """A quadratic `h` needs no `start`."""
+    noise = list(gradient)
+    hessian = [[derivative(gradient[a], b) for b in noise[: k + 1]] for k, a in enumerate(noise)]
+    entries = [entry for row in hessian for entry in row]
+    is_quadratic = all(derivative(entry, draw) is ZERO for entry in entries for draw in noise)
+    rough = _without_divisions([h, *gradient.values(), *entries], noise)
+    mode = [ZERO] * len(noise) if is_quadratic else list(start)
+    is_concave = is_settled = share = as_expr(1.0)
+    for _ in range(1 if is_quadratic else _NEWTON_STEPS):
+        at = iter(substituted(rough, dict(zip(noise, mode))))
+        peak, slopes = next(at) - 0.5 * _dot(mode, mode), [next(at) - x for x in mode]
+        precision = _Precision([[next(at) for _ in row] for row in hessian])
+        step = precision.solve(slopes)
+        rise = _dot(slopes, step)
+        if not is_quadratic:
+            share = where(_longest(step) > _LONGEST_STEP, _LONGEST_STEP / _longest(step), 1.0)
+            is_remote = (_longest(mode) > _REMOTE) & (_dot(mode, step) > 0.0)
+            is_settled = (rise < _UNSETTLED_STEP) | is_remote
+        peak += share * (1.0 - 0.5 * share) * rise
+        mode = [x + share * change for x, change in zip(mode, step)]
+        is_concave &= precision.is_concave
+    is_concave &= _total([abs(peak), rise, *precision.pivots]) < _LARGEST
+    return _Laplace(mode, precision, peak, is_concave, is_settled)
+
+
+def derived_guide(h: Expr, is_lattice: bool, first_row: int) -> Guide | None:
+    """`h` is the observation's log-density, in terms of the step's draws. None if it has none.
+
+    Newton's method may start from the rows from `first_row` on, so that it can be continued.
+    """
+    gradient = _gradient(h)
+    given = [expr for expr in in_order([h]) if expr.is_draw and expr not in gradient]
+    if not 0 < len(gradient) <= _MOST_GUIDED or not gradient.keys().isdisjoint(in_order(given)):
+        return None
+    # To continue would be to make the other draws again, until they suit the guide.
+    start = [ZERO if given else leaf("row", first_row + k) for k in range(len(gradient))]
+    try:
+        mode, precision, peak, is_concave, is_settled = _laplace(h, gradient, start)
+    except NotDifferentiableError:
+        return None
+    is_trusted, can_continue = is_settled & is_concave, not given and start[0] in in_order(mode)
+    reached = [where(is_concave, x, math.nan) for x in mode] if can_continue else []
+    variances = [1.0 / pivot for pivot in precision.pivots]
+    # One that all particles share stays so, which saves a logarithm and two rows.
+    sds = [where(is_trusted if v.per_particle else v > 0.0, sqrt(v), 1.0) for v in variances]
+    log_volume = log(reduce(lambda a, b: a * b, sds))
+    wide = _widened(len(mode), is_lattice)
+    offsets = precision.solve_upper([sd * z for sd, z in zip(sds, wide.values)])
+    noise = [where(is_trusted, x, 0.0) + offset for x, offset in zip(mode, offsets)]
+    if len(mode) > 1:  # The factor's other entries can be NaN too.
+        noise = [where(is_trusted, x, z) for x, z in zip(noise, wide.values)]
+    log_weight = _log_normal(noise) - wide.log_density + log_volume
+    gain = 0.5 * (_dot(mode, mode) + _total(variances) - len(mode)) - log_volume
+    look_ahead, gain = (where(is_trusted, x, math.nan) for x in (peak + log_volume, gain))
+    return Guide(
+        dict(zip(gradient, noise)),
+        log_weight,
+        wide.uniforms,
+        look_ahead,
+        gain,
+        [*given, *start * can_continue],
+        reached,
+    )

@@ -1,0 +1,101 @@
+"""The number of particles with the least cost for each effective draw.
+
+The cost is counted in particle-steps and not in seconds, so the same seed makes the same choice.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr
+
+from pymc_ada.evaluation.likelihood import ParticleWork
+from pymc_ada.mcmc.noise import NoiseMeter
+from pymc_ada.tuning import options
+from pymc_ada.tuning.search.objective import Batches, Objective
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
+
+
+def inefficiency(variance: float) -> float:
+    """Draws for each effective one, if noise alone causes rejections (Pitt and others, 2012)."""
+    sd = math.sqrt(min(variance, options.LOST_FILTER_VARIANCE))
+    acceptance = ndtr(-_NODES - sd) + np.exp(log_ndtr(_NODES) - _NODES * sd - sd**2 / 2)
+    return float(_WEIGHTS @ (2 / acceptance - 1) / _WEIGHTS.sum())
+
+
+def predicted_variance(measured: Mapping[int, tuple[float, int]], count: float) -> float:
+    """From a variance and its degrees of freedom for each of some counts, by a local power law.
+
+    The power is 1 for independent noise, and up to 3 on a lattice.
+    """
+    variances, degrees = np.array(list(measured.values())).T
+    x = np.log(np.array(list(measured)) / count)
+    y = np.log(np.clip(variances, 1e-12, options.NO_ESTIMATE_VARIANCE))
+    weights = degrees / 2 * np.exp((np.abs(x).min() - np.abs(x)) / options.POWER_LAW_RANGE)
+    x_mean, y_mean = np.average(x, weights=weights), np.average(y, weights=weights)
+    belief = options.NOISE_POWER_SD**-2
+    power = (belief * options.USUAL_NOISE_POWER - weights @ ((x - x_mean) * y)) / (
+        belief + weights @ (x - x_mean) ** 2
+    )
+    return math.exp(y_mean + float(np.clip(power, *options.NOISE_POWERS)) * x_mean)
+
+
+class ParticleChoice:
+    """Measures the noise at points of the posterior for a few counts, and pools all it has seen."""
+
+    def __init__(self, objective: Objective, work: ParticleWork) -> None:
+        self._objective, self._work = objective, work
+        self._pairs: dict[int, np.ndarray] = {}  # Of estimates at one point, by count.
+        most = max(options.MOST_PARTICLE_STEPS / work.steps, options.UNGUIDED_SEARCH_PARTICLES)
+        self.counts = [count for count in options.PARTICLE_COUNTS if count <= most]
+
+    @property
+    def count_for_search(self) -> int:
+        """Far from the posterior, differences dwarf the noise, unless the filter is lost."""
+        if not self._work.is_guided:
+            return options.UNGUIDED_SEARCH_PARTICLES
+        return options.GUIDED_SEARCH_PARTICLES[self._work.steps > options.LONG_SERIES]
+
+    def _variance(self, count: int) -> tuple[float, int]:
+        gaps = np.diff(self._pairs[count])
+        if not len(gaps):
+            return options.NO_ESTIMATE_VARIANCE, options.NOISE_POINTS
+        lost = options.LOST_FILTER_VARIANCE * options.NOISE_POINTS
+        return float(np.where(np.isfinite(gaps), gaps**2 / 2, lost).mean()), len(gaps)
+
+    def noise_sd(self, count: int) -> float:
+        return math.sqrt(predicted_variance({n: self._variance(n) for n in self._pairs}, count))
+
+    def _cost(self, count: int) -> float:
+        steps = (count + options.STEP_OVERHEAD) * self._work.steps + options.DRAW_OVERHEAD
+        variance = self.noise_sd(count) ** 2
+        # A filter that is as good as lost must not look like the cheapest way to get nowhere.
+        excess = max(1.0, variance / options.LOST_FILTER_VARIANCE)
+        return steps * inefficiency(variance) * excess**2
+
+    def _measure(self, points: np.ndarray, count: int) -> Batches[None]:
+        self._objective.particles = count
+        twice = np.repeat(points, 2, axis=0)
+        log_priors, logliks = yield from self._objective.logliks(twice, trains=False)
+        pairs = np.where(np.isnan(logliks), -np.inf, log_priors + logliks).reshape(-1, 2)
+        highest = pairs.max(1)
+        # A rough approximation of the posterior has points that no chain would visit.
+        typical = pairs[highest > highest.max() - options.TYPICAL_DEPTH - points.shape[1]]
+        self._pairs[count] = np.vstack([self._pairs.get(count, pairs[:0]), typical])
+
+    def run(self, points: np.ndarray) -> Batches[None]:
+        """From the objective's present count. Leaves it with the best, and its noise."""
+        count, leap = self._objective.particles, options.PARTICLE_LEAP
+        for _ in range(options.PARTICLE_TRIALS):
+            yield from self._measure(points, count)
+            best = min(self._pairs, key=self._cost)
+            near = [n for n in self.counts if best / leap <= n <= best * leap]
+            count = min([best, *near], key=self._cost)
+            if self._cost(best) < options.WORTH_A_TRIAL * self._cost(count):
+                break
+        if self.noise_sd(best) > options.LARGEST_TUNED_NOISE:
+            best = max(self._pairs)
+        self._objective.particles, self._objective.noise = best, NoiseMeter()
+        for pair in self._pairs[best]:
+            self._objective.noise.add(*pair)
