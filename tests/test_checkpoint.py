@@ -55,7 +55,7 @@ def test_a_killed_run_resumes_to_the_same_draws(tmp_path, cores, signal, moments
 @pytest.mark.parametrize("step", [ada.PMCMC, ada.MCWM, ada.DA, ada.ADA])
 def test_an_exception_loses_nothing_and_more_draws_extend_the_run(step, path):
     def failing(x):
-        if counted.calls == needed // 2:
+        if counted.calls == 2 * needed // 3:
             raise RuntimeError("the solver broke")
         return normal_loglik(x)
 

@@ -1,3 +1,5 @@
+import functools
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
@@ -117,8 +119,9 @@ def test_the_audit_passes_healthy_runs(seeds):
 @pytest.mark.parametrize("particles", [5, 5000])
 def test_the_suggested_particle_count(particles):
     y = Gaussian(60).simulate()
-    advice = ada.suggest_particles({}, model=gaussian_model(y, particles=particles), random_seed=0)
-    assert 0.7 < estimates(gaussian_model(y, particles=advice.particles)).std() < 1.4
+    model_with = functools.partial(gaussian_model, y, filter="bootstrap")
+    advice = ada.suggest_particles({}, model=model_with(particles=particles), random_seed=0)
+    assert 0.7 < estimates(model_with(particles=advice.particles)).std() < 1.4
     assert (advice.sd > 1) == (particles == 5) and f"{advice.particles:,} particles" in str(advice)
 
 

@@ -60,5 +60,5 @@ class History(NamedTuple):
     """What to record at each time; an array of length zero is left out."""
 
     summary: np.ndarray  # (T, 2 + state rows): log-likelihood, ESS, then the means.
-    clouds: np.ndarray  # (T, rows, particles)
+    clouds: np.ndarray  # (T, state rows + simulated columns, particles)
     ancestors: np.ndarray  # (T, particles)

@@ -99,7 +99,8 @@ class ParticleFilter:
     ) -> tuple[Estimate, np.ndarray, np.ndarray]:
         """One particle's ancestry: its states (T, rows) and observations drawn along it (T, k)."""
         program, length, count = self._simulator, len(series.data), settings.particles
-        clouds = np.full((length, program.simulated_rows.stop + 1, count), np.nan)
+        states, simulated = program.layout.state_rows, program.simulated_rows
+        clouds = np.full((length, states + simulated.stop - simulated.start, count), np.nan)
         ancestors = np.tile(np.arange(count, dtype=np.uint32), (length, 1))
         history = _NOTHING._replace(clouds=clouds, ancestors=ancestors)
         estimate, _, weights = _run(program, theta, series, settings, rng, history)
@@ -109,7 +110,7 @@ class ParticleFilter:
             for row in range(length - 1, 0, -1):
                 lineage[row - 1] = ancestors[row, lineage[row]]
         path = clouds[np.arange(length), :, lineage]
-        return estimate, path[:, : program.layout.state_rows], path[:, program.simulated_rows]
+        return estimate, path[:, :states], path[:, states:]
 
 
 def new_workspace(

@@ -115,7 +115,13 @@ def _weigh(stages: Stages, layout: Layout, work: Workspace, cloud: Any) -> tuple
 
 @jit_or_python
 def _record(
-    history: History, cloud: Any, work: Workspace, row: int, total: float, loglik: float
+    history: History,
+    cloud: Any,
+    layout: Layout,
+    work: Workspace,
+    row: int,
+    total: float,
+    loglik: float,
 ) -> None:
     n, weights = work.size, work.weights
     if len(history.summary):
@@ -124,8 +130,9 @@ def _record(
         for k in range(len(summary) - 2):
             summary[2 + k] = weighted_mean(cloud[k], weights, total, n)
     if len(history.clouds):
-        for k in range(len(cloud)):
-            copy(cloud[k], history.clouds[row, k], 0, n)
+        skipped = layout.moved_rows - layout.state_rows
+        for k in range(history.clouds.shape[1]):
+            copy(cloud[k + skipped * (k >= layout.state_rows)], history.clouds[row, k], 0, n)
 
 
 @cached_kernel
@@ -204,5 +211,5 @@ def run_filter(
         if stages.simulation != 0:
             run_stage(stages.simulation, cloud, work)
         if records:
-            _record(history, cloud, work, row, total, settled + gathered - before)
+            _record(history, cloud, layout, work, row, total, settled + gathered - before)
     return settled + gathered, len(series.substeps) - 1, NO_FAULT

@@ -82,7 +82,7 @@ class TrainingSet(NamedTuple):
         shallower = options.DEPTH_SCALE * np.log1p(self.depths / options.DEPTH_SCALE)
         values, extra = self.logliks + self.depths - shallower, (options.DEPTH_SD * shallower) ** 2
         adapters.fit(model, self.points, values, extra)
-        if self.noise_sd > options.NEGLIGIBLE_NOISE and isinstance(model, GaussianProcess):
+        if self.noise_sd > 0 and isinstance(model, GaussianProcess):
             # The log of an unbiased estimate is too low by half its variance, and a chain
             # sticks where that is large unless it is proposed there often enough.
             variance = self._noise_variance(values - model.predict(self.points))
@@ -97,7 +97,8 @@ class TrainingSet(NamedTuple):
         """At each point, by a log-linear fit to the squared residuals."""
         whitening, plausible = Whitening.around(self.points), self.depths == 0
         z = (self.points - whitening.centre) @ whitening.whitener.T
-        squares = np.clip(residuals**2, 1e-6, options.LARGEST_RESIDUAL**2 * self.noise_sd**2)
+        largest = options.LARGEST_RESIDUAL * max(self.noise_sd, options.TAIL_NOISE)
+        squares = np.clip(residuals**2, 1e-6, largest**2)
         model = GammaRegressor(alpha=options.NOISE_MODEL_PENALTY / plausible.sum()).fit(
             z[plausible], squares[plausible]
         )
