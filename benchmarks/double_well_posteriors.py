@@ -23,13 +23,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("series", choices=SERIES)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--draws", type=int, default=1000, help="for each of two chains")
     parser.add_argument("--quadrature", action="store_true", help="in place of the filter")
     parser.add_argument("--output", type=Path, default=Path("output"))
     args = parser.parse_args()
     file, setting, reference, start = SERIES[args.series]
     z, began = problems.column(file, "z"), time.perf_counter()
     model = (quadrature_model if args.quadrature else well.filter_model)(z, setting)
-    result = sample(model, ada.DA(model=model), args.seed, initvals=start, chains=2, cores=2)
+    options = {"initvals": start, "draws": args.draws, "chains": 2, "cores": 2}
+    result = sample(model, ada.DA(model=model), args.seed, **options)
     minutes = (time.perf_counter() - began) / 60
     args.output.mkdir(exist_ok=True)
     result.to_netcdf(args.output / f"{args.series}_{args.seed}.nc")

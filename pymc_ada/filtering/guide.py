@@ -24,7 +24,7 @@ _LARGEST = 1e50  # Beyond it, a product of sds could underflow.
 _LOGISTIC_SCALE = 0.59  # Of the logistic distribution that is closest to a standard normal.
 # The extra width, shared among the draws. On a lattice, weights that fade towards both ends make
 # the integrand periodic, and particles in the tails serve the observations after the next.
-_EXTRA_WIDTH = {True: 0.6, False: 0.1}
+_EXTRA_WIDTH = {True: 0.5, False: 0.1}
 
 
 class Guide(NamedTuple):

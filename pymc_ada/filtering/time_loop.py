@@ -11,6 +11,7 @@ from pymc_ada.filtering.arrays import History, Layout, Series, Stages, Workspace
 from pymc_ada.filtering.auxiliary import (
     NOT_OPTIMAL,
     UNTESTED,
+    flatten,
     look_ahead_weights,
     try_proposal,
 )
@@ -168,6 +169,8 @@ def run_filter(
             guided = aux = prepare(stages, layout, work, cloud)
         if prepared and not layout.is_derived:
             aux, kind = try_proposal(stages, layout, series, work, cloud, row, kind)
+        if aux and layout.is_widened:
+            flatten(look_ahead, cloud[-1], n)
         if aux:
             total, gathered = look_ahead_weights(look_ahead, cloud[-1], work, total, gathered)
             weighted = True
