@@ -155,6 +155,24 @@ NONLINEAR = {
         [0.2, 9.0, -0.4, 1.1, -6.0, 0.3],
         2,
     ),
+    "a fold": (
+        lambda x: pm.Normal.dist(abs(x), 0.1),
+        lambda y, x: stats.norm.logpdf(y, abs(x), 0.1),
+        [1.2, 0.1, 0.9, 1.4, 0.3, 0.5],
+        2,
+    ),
+    "a fold inside a density": (
+        lambda x: pm.CustomDist.dist(x, logp=lambda y, x: -12.5 * (y - abs(x)) ** 2),
+        lambda y, x: -12.5 * (y - abs(x)) ** 2,
+        [1.2, 0.4, 0.9],
+        0.2,
+    ),
+    "a floor": (
+        lambda x: pm.Poisson.dist(30 * pt.maximum(x, 0) + 0.5),
+        lambda y, x: stats.poisson.logpmf(y, 30 * np.maximum(x, 0) + 0.5),
+        [31, 0, 1, 0, 45, 2],
+        2,
+    ),
     "a bound": (
         lambda x: x + pm.Exponential.dist(2),
         lambda y, x: np.log(np.where(x <= y, 2 * np.exp(2 * (x - y)), 0) / (1 + (x == y))),
@@ -187,6 +205,29 @@ def test_a_guide_that_depends_on_another_draw():
         loadings = np.hstack([np.tri(6) * sds[regimes], 0.7 * np.eye(6)])
         total += np.array([0.7, 0.3])[regimes].prod() * np.exp(normal_loglik(loadings, y))
     assert_unbiased(estimates(model, count=2000), np.log(total), precision=0.003)
+
+
+def test_a_guide_that_declines_does_not_select_among_other_draws():
+    model = series_model(
+        lambda x: pm.Normal.dist(x**2, 0.5), [3.0], particles=128,
+        transition=lambda x: pm.Normal.dist(x, 0.1 + 1.9 * pm.Bernoulli.dist(0.1)),
+    )  # fmt: skip
+    grid = np.linspace(-4, 4, 2001)
+    prior = 0.9 * stats.norm.pdf(grid, 0, 0.1) + 0.1 * stats.norm.pdf(grid, 0, 2)
+    exact = np.log(np.trapezoid(prior * stats.norm.pdf(3, grid**2, 0.5), grid))
+    assert_unbiased(estimates(model, count=6000), exact, precision=0.015)
+
+
+def test_a_reflected_state_gets_no_guide(caplog):
+    caplog.set_level(logging.INFO, "pymc.ada")
+    gaussian_model(Y, transition=lambda x: abs(pm.Normal.dist(0.5 * x, 1)))
+    assert "no guide" in caplog.text
+
+
+def test_an_outlier_shows_in_the_particles_ess():
+    model = gaussian_model(Y + 12 * (np.arange(12) == 6), particles=1000)
+    ess = ada.filter_diagnostics({}, model=model, random_seed=0)["ess"].values
+    assert ess.argmin() in (6, 7) and ess.min() < 0.3 * np.median(ess)
 
 
 @pytest.mark.parametrize(

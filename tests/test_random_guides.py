@@ -27,6 +27,8 @@ LINKS = [
     lambda m, x: x + 0.1 * x**3,
     lambda m, x: 2 * m.sin(x),
     lambda m, x: m.sqrt(1 + x**2) + 0.5 * x,
+    lambda m, x: m.sqrt(0.01 + x**2),
+    lambda m, x: abs(x - 0.31),
 ]
 # Each for PyMC and for SciPy, given the link's value.
 FAMILIES = [

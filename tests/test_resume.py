@@ -23,7 +23,6 @@ from support import (
 
 import pymc_ada as ada
 from pymc_ada.filtering import particle_filter
-from pymc_ada.likelihoods.state_space_rv import FilterTerm
 from pymc_ada.steps import checkpoint_match
 from pymc_ada.surrogates import whitening
 from pymc_ada.tuning import options
@@ -218,7 +217,7 @@ def other_release(monkeypatch):
     def alter():
         now, streams = checkpoint_match.environment(), particle_filter.new_streams
         monkeypatch.setattr(checkpoint_match, "environment", lambda: now | {"release": "later"})
-        monkeypatch.setattr(FilterTerm, "stream", 99)
+        monkeypatch.setattr(particle_filter.ParticleFilter, "stream", 99)
         monkeypatch.setattr(
             particle_filter, "new_streams", lambda rng, steps: streams(rng.spawn(1)[0], steps)
         )

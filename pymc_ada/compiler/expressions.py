@@ -74,8 +74,8 @@ OPERATIONS = {
     "gammaln": _library_call("math.lgamma", scipy.special.gammaln),
     "erf": _library_call("math.erf", scipy.special.erf),
     "erfc": _library_call("math.erfc", scipy.special.erfc),
-    # These two take a uniform draw, which is neither 0 nor 1.
-    "log_of_unit": Operation("log_of_normal({}, 0.0)", np.log, Cost.POLYNOMIAL),
+    # These two check nothing: their arguments come from a uniform draw, which is neither 0 nor 1.
+    "log_of_positive": Operation("log_of_normal({}, 0.0)", np.log, Cost.POLYNOMIAL),
     "normal_quantile": Operation("normal_quantile({}, {})", None, Cost.POLYNOMIAL),
     "normal": Operation("fill_normal(streams, scratch, {slot})", None, Cost.FILL, True),
     "uniform": Operation("fill_uniform(streams, scratch, {slot})", None, Cost.FILL, True),

@@ -42,7 +42,7 @@ def lattice_steps(count: int) -> np.ndarray:
 
 
 def normal_quantile(u: Expr) -> Expr:
-    root = apply("sqrt", 3.0 - apply("log_of_unit", 4.0 * u * (1.0 - u)))
+    root = apply("sqrt", 3.0 - apply("log_of_positive", 4.0 * u * (1.0 - u)))
     return apply("normal_quantile", u, root)
 
 

@@ -30,6 +30,7 @@ class Layout(NamedTuple):
     accumulator_rows: np.ndarray
     ordered_rows: np.ndarray  # Those by which particles are sorted; none without a lattice.
     newton_rows: int = 0  # The first prepared ones, from which a derived guide seeks its mode.
+    keeps_draws: bool = False  # Whether the preparation makes draws, which must then be used.
     is_derived: bool = False  # Whether the proposal is. Its look-ahead and gain are prepared last.
     is_widened: bool = False  # Whether a proposal reaches further than the model would.
 

@@ -11,12 +11,12 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compiler.codegen import STAGE_SIGNATURE, stage_source
-from pymc_ada.compiler.expressions import Expr, UnsupportedError, apply, leaf, where
+from pymc_ada.compiler.expressions import Expr, UnsupportedError, apply, in_order, leaf, where
 from pymc_ada.compiler.fast_math import accelerated, continuously_random, needing_exactness
 from pymc_ada.compiler.kernel_cache import compile_source
 from pymc_ada.compiler.translate import Translator, leaves
 from pymc_ada.filtering.arrays import Layout, Stages
-from pymc_ada.filtering.model_graphs import ModelGraphs, size_of, spans
+from pymc_ada.filtering.model_graphs import ModelGraphs, has_kinks, size_of, spans
 from pymc_ada.filtering.planning import Moves, Plan, plans
 
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
@@ -74,7 +74,7 @@ class CompiledStages:
 
         moves = move(graphs.initial), move(graphs.transition), move(graphs.proposal or [])
         model = Moves(*moves, translate([graphs.observation])[0])
-        for plan in plans(model, layout, logged, is_auto):
+        for plan in plans(model, layout, logged, is_auto, is_auto and not has_kinks(graphs)):
             self.layout, self.simulated_rows = plan_rows(graphs, len(logged), len(plan.prepared))
             try:
                 self._sources = self._write(plan)
@@ -85,6 +85,7 @@ class CompiledStages:
         self.layout = self.layout._replace(
             ordered_rows=np.array(plan.ordered_rows, np.int64),
             newton_rows=plan.newton_rows,
+            keeps_draws=plan.keeps_draws,
             is_derived=plan.is_derived,
             is_widened=plan.is_widened,
         )
@@ -95,6 +96,11 @@ class CompiledStages:
         except UnsupportedError:
             pass  # The likelihood does not need it.
         self.can_simulate = "simulation" in self._sources
+        # Gamma and Poisson draws have changed their random numbers since the first release.
+        draws = {
+            expr.op for expr in in_order([*model.initial, *model.transition, model.observation])
+        }
+        self.stream = 1 if draws.isdisjoint(("log_gamma", "poisson")) else 3
         self.has_trials = "trial" in self._sources
         self._addresses: dict[bool, Stages] = {}
         self.tables = np.array(translator.tables)

@@ -6,21 +6,25 @@ step gives the locally optimal proposal.
 """
 
 import math
+import operator
 from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
 from pymc_ada.compiler.derivatives import ZERO, NotDifferentiableError, derivative
-from pymc_ada.compiler.elementwise import log, sqrt
+from pymc_ada.compiler.elementwise import exp, log, sqrt
 from pymc_ada.compiler.expressions import Expr, apply, as_expr, in_order, leaf, substituted, where
 
 _MOST_GUIDED = 8  # Draws of a step. The work grows as their cube.
+_MOST_WIDENED = 4  # Draws of a user's proposal. Each adds a fiftieth to the weights' variance.
+_DEFENSIVE_SHARE = 1 / 16  # Of the particles. They ignore the guide, and find what it misses.
 _NEWTON_STEPS = 3  # From within a few sds, these reach the mode to a tenth of its width.
 _LONGEST_STEP = 2.5  # In sds of the noise. A log-link would have a full step overshoot.
 _LEAST_CURVATURE = 0.5  # The noise alone gives 1. Far less is the valley between two modes.
 _UNSETTLED_STEP = 4.0  # The squared length of a last step, in widths, that shows no mode was found.
 _REMOTE = 4.0  # In sds of the noise. A particle with its mode beyond needs no accurate guide.
-_LARGEST = 1e50  # Beyond it, a product of sds could underflow.
+_NEARLY_ONE = 1 - 2.0**-53  # Rescaling a uniform draw can round it to 0 or 1.
+_LARGEST = 1e30  # Beyond it, a product of pivots could overflow.
 _LOGISTIC_SCALE = 0.59  # Of the logistic distribution that is closest to a standard normal.
 # The extra width, shared among the draws. On a lattice, weights that fade towards both ends make
 # the integrand periodic, and particles in the tails serve the observations after the next.
@@ -37,19 +41,27 @@ class Guide(NamedTuple):
     reached: list[Expr]  # Where Newton's method would go on; NaN if in vain. Empty if it cannot.
 
 
-class _Widened(NamedTuple):
-    values: list[Expr]
-    log_density: Expr
-    uniforms: list[Expr]
+class _Logistic(NamedTuple):
+    """Wider draws in place of standard normal ones, with heavier tails."""
+
+    scale: float
+
+    @classmethod
+    def for_draws(cls, count: int, is_lattice: bool) -> "_Logistic":
+        return cls(_LOGISTIC_SCALE * (1 + _EXTRA_WIDTH[is_lattice] / count))
+
+    def quantiles(self, uniforms: Sequence[Expr]) -> tuple[list[Expr], Expr]:
+        """And their joint density."""
+        values = [self.scale * apply("log_of_positive", u / (1.0 - u)) for u in uniforms]
+        return values, _product([u * (1.0 - u) * (1 / self.scale) for u in uniforms])
+
+    def density(self, values: Sequence[Expr]) -> Expr:
+        decays = [exp(abs(value) * (-1 / self.scale)) for value in values]
+        return _product([e / (self.scale * (1.0 + e) * (1.0 + e)) for e in decays])
 
 
-def _widened(count: int, is_lattice: bool) -> _Widened:
-    """Logistic draws in place of standard normal ones. Their tails keep every weight bounded."""
-    scale = _LOGISTIC_SCALE * (1 + _EXTRA_WIDTH[is_lattice] / count)
-    uniforms = [apply("uniform") for _ in range(count)]
-    logs = [(apply("log_of_unit", u), apply("log_of_unit", 1.0 - u)) for u in uniforms]
-    values = [scale * (low - high) for low, high in logs]
-    return _Widened(values, _total([a + b for a, b in logs]) - count * math.log(scale), uniforms)
+def _product(factors: Sequence[Expr]) -> Expr:
+    return reduce(operator.mul, factors)
 
 
 def _total(terms: Sequence[Expr]) -> Expr:
@@ -67,11 +79,12 @@ def _log_normal(values: Sequence[Expr]) -> Expr:
 def with_heavy_tails(proposal: Sequence[Expr], is_lattice: bool) -> list[Expr]:
     """A user's proposal, whose last output is its log-weight, with its normal noise widened."""
     normals = [expr for expr in in_order(proposal) if expr.op == "normal"]
-    if not normals:
+    if not 0 < len(normals) <= _MOST_WIDENED:
         return list(proposal)
-    wide = _widened(len(normals), is_lattice)
-    *rows, log_weight = substituted(proposal, dict(zip(normals, wide.values)))
-    return [*rows, log_weight + (_log_normal(wide.values) - wide.log_density)]
+    logistic = _Logistic.for_draws(len(normals), is_lattice)
+    values, density = logistic.quantiles([apply("uniform") for _ in normals])
+    *rows, log_weight = substituted(proposal, dict(zip(normals, values)))
+    return [*rows, log_weight + (_log_normal(values) - apply("log_of_positive", density))]
 
 
 class _Precision:
@@ -89,6 +102,23 @@ class _Precision:
             pivot = 1.0 - row[-1] - _dot(scaled, self._lower[-1])
             self.is_concave &= pivot > _LEAST_CURVATURE
             self.pivots.append(where(pivot > 1.0, pivot, 1.0))
+
+    def reset_unless(self, is_trusted: Expr) -> None:
+        """To the identity. What all particles share stays so, which saves rows of the cloud."""
+
+        def kept(value: Expr, otherwise: float) -> Expr:
+            return where(
+                is_trusted if value.per_particle else abs(value) < _LARGEST, value, otherwise
+            )
+
+        self._lower = [[kept(entry, 0.0) for entry in row] for row in self._lower]
+        self.pivots = [kept(pivot, 1.0) for pivot in self.pivots]
+
+    def times_upper(self, right: Sequence[Expr]) -> list[Expr]:
+        rows = self._lower
+        return [
+            x + _dot([row[k] for row in rows[k + 1 :]], right[k + 1 :]) for k, x in enumerate(right)
+        ]
 
     def solve_upper(self, right: Sequence[Expr]) -> list[Expr]:
         solution: list[Expr] = []
@@ -125,6 +155,20 @@ def _without_divisions(outputs: Sequence[Expr], noise: Sequence[Expr]) -> list[E
     return [new.get(output, output) for output in outputs]
 
 
+def _has_pieces(h: Expr, noise: Sequence[Expr]) -> bool:
+    """Whether it takes other forms for other noise, apart from being impossible."""
+    varying = set(noise)
+    for expr in in_order([h]):
+        if not varying.isdisjoint(expr.args):
+            varying.add(expr)
+            is_check = any(a.is_constant() and not math.isfinite(a.value) for a in expr.args[1:])
+            if expr.op == "abs" or (
+                expr.op == "where" and expr.args[0] in varying and not is_check
+            ):
+                return True
+    return False
+
+
 def _longest(values: Sequence[Expr]) -> Expr:
     return reduce(lambda a, b: where(a > b, a, b), map(abs, values))
 
@@ -135,6 +179,7 @@ class _Laplace(NamedTuple):
     peak: Expr  # The log-density at the mode.
     is_concave: Expr  # And finite, at every step.
     is_settled: Expr
+    is_exact: bool  # But for the width of the proposal.
 
 
 def _laplace(h: Expr, gradient: dict[Expr, Expr], start: Sequence[Expr]) -> _Laplace:
@@ -160,7 +205,34 @@ def _laplace(h: Expr, gradient: dict[Expr, Expr], start: Sequence[Expr]) -> _Lap
         mode = [x + share * change for x, change in zip(mode, step)]
         is_concave &= precision.is_concave
     is_concave &= _total([abs(peak), rise, *precision.pivots]) < _LARGEST
-    return _Laplace(mode, precision, peak, is_concave, is_settled)
+    return _Laplace(
+        mode, precision, peak, is_concave, is_settled, is_quadratic and not _has_pieces(h, noise)
+    )
+
+
+def _proposed(
+    mode: Sequence[Expr],
+    precision: _Precision,
+    uniforms: Sequence[Expr],
+    logistic: _Logistic,
+    share: float,
+) -> tuple[list[Expr], Expr]:
+    """The noise, and its density. A `share` of it is drawn around zero, as wide as the model's."""
+    first, roots = uniforms[0], [sqrt(pivot) for pivot in precision.pivots]
+    is_defensive = first < share
+    if share:
+        first = where(is_defensive, first * (1 / share), (first - share) * (1 / (1 - share)))
+        first = where(first < _NEARLY_ONE, where(first > 1 - _NEARLY_ONE, first, 0.5), 0.5)
+    z, density = logistic.quantiles([first, *uniforms[1:]])
+    offsets = precision.solve_upper([x * (1.0 / root) for x, root in zip(z, roots)])
+    guided, height = [x + offset for x, offset in zip(mode, offsets)], _product(roots)
+    if not share:
+        return guided, height * density
+    whitened = map(operator.mul, roots, precision.times_upper([x - m for x, m in zip(z, mode)]))
+    other = logistic.density([where(is_defensive, *pair) for pair in zip(whitened, guided)])
+    near, wide = where(is_defensive, other, density), where(is_defensive, density, other)
+    noise = [where(is_defensive, *pair) for pair in zip(z, guided)]
+    return noise, (1 - share) * height * near + share * wide
 
 
 def derived_guide(h: Expr, is_lattice: bool, first_row: int) -> Guide | None:
@@ -175,29 +247,24 @@ def derived_guide(h: Expr, is_lattice: bool, first_row: int) -> Guide | None:
     # To continue would be to make the other draws again, until they suit the guide.
     start = [ZERO if given else leaf("row", first_row + k) for k in range(len(gradient))]
     try:
-        mode, precision, peak, is_concave, is_settled = _laplace(h, gradient, start)
+        mode, precision, peak, is_concave, is_settled, is_exact = _laplace(h, gradient, start)
     except NotDifferentiableError:
         return None
     is_trusted, can_continue = is_settled & is_concave, not given and start[0] in in_order(mode)
     reached = [where(is_concave, x, math.nan) for x in mode] if can_continue else []
+    precision.reset_unless(is_trusted)
+    mode, uniforms = [where(is_trusted, x, 0.0) for x in mode], [apply("uniform") for _ in mode]
+    logistic, share = _Logistic.for_draws(len(mode), is_lattice), _DEFENSIVE_SHARE * (not is_exact)
+    noise, density = _proposed(mode, precision, uniforms, logistic, share)
+    log_volume = -0.5 * log(_product(precision.pivots))
     variances = [1.0 / pivot for pivot in precision.pivots]
-    # One that all particles share stays so, which saves a logarithm and two rows.
-    sds = [where(is_trusted if v.per_particle else v > 0.0, sqrt(v), 1.0) for v in variances]
-    log_volume = log(reduce(lambda a, b: a * b, sds))
-    wide = _widened(len(mode), is_lattice)
-    offsets = precision.solve_upper([sd * z for sd, z in zip(sds, wide.values)])
-    noise = [where(is_trusted, x, 0.0) + offset for x, offset in zip(mode, offsets)]
-    if len(mode) > 1:  # The factor's other entries can be NaN too.
-        noise = [where(is_trusted, x, z) for x, z in zip(noise, wide.values)]
-    log_weight = _log_normal(noise) - wide.log_density + log_volume
     gain = 0.5 * (_dot(mode, mode) + _total(variances) - len(mode)) - log_volume
-    look_ahead, gain = (where(is_trusted, x, math.nan) for x in (peak + log_volume, gain))
     return Guide(
-        dict(zip(gradient, noise)),
-        log_weight,
-        wide.uniforms,
-        look_ahead,
-        gain,
-        [*given, *start * can_continue],
-        reached,
+        noise=dict(zip(gradient, noise)),
+        log_weight=_log_normal(noise) - apply("log_of_positive", density),
+        uniforms=uniforms,
+        look_ahead=where(is_trusted, peak + log_volume, math.nan),
+        gain=where(is_trusted, gain, math.nan),
+        given=[*given, *start * can_continue],
+        reached=reached,
     )

@@ -1,6 +1,7 @@
 """At which observations a guide is used.
 
-Each decision rests only on what the filter has drawn so far, so the estimate stays unbiased.
+Each decision rests only on what the filter has drawn so far, and discards none of that, so the
+estimate stays unbiased.
 """
 
 import math
@@ -37,7 +38,7 @@ def _mean_gain(gains: np.ndarray, weights: np.ndarray, count: int) -> tuple[floa
 
 @jit_or_python
 def prepare(stages: Stages, layout: Layout, work: Workspace, cloud: Any) -> bool:
-    """Returns whether the proposal is to be used, which a derived guide can decline."""
+    """Returns whether the proposal can be trusted. A derived guide can decline."""
     if not layout.is_derived:
         if stages.preparation != 0:
             run_stage(stages.preparation, cloud, work)

@@ -5,6 +5,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_ada.compiler.graph_tools import draws_in, op_name
+
+_KINKS = ("Abs", "Sign", "Maximum", "Minimum", "Max", "Min", "Clip", "LT", "LE", "GT", "GE")
+_SHAPES = ("Shape", "Shape_i")
 
 
 @dataclass(frozen=True)
@@ -32,3 +38,22 @@ def spans(symbols: Sequence[Variable], first: int = 0) -> Iterator[tuple[Variabl
         stop = first + size_of([symbol])
         yield symbol, slice(first, stop)
         first = stop
+
+
+def has_kinks(graphs: ModelGraphs) -> bool:
+    """Whether the model itself folds, clips or switches on the way from noise to observation.
+
+    That makes second modes and flat regions, of which derivatives at one mode tell nothing.
+    """
+    observed = [v for draw in draws_in([graphs.simulation]) for v in draw.owner.inputs]
+    observed += [v for v in ancestors([graphs.simulation]) if not draws_in([v])]
+    for outputs, sources in (
+        (graphs.transition, set(draws_in(graphs.transition))),
+        (observed, set(graphs.states)),
+    ):
+        for node in toposort(outputs):
+            if op_name(node) not in _SHAPES and not sources.isdisjoint(node.inputs):
+                if op_name(node) in _KINKS:
+                    return True
+                sources.update(node.outputs)
+    return False

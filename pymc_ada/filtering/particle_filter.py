@@ -46,6 +46,13 @@ class ParticleFilter:
             self._program = FallbackStages(graphs)
 
     @property
+    def stream(self) -> int:
+        """As for a `Term`."""
+        if self._program.has_trials:
+            return 3
+        return self._program.stream if isinstance(self._program, CompiledStages) else 2
+
+    @property
     def is_guided(self) -> bool:
         return self._program.has_trials or self._program.layout.is_derived
 

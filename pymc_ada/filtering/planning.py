@@ -31,6 +31,7 @@ class Plan(NamedTuple):
     trial: list[Expr]
     ordered_rows: list[int]
     newton_rows: int = 0
+    keeps_draws: bool = False
     is_derived: bool = False
     is_widened: bool = False
 
@@ -104,12 +105,15 @@ def _with_derived_guide(model: Moves, plain: Plan, layout: Layout) -> Plan | Non
         ),
         prepared=[*prepared, guide.look_ahead, guide.gain],
         newton_rows=len(guide.reached),
+        keeps_draws=any(expr.is_draw for expr in guide.given),
         is_derived=True,
         is_widened=True,
     )
 
 
-def plans(model: Moves, layout: Layout, logged: Sequence[int], is_auto: bool) -> Iterator[Plan]:
+def plans(
+    model: Moves, layout: Layout, logged: Sequence[int], is_auto: bool, is_smooth: bool
+) -> Iterator[Plan]:
     """The best plan and, if that has a derived guide, then the best without."""
     ordered = _rows_to_order(model, layout, logged) if is_auto else []
     prepared = worth_preparing(model.proposal)
@@ -119,6 +123,11 @@ def plans(model: Moves, layout: Layout, logged: Sequence[int], is_auto: bool) ->
     if ordered:
         moves = Moves(on_lattice(moves[0]), on_lattice(moves[1]), on_lattice(proposal), moves[3])
     plain = Plan(moves, prepared, trial, ordered, is_widened=proposal != trial)
-    if is_auto and not trial and (guided := _with_derived_guide(model, plain, layout)):
+    if (
+        is_auto
+        and is_smooth
+        and not trial
+        and (guided := _with_derived_guide(model, plain, layout))
+    ):
         yield guided
     yield plain

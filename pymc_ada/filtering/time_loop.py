@@ -123,11 +123,12 @@ def _record(
     row: int,
     total: float,
     loglik: float,
+    ess: float,
 ) -> None:
     n, weights = work.size, work.weights
     if len(history.summary):
         summary = history.summary[row]
-        summary[0], summary[1] = loglik, effective_size(weights, total, n)
+        summary[0], summary[1] = loglik, min(ess, effective_size(weights, total, n))
         for k in range(len(summary) - 2):
             summary[2 + k] = weighted_mean(cloud[k], weights, total, n)
     if len(history.clouds):
@@ -166,7 +167,8 @@ def run_filter(
         prepared = guided and steps == 1 and kind != NOT_OPTIMAL
         look_ahead = cloud[layout.moved_rows - 2] if layout.is_derived else work.clouds[-1, -1]
         if prepared:
-            guided = aux = prepare(stages, layout, work, cloud)
+            aux = prepare(stages, layout, work, cloud)
+            guided = aux or layout.keeps_draws
         if prepared and not layout.is_derived:
             aux, kind = try_proposal(stages, layout, series, work, cloud, row, kind)
         if aux and layout.is_widened:
@@ -174,6 +176,8 @@ def run_filter(
         if aux:
             total, gathered = look_ahead_weights(look_ahead, cloud[-1], work, total, gathered)
             weighted = True
+        # After a look ahead, an observation that fits no particle shows only in these weights.
+        ess = effective_size(weights, total, n) if aux and len(history.summary) else float(n)
 
         rows = (
             layout.moved_rows - 2 * layout.is_derived
@@ -200,7 +204,9 @@ def run_filter(
             work.inputs[0] = series.edges[row] + step * work.inputs[1]
             # Only the last step before an observation has a derived guide.
             is_due = guided and (step == steps - 1 or not layout.is_derived)
-            was_guided = is_due and (prepared or prepare(stages, layout, work, cloud))
+            was_guided = is_due and (
+                prepared or prepare(stages, layout, work, cloud) or layout.keeps_draws
+            )
             run_stage(stages.proposal if was_guided else stages.transition, cloud, work)
         work.inputs[0] = series.edges[row + 1]
         if _has_failed(cloud, layout, n, was_guided):
@@ -214,5 +220,5 @@ def run_filter(
         if stages.simulation != 0:
             run_stage(stages.simulation, cloud, work)
         if records:
-            _record(history, cloud, layout, work, row, total, settled + gathered - before)
+            _record(history, cloud, layout, work, row, total, settled + gathered - before, ess)
     return settled + gathered, len(series.substeps) - 1, NO_FAULT

@@ -32,7 +32,7 @@ class Filters:
         graphs, self.supports, self.inseparable = traced.sized(sizes)
         first = ParticleFilter(name, graphs, kind == "auto")
         self._known: dict[tuple[Any, ...], ParticleFilter] = {(kind, *sizes): first}
-        self.is_guided = first.is_guided
+        self.is_guided, self.stream = first.is_guided, first.stream
 
     def for_parameters(self, theta: np.ndarray, kind: str = "") -> ParticleFilter:
         kind, sizes = kind or self.kind, theta[len(theta) - self._count :].tolist()
@@ -70,7 +70,6 @@ class StateSpaceDeclaration:
 
 class FilterTerm(Term):
     noisy = True
-    stream = 3
     noise_remedy = (
         "use more particles: ada.suggest_particles says how many, or particles=None has them chosen"
     )
@@ -89,7 +88,7 @@ class FilterTerm(Term):
             steps = max(int(series.substeps.sum()), 1) * self.replicates
             self.particle_work = ParticleWork(steps, self.filters.is_guided)
             self.options = {**self.options, "particles": None}
-        self.defaults = declaration.defaults
+        self.defaults, self.stream = declaration.defaults, self.filters.stream
         self.definition = f"{declaration.definition} {series.substeps.sum()}"
         is_long = series.substeps.sum() * self.settings.particles >= _WORTH_A_THREAD
         self.threads = declaration.threads or (None if is_long and self.replicates > 1 else 1)
@@ -108,7 +107,7 @@ class FilterTerm(Term):
         if "filter" in options:
             return self
         other = copy.copy(self.resized(options["particles"]))
-        other._kind = "bootstrap"
+        other._kind, other.options = "bootstrap", options
         return other
 
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:

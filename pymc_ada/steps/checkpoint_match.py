@@ -128,8 +128,9 @@ class CheckpointMatch:
         tolerance = _SAME_MACHINE_TOLERANCE if is_same_machine else _OTHER_MACHINE_TOLERANCE
         if _agree(now := self._evaluate(calls[0]), calls[0].value, tolerance):
             return
-        now_described = self._description()
-        is_alike = all(stored[key] == now_described[key] for key in ("terms", "streams"))
+        is_alike = [(term.options, term.stream) for term in self._as_stored.terms] == list(
+            zip(stored["terms"], stored["streams"])
+        )
         is_same = False
         if self._target.split.likelihood().noisy and not (is_same_machine and is_alike):
             again = np.array([self._evaluate(call) for call in calls[:_NOISY_CHECKS]])
