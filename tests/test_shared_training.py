@@ -31,6 +31,8 @@ import pymc_ada as ada
 from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.evaluation.sharing import Meeting
 from pymc_ada.mcmc.moves.mode_jump import ModeJump
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning.active_learning import tail_probes
 
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 
@@ -277,3 +279,11 @@ def test_a_peak_along_a_direction_that_looks_flat_is_found():
 
     model = normal_model(loglik)
     assert min(searched(model, seed)[1] for seed in range(5)) > 20
+
+
+def test_the_probes_of_a_tail_follow_a_ridge_that_bends():
+    x = np.random.default_rng(0).standard_normal(1000)
+    ridge = np.column_stack([x, x**2])
+    probes = tail_probes(ridge, Whitening.around(ridge))
+    beyond = probes[probes[:, 0] > x.max()]
+    assert np.abs(beyond[:, 1] / beyond[:, 0] ** 2 - 1).min() < 0.3

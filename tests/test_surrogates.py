@@ -123,3 +123,12 @@ def test_adaptation_finds_the_moments():
         walk.observe(point)
     np.testing.assert_allclose(walk.mean, [3, -1], atol=0.1)
     np.testing.assert_allclose(walk.covariance, covariance, rtol=0.08)
+
+
+def test_a_warm_start_from_a_quadratic_does_not_take_later_structure_for_noise():
+    rng = np.random.default_rng(0)
+    X, noise = rng.standard_normal((250, 2)), 0.05 * rng.standard_normal(250)
+    process = ada.GaussianProcess(drop_lowest=0.0, warm_start=True, regularise=True)
+    process.fit(X, -(X**2).sum(1) + 0.001 * noise)
+    process.fit(X, -(X**2).sum(1) + 30 * np.sin(X[:, 0]) + 30 * noise)
+    assert process.noise_sd_ == pytest.approx(1.5, rel=0.3)

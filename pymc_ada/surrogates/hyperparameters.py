@@ -100,7 +100,8 @@ def fit_kernel(
     start = start or Kernel(np.full(dim, _usual_length(dim)), 4 * spread, 0.2 * spread)
     lower = np.log([*[0.1] * dim, 1e-4 * spread, min(1e-4, 1e-4 * spread)])
     upper = np.log([*[100.0] * dim, 1e4 * spread, 10 * spread])
-    logs = np.log([*start.length_scales, start.signal_variance, start.noise_variance])
+    # From a signal far below what the mean leaves, the slope is flat and all would pass for noise.
+    logs = np.log([*start.length_scales, max(start.signal_variance, spread), start.noise_variance])
     best = scipy.optimize.minimize(
         _loss,
         np.clip(logs, lower, upper),

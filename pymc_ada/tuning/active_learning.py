@@ -1,5 +1,6 @@
 """Training one mode's surrogate in rounds: draw from it, evaluate, measure its error, refit."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -45,6 +46,23 @@ def discrepancy(batch: _Batch, log_posteriors: np.ndarray) -> float:
                 4 * ((np.sqrt(true) - np.sqrt(fitted)) ** 2).sum() / (1 - fitted @ fitted + 1e-9)
             )
     return math.sqrt(np.mean(squares)) if squares else math.inf
+
+
+def tail_probes(draws: np.ndarray, whitening: Whitening) -> np.ndarray:
+    """Points at which one parameter lies beyond its extreme draw.
+
+    The others are at their means given that, and again where the outer draws lead, for a ridge
+    that bends.
+    """
+    centre, covariance, probes = whitening.centre, whitening.covariance, []
+    outer, inner = (math.ceil(share * len(draws)) for share in options.TAIL_SHARES)
+    for axis, sign in itertools.product(range(len(centre)), (-1, 1)):
+        ranked = draws[np.argsort(-sign * draws[:, axis], kind="stable")]
+        goal = centre[axis] + options.TAIL_REACH * (ranked[0, axis] - centre[axis])
+        end = ranked[:outer].mean(0)
+        for start, direction in (centre, covariance[axis]), (end, end - ranked[:inner].mean(0)):
+            probes.append(start + direction * (goal - start[axis]) / direction[axis])
+    return np.array(probes)
 
 
 class ActiveLearning:
@@ -187,16 +205,7 @@ class ActiveLearning:
 
     def _has_missed_a_tail(self, data: TrainingSet) -> Batches[bool]:
         """A surrogate falls away beyond its data, so its own draws never show a plateau there."""
-        extremes = self.draws[np.r_[self.draws.argmin(0), self.draws.argmax(0)]]
-        centre, covariance = self.whitening.centre, self.whitening.covariance
-        # Each parameter beyond its extreme, and the others at their means given that.
-        reaches = (
-            options.TAIL_REACH
-            * (extremes - centre)[np.arange(2 * self._dim), np.tile(np.arange(self._dim), 2)]
-        )
-        points = (
-            centre + np.tile(covariance / np.diag(covariance)[:, None], (2, 1)) * reaches[:, None]
-        )
+        points = tail_probes(self.draws, self.whitening)
         log_priors, logliks = yield from self._objective.logliks(points)
         predicted = self._posterior(data).without_envelope(options.REGION_GROWTH).at_each(points)
         excess = log_priors + logliks - predicted[:, 0] - 2 * self._noise_sd
@@ -244,7 +253,9 @@ class ActiveLearning:
             batch.points
         )
         own_sds = surrogate.sd_at_each(batch.points[batch.powers == 1])
-        return max(discrepancy(batch, refitted), float(np.sqrt(np.mean(own_sds**2))))
+        beyond_noise = max(measured**2 - (options.EXPLAINED_BY_NOISE * self._noise_sd) ** 2, 0.0)
+        own = math.sqrt(max(np.mean(own_sds**2), beyond_noise))
+        return max(discrepancy(batch, refitted), own)
 
     def fit(self) -> Fit | None:
         if not self._errors:  # It was stopped, and may have evaluations that no fit has seen.

@@ -86,10 +86,13 @@ class TrainingSet(NamedTuple):
             # The log of an unbiased estimate is too low by half its variance, and a chain
             # sticks where that is large unless it is proposed there often enough.
             variance = self._noise_variance(values - model.predict(self.points))
+            # Residuals also hold the first fit's own error, which is no bias to correct.
+            typical = float(np.median(variance[self.depths == 0]))
+            real = min(1.0, (options.NOISE_UNDERESTIMATE * self.noise_sd) ** 2 / typical)
             adapters.fit(
                 model,
                 self.points,
-                values + variance_share * variance,
+                values + variance_share * real * variance,
                 extra + variance - variance.min(),
             )
 
