@@ -218,7 +218,9 @@ def test_hard_shapes(make):
 @pytest.mark.parametrize("as_authors", [False, True])
 def test_ricker_against_the_reference(data, as_authors):
     mean, sd = data.RICKER_AS_AUTHORS if as_authors else data.RICKER
-    with data.ricker_model(data.column("ricker.csv", "y"), as_authors=as_authors) as model:
+    with data.ricker_model(
+        data.column("ricker.csv", "y"), as_authors=as_authors, filter="bootstrap"
+    ) as model:
         pilot = sample(ada.MCWM(), tune=2000, draws=2000)
         steps = {
             "PMCMC": ada.PMCMC(),
