@@ -100,7 +100,9 @@ class Search:
         hits = self._hits(best)
         has_tried = self._objective.calls > options.FEW_CALLS * len(self._start)
         has_tried &= hits >= options.AGREEING_ASCENTS
-        if self.has_more_modes or not (is_dear or has_tried):
+        # Under noise the probes can pass at a false mode, so they never confirm a single ascent.
+        has_tried |= is_dear and not self._objective.noisy
+        if self.has_more_modes or not has_tried:
             return False
         if best is not self._examined:
             self._examined, self._is_believed = best, (yield from self._is_determined(best))
