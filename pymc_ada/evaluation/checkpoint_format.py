@@ -129,10 +129,14 @@ def evaluations(db: sqlite3.Connection, chain: int | None = None) -> list[Stored
     return [StoredEvaluation(row[:3], unpacked(row[3]), number(row[4]), row[5]) for row in rows]
 
 
-def shared_evaluations(db: sqlite3.Connection) -> list[StoredEvaluation]:
-    """Those of the training that chains share, which has a key of its own and no draws."""
+def shared_keys(db: sqlite3.Connection) -> list[int]:
+    """Of the training that chains share, which has a key of its own and no draws."""
     query = "SELECT DISTINCT chain FROM evaluations EXCEPT SELECT DISTINCT chain FROM draws"
-    return [call for [key] in db.execute(query).fetchall() for call in evaluations(db, key)]
+    return [key for [key] in db.execute(query)]
+
+
+def shared_evaluations(db: sqlite3.Connection) -> list[StoredEvaluation]:
+    return [call for key in shared_keys(db) for call in evaluations(db, key)]
 
 
 def is_same_point(stored: np.ndarray, point: np.ndarray) -> bool:

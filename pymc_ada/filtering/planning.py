@@ -77,12 +77,10 @@ def _rows_to_order(model: Moves, layout: Layout, logged: Sequence[int]) -> list[
     return rows if len(rows) <= MOST_ORDERED else []
 
 
-def _prepared_apart(
-    moves: Sequence[list[Expr]], prepared: Sequence[Expr], layout: Layout
-) -> list[list[Expr]]:
-    """The moves, reading the prepared values from their rows."""
+def _prepared_apart(move: list[Expr], prepared: Sequence[Expr], layout: Layout) -> list[Expr]:
+    """The move, reading the prepared values from their rows."""
     rows = {expr: leaf("row", row) for row, expr in enumerate(prepared, layout.first_prepared)}
-    return [substituted(move, rows) for move in moves]
+    return substituted(move, rows)
 
 
 def _with_derived_guide(model: Moves, plain: Plan, layout: Layout) -> Plan | None:
@@ -98,7 +96,7 @@ def _with_derived_guide(model: Moves, plain: Plan, layout: Layout) -> Plan | Non
         return None
     move = [*substituted(model.transition, guide.noise), guide.log_weight]
     prepared = [*guide.reached, *worth_preparing(move, guide.given)]
-    [move] = _prepared_apart([move], prepared, layout)
+    move = _prepared_apart(move, prepared, layout)
     return plain._replace(
         moves=plain.moves._replace(
             proposal=on_lattice(move, guide.uniforms) if is_lattice else move
@@ -117,7 +115,7 @@ def plans(
     """The best plan and, if that has a derived guide, then the best without."""
     ordered = _rows_to_order(model, layout, logged) if is_auto else []
     prepared = worth_preparing(model.proposal)
-    [trial] = _prepared_apart([model.proposal], prepared, layout)
+    trial = _prepared_apart(model.proposal, prepared, layout)
     proposal = with_heavy_tails(trial, bool(ordered)) if is_auto else trial
     moves = model._replace(proposal=proposal)
     if ordered:

@@ -107,7 +107,7 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
             if not draws:
                 raise checkpoint.refuse("it holds no draws to train on yet")
             evaluations = checkpoint_format.evaluations(db)
-            shared = {call.seed[0] for call in checkpoint_format.shared_evaluations(db)}
+            shared = checkpoint_format.shared_keys(db)
     finally:
         checkpoint.close()
     # A run that was still tuning has only its latest states to show where the posterior is.

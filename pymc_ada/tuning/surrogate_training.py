@@ -11,7 +11,6 @@ from pymc_ada.mcmc.moves.mixture import Mixture
 from pymc_ada.mcmc.moves.subchain import Subchain
 from pymc_ada.mcmc.moves.tempered import Tempered
 from pymc_ada.mcmc.proposal import Move
-from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import options
 from pymc_ada.tuning.fitting import DelayedOptions, fit_subchain, new_model, with_selector
 from pymc_ada.tuning.phase import Findings, Phase
@@ -28,10 +27,7 @@ class SurrogateTraining(Phase):
         self._adaptation = RandomWalkAdaptation(chain, findings, move=self._next_move)
         self._model = new_model(delayed, regularise=chain.evaluator.noisy)
         assert findings.mode is not None
-        count, laplace = (
-            options.FIRST_FIT * (len(chain.point) + 1),
-            Whitening.of(*findings.mode[:2]),
-        )
+        count, laplace = options.FIRST_FIT * (len(chain.point) + 1), findings.mode.whitening
         findings.laplace_draws = list(laplace.normal_draws(count, chain.rng(Stream.LAPLACE)))
         findings.fit, findings.fits = None, []
         findings.status = findings.status._replace(error=math.nan)
