@@ -23,6 +23,7 @@ from pymc_ada.compiler.expressions import Expr, UnsupportedError, apply, as_expr
 from pymc_ada.compiler.graph_tools import INDEXING, perform
 
 _MOST_UNROLLED = 400  # Elements of one computed tensor; beyond it, compiling takes minutes.
+_PRODUCTS_PER_ELEMENT = 10  # An element of a tensor takes about so many operations.
 _REARRANGING = ("DimShuffle", "Reshape", "ExtractDiag", "Split")
 _UPDATING = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
 _UNCHANGED: tuple[str, ...] = (
@@ -67,8 +68,6 @@ def _rearrange(node: Apply, data: np.ndarray, rest: Sequence[Any]) -> list[np.nd
 
 
 def _elementwise(rule: Callable[..., Expr], inputs: Sequence[np.ndarray]) -> np.ndarray:
-    if np.broadcast(*inputs).size > _MOST_UNROLLED:
-        raise UnsupportedError(f"arithmetic on more than {_MOST_UNROLLED} values at once")
     with np.errstate(all="ignore"):
         return np.asarray(np.frompyfunc(rule, len(inputs), 1)(*inputs), dtype=object)
 
@@ -120,8 +119,8 @@ def _update(node: Apply, target: np.ndarray, new: np.ndarray, rest: Sequence[Any
 class Translator:
     """Translates graphs whose inputs begin a vector; lookup tables are appended to it."""
 
-    def __init__(self, input_count: int) -> None:
-        self._input_count = input_count
+    def __init__(self, input_count: int, most_unrolled: int = _MOST_UNROLLED) -> None:
+        self._input_count, self._most_unrolled = input_count, most_unrolled
         self.tables: list[float] = []
 
     def __call__(self, outputs: Sequence[Variable], given: dict[Variable, Any]) -> list[Any]:
@@ -177,8 +176,20 @@ class Translator:
     def _known(node: Apply, inputs: list[Any], first: int) -> list[Any]:
         return [_numbers(*pair, node) for pair in zip(inputs[first:], node.inputs[first:])]
 
+    def _check_size(self, node: Apply, inputs: list[Any]) -> None:
+        name, size = type(node.op).__name__, 0.0
+        if isinstance(node.op, Elemwise) or name == "Softmax":
+            size = np.broadcast(*inputs).size
+        elif name in ("Dot", "SolveTriangular"):
+            size = inputs[0].size * inputs[1].size / max(len(inputs[1]), 1) / _PRODUCTS_PER_ELEMENT
+        elif name == "Cholesky":
+            size = len(inputs[0]) ** 3 / 6 / _PRODUCTS_PER_ELEMENT
+        if size > self._most_unrolled:
+            raise UnsupportedError(f"arithmetic on more than {self._most_unrolled} values at once")
+
     def _compute(self, node: Apply, inputs: list[Any]) -> Any:
         op, name = node.op, type(node.op).__name__
+        self._check_size(node, inputs)
         if isinstance(op, Elemwise | ScalarOp | CAReduce):
             scalar_op = getattr(op, "scalar_op", op)
             rule = scalar_rule(scalar_op, node.inputs[0].dtype, node.outputs[0].dtype)

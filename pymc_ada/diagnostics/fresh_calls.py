@@ -5,12 +5,17 @@ from typing import Any
 import numpy as np
 
 from pymc_ada.evaluation.evaluator import Evaluator
+from pymc_ada.evaluation.likelihood import Particles
 from pymc_ada.evaluation.workers import ExecutorHandle
 from pymc_ada.model.target import Target
 
 
 def evaluate(
-    target: Target, points: np.ndarray, rng: np.random.Generator, executor: Any, particles: int
+    target: Target,
+    points: np.ndarray,
+    rng: np.random.Generator,
+    executor: Any,
+    particles: Particles,
 ) -> np.ndarray:
     """Independent estimates; -inf for a fault, as in sampling. `particles` are a run's own."""
     likelihood = target.split.likelihood()
@@ -19,7 +24,7 @@ def evaluate(
     evaluator = Evaluator(likelihood, target.arguments, target.describe, key, workers=workers)
     evaluator.particles = particles or evaluator.particles
     try:
-        values = np.array(evaluator.many(list(points), 0, 0))
+        values = np.array([estimate.value for estimate in evaluator.many(list(points), 0, 0)])
     finally:
         evaluator.close()
     return np.where(np.isnan(values), -np.inf, values)

@@ -26,7 +26,7 @@ class ChainStore:
     """
 
     def __init__(
-        self, checkpoint: Checkpoint, key: int, start: np.ndarray, known: Mapping[bytes, float]
+        self, checkpoint: Checkpoint, key: int, start: np.ndarray, known: Mapping[bytes, Estimate]
     ) -> None:
         self.checkpoint, self._key, self._known = checkpoint, key, known
         with checkpoint.reading() as db:
@@ -47,8 +47,7 @@ class ChainStore:
         return self.find_known(point)
 
     def find_known(self, point: np.ndarray) -> Estimate | None:
-        value = self._known.get(point.tobytes())
-        return None if value is None else Estimate(value)
+        return self._known.get(point.tobytes())
 
     def evaluations_before_continuation(self) -> list[StoredEvaluation]:
         """The shared ones, and its own before the latest continuation, with unshifted slots."""

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_ada.evaluation.likelihood import Estimate, Seed
+from pymc_ada.evaluation.likelihood import Estimate, Particles, Seed, most_particles
 from pymc_ada.evaluation.seeds import PROPOSAL_SLOT
 
-VERSION = 4
+VERSION = 5
 APPLICATION_ID = int.from_bytes(b"pADA", "big")
 
 # Versions 1 and 2 have these tables, and differ only in the tuning that filled them.
@@ -43,8 +43,9 @@ _TO_VERSION_3 = (
         chain INTEGER NOT NULL, number INTEGER NOT NULL, iteration INTEGER NOT NULL,
         PRIMARY KEY (chain, number))""",
 )
-_TO_VERSION_4 = (
-    "ALTER TABLE evaluations ADD COLUMN particles INTEGER NOT NULL DEFAULT 0",
+_TO_VERSION_4 = ("ALTER TABLE evaluations ADD COLUMN particles INTEGER NOT NULL DEFAULT 0",)
+_TO_VERSION_5 = (
+    "ALTER TABLE evaluations ADD COLUMN term_particles BLOB",
     f"PRAGMA user_version = {VERSION}",
 )
 _FIRST_FILTER_DEFAULTS = {
@@ -59,7 +60,8 @@ class StoredEvaluation(NamedTuple):
     seed: Seed
     point: np.ndarray
     value: float
-    particles: int = 0  # As in an `Estimate`.
+    particles: Particles = 0  # Like the next, as in an `Estimate`.
+    terms: tuple[float, ...] = ()
 
 
 class StoredDraw(NamedTuple):
@@ -88,7 +90,7 @@ def version(db: sqlite3.Connection) -> int:
 
 
 def create(db: sqlite3.Connection, description: dict[str, Any]) -> None:
-    for statement in _FIRST_TABLES + _TO_VERSION_3 + _TO_VERSION_4:
+    for statement in _FIRST_TABLES + _TO_VERSION_3 + _TO_VERSION_4 + _TO_VERSION_5:
         db.execute(statement)
     _write_description(db, description)
 
@@ -100,9 +102,9 @@ def _write_description(db: sqlite3.Connection, description: dict[str, Any]) -> N
 
 def migrate(db: sqlite3.Connection) -> None:
     """Inside a transaction. It only adds, so nothing that is stored can be lost."""
-    if version(db) < VERSION:
+    if (old := version(db)) < VERSION:
         _write_description(db, description(db))
-        for statement in _TO_VERSION_3 * (version(db) < 3) + _TO_VERSION_4:
+        for statement in _TO_VERSION_3 * (old < 3) + _TO_VERSION_4 * (old < 4) + _TO_VERSION_5:
             db.execute(statement)
 
 
@@ -119,14 +121,25 @@ def description(db: sqlite3.Connection) -> dict[str, Any]:
     return stored | {"terms": terms, "streams": [1] * len(terms), "defaults": defaults} | unknown
 
 
-def _particles(db: sqlite3.Connection) -> str:
-    return "particles" if version(db) >= 4 else "0"
+def _later_columns(db: sqlite3.Connection) -> str:
+    by_version = {4: "particles, NULL, NULL", 5: "particles, term_particles, terms"}
+    return by_version.get(version(db), "0, NULL, NULL")
+
+
+def _particles_and_terms(
+    most: int, by_term: bytes | None, terms: bytes | None
+) -> tuple[Particles, tuple[float, ...]]:
+    particles = tuple(map(int, unpacked(by_term))) if by_term else most
+    return particles, tuple(unpacked(terms).tolist()) if terms else ()
 
 
 def evaluations(db: sqlite3.Connection, chain: int | None = None) -> list[StoredEvaluation]:
-    query = f"SELECT chain, iteration, slot, point, value, {_particles(db)} FROM evaluations"
+    query = f"SELECT chain, iteration, slot, point, value, {_later_columns(db)} FROM evaluations"
     rows = db.execute(query) if chain is None else db.execute(f"{query} WHERE chain = ?", [chain])
-    return [StoredEvaluation(row[:3], unpacked(row[3]), number(row[4]), row[5]) for row in rows]
+    return [
+        StoredEvaluation(row[:3], unpacked(row[3]), number(row[4]), *_particles_and_terms(*row[5:]))
+        for row in rows
+    ]
 
 
 def shared_keys(db: sqlite3.Connection) -> list[int]:
@@ -145,19 +158,26 @@ def is_same_point(stored: np.ndarray, point: np.ndarray) -> bool:
 
 
 def find(db: sqlite3.Connection, seed: Seed, point: np.ndarray) -> Estimate | None:
-    query = f"SELECT point, value, detail, {_particles(db)} FROM evaluations "
+    query = f"SELECT point, value, detail, {_later_columns(db)} FROM evaluations "
     query += "WHERE chain = ? AND iteration = ? AND slot = ?"
-    for stored, value, detail, particles in db.execute(query, seed).fetchall():
+    for stored, value, detail, *later in db.execute(query, seed).fetchall():
         if is_same_point(unpacked(stored), point):
-            return Estimate(number(value), detail, particles=particles)
+            return Estimate(number(value), detail, 0, *_particles_and_terms(*later))
     return None
+
+
+def _columns(estimate: Estimate) -> tuple[Any, ...]:
+    particles, terms = estimate.particles, packed(estimate.terms) if estimate.terms else None
+    by_term = None if isinstance(particles, int) else packed(particles)
+    return estimate.value, estimate.detail, most_particles(particles), by_term, terms
 
 
 def add_evaluations(db: sqlite3.Connection, calls: list[tuple[Seed, np.ndarray, Estimate]]) -> None:
     db.executemany(
         "INSERT OR IGNORE INTO evaluations "
-        "(chain, iteration, slot, point, value, detail, particles) VALUES (?, ?, ?, ?, ?, ?, ?)",
-        [(*seed, packed(point), e.value, e.detail, e.particles) for seed, point, e in calls],
+        "(chain, iteration, slot, point, value, detail, particles, term_particles, terms) "
+        "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        [(*seed, packed(point), *_columns(estimate)) for seed, point, estimate in calls],
     )
 
 

@@ -10,7 +10,14 @@ import numpy as np
 
 from pymc_ada.evaluation.chain_store import ChainStore, NotStoredError
 from pymc_ada.evaluation.checkpoint import CheckpointError
-from pymc_ada.evaluation.likelihood import UNTUNED_PARTICLES, Arguments, Estimate, Likelihood, Seed
+from pymc_ada.evaluation.likelihood import (
+    UNTUNED_PARTICLES,
+    Arguments,
+    Estimate,
+    Likelihood,
+    Particles,
+    Seed,
+)
 from pymc_ada.evaluation.seeds import CONTINUATION_SLOTS, Stream, generator
 from pymc_ada.evaluation.sharing import Shared
 from pymc_ada.evaluation.workers import Workers
@@ -49,7 +56,8 @@ class Evaluator:
         self._ahead: dict[tuple[Seed, bytes], Future[Estimate]] = {}
         self.noisy = likelihood.noisy
         self.particle_work = likelihood.particle_work
-        self.particles = UNTUNED_PARTICLES if self.particle_work else 0  # Until tuning chooses.
+        self.particles: Particles = UNTUNED_PARTICLES if self.particle_work else 0  # Until chosen.
+        self.term_names = [term.name for term in likelihood.terms]
         self.capacity = workers.capacity() if workers else 0
         self._recount_at = 0.0
         self.calls = self.faults = self.discarded = 0
@@ -76,8 +84,8 @@ class Evaluator:
     def forget_faults(self) -> None:
         self.first_fault = None
 
-    def __call__(self, point: np.ndarray, iteration: int, slot: int) -> float:
-        """The log-likelihood; a fault comes back as NaN."""
+    def __call__(self, point: np.ndarray, iteration: int, slot: int) -> Estimate:
+        """A fault comes back with the value NaN."""
         seed = self._seed(iteration, slot)
         try:
             estimate = self._estimate(point, seed)
@@ -85,7 +93,7 @@ class Evaluator:
             self._give_up(error, point, self._ahead.values())
             raise
         self._count(estimate)
-        return self._value(estimate, point, seed)
+        return self._noted(estimate, point, seed)
 
     def _give_up(self, error: Exception, point: np.ndarray, in_flight: Iterable[Future]) -> None:
         if not isinstance(error, CheckpointError | NotStoredError):
@@ -97,26 +105,28 @@ class Evaluator:
         self.calls += 1
         self.faults += estimate.is_fault
 
-    def _value(self, estimate: Estimate, point: np.ndarray, seed: Seed) -> float:
+    def _noted(self, estimate: Estimate, point: np.ndarray, seed: Seed) -> Estimate:
         if estimate.detail:
             furthest = self.furthest_failure
             if furthest is None or estimate.progress > furthest.estimate.progress:
                 self.furthest_failure = Failure(estimate, point, seed)
         if estimate.is_fault:
             self.first_fault = self.first_fault or Failure(estimate, point, seed)
-            return np.nan
-        return estimate.value
+            return estimate._replace(value=np.nan)
+        return estimate
 
     def for_all_chains(
-        self, points: list[np.ndarray], key: int, batch: int, particles: int
-    ) -> list[float]:
+        self, points: list[np.ndarray], key: int, batch: int, particles: Particles
+    ) -> list[Estimate]:
         """A batch that other chains ask for too. A call counts for the chain that makes it."""
         calls = [((key, batch, slot), point) for slot, point in enumerate(points)]
         compute = functools.partial(self._compute, particles=particles)
         estimates = self.shared.estimates(calls, compute, together=bool(self._workers))
-        return [self._value(e, point, seed) for e, (seed, point) in zip(estimates, calls)]
+        return [self._noted(e, point, seed) for e, (seed, point) in zip(estimates, calls)]
 
-    def _compute(self, calls: list[tuple[Seed, np.ndarray]], particles: int) -> list[Estimate]:
+    def _compute(
+        self, calls: list[tuple[Seed, np.ndarray]], particles: Particles
+    ) -> list[Estimate]:
         known = [self._store.find_known(point) if self._store else None for _, point in calls]
         if self._store and self._store.is_replaying and None in known:
             raise NotStoredError
@@ -192,7 +202,7 @@ class Evaluator:
         if self._workers and time.monotonic() > self._recount_at:  # A cluster can grow.
             self.capacity, self._recount_at = self._workers.capacity(), time.monotonic() + 5.0
 
-    def many(self, points: list[np.ndarray], iteration: int, first_slot: int) -> list[float]:
+    def many(self, points: list[np.ndarray], iteration: int, first_slot: int) -> list[Estimate]:
         for slot, point in enumerate(points, first_slot):
             self.start(point, iteration, slot)
         return [self(point, iteration, slot) for slot, point in enumerate(points, first_slot)]

@@ -15,13 +15,25 @@ from pymc_ada.evaluation.seeds import generator
 Seed = tuple[int, ...]
 UNTUNED_PARTICLES = 1000  # For particles=None, wherever no tuning has chosen.
 Arguments = Sequence[Sequence[Any]]  # For each term, the values that it takes.
+Particles = (
+    int | tuple[int, ...]
+)  # Where tuning chooses them: one number for all terms, or by term.
+
+
+def most_particles(particles: Particles) -> int:
+    return particles if isinstance(particles, int) else max(particles)
+
+
+def particles_of(term: int, particles: Particles) -> int:
+    return particles if isinstance(particles, int) else particles[term]
 
 
 class Estimate(NamedTuple):
     value: float
     detail: str = ""  # Why the value is not finite, where that is known.
     progress: int = 0  # How far a failed call came, such as the rows that a filter passed.
-    particles: int = 0  # Their number, if tuning chose it.
+    particles: Particles = 0
+    terms: tuple[float, ...] = ()  # The value of each, if there are several.
 
     @property
     def is_fault(self) -> bool:
@@ -33,6 +45,7 @@ class ParticleWork(NamedTuple):
 
     steps: int  # Of one particle in a call.
     is_guided: bool
+    steps_by_term: tuple[int, ...] = ()  # Of a whole likelihood; 0 for its other terms.
 
 
 class Term:
@@ -100,19 +113,20 @@ class Likelihood:
         self.noisy = any(term.noisy for term in terms)
         self.parts = [(k, r) for k, term in enumerate(terms) for r in range(term.replicates)]
         tuned = [term.particle_work for term in terms if term.particle_work]
-        total = ParticleWork(sum(w.steps for w in tuned), all(w.is_guided for w in tuned))
+        steps = tuple(term.particle_work.steps if term.particle_work else 0 for term in terms)
+        total = ParticleWork(sum(steps), all(work.is_guided for work in tuned), steps)
         self.particle_work = total if tuned else None
 
     def run_part(
-        self, part: tuple[int, int], arguments: Sequence[Any], seed: Seed, particles: int = 0
+        self, part: tuple[int, int], arguments: Sequence[Any], seed: Seed, particles: Particles = 0
     ) -> Estimate:
-        term = self.terms[part[0]].with_particles(particles)
+        term = self.terms[part[0]].with_particles(particles_of(part[0], particles))
         return term(arguments, generator(*seed, *part) if term.noisy else None)
 
     def explained(self, fault: Estimate, arguments: Arguments, seed: Seed, place: str = "") -> str:
         """A fault's detail, `place`, and its cause. That may take as long as the call did."""
         for k, replicate in self.parts:
-            term = self.terms[k].with_particles(fault.particles)
+            term = self.terms[k].with_particles(particles_of(k, fault.particles))
             if fault.detail.startswith(f"{term.name!r}: "):
                 if cause := term.explain(arguments[k], generator(*seed, k, replicate)):
                     return f"{fault.detail}{place}: {cause}"
@@ -126,19 +140,18 @@ class Likelihood:
             names.setdefault(term.noise_remedy, []).append(repr(term.name))
         return " ".join(f"For {_listed(some)}, {remedy}." for remedy, some in names.items())
 
-    def combine(self, estimates: Sequence[Estimate], particles: int = 0) -> Estimate:
+    def combine(self, estimates: Sequence[Estimate], particles: Particles = 0) -> Estimate:
         """The total, from one estimate for each of `parts`."""
         remaining = iter(estimates)
         terms = [
             _average(t.name, [next(remaining) for _ in range(t.replicates)]) for t in self.terms
         ]
         failed = [estimate for estimate in terms if not math.isfinite(estimate.value)]
-        if failed:
-            return max(failed, key=lambda e: e.is_fault)._replace(particles=particles)
-        return Estimate(sum(estimate.value for estimate in terms), particles=particles)
+        values = tuple(estimate.value for estimate in terms)
+        total = max(failed, key=lambda e: e.is_fault) if failed else Estimate(sum(values))
+        return total._replace(particles=particles, terms=values if len(values) > 1 else ())
 
-    def __call__(self, arguments: Arguments, seed: Seed, particles: int = 0) -> Estimate:
-        """`particles` is for the terms that leave their number to tuning."""
+    def __call__(self, arguments: Arguments, seed: Seed, particles: Particles = 0) -> Estimate:
         if len(self.parts) == 1:  # The usual case, without the microseconds of the general one.
             estimate = self.run_part(self.parts[0], arguments[0], seed, particles)
             if math.isfinite(estimate.value):

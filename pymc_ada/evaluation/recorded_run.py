@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_ada.evaluation.likelihood import Particles
+
 
 @dataclass(frozen=True)
 class RecordedRun:
@@ -31,4 +33,6 @@ class RecordedRun:
     _fingerprint: float
     _example: tuple[np.ndarray, dict[str, Any]] | None  # A point and its natural values.
     _stand_ins: np.ndarray | None = None  # The surrogate's values, where ADA decided by them.
-    _particles: int = 0  # Their number, if tuning chose it.
+    _particles: Particles = 0
+    _terms: np.ndarray | None = None  # A column of `loglik` for each, if there are several.
+    _term_names: tuple[str, ...] = ()  # Empty if they are not known.

@@ -10,7 +10,14 @@ from typing import Any
 
 import cloudpickle
 
-from pymc_ada.evaluation.likelihood import Arguments, Estimate, Likelihood, Seed, free_cores
+from pymc_ada.evaluation.likelihood import (
+    Arguments,
+    Estimate,
+    Likelihood,
+    Particles,
+    Seed,
+    free_cores,
+)
 
 _MOST_KEPT = 16
 _received: dict[str, Likelihood] = {}  # In a worker: the likelihoods that it has been sent.
@@ -132,7 +139,11 @@ class Workers:
         future.add_done_callback(collect)
 
     def submit(
-        self, arguments: Arguments, seed: Seed, particles: int, finished: Callable[[Estimate], None]
+        self,
+        arguments: Arguments,
+        seed: Seed,
+        particles: Particles,
+        finished: Callable[[Estimate], None],
     ) -> "Future[Estimate]":
         """Start all parts of one evaluation. `finished` runs before the future is set."""
         whole: Future[Estimate] = Future()

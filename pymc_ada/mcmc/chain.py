@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from pymc_ada.evaluation.evaluator import Evaluator
+from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.evaluation.seeds import FIRST_SPARE_SLOT, Stream
 from pymc_ada.mcmc.kernel import Kernel, State, Transition
 from pymc_ada.mcmc.noise import NoiseMeter
@@ -93,7 +94,10 @@ class Chain:
         self._most_ahead = 1  # A plan would be out of date before its turn.
 
     def evaluate(self, points: list[np.ndarray], iteration: int | None = None) -> list[float]:
-        """Estimates that are no part of a move, each with a seed of its own."""
+        return [estimate.value for estimate in self.estimates(points, iteration)]
+
+    def estimates(self, points: list[np.ndarray], iteration: int | None = None) -> list[Estimate]:
+        """Calls that are no part of a move, each with a seed of its own."""
         iteration = self.iteration if iteration is None else iteration
         slot = self._spare_slot[1] if self._spare_slot[0] == iteration else FIRST_SPARE_SLOT
         self._spare_slot = iteration, slot + len(points)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ada.evaluation.evaluator import Evaluator
+from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.evaluation.seeds import CURRENT_SLOT, PROPOSAL_SLOT
 from pymc_ada.mcmc.proposal import Proposal, Route
 from pymc_ada.surrogates.prior import Prior
@@ -32,6 +33,7 @@ class Transition(NamedTuple):
     loglik: float = math.nan  # NaN if it was not computed, or was a fault.
     compared: float = math.nan  # The estimate at the origin.
     called: bool = False
+    terms: tuple[float, ...] = ()  # Those of `loglik`, if it has several.
 
 
 @dataclass(frozen=True)
@@ -67,24 +69,26 @@ class Kernel:
             kept = compared = self._estimate_at(state)
         prior_here = self.prior(state.point) if state.log_prior is None else state.log_prior
         is_free = proposal.route is Route.SURROGATE
-        value = proposal.surrogate if is_free else self._evaluate(state, proposal)
-        log_ratio = log_prior + value - prior_here - compared + proposal.correction
+        new = Estimate(proposal.surrogate) if is_free else self._evaluate(state, proposal)
+        log_ratio = log_prior + new.value - prior_here - compared + proposal.correction
         acceptance = 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
         accepted = bool(proposal.log_uniform < log_ratio)
         called = not is_free or (accepted and proposal.is_checked)
         if is_free:
-            value = self._evaluate(state, proposal) if called else math.nan
-        estimate = compared if math.isnan(proposal.origin_stand_in) else math.nan
-        info = Transition(*known, accepted, acceptance, log_prior, value, estimate, called)
+            new = self._evaluate(state, proposal) if called else Estimate(math.nan)
+        old = compared if math.isnan(proposal.origin_stand_in) else math.nan
+        info = Transition(
+            *known, accepted, acceptance, log_prior, new.value, old, called, new.terms
+        )
         return State(state.point, state.iteration, kept, prior_here, state.rejections), info
 
-    def _evaluate(self, state: State, proposal: Proposal) -> float:
+    def _evaluate(self, state: State, proposal: Proposal) -> Estimate:
         return self.evaluator(proposal.point, state.iteration, PROPOSAL_SLOT)
 
     def _estimate_at(self, state: State) -> float:
         if state.loglik is not None and not self.refresh:
             return state.loglik
-        fresh = self.evaluator(state.point, state.iteration, CURRENT_SLOT)
+        fresh = self.evaluator(state.point, state.iteration, CURRENT_SLOT).value
         # A failed refresh would otherwise let any proposal in, however poor.
         kept = -math.inf if state.loglik is None else state.loglik
         return fresh if math.isfinite(fresh) else kept

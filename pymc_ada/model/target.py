@@ -15,18 +15,20 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compiler.codegen import SCALAR_SIGNATURE, scalar_source
 from pymc_ada.compiler.expressions import UnsupportedError
-from pymc_ada.compiler.graph_tools import lowered, quick_function, rebuild, without_dims
+from pymc_ada.compiler.graph_tools import lowered, quick_function, without_dims
 from pymc_ada.compiler.kernel_cache import compile_source
-from pymc_ada.compiler.stabilise import stabilised
 from pymc_ada.compiler.translate import Translator, expressions, leaves
 from pymc_ada.evaluation.likelihood import Arguments
-from pymc_ada.likelihoods.densities import checks_to_minus_infinity
 from pymc_ada.likelihoods.op import wrong_step_message
 from pymc_ada.likelihoods.series import current_value
+from pymc_ada.model.gradients import Layout
 from pymc_ada.model.split import ModelSplit, compile_graph
+from pymc_ada.model.structure import Structure, kernel_graph
 from pymc_ada.surrogates.prior import CompiledPrior
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
 
-MOST_PARAMETERS = 30
+MOST_PARAMETERS = 1000  # Each has three stats a draw, and tuning factorises a matrix of them all.
+_MOST_COMPILED_ARGUMENTS = 32  # More take longer to compile than NumPy takes over a whole run.
 
 
 def _is_continuous(variable: Variable) -> bool:
@@ -34,9 +36,12 @@ def _is_continuous(variable: Variable) -> bool:
 
 
 def _choose_variables(
-    model: pm.Model, split: ModelSplit, given: Any, sizes: Mapping[str, int]
+    model: pm.Model, split: ModelSplit, given: Any, sizes: Mapping[str, int], has_gradients: bool
 ) -> list[Variable]:
-    """By default all continuous variables or, if they are too many, the likelihood's inputs."""
+    """By default all continuous variables or, if they are too many, the likelihood's inputs.
+
+    Where even those are too many for one surrogate, a step that `has_gradients` keeps all.
+    """
     needed = split.inputs_of(split.arguments)
     if given is not None:
         given = list(given) if isinstance(given, list | tuple) else [given]
@@ -48,7 +53,10 @@ def _choose_variables(
         names = {variable.name for variable in get_value_vars_from_user_vars(given, model)}
     else:
         names = needed | {v.name for v in model.value_vars if _is_continuous(v)}
-        if sum(sizes[name] for name in names) > MOST_PARAMETERS and needed:
+        is_large = has_gradients and sum(sizes[name] for name in needed) > MOST_INPUTS
+        if needed and sum(map(sizes.__getitem__, names)) > (
+            MOST_PARAMETERS if is_large else MOST_INPUTS
+        ):
             names = needed
     chosen = [variable for variable in model.value_vars if variable.name in names]
     if discrete := [variable.name for variable in chosen if not _is_continuous(variable)]:
@@ -69,11 +77,17 @@ def _choose_variables(
 class Target:
     """Calling it gives the log prior. Variables outside `variables` are held as a context."""
 
-    def __init__(self, model: pm.Model, variables: Any = None, expensive: Any = None) -> None:
+    def __init__(
+        self,
+        model: pm.Model,
+        variables: Any = None,
+        expensive: Any = None,
+        has_gradients: bool = False,
+    ) -> None:
         self.split = split = ModelSplit(model, expensive)
         self._start = start = model.initial_point(random_seed=0)
         sizes = {name: value.size for name, value in start.items()}
-        self.variables = _choose_variables(model, split, variables, sizes)
+        self.variables = _choose_variables(model, split, variables, sizes, has_gradients)
         self.others = [variable for variable in model.value_vars if variable not in self.variables]
         needed = split.inputs_of(split.arguments)
         self.foreign_inputs = [variable.name for variable in self.others if variable.name in needed]
@@ -86,6 +100,7 @@ class Target:
             self._places.append((span, shape, variable.dtype))
             self.labels += [name + "".join(f"[{k}]" for k in index) for index in np.ndindex(shape)]
         self.centre = self.flatten(start)
+        self._flat_context = np.zeros(sum(sizes[variable.name] for variable in self.others))
         self.set_context(start)
 
         free = model.free_RVs
@@ -95,7 +110,15 @@ class Target:
         self.hierarchical = bool(self.others) or not parents.isdisjoint(free)
         inputs = self.variables + self.others
         self._log_prior = compile_graph(inputs, split.cheap)
-        self._arguments = compile_graph(inputs, split.arguments) if split.arguments else None
+        self._arguments = (
+            compile_graph(inputs, split.arguments)
+            if 0 < len(split.arguments) <= _MOST_COMPILED_ARGUMENTS
+            else None
+        )
+        if len(split.arguments) > _MOST_COMPILED_ARGUMENTS:
+            self._arguments = quick_function(inputs, lowered(split.arguments))
+        layout = Layout(self.variables, self.others, self._arrays, self.centre, self._flat_context)
+        self.structure = Structure(model, split, layout, self, self.arguments)
         self._natural_graphs = dict(zip((rv.name for rv in own), model.replace_rvs_by_values(own)))
 
     def flatten(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -121,7 +144,12 @@ class Target:
 
     def set_context(self, point: Mapping[str, np.ndarray]) -> None:
         self._context = [np.array(point[v.name], dtype=v.dtype) for v in self.others]
+        if self.others:
+            self._flat_context[:] = self.flatten_others(point)
         self.__dict__.pop("_compiled", None)
+
+    def _arrays(self, point: np.ndarray) -> list[np.ndarray]:
+        return self.values(point) + self._context
 
     @contextlib.contextmanager
     def first_context(self) -> Iterator[None]:
@@ -135,11 +163,11 @@ class Target:
                 self.set_context(present)
 
     def __call__(self, point: np.ndarray) -> float:
-        value = float(self._log_prior(*self.values(point), *self._context))
+        value = float(self._log_prior(*self._arrays(point)))
         return value if value < math.inf else -math.inf
 
     def arguments(self, point: np.ndarray) -> Arguments:
-        values = self._arguments(*self.values(point), *self._context) if self._arguments else []
+        values = self._arguments(*self._arrays(point)) if self._arguments else []
         return self.split.by_term(values)
 
     @functools.cached_property
@@ -153,7 +181,7 @@ class Target:
 
     def natural(self, point: np.ndarray) -> dict[str, Any]:
         with np.errstate(all="ignore"):
-            values = self._natural(*self.values(point), *self._context)
+            values = self._natural(*self._arrays(point))
         return {name: np.asarray(value)[()] for name, value in zip(self._natural_graphs, values)}
 
     def describe(self, point: np.ndarray) -> str:
@@ -162,7 +190,7 @@ class Target:
     @functools.cached_property
     def _translated(self) -> tuple[str, list[Variable], list[float]] | None:
         """The source of the prior as a kernel, the data that it reads, and its lookup tables."""
-        [graph] = stabilised(rebuild(lowered([self.split.cheap]), {}, checks_to_minus_infinity))
+        graph = kernel_graph(self.split.cheap)
         data = [v for v in ancestors([graph]) if isinstance(v, SharedVariable)]
         if not all(hasattr(variable.type, "dtype") for variable in data):
             return None
@@ -192,6 +220,14 @@ class Target:
 
     def compiled(self) -> CompiledPrior | None:
         return self._compiled
+
+    def term_inputs(self, only_if_promising: bool) -> TermInputs | None:
+        if self.foreign_inputs or len(self.labels) > MOST_PARAMETERS:
+            return None
+        if only_if_promising and not self.structure.is_promising():
+            return None
+        inputs = self.structure.inputs()
+        return inputs if inputs and inputs.largest <= MOST_INPUTS else None
 
     def __getstate__(self) -> dict[str, Any]:
         """An address means nothing in another process."""

@@ -68,7 +68,7 @@ class Step(ChainStart, BlockedStep):
 
         self.vars = target.variables
         self.inputs_of_terms = target.split.inputs_of_terms
-        self.stats_dtypes_shapes = stats.declared(target.labels)
+        self.stats_dtypes_shapes = stats.declared(target)
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
         self._run: ChainRun | None = None
         self.start_chain(np.random.default_rng())

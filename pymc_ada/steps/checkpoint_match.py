@@ -12,7 +12,7 @@ from pymc_ada.evaluation.chain_store import ChainStore
 from pymc_ada.evaluation.checkpoint import Checkpoint
 from pymc_ada.evaluation.checkpoint_format import StoredEvaluation
 from pymc_ada.evaluation.environment import environment
-from pymc_ada.evaluation.likelihood import Likelihood
+from pymc_ada.evaluation.likelihood import Estimate, Likelihood
 from pymc_ada.model.target import Target
 
 _NEW_FILE = "Undo the change, or choose another path"
@@ -48,7 +48,7 @@ class CheckpointMatch:
             name: value if isinstance(value, str | int | float | None) else type(value).__name__
             for name, value in options.items()
         }
-        self._known: dict[bytes, float] = {}
+        self._known: dict[bytes, Estimate] = {}
         file = self.checkpoint.path
         if file.is_dir() or not file.parent.is_dir():
             raise self.checkpoint.refuse("it must name a file in a folder that exists")
@@ -62,7 +62,9 @@ class CheckpointMatch:
                     calls = [c for c in checkpoint_format.evaluations(db) if c.value < math.inf]
                 self._check_likelihood(stored, [c for c in calls if math.isfinite(c.value)])
                 if not target.split.likelihood().noisy:
-                    self._known = {call.point.tobytes(): call.value for call in calls}
+                    self._known = {
+                        c.point.tobytes(): Estimate(c.value, terms=c.terms) for c in calls
+                    }
         finally:
             self.checkpoint.close()
 
@@ -73,6 +75,7 @@ class CheckpointMatch:
             "variables": target.labels,
             "data": target.split.fingerprint(),
             "terms": [dict(term.options) for term in terms],
+            "term_names": [term.name for term in terms],
             "streams": [term.stream for term in terms],
             "sampler": self._options,
             "defaults": self._defaults | {k: v for t in terms for k, v in t.defaults.items()},
@@ -92,6 +95,9 @@ class CheckpointMatch:
             )
         if stored["data"] != now["data"] or len(stored["terms"]) != len(now["terms"]):
             raise refuse(f"it was made with other data. {_NEW_FILE}")
+        names = stored.get("term_names", [])
+        if names != now["term_names"] and sorted(names) == sorted(now["term_names"]):
+            raise refuse(f"its terms were declared in another order, {names}. {_AS_TRAINING}")
         pairs = [("other particle", *pair) for pair in zip(stored["terms"], now["terms"])]
         for kind, before, after in [*pairs, ("the sampler", stored["sampler"], now["sampler"])]:
             # Neither an option that a later release adds, nor a default that it changes, counts.

@@ -6,8 +6,9 @@ from typing import Any, Self
 import pymc as pm
 
 from pymc_ada.arguments import flag, share, whole_number
-from pymc_ada.model.target import MOST_PARAMETERS, Target
+from pymc_ada.model.target import Target
 from pymc_ada.steps.base import Step, check_has_all_inputs
+from pymc_ada.steps.limits import check_size
 from pymc_ada.steps.recorded import matched, read_run
 from pymc_ada.steps.user_surrogate import on_vectors
 from pymc_ada.surrogates.selectors import CaseSelector, check_kind
@@ -45,12 +46,7 @@ class _Delayed(Step):
         checkpoint: Any,
         executor: Any,
     ) -> None:
-        if len(target.labels) > MOST_PARAMETERS:
-            raise ValueError(
-                f"The step would sample {len(target.labels)} parameters, and the surrogate serves "
-                f"at most {MOST_PARAMETERS}. Use ada.PMCMC, or leave to NUTS, with vars=, those "
-                "that the expensive part does not depend on."
-            )
+        check_size(target, options)
         if options.selector is not None or training is not None:
             check_has_all_inputs(target)
         refresh = flag("refresh", refresh)
@@ -133,7 +129,7 @@ class DelayedAcceptance(_Delayed):
         model: pm.Model | None = None,
     ) -> None:
         options = self._options(surrogate, subchain, beta_mh, None, training_budget)
-        target = Target(pm.modelcontext(model), vars, expensive)
+        target = Target(pm.modelcontext(model), vars, expensive, has_gradients=True)
         self._set_up(options, refresh, target, training, checkpoint, executor)
 
 
@@ -166,7 +162,7 @@ class AcceleratedDelayedAcceptance(_Delayed):
     ) -> None:
         check_kind(selector.kind if isinstance(selector, CaseSelector) else selector)
         options = self._options(surrogate, subchain, beta_mh, selector, training_budget)
-        target = Target(pm.modelcontext(model), vars, expensive)
+        target = Target(pm.modelcontext(model), vars, expensive, has_gradients=True)
         self._set_up(options, refresh, target, training, checkpoint, executor)
 
     @property

@@ -11,10 +11,12 @@ import xarray as xr
 from pymc_ada.compat import group
 from pymc_ada.evaluation import checkpoint_format
 from pymc_ada.evaluation.checkpoint import Checkpoint
+from pymc_ada.evaluation.likelihood import Particles, most_particles
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.model.target import Target
 from pymc_ada.steps import stats as stat_format
+from pymc_ada.tuning.training_set import term_table
 
 _RECORD_AGAIN = "Record a run of this model, or leave training= out and the step trains itself."
 
@@ -95,7 +97,21 @@ def _from_result(result: Any) -> RecordedRun:
     walked = route == Route.METROPOLIS
     stand_ins = np.where(route == Route.SURROGATE, stats["surrogate_loglik"].values.ravel(), np.nan)
     known = labels, proposals, loglik, origins, compared, origins, calls
-    return RecordedRun(*known, walked, fingerprint, example, stand_ins, chosen_particles(stats))
+    names, terms = _by_term(stats, stat_format.TERM_LOGLIK)
+    counts = _by_term(stats, stat_format.TERM_PARTICLES)[1]
+    particles = chosen_particles(stats) if counts is None else _whole(counts[-1])
+    return RecordedRun(*known, walked, fingerprint, example, stand_ins, particles, terms, names)
+
+
+def _by_term(stats: xr.Dataset, prefix: str) -> tuple[tuple[str, ...], np.ndarray | None]:
+    if not any(str(name).startswith(prefix) for name in stats.data_vars):
+        return (), None
+    names, columns = recorded_points(stats, prefix)
+    return tuple(names), columns
+
+
+def _whole(counts: np.ndarray) -> tuple[int, ...]:
+    return tuple(max(int(count), 0) for count in counts)
 
 
 def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
@@ -116,7 +132,9 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
     # The search may have had fewer particles, and the trials of a count more.
     latest = [call for call in evaluations if call.seed[0] not in shared] or evaluations
     particles = max(latest, key=lambda call: call.seed[1]).particles if latest else 0
-    calls, evaluations = len(evaluations), [e for e in evaluations if e.particles >= particles]
+    calls = len(evaluations)
+    evaluations = [e for e in evaluations if _has_as_many(e.particles, particles)]
+    count = len(described["terms"])
     proposals = np.array([evaluation.point for evaluation in evaluations])
     loglik = np.array([evaluation.value for evaluation in evaluations])
     loglik[loglik == np.inf] = np.nan
@@ -134,7 +152,26 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
         described["data"],
         example,
         _particles=particles,
+        _terms=term_table([e.terms for e in evaluations], count) if count > 1 else None,
+        _term_names=tuple(described.get("term_names", ())),
     )
+
+
+def _has_as_many(particles: Particles, chosen: Particles) -> bool:
+    return bool(np.greater_equal(particles, chosen).all())
+
+
+def _with_terms_in_order(run: RecordedRun, target: Target) -> RecordedRun:
+    """Without the terms' own values if the model's terms are other ones."""
+    terms = target.split.likelihood().terms
+    names = stat_format.point_stats("", [term.name for term in terms])
+    recorded = stat_format.point_stats("", run._term_names)
+    if run._terms is None or sorted(recorded) != sorted(names):
+        return replace(run, _particles=most_particles(run._particles), _terms=None)
+    order, particles = [recorded.index(name) for name in names], run._particles
+    if not isinstance(particles, int):
+        particles = tuple(particles[k] for k in order)
+    return replace(run, _particles=particles, _terms=run._terms[:, order], _term_names=tuple(names))
 
 
 def matched(run: RecordedRun, target: Target, argument: str = "training") -> RecordedRun:
@@ -158,4 +195,5 @@ def matched(run: RecordedRun, target: Target, argument: str = "training") -> Rec
                     f"variable {name!r}. {_RECORD_AGAIN}"
                 )
     reordered = {name: getattr(run, name)[:, order] for name in ("proposals", "origins", "draws")}
-    return replace(run, labels=target.labels, _example=None, **reordered)
+    run = replace(run, labels=target.labels, _example=None, **reordered)
+    return _with_terms_in_order(run, target)

@@ -1,5 +1,6 @@
 """What a step records for each draw. docs/results.md describes the format."""
 
+import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -12,15 +13,17 @@ from pymc.stats.convergence import SamplerWarning
 from pymc_ada.compat import group
 from pymc_ada.evaluation.checkpoint_format import StoredDraw, is_same_point
 from pymc_ada.evaluation.evaluator import Evaluator
+from pymc_ada.evaluation.likelihood import most_particles, particles_of
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.model.target import Target
 from pymc_ada.tuning.phase import Findings
 from pymc_ada.tuning.tuner import Sampler
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SAMPLERS = ("PMCMC", "MCWM", "DA", "ADA")  # Positions are stored in results.
 UNKNOWN = -1  # For a whole number; any other unknown stat is NaN.
 PROPOSAL, ORIGIN, RESTART = "proposal:", "origin:", "restart:"
+TERM_LOGLIK, TERM_PARTICLES = "loglik:", "particles:"
 _STEP_PREFIX = re.compile(r"^sampler_\d+__")
 _COUNTS = {"likelihood_calls", "discarded_calls", "faults", "calls_so_far", "training_calls"}
 _COUNTS |= {"route", "case", "ada_format", "ada_sampler", "stage", "restarts", "modes", "particles"}
@@ -35,12 +38,21 @@ def point_stats(prefix: str, labels: Sequence[str]) -> list[str]:
     return [prefix + label.replace("/", "|") for label in labels]
 
 
-def declared(labels: Sequence[str]) -> dict[str, tuple[Any, Any]]:
+def _term_stats(target: Target) -> tuple[list[str], list[str]]:
+    """The names for each term's value and for its particles, if there are several terms."""
+    likelihood = target.split.likelihood()
+    names = [term.name for term in likelihood.terms] if len(likelihood.terms) > 1 else []
+    tuned = names if likelihood.particle_work else []
+    return point_stats(TERM_LOGLIK, names), point_stats(TERM_PARTICLES, tuned)
+
+
+def declared(target: Target) -> dict[str, tuple[Any, Any]]:
     """One scalar for each component of a point: PyMC's default backend takes no vectors."""
+    labels, (logliks, particles) = target.labels, _term_stats(target)
     points = [name for kind in (PROPOSAL, ORIGIN, RESTART) for name in point_stats(kind, labels)]
-    numbers = [*_NUMBERS.split(), *points]
+    numbers = [*_NUMBERS.split(), *points, *logliks]
     return {
-        **{name: (np.int64, []) for name in sorted(_COUNTS)},
+        **{name: (np.int64, []) for name in [*sorted(_COUNTS), *particles]},
         **{name: (np.float64, []) for name in numbers},
         "ada_exact": (bool, []),
         "warning": (SamplerWarning, None),
@@ -57,6 +69,8 @@ class ChainStats:
         self._proposal, self._origin = (point_stats(p, target.labels) for p in (PROPOSAL, ORIGIN))
         self._points = self._proposal + self._origin
         self._restart = ["restart_log_posterior", *point_stats(RESTART, target.labels)]
+        self._logliks, self._particles = _term_stats(target)
+        self._is_tuned = [bool(term.particle_work) for term in target.split.likelihood().terms]
         self._no_restart = dict.fromkeys(self._restart, math.nan)
         self.constants = {
             "ada_format": FORMAT_VERSION,
@@ -67,7 +81,7 @@ class ChainStats:
         }
         self._unknown = {
             name: UNKNOWN if kind is np.int64 else math.nan
-            for name, (kind, _) in declared(target.labels).items()
+            for name, (kind, _) in declared(target).items()
             if name not in (*self.constants, "warning")
         }
         self._counted = (0, 0, 0)
@@ -92,6 +106,12 @@ class ChainStats:
         point, log_posterior = findings.restarts[self._draws]
         return dict(zip(self._restart, [log_posterior, *point.tolist()]))
 
+    def _by_term(self, transition: Transition) -> dict[str, float]:
+        stats = dict(zip(self._logliks, transition.terms or itertools.repeat(math.nan)))
+        for k, name in enumerate(self._particles):
+            stats[name] = particles_of(k, self._evaluator.particles) * self._is_tuned[k]
+        return stats
+
     def of(
         self, transition: Transition, findings: Findings, tuning: bool, seconds: float
     ) -> dict[str, Any]:
@@ -110,8 +130,9 @@ class ChainStats:
             "stage": int(findings.status.stage),
             "surrogate_error": findings.status.error,
             "restarts": len(findings.restarts),
-            "particles": self._evaluator.particles,
+            "particles": most_particles(self._evaluator.particles),
             "modes": len(findings.modes),
+            **self._by_term(transition),
             **self._restart_at(findings, tuning),
             **dict(zip(self._points, proposal.point.tolist() + transition.origin.tolist())),
         }
@@ -128,7 +149,9 @@ class ChainStats:
             value = draw.proposal.value
             stats["proposal_loglik"] = value if value < math.inf else math.nan
         stats |= replayed | {name: value for name, value in draw.stats.items() if name in stats}
-        return {name: int(value) if name in _COUNTS else value for name, value in stats.items()}
+        return stats | {
+            name: int(stats[name]) for name in (*_COUNTS, *self._particles) if name in stats
+        }
 
     def with_totals(self, stats: dict[str, Any]) -> dict[str, Any]:
         self._calls += stats["likelihood_calls"]

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from pymc.stats.convergence import SamplerWarning, WarningType
 
+from pymc_ada.evaluation.likelihood import most_particles
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Route
@@ -127,12 +128,22 @@ class Warnings:
                 WarningType.CONVERGENCE,
             )
         if sd := problems.noise_at_most_particles:
+            most = most_particles(self._chain.evaluator.particles)
             self._warn(
                 "noise",
-                f"no number of particles up to {self._chain.evaluator.particles:,}, the most that "
-                "tuning tries for this series, is enough: the log-likelihood still has sd "
+                f"no number of particles up to {most:,}, the most that tuning tries for this "
+                "series, is enough: the log-likelihood still has sd "
                 f"{sd:.1f}, and about 1 is best. Look for observations that the model cannot "
                 "explain with ada.filter_diagnostics, or pass a larger particles=.",
+            )
+        if share := problems.divergences:
+            self._warn(
+                "divergences",
+                f"{share:.0%} of the Hamiltonian trajectories on the surrogate diverge, so the "
+                "draws may miss a narrow part of the posterior, such as the neck of a funnel. "
+                "Reparametrise as for NUTS: write a random effect as mu + tau * z if the data say "
+                "little about each subject, and as pm.Normal(mu, tau) if they say much.",
+                WarningType.CONVERGENCE,
             )
         if problems.irreproducibility:
             self._warn(

@@ -40,6 +40,18 @@ def quadratic_parts(coefficients: np.ndarray, dim: int) -> tuple[np.ndarray, np.
     return -(triangle + triangle.T)[:dim, :dim], triangle[:dim, dim], float(triangle[dim, dim])
 
 
+def leave_one_out(features: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least-squares coefficients, and each value's residual in a fit to all the others."""
+    left, scales, right = np.linalg.svd(features, full_matrices=False)
+    kept = scales > 1e-8 * scales[0]
+    left, projected = left[:, kept], values @ left[:, kept]
+    spare = 1 - (left**2).sum(1)
+    residuals = np.where(
+        spare > 1e-6, (values - left @ projected) / np.maximum(spare, 1e-6), np.inf
+    )
+    return (projected / scales[kept]) @ right[kept], residuals
+
+
 def _correlation_power(covariance: np.ndarray, power: float) -> tuple[np.ndarray, np.ndarray]:
     scale = np.sqrt(np.diag(covariance))
     scale = np.where(scale > 0, scale, 1.0)

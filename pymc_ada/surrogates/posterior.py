@@ -53,7 +53,7 @@ def _log_feasibility(feasibility: np.ndarray, centre: np.ndarray, point: np.ndar
     return min(odds, 0.0)
 
 
-def _fit_feasibility(
+def fit_feasibility(
     whitening: Whitening, feasible: np.ndarray, infeasible: np.ndarray
 ) -> np.ndarray:
     """Empty if the likelihood failed too seldom to matter."""
@@ -122,7 +122,7 @@ class SurrogatePosterior:
         self.surrogate, self.whitening, self._prior = surrogate, whitening, prior
         self.reach = 1.2 * float(whitening.squared_radii(covered).max())
         self._cap = float(surrogate.at_each(covered).max()) + 0.5 if capped else math.inf
-        self._feasibility = _fit_feasibility(whitening, covered, infeasible)
+        self._feasibility = fit_feasibility(whitening, covered, infeasible)
         typical = typical[:: 1 + len(typical) // 50]
         log_priors = np.array([prior(point) for point in typical])
         levels = (

@@ -5,6 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from pymc_ada.surrogates.term_inputs import TermInputs
+
 
 class CompiledPrior(NamedTuple):
     address: int  # Of a C function of `inputs`.
@@ -25,3 +27,6 @@ class Prior(Protocol):
         """Meanwhile those variables are at the model's own start, which all chains know."""
 
     def compiled(self) -> CompiledPrior | None: ...
+
+    def term_inputs(self, only_if_promising: bool) -> TermInputs | None:
+        """None if the terms cannot have surrogates of their own, or are unlikely to gain by it."""

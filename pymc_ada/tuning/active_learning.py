@@ -14,6 +14,7 @@ from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import options
 from pymc_ada.tuning.fitting import DelayedOptions, Fit, new_model, surrogate_posterior
+from pymc_ada.tuning.learner import Learner
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.search.response_surface import temperature_for
@@ -65,9 +66,7 @@ def tail_probes(draws: np.ndarray, whitening: Whitening) -> np.ndarray:
     return np.array(probes)
 
 
-class ActiveLearning:
-    """Its attributes hold what is known so far, since it can be stopped between any batches."""
-
+class ActiveLearning(Learner):
     def __init__(
         self,
         objective: Objective,
@@ -76,58 +75,25 @@ class ActiveLearning:
         region: tuple[Partition, int],
         rng: np.random.Generator,
     ) -> None:
-        self._objective, self._delayed, self._mode, self._rng = objective, delayed, mode, rng
+        super().__init__(objective, delayed, mode, rng)
         self._partition, self._number = region
         self._dim = len(mode.mean)
         self._model, self._is_ours = new_model(delayed, regularise=True)
         self.whitening = mode.whitening
         self.draws = self.whitening.normal_draws(options.LAPLACE_DRAWS * (self._dim + 1), rng)
         self._data: TrainingSet | None = None
-        self._errors: list[float] = []
-        self.offset = 0.0  # Of the likelihood's log over the surrogate's.
-        self.starts: list[tuple[np.ndarray, float]] = []  # Draws, with their log-likelihoods.
-        self.shortage = ""
-
-    @property
-    def error(self) -> float:
-        latest = self._errors[-options.GOOD_ROUNDS :]
-        return math.sqrt(np.mean(np.square(latest))) if latest else math.inf
-
-    @property
-    def _noise_sd(self) -> float:
-        noise = self._objective.noise
-        return noise.sd if noise.is_informed else max(noise.sd, self._mode.noise_sd)
-
-    @property
-    def tolerance(self) -> float:
-        if self._delayed.selector is not None:
-            return options.NOISY_ADA_ERROR if self._objective.noisy else options.ADA_ERROR
-        return max(options.DA_ERROR, options.ERROR_PER_NOISE * self._noise_sd)
-
-    @property
-    def _is_good(self) -> bool:
-        return len(self._errors) >= options.GOOD_ROUNDS and self.error < self.tolerance
 
     def run(self) -> Batches[None]:
-        first = self._objective.calls
+        first, errors = self._objective.calls, self._errors
         yield from self._first_design()
-        most = options.MOST_TRAINING_CALLS[0] + options.MOST_TRAINING_CALLS[1] * fewest_points(
-            self._dim
-        )
-        while self._data is not None and self._objective.calls - first < most:
+        while self._data is not None and not self._has_spent(first, self._dim):
             yield from self._round(self._data)
-            errors, slow = self._errors, options.SLOW_ROUNDS
             if self._is_good and self._is_ours and (yield from self._has_missed_a_tail(self._data)):
                 errors.append(options.MISSED_TAIL_ERROR)
                 self._refit()
-            if self._is_good or (not self._is_ours and len(errors) >= options.GOOD_ROUNDS):
+            is_measured = not self._is_ours and len(errors) >= options.GOOD_ROUNDS
+            if self._is_good or is_measured or self._has_stalled:
                 return
-            is_due = len(errors) >= (2 if self.error < options.POOR_ERROR else 3) * slow
-            if is_due and errors[-1] > self.tolerance:
-                if np.median(errors[-slow:]) > options.SLOW_GAIN * np.median(
-                    errors[-2 * slow : -slow]
-                ):
-                    return
 
     def _first_design(self) -> Batches[None]:
         """From the Laplace approximation, a little widened, and narrower if that misses."""
@@ -148,8 +114,7 @@ class ActiveLearning:
             self.shortage = str(error)
             return False
         if self._is_ours and not keeps_model:
-            stands_in = self._delayed.selector is not None
-            data.fit(self._model, options.UNBIASED_SHARE if stands_in else options.VARIANCE_SHARE)
+            data.fit(self._model, self._variance_share)
         self._data = data
         return True
 

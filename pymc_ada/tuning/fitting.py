@@ -13,6 +13,7 @@ from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.prior import Prior
 from pymc_ada.surrogates.selectors import CaseSelector
+from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import options
 from pymc_ada.tuning.training_set import Pairs, TrainingSet
@@ -29,10 +30,14 @@ class DelayedOptions:
     published: bool = False
     budget: int | None = None
 
+    @property
+    def may_fit_terms(self) -> bool:
+        return self.surrogate is None and not self.published
+
 
 class Fit(NamedTuple):
     model: Any
-    posterior: SurrogatePosterior
+    posterior: SurrogatePosterior | TermPosterior
     move: Move  # Stage one.
     steps: int  # On the surrogate, for each proposal.
     data: TrainingSet

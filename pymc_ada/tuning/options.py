@@ -77,6 +77,57 @@ SLOW_ROUNDS, SLOW_GAIN = 4, 0.8  # Twice the points that gain less show jitter, 
 MOST_TRAINING_CALLS = (1200, 4)  # For a mode: a + b times the fewest points of a fit.
 UNBIASED_SHARE = 0.5  # Of its variance, added to a log estimate, removes its bias.
 
+# One surrogate for each term: the choice, and the search
+MANY_TERMS = 4  # One ascent then tries as many subjects as the joint search would make restarts.
+FEWER_INPUTS = 2  # One fewer saves too little to give up the joint surrogate's probes of the tails.
+SUMMARY_PROBES = 4  # Pairs of points. Equal likelihoods at half as many are no chance.
+RESTART_WIDTH = 1.0  # Of a restart's place, in prior sds.
+MOST_TERM_RESTARTS = 6  # A subject that ends badly in one ascent of three is then found.
+FREE_RESTARTS = 6  # On the surrogate. They miss the second of two equal modes once in 64 runs.
+APART = 4.0  # In sds of their difference: two ends that are further apart are two modes.
+CLEAR_GAIN = 3.0  # In a term's typical value, which varies by about 1 between ascents.
+ASCENT_BATCH = (8, 0.6)  # a + b times a quadratic's coefficients, so each fit has three batches.
+REGRESSION_POINTS = 2.0  # Times those coefficients. More would lie too far back.
+CLOUD_PER_INPUT, FEWEST_IN_CLOUD = 8, 30  # Draws that show a term's covariance to within a half.
+ASCENT_WIDTH = 0.3  # Keeps an ascent's points distinct where the Hamiltonian chain stays.
+SHARED_WIDTH = 0.6  # An input often has two shared parameters, which add to its own spread.
+SELECTION = 2.5  # Times sqrt(d) over a batch's spread: a power that about halves the cloud's width.
+LEAST_ANNEALING = 1.3  # The power grows so much a round at least, so that noise cannot stall it.
+FIRST_TERM_RADIUS = 3.0  # Of a step, in sds of the points: as far as they reach.
+DAMPING, MOST_DAMPING = 0.25, 16.0  # The cloud can double its width, or lose three quarters.
+LEAST_DAMPING = 0.04  # Near the end, where more would hold back the shared parameters.
+GOOD_STEP, BAD_STEP = (1.0, 0.25), (2.0, 0.75)  # A miss of a + b times the gain, as is usual.
+SETTLED_MOVE, SETTLED_SHARE = 1.0, 0.9  # A squared radius, besides chance; and of the terms.
+SETTLED_SHARED_MOVE = 1.0  # In posterior sds, from which the training's first points reach it.
+MOST_WHOLE_ROUNDS, MOST_ASCENT_ROUNDS = 15, 80  # At the power 1; and enough to get there from 1e-8.
+
+# One surrogate for each term: the training
+FIRST_TERM_BATCHES = 2  # The search's own points often make the second needless.
+FEWEST_IN_TERM_BATCH, TERM_BATCH_GROWTH = 40, 0.4  # A round refits every term, so they are few.
+TERM_CANDIDATES = 12  # For each uncertain point. The tails of many terms are met only so.
+TERM_DESIGN_WIDTH = 1.0  # Doubles the variance, like the joint surrogate's tempered draws.
+MOST_TERM_POINTS = (300, 150)  # More no longer improve a term's fit.
+BETTER_COORDINATES = 0.7  # Of the held-out error: a smaller gain is within its own error.
+NEGLIGIBLE_SIGNAL = 1e-4  # A thousand terms that err so much still sum to nothing that matters.
+NEGLIGIBLE_NOISE = 0.3  # Its bias is then under 0.05, and nearly the same everywhere.
+TERM_REACH = 1.15  # Times the furthest point. Each of many terms must seldom be outside.
+TERM_CAP = 2.0  # Above the highest fitted value. It also sets the least slope outside the data.
+GOOD_TERM_SHARE = 0.25  # Of its even share of the error's variance. Such a term is not refitted.
+FIRST_TERM_REFIT = 60  # Calls along a chain, which then show where other steps have led it.
+TERM_OVERHEAD = 3000  # Calling one more filter takes as long as so many particle-steps.
+
+# Hamiltonian moves on the surrogate
+HMC_ACCEPTANCE = 0.85  # Above the usual 0.8, since hierarchical posteriors have stiff corners.
+FIRST_STEP_SIZE, LARGEST_STEP_SIZE = 0.3, 1.2  # The metric makes 2 the limit of stability.
+HMC_WINDOW, MOST_HMC_WINDOWS = 18, 12  # Each trajectory sheds about half of any excess energy.
+LATE_STEP_GAIN = 0.3  # Of the step size's adaptation, once the chain has arrived.
+HESSIAN_POINTS, HESSIAN_DIFFERENCE = 12, 0.3  # The latter in conditional sds, to span any kink.
+CURVATURE_FLOOR = 0.05  # Over each parameter's variance, for directions that seem flat by chance.
+FIRST_SHIFT, LARGEST_CURVATURE = 1e-4, 1e150  # Of the diagonal; and before squares overflow.
+HMC_PILOT = 300  # Trajectories, which tell an autocorrelation of a quarter from none.
+HMC_LAGS, LONGEST_HMC_SUBCHAIN = 1.5, 30  # As the subchain's length, in lags and in trajectories.
+DIVERGENT_ENERGY, MOST_DIVERGENCES = 1000.0, 0.05  # As in NUTS; fewer are made up by short steps.
+
 # Several modes
 JUMP_SHARE = 0.4  # Of plain moves. Rarer jumps leave a chain's share of a mode uncertain.
 LEAST_JUMP_WEIGHT = 0.05  # In case Laplace's approximation underrates a mode.

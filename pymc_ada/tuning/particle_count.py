@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from pymc_ada.evaluation.likelihood import ParticleWork
+from pymc_ada.evaluation.likelihood import ParticleWork, most_particles
 from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.tuning import options
 from pymc_ada.tuning.search.objective import Batches, Objective
@@ -41,6 +41,22 @@ def predicted_variance(measured: Mapping[int, tuple[float, int]], count: float) 
     return math.exp(y_mean + float(np.clip(power, *options.NOISE_POWERS)) * x_mean)
 
 
+def variance_of(pairs: np.ndarray) -> tuple[float, int]:
+    """From pairs of estimates at one point each, with its degrees of freedom."""
+    gaps = np.diff(pairs)
+    if not len(gaps):
+        return options.NO_ESTIMATE_VARIANCE, options.NOISE_POINTS
+    lost = options.LOST_FILTER_VARIANCE * options.NOISE_POINTS
+    return float(np.where(np.isfinite(gaps), gaps**2 / 2, lost).mean()), len(gaps)
+
+
+def cost_of(particle_steps: float, variance: float) -> float:
+    """Of an effective draw."""
+    # A filter that is as good as lost must not look like the cheapest way to get nowhere.
+    excess = max(1.0, variance / options.LOST_FILTER_VARIANCE)
+    return (particle_steps + options.DRAW_OVERHEAD) * inefficiency(variance) * excess**2
+
+
 class ParticleChoice:
     """Measures the noise at points of the posterior for a few counts, and pools all it has seen."""
 
@@ -57,22 +73,15 @@ class ParticleChoice:
             return options.UNGUIDED_SEARCH_PARTICLES
         return options.GUIDED_SEARCH_PARTICLES[self._work.steps > options.LONG_SERIES]
 
-    def _variance(self, count: int) -> tuple[float, int]:
-        gaps = np.diff(self._pairs[count])
-        if not len(gaps):
-            return options.NO_ESTIMATE_VARIANCE, options.NOISE_POINTS
-        lost = options.LOST_FILTER_VARIANCE * options.NOISE_POINTS
-        return float(np.where(np.isfinite(gaps), gaps**2 / 2, lost).mean()), len(gaps)
-
     def noise_sd(self, count: int) -> float:
-        return math.sqrt(predicted_variance({n: self._variance(n) for n in self._pairs}, count))
+        return math.sqrt(
+            predicted_variance({n: variance_of(p) for n, p in self._pairs.items()}, count)
+        )
 
     def _cost(self, count: int) -> float:
-        steps = (count + options.STEP_OVERHEAD) * self._work.steps + options.DRAW_OVERHEAD
-        variance = self.noise_sd(count) ** 2
-        # A filter that is as good as lost must not look like the cheapest way to get nowhere.
-        excess = max(1.0, variance / options.LOST_FILTER_VARIANCE)
-        return steps * inefficiency(variance) * excess**2
+        return cost_of(
+            (count + options.STEP_OVERHEAD) * self._work.steps, self.noise_sd(count) ** 2
+        )
 
     def _measure(self, points: np.ndarray, count: int) -> Batches[None]:
         self._objective.particles = count
@@ -86,7 +95,7 @@ class ParticleChoice:
 
     def run(self, points: np.ndarray) -> Batches[None]:
         """From the objective's present count. Leaves it with the best, and its noise."""
-        count, leap = self._objective.particles, options.PARTICLE_LEAP
+        count, leap = most_particles(self._objective.particles), options.PARTICLE_LEAP
         for _ in range(options.PARTICLE_TRIALS):
             yield from self._measure(points, count)
             best = min(self._pairs, key=self._cost)

@@ -9,9 +9,9 @@ import numpy as np
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Route
-from pymc_ada.tuning.active_learning import ActiveLearning
 from pymc_ada.tuning.adaptive_metropolis import AdaptiveMetropolis
 from pymc_ada.tuning.fitting import Fit
+from pymc_ada.tuning.learner import Learner
 from pymc_ada.tuning.mixture_weight import MixtureAdvisor
 from pymc_ada.tuning.search.multistart import Restart
 from pymc_ada.tuning.search.progress import Mode
@@ -37,6 +37,7 @@ class Problems:
     shortage: str = ""  # Why no surrogate could be fitted.
     failed_check: str = ""  # Why ADA no longer decides without calls.
     noise_at_most_particles: float = 0.0  # Its sd, if no number that tuning tries was enough.
+    divergences: float = 0.0  # Their share of the Hamiltonian trajectories, if it is large.
     irreproducibility: float = 0.0  # Between two calls at one point, if it has no `rng`.
 
 
@@ -53,7 +54,7 @@ class Findings:
     modes: list[Mode] = field(default_factory=list)  # All that hold mass; `mode` is the first.
     restarts: list[Restart] = field(default_factory=list)
     status: Status = field(default_factory=Status)
-    learners: list[ActiveLearning] = field(default_factory=list)
+    learners: list[Learner] = field(default_factory=list)
     fits: list[Fit] = field(default_factory=list)  # The shared training's, by mode, while in use.
     search_noise_sd: float = 0.0
     ceiling: float = np.inf  # A log posterior above which `mode` cannot be the best one.

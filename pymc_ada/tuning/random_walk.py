@@ -65,7 +65,9 @@ class RandomWalkAdaptation(Phase):
     def _learn(self, transition: Transition) -> None:
         findings, proposal, point = self._findings, transition.proposal, self._chain.point
         if transition.called:
-            findings.evaluations.add(proposal.point, transition.log_prior, transition.loglik)
+            findings.evaluations.add(
+                proposal.point, transition.log_prior, transition.loglik, transition.terms
+            )
         findings.draws.append(point)
         findings.mixture.observe(transition)
         noise = self._noise_sd if self._keeps_noisy_estimates else 0.0

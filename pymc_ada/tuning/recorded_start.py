@@ -45,9 +45,8 @@ def _check_noisy(chain: Chain, run: RecordedRun, rows: np.ndarray) -> None:
             : options.NOISY_CHECKS
         ]
     ]
-    now = np.array(
-        chain.evaluator.many(list(run.proposals[rows]), 0, FIRST_SPARE_SLOT + options.MOST_STARTS)
-    )
+    slot = FIRST_SPARE_SLOT + options.MOST_STARTS
+    now = np.array([e.value for e in chain.evaluator.many(list(run.proposals[rows]), 0, slot)])
     gaps = (now - run.loglik[rows])[np.isfinite(now)]
     # Fewer particles lower the mean of a log estimate by half its variance.
     if (
@@ -82,7 +81,7 @@ def _start(chain: Chain, run: RecordedRun, index: int, start_given: bool, hides_
     for attempt, point in enumerate(candidates):
         if chain.prior(point) == -math.inf:
             continue
-        loglik = evaluator(point, 0, FIRST_SPARE_SLOT + attempt)
+        loglik = evaluator(point, 0, FIRST_SPARE_SLOT + attempt).value
         if not evaluator.noisy and (row := known.get(point.tobytes())) is not None:
             if not math.isclose(loglik, run.loglik[row], rel_tol=1e-7, abs_tol=1e-3):
                 raise _other_likelihood(chain, point, run.loglik[row], loglik)

@@ -12,6 +12,7 @@ from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.surrogates import adapters
 from pymc_ada.surrogates.linear_algebra import root
 from pymc_ada.surrogates.prior import Prior
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import options
 from pymc_ada.tuning.fitting import (
@@ -23,6 +24,8 @@ from pymc_ada.tuning.fitting import (
     surrogate_posterior,
     with_selector,
 )
+from pymc_ada.tuning.terms.choice import is_sparse, promising_inputs
+from pymc_ada.tuning.terms.recorded import fit_to_draws
 from pymc_ada.tuning.training_set import Evaluations, Pairs, TooLittleDataError, TrainingSet
 
 
@@ -31,6 +34,36 @@ class Trained(NamedTuple):
     step_root: np.ndarray  # Of the run's own random walk.
     run: RecordedRun
     hides_data: bool  # Whether the likelihood may depend on data that the run's digest misses.
+
+
+def _too_short(error: TooLittleDataError) -> ValueError:
+    return ValueError(
+        f"training= is too short: {error}. Record more draws, or leave training= out and the step "
+        "trains itself."
+    )
+
+
+def _fit_terms(
+    delayed: DelayedOptions, prior: Prior, run: RecordedRun, rng: np.random.Generator
+) -> Fit | None:
+    """None where one surrogate serves as well, or must."""
+    inputs, is_small = promising_inputs(prior, delayed), len(run.labels) <= MOST_INPUTS
+    if inputs is None or not is_sparse(inputs):
+        return None
+    evaluations = Evaluations()
+    for k in np.flatnonzero(~np.isnan(run.loglik)):
+        terms = () if run._terms is None else run._terms[k]
+        evaluations.add(run.proposals[k], 0.0, run.loglik[k], terms)
+    try:
+        if run._terms is None and len(inputs.choices) > 1:
+            raise TooLittleDataError("it holds no values of terms with this model's names")
+        if (moves := len(np.unique(run.draws, axis=0))) < 2 * inputs.largest + 2:
+            raise TooLittleDataError(f"its chains visited only {moves} points")
+        return fit_to_draws(prior, delayed, inputs, evaluations, run.draws, rng)
+    except TooLittleDataError as error:
+        if is_small:
+            return None
+        raise _too_short(error) from None
 
 
 def _training_set(prior: Prior, run: RecordedRun) -> tuple[TrainingSet, Whitening]:
@@ -47,10 +80,7 @@ def _training_set(prior: Prior, run: RecordedRun) -> tuple[TrainingSet, Whitenin
         whitening = Whitening.around(run.draws)
         return TrainingSet.select(evaluations, whitening, run.draws, noise.sd), whitening
     except TooLittleDataError as error:
-        raise ValueError(
-            f"training= is too short: {error}. Record more draws, or leave training= out and "
-            "the step trains itself."
-        ) from None
+        raise _too_short(error) from None
 
 
 def _step_root(run: RecordedRun, whitening: Whitening) -> np.ndarray:
@@ -63,6 +93,9 @@ def _step_root(run: RecordedRun, whitening: Whitening) -> np.ndarray:
 
 def train(delayed: DelayedOptions, prior: Prior, run: RecordedRun, hides_data: bool) -> Trained:
     rng, (model, ours) = np.random.default_rng(0), new_model(delayed)
+    if fit := _fit_terms(delayed, prior, run, rng):
+        step_root = _step_root(run, fit.posterior.whitening)
+        return Trained(with_selector(delayed, fit, rng), step_root, run, hides_data)
     recorded = run
     if run._stand_ins is not None:  # Such a run made few calls, but its checks vouch for these.
         run = replace(run, loglik=np.where(np.isnan(run.loglik), run._stand_ins, run.loglik))

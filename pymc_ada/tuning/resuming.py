@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_ada.evaluation.chain_store import ChainStore, NotStoredError
 from pymc_ada.evaluation.checkpoint_format import StoredDraw, StoredEvaluation, is_same_point
+from pymc_ada.evaluation.likelihood import Particles
 from pymc_ada.evaluation.seeds import PROPOSAL_SLOT
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import State, Transition
@@ -92,13 +93,12 @@ def _findings_from(
     findings = Findings(start_given, is_resumed=True)
     latest: dict[bytes, float] = {}
     if chain.evaluator.particles:
-        chain.evaluator.particles = (
-            max(int(draws[-1].stats.get("particles", 0)), 0) or chain.evaluator.particles
-        )
-    for (_, _, slot), point, value, particles in evaluations:
-        if 0 < particles < chain.evaluator.particles:  # Of the search, and too noisy to learn from.
-            continue
-        findings.evaluations.add(point, chain.prior(point), value if value < math.inf else math.nan)
+        chain.evaluator.particles = _particles_of(draws[-1]) or chain.evaluator.particles
+    for (_, _, slot), point, value, particles, terms in evaluations:
+        if particles and np.less(particles, chain.evaluator.particles).any():
+            continue  # Of the search, and too noisy to learn from.
+        loglik = value if value < math.inf else math.nan
+        findings.evaluations.add(point, chain.prior(point), loglik, terms)
         # An estimate of a proposal that the chain then stayed at was accepted, so is too high.
         if chain.evaluator.noisy and slot != PROPOSAL_SLOT:
             if (first := latest.pop(point.tobytes(), None)) is None:
@@ -117,6 +117,11 @@ def _findings_from(
         findings.draws, findings.keeps_point = points, True
         findings.mode = Mode(late.mean(0), np.atleast_2d(np.cov(late.T)), math.nan, chain.noise.sd)
     return findings
+
+
+def _particles_of(draw: StoredDraw) -> Particles:
+    by_term = tuple(int(n) for name, n in draw.stats.items() if name.startswith("particles:"))
+    return by_term or max(int(draw.stats.get("particles", 0)), 0)
 
 
 def _was_searching(draw: StoredDraw) -> bool:

@@ -15,6 +15,7 @@ from pymc_ada.mcmc.moves.surrogate_decision import SurrogateDecision
 from pymc_ada.mcmc.moves.within_mode import WithinMode
 from pymc_ada.mcmc.proposal import Move
 from pymc_ada.surrogates.partition import Partition
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.tuning import options
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.phase import Findings, Phase, PhaseFactory, Waiting
@@ -24,6 +25,8 @@ from pymc_ada.tuning.recorded_training import Trained
 from pymc_ada.tuning.shared_training import SharedTraining
 from pymc_ada.tuning.surrogate_checks import StandIn, SurrogateChecks
 from pymc_ada.tuning.surrogate_training import SurrogateTraining
+from pymc_ada.tuning.terms.learning import TermLearning
+from pymc_ada.tuning.terms.refitting import TermRefitting
 from pymc_ada.tuning.training import partition_of
 from pymc_ada.tuning.tuner import Sampler
 
@@ -69,6 +72,10 @@ def _after_training(delayed: DelayedOptions, chain: Chain, findings: Findings) -
     may_call = (
         delayed.budget is None and findings.problems.stop is None and len(findings.modes) == 1
     )
+    if findings.learners and isinstance(learner := findings.learners[0], TermLearning):
+        if may_call and findings.fit and chain.prior.has_context:
+            return TermRefitting(chain, findings, delayed, learner.inputs)
+        may_call &= len(chain.point) <= MOST_INPUTS
     if may_call and (chain.prior.has_context or not is_good):
         return SurrogateTraining(chain, findings, delayed)
     return Waiting(chain, findings)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pymc_ada.evaluation.likelihood import Estimate, Particles
 from pymc_ada.evaluation.seeds import Stream, generator
 from pymc_ada.evaluation.sharing import key_of
 from pymc_ada.mcmc.chain import Chain
@@ -19,6 +20,7 @@ from pymc_ada.tuning.no_start import NoFiniteStartError, no_start
 from pymc_ada.tuning.phase import Findings, Phase, Stop
 from pymc_ada.tuning.search.multistart import NoStartError
 from pymc_ada.tuning.search.objective import Objective
+from pymc_ada.tuning.terms.learning import TermLearning
 from pymc_ada.tuning.training import Stage, Status, Training
 from pymc_ada.tuning.training_set import Evaluations
 
@@ -75,9 +77,11 @@ class SharedTraining(Phase):
         objective.particles = chain.evaluator.particles
         return objective
 
-    def _evaluate_alone(self, points: np.ndarray, _batch: int, particles: int) -> list[float]:
+    def _evaluate_alone(
+        self, points: np.ndarray, _batch: int, particles: Particles
+    ) -> list[Estimate]:
         self._chain.evaluator.particles = particles
-        return self._chain.evaluate(list(points))
+        return self._chain.estimates(list(points))
 
     def _run(self, training: Training, evaluate: Callable, until: Callable[[], bool]) -> None:
         try:
@@ -94,7 +98,7 @@ class SharedTraining(Phase):
         self._chain.evaluator.forget_faults()  # Training tries absurd values on purpose.
 
     def _run_shared(self, until: Callable[[], bool]) -> None:
-        def evaluate(points: np.ndarray, batch: int, particles: int) -> list[float]:
+        def evaluate(points: np.ndarray, batch: int, particles: Particles) -> list[Estimate]:
             return self._chain.evaluator.for_all_chains(list(points), self._key, batch, particles)
 
         with self._chain.prior.first_context():
@@ -146,10 +150,8 @@ class SharedTraining(Phase):
             self._findings.problems.is_start_unexplored = not is_covered
             return training
         chain.evaluator.particles = training.particles
-        probe = Training(
-            self._objective(Evaluations()), chain.point, True, None, chain.rng(Stream.FIT)
-        )
-        probe.search.modes = list(training.modes)
+        objective, rng = self._objective(Evaluations()), chain.rng(Stream.FIT)
+        probe = Training(objective, chain.point, True, self._delayed, rng, known=training.modes)
         with contextlib.suppress(NoFiniteStartError):
             self._run(
                 probe,
@@ -179,6 +181,10 @@ class SharedTraining(Phase):
         if not chain.prior.hierarchical:  # Whose density has no highest point.
             top = max(other.log_posterior for other in training.modes)
             findings.ceiling = top + len(mode.mean) + options.START_OVER_MARGIN * mode.slack
+        if (
+            share := max((x.divergences for x in training.learners), default=0)
+        ) > options.MOST_DIVERGENCES:
+            problems.divergences = share
         problems.irreproducibility = training.irreproducibility
         problems.is_search_cut = training.search.is_cut
         problems.has_more_modes = training.search.has_more_modes
@@ -198,6 +204,7 @@ class SharedTraining(Phase):
         """Put the chain at a point of its own in the posterior, so that chains start dispersed."""
         chain, mode = self._chain, training.modes[0]
         is_trusted = training.status.error < options.POOR_ERROR and not chain.prior.has_context
+        is_trusted |= any(isinstance(learner, TermLearning) for learner in training.learners)
         if is_trusted and (starts := training.learners[0].starts):
             point, loglik = starts[self._findings.chain_index % len(starts)]
             chain.jump(point, None if chain.evaluator.noisy else loglik)

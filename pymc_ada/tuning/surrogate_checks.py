@@ -11,6 +11,7 @@ from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.surrogates.partition import Partition
 from pymc_ada.surrogates.posterior import SurrogatePosterior
+from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.tuning import options
 
 
@@ -20,7 +21,7 @@ class StandIn:
     def __init__(
         self,
         partition: Partition,
-        posteriors: Sequence[SurrogatePosterior],
+        posteriors: Sequence[SurrogatePosterior | TermPosterior],
         offsets: Sequence[float],
     ) -> None:
         self._partition, self._posteriors, self._offsets = partition, posteriors, offsets

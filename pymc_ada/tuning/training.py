@@ -7,22 +7,35 @@ asks for the same points.
 import contextlib
 import enum
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
-from pymc_ada.evaluation.likelihood import ParticleWork
+from pymc_ada.evaluation.likelihood import Estimate, Particles, ParticleWork, most_particles
 from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.partition import Partition
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
 from pymc_ada.tuning import options
 from pymc_ada.tuning.active_learning import ActiveLearning
 from pymc_ada.tuning.fitting import DelayedOptions, Fit, with_selector
+from pymc_ada.tuning.learner import Learner
 from pymc_ada.tuning.particle_count import ParticleChoice
-from pymc_ada.tuning.search.multistart import Search
+from pymc_ada.tuning.search.multistart import NoStartError, Search
 from pymc_ada.tuning.search.objective import Batches, Objective, Stopped
 from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.terms.choice import (
+    has_many_terms,
+    has_own_coordinates,
+    is_sparse,
+    looks_concave,
+    promising_inputs,
+    summarised,
+)
+from pymc_ada.tuning.terms.learning import TermLearning
+from pymc_ada.tuning.terms.particle_shares import ParticleShares
+from pymc_ada.tuning.terms.search import TermSearch
 from pymc_ada.tuning.training_set import Evaluations
 
 
@@ -48,7 +61,7 @@ def partition_of(modes: list[Mode]) -> Partition:
 class Training:
     """`delayed` is None where no surrogate is wanted. With a `mode`, there is no search.
 
-    With `particle_work`, it chooses the number of particles.
+    With `particle_work`, it chooses the number of particles. The search knows of `known` modes.
     """
 
     def __init__(
@@ -60,22 +73,33 @@ class Training:
         rng: np.random.Generator,
         mode: Mode | None = None,
         particle_work: ParticleWork | None = None,
+        known: Sequence[Mode] = (),
     ) -> None:
         self.objective, self._delayed, self._rng = objective, delayed, rng
-        self.search = Search(objective, start, rng)
+        self._start, self._known, self._work = start, list(known), particle_work
+        self._inputs = promising_inputs(objective.prior, delayed)
+        self.search = self._term_search(self._inputs) if self._inputs else self._joint_search()
         self.modes = [mode] if mode else []
-        self.learners: list[ActiveLearning] = []
+        self.learners: list[Learner] = []
         self.fits: list[Fit] = []  # One for each mode, or none.
         self.stage = Stage.SEARCH
         self.stopped_in: Stage | None = None
         self.irreproducibility = 0.0
         self.batches = 0
         self._choice = ParticleChoice(objective, particle_work) if particle_work else None
-        self.particles = objective.particles  # Until one is chosen.
+        self.particles: Particles = objective.particles  # Until one is chosen.
         self.noise_at_most_particles = 0.0  # Its sd, if no number was enough.
         self._steps = self._run(is_local)
         self._points: np.ndarray | None = None
         self._send(lambda: next(self._steps))
+
+    def _joint_search(self) -> Search:
+        search = Search(self.objective, self._start, self._rng)
+        search.modes = list(self._known)
+        return search
+
+    def _term_search(self, inputs: TermInputs) -> TermSearch:
+        return TermSearch(self.objective, inputs, self._start, self._rng, self._known)
 
     @property
     def is_over(self) -> bool:
@@ -86,10 +110,10 @@ class Training:
         errors = [learner.error for learner in self.learners]
         return Status(self.stage, max(errors) if errors and max(errors) < math.inf else math.nan)
 
-    def advance(self, evaluate: Callable[[np.ndarray, int, int], list[float]]) -> None:
+    def advance(self, evaluate: Callable[[np.ndarray, int, Particles], list[Estimate]]) -> None:
         """One batch. `evaluate` takes its points, its number and its particles."""
         assert self._points is not None
-        values = np.array(evaluate(self._points, self.batches, self.objective.particles))
+        values = evaluate(self._points, self.batches, self.objective.particles)
         self.batches += 1
         self._send(lambda: self._steps.send(values))
 
@@ -109,12 +133,17 @@ class Training:
 
     def _run(self, is_local: bool) -> Batches[None]:
         try:
+            if self._inputs:
+                inputs = yield from summarised(self.objective, self._inputs, self._rng)
+                self._inputs = inputs if is_sparse(inputs) else None
             if not self.modes:
                 yield from self._search(is_local)
             self._begin_learning()
             for learner in self.learners:
                 yield from learner.run()
-            if self._choice and self.learners:  # These draws show tails that the mode did not.
+            yield from self._try_terms()
+            # These draws show tails that the mode did not.
+            if self._choice and self.learners and isinstance(self.particles, int):
                 draws = np.vstack([learner.draws for learner in self.learners])
                 yield from self._choose_particles(self._choice, draws)
         except Stopped:
@@ -129,35 +158,76 @@ class Training:
         self.stage = Stage.READY
 
     def _search(self, is_local: bool) -> Batches[None]:
-        objective, search, choice = self.objective, self.search, self._choice
+        objective, choice = self.objective, self._choice
         if choice:
             objective.particles = choice.count_for_search
-        yield from search.run(is_local)
+        if not (self._inputs and (yield from self._search_by_term(self._inputs, is_local))):
+            self.search = self.search if isinstance(self.search, Search) else self._joint_search()
+            yield from self.search.run(is_local)
         yield from self._check_repeatability()
-        if choice:
-            first, modes = objective.particles, search.weighty_modes()
+        search, modes = self.search, self.search.weighty_modes()
+        if self._work and (cloud := modes[0].cloud) is not None:
+            yield from self._share_particles(self._work, cloud)
+        elif choice and isinstance(search, Search):
+            first = choice.count_for_search
             draws = [mode.whitening.normal_draws(options.NOISE_POINTS, self._rng) for mode in modes]
             yield from self._choose_particles(choice, np.vstack(draws))
-            if self.particles > first and choice.noise_sd(first) > options.NOISY_SEARCH:
+            is_noisy = choice.noise_sd(first) > options.NOISY_SEARCH
+            if is_noisy and most_particles(self.particles) > first:
                 objective.evaluations = Evaluations()
                 yield from search.refine()
+        if choice:
             search.modes = [mode._replace(noise_sd=objective.noise.sd) for mode in search.modes]
         self.modes = search.weighty_modes()
 
+    def _search_by_term(self, inputs: TermInputs, is_local: bool) -> Batches[bool]:
+        """False if the joint search, which covers several modes, should follow."""
+        objective, is_many = self.objective, has_many_terms(inputs)
+        if not is_many and (
+            objective.noisy or not (yield from looks_concave(objective, inputs, self._rng))
+        ):
+            return False
+        self.search = self._term_search(inputs)
+        yield from self.search.run(is_local, confirms=is_many)
+        return len(self._start) > MOST_INPUTS or not self.search.has_more_modes
+
+    def _share_particles(self, work: ParticleWork, cloud: np.ndarray) -> Batches[None]:
+        shares = ParticleShares(self.objective, work)
+        yield from shares.run(cloud[: options.NOISE_POINTS])
+        self.particles, self.noise_at_most_particles = self.objective.particles, shares.noise_left
+        self.objective.evaluations = Evaluations()  # Those of the search have another noise.
+
     def _choose_particles(self, choice: ParticleChoice, draws: np.ndarray) -> Batches[None]:
         yield from choice.run(self._rng.permutation(draws)[: options.NOISE_POINTS])
-        self.particles = self.objective.particles
-        sd = choice.noise_sd(self.particles)
-        is_short = sd > options.LARGEST_TUNED_NOISE and self.particles >= choice.counts[-1]
+        self.particles = count = most_particles(self.objective.particles)
+        sd = choice.noise_sd(count)
+        is_short = sd > options.LARGEST_TUNED_NOISE and count >= choice.counts[-1]
         self.noise_at_most_particles = sd if is_short else 0.0
 
     def _begin_learning(self) -> None:
-        if self._delayed:
-            self.stage, partition = Stage.TRAINING, partition_of(self.modes)
+        objective, delayed, rng = self.objective, self._delayed, self._rng
+        if delayed is None:
+            return
+        self.stage, partition = Stage.TRAINING, partition_of(self.modes)
+        if self._inputs and len(self.modes) == 1:
+            self.learners = [TermLearning(objective, delayed, self.modes[0], self._inputs, rng)]
+        else:
             self.learners = [
-                ActiveLearning(self.objective, self._delayed, mode, (partition, k), self._rng)
+                ActiveLearning(objective, delayed, mode, (partition, k), rng)
                 for k, mode in enumerate(self.modes)
             ]
+
+    def _try_terms(self) -> Batches[None]:
+        """Where one surrogate on the sampler's coordinates is poor, the terms' inputs may serve."""
+        delayed, prior, first = self._delayed, self.objective.prior, self.learners[:1]
+        if not (delayed and delayed.may_fit_terms and self.learners == first) or self._inputs:
+            return
+        if first[0].error > options.POOR_ERROR and (inputs := prior.term_inputs(False)):
+            if has_own_coordinates(inputs, first[0].draws):
+                other = TermLearning(self.objective, delayed, self.modes[0], inputs, self._rng)
+                with contextlib.suppress(NoStartError):
+                    yield from other.run()
+                self.learners = [min(first[0], other, key=lambda learner: learner.error)]
 
     def _check_repeatability(self) -> Batches[None]:
         """A function can be random without saying so, by drawing from a generator of its own."""

@@ -1,6 +1,7 @@
 """From evaluations of the likelihood to the data that a surrogate is fitted to."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,22 +18,36 @@ class TooLittleDataError(ValueError):
     pass
 
 
+def term_table(rows: Sequence[Any], count: int) -> np.ndarray:
+    """A column for each term: -inf where it failed, and NaN in a row that has no such values."""
+    table = np.full((len(rows), count), np.nan)
+    for k, row in enumerate(rows):
+        if len(row) == count:
+            table[k] = np.where(np.isfinite(row), row, -np.inf)
+    return table
+
+
 class Evaluations:
     """Likelihood values as they came, not only the accepted ones, whose noise is biased upwards."""
 
     def __init__(self) -> None:
         self._rows: list[np.ndarray] = []
+        self._terms: list[np.ndarray] = []
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def __copy__(self) -> "Evaluations":
         other = Evaluations()
-        other._rows = list(self._rows)
+        other._rows, other._terms = list(self._rows), list(self._terms)
         return other
 
-    def add(self, point: np.ndarray, log_prior: float, loglik: float) -> None:
+    def add(self, point: np.ndarray, log_prior: float, loglik: float, terms: Any = ()) -> None:
         self._rows.append(np.append(point, (log_prior, loglik)))
+        self._terms.append(np.array(terms if len(terms) else [loglik]))
+
+    def by_term(self, count: int) -> np.ndarray:
+        return term_table(self._terms, count)
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         table = np.array(self._rows)

@@ -69,9 +69,9 @@ def _walk(density: Density, moves: _Moves, power: float, path: np.ndarray) -> tu
     return first, here
 
 
-def _mixing_lag(path: np.ndarray, whitening: Whitening, longest: int) -> int:
-    """Roughly the lag at which the autocorrelations of the path have fallen to a quarter."""
-    z = np.clip((path - whitening.centre) @ whitening.whitener.T, -2.5, 2.5)
+def mixing_lag(path: np.ndarray, longest: int) -> int:
+    """Roughly the lag at which the autocorrelations of a whitened path have fallen to a quarter."""
+    z = np.clip(path, -2.5, 2.5)
     series = np.hstack([z, np.abs(z)])
     series = (series - series.mean(0)) / (series.std(0) + 1e-12)
     lag = 2
@@ -122,7 +122,8 @@ class Subchain:
             if len(np.unique(core[:, 0])) > 10 * dim:
                 self._whitening = Whitening.around(core)
         if length is None:
-            lag = _mixing_lag(self.run(start, pilot, rng)[0], self._whitening, longest)
+            path = self.run(start, pilot, rng)[0] - self._whitening.centre
+            lag = mixing_lag(path @ self._whitening.whitener.T, longest)
             length = min(longest, _LAGS[posterior.is_compiled] * lag)
         self.length, self.pilot_length = length, pilot
 

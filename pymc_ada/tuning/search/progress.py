@@ -16,6 +16,7 @@ class Mode(NamedTuple):
     log_posterior: float  # A typical log posterior near it.
     noise_sd: float
     has_design: bool = False  # Whether enough evaluations to fit a surrogate lie all around it.
+    cloud: np.ndarray | None = None  # Points that cover it, where a normal distribution would not.
 
     @property
     def slack(self) -> float:

@@ -1,0 +1,97 @@
+"""A subchain of Hamiltonian trajectories on the surrogate posterior.
+
+A trajectory's step size and duration are drawn without regard to the point, so each is the same
+reversible kernel, and any fixed number of them is reversible too.
+"""
+
+import bisect
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ada.compiler.kernel_cache import cached_kernel
+from pymc_ada.mcmc.metric import Factor, Metric, drift, kick
+from pymc_ada.mcmc.moves.subchain import End, stage_two
+from pymc_ada.mcmc.proposal import Proposal, Variates
+from pymc_ada.surrogates.term_posterior import Evaluated, TapeDensity, TermPosterior, log_density
+
+_MOST_STEPS = 256  # Of one trajectory.
+# Some steps are much shorter, so that a chain can enter and leave the neck of a funnel.
+_SHARES, _SHRINKAGES = (0.8, 0.93), (1.0, 0.25, 0.05)
+
+
+@cached_kernel
+def _leapfrog(
+    density: TapeDensity,
+    factor: Factor,
+    step: float,
+    count: int,
+    point: np.ndarray,
+    momentum: np.ndarray,
+    gradient: np.ndarray,
+) -> bool:
+    """In place. False if it met a density of zero."""
+    kick(factor, gradient, step / 2, momentum)
+    for k in range(count):
+        drift(factor, momentum, step, point)
+        log_prior, value = log_density(density, point, gradient)
+        if not abs(log_prior + value) < np.inf:
+            return False
+        kick(factor, gradient, step if k < count - 1 else step / 2, momentum)
+    return True
+
+
+class Trajectory(NamedTuple):
+    """Where it left the subchain."""
+
+    point: np.ndarray
+    at: Evaluated
+    energy_error: float  # NaN if it met a density of zero.
+    is_full_step: bool
+
+
+@dataclass(frozen=True)
+class Hamiltonian:
+    posterior: TermPosterior
+    metric: Metric
+    step: float
+    duration: float  # The longest; each trajectory lasts a uniform share of it.
+    length: int = 1  # In trajectories.
+
+    def _integrate(
+        self, step: float, count: int, point: np.ndarray, momentum: np.ndarray, gradient: np.ndarray
+    ) -> bool:
+        if density := self.posterior.compiled:
+            return _leapfrog(density, self.metric.factor, step, count, point, momentum, gradient)
+        for _ in range(count):
+            momentum += step / 2 * gradient @ self.metric.root
+            point += step * self.metric.root @ momentum
+            value, _, _, gradient = self.posterior(point)
+            if value == -math.inf:
+                return False
+            momentum += step / 2 * gradient @ self.metric.root
+        return True
+
+    def trajectory(
+        self, point: np.ndarray, here: Evaluated, rng: np.random.Generator
+    ) -> Trajectory:
+        kind, share = rng.random(2)
+        shrinkage = _SHRINKAGES[bisect.bisect(_SHARES, kind)]
+        count = math.ceil(share * min(self.duration / self.step, _MOST_STEPS))
+        end, momentum = np.array(point), rng.standard_normal(len(point))
+        energy, error = momentum @ momentum / 2 - here.log_density, math.nan
+        with np.errstate(all="ignore"):
+            if self._integrate(shrinkage * self.step, count, end, momentum, here.gradient.copy()):
+                there = self.posterior(end)
+                error = float(momentum @ momentum / 2 - there.log_density - energy)
+        if error < rng.standard_exponential():
+            point, here = end, there
+        return Trajectory(point, here, error, shrinkage == 1)
+
+    def __call__(self, point: np.ndarray, variates: Variates) -> Proposal:
+        end, there = point, (here := self.posterior(point))
+        for _ in range(self.length):
+            end, there, _, _ = self.trajectory(end, there, variates.rng)
+        return stage_two(point, end, End(*here[:3]), End(*there[:3]), variates.log_uniform)

@@ -1,0 +1,116 @@
+"""The cheap graphs of a model with their gradients: as a tape, or else through PyTensor."""
+
+import copy
+import functools
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.graph.utils import MethodNotDefined
+
+from pymc_ada.compiler.expressions import UnsupportedError
+from pymc_ada.compiler.graph_tools import lowered, without_dims
+from pymc_ada.compiler.tape import Tape
+from pymc_ada.compiler.translate import Translator, expressions, leaves
+from pymc_ada.likelihoods.series import current_value
+from pymc_ada.model.split import compile_graph
+
+_log = logging.getLogger("pymc.ada")
+_MOST_UNROLLED = 4000  # Elements of one tensor. PyTensor's loops are faster beyond it.
+_DIFFERENCE = 1e-6  # Relative; about the cube root of the rounding error.
+
+
+class Layout(NamedTuple):
+    """How a point and the context become the values of a graph's inputs."""
+
+    variables: list[Variable]
+    others: list[Variable]
+    arrays: Callable[[np.ndarray], list[np.ndarray]]  # For both lists.
+    centre: np.ndarray
+    context: np.ndarray  # Flat, and changed in place.
+
+
+def as_tape(graphs: Sequence[Variable], layout: Layout) -> tuple[Tape, list[int]]:
+    """With the size of each graph. Data are constants in it. May raise `UnsupportedError`."""
+    graphs = lowered(list(map(without_dims, graphs)))
+    data = [v for v in ancestors(graphs) if isinstance(v, SharedVariable) and hasattr(v, "dtype")]
+    values = list(map(current_value, data))
+    if any(value.size > 25 * _MOST_UNROLLED for value in values):
+        raise UnsupportedError("so much data")
+    given, first = dict(zip(data, map(expressions, values))), 0
+    for variable, array in zip(layout.variables + layout.others, layout.arrays(layout.centre)):
+        given[variable], first = leaves("input", first, array.shape), first + array.size
+    arrays = Translator(first, _MOST_UNROLLED)(graphs, given)
+    flat = [expr for array in arrays for expr in array.flat]
+    return Tape.of(flat, len(layout.centre), layout.context), [array.size for array in arrays]
+
+
+def _gradient(cost: Variable, variable: Variable) -> Variable | None:
+    try:
+        return pt.grad(cost, variable, disconnected_inputs="ignore").astype("float64")
+    except (NullTypeGradError, NotImplementedError, MethodNotDefined):
+        return None
+
+
+class GraphFunction:
+    """The flattened graphs. A variable in which they have no gradient gets finite differences."""
+
+    def __init__(self, what: str, graphs: Sequence[Variable], layout: Layout) -> None:
+        self._what, self._layout, self._rows = what, layout, np.s_[:]
+        self._flat = pt.concatenate([without_dims(g).astype("float64").ravel() for g in graphs])
+        self._values = compile_graph(layout.variables + layout.others, self._flat)
+        self._size = len(self._values(*layout.arrays(layout.centre)))
+        self._shared: dict[str, Any] = {}  # With the copies that `select` makes.
+
+    def select(self, rows: np.ndarray) -> "GraphFunction":
+        other = copy.copy(self)
+        other._rows = np.arange(self._size)[self._rows][rows]  # type: ignore[assignment]
+        return other
+
+    def __call__(self, point: np.ndarray) -> np.ndarray:
+        try:
+            with np.errstate(all="ignore"):
+                return np.array(self._values(*self._layout.arrays(point)))[self._rows]
+        except (ValueError, ArithmeticError):  # Such as a factorisation, far from the posterior.
+            return np.full(self._size, np.nan)[self._rows]
+
+    def prepare(self) -> None:
+        """Compile the gradient, which is not needed just to look at the values."""
+        if self._shared:
+            return
+        layout, weights = self._layout, pt.dvector()
+        cost, variables = lowered([self._flat])[0] @ weights, layout.variables
+        gradients = list(map(functools.partial(_gradient, cost), variables))
+        if names := [v.name for v, gradient in zip(variables, gradients) if gradient is None]:
+            _log.warning(
+                f"PyTensor has no gradient of {self._what} in {names}, so the Hamiltonian moves "
+                "fall back on finite differences there. That is as exact, and slower."
+            )
+        sizes = [array.size for array in layout.arrays(layout.centre)]
+        parts = [
+            pt.zeros(size) if gradient is None else without_dims(gradient).ravel()
+            for gradient, size in zip(gradients, sizes)
+        ]
+        inputs = [*variables, *layout.others, weights]
+        self._shared["gradient"] = compile_graph(inputs, pt.concatenate(parts))
+        is_missing = [gradient is None for gradient in gradients]
+        self._shared["missing"] = np.flatnonzero(np.repeat(is_missing, sizes[: len(variables)]))
+
+    def pullback(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        self.prepare()
+        spread = np.zeros(self._size)
+        spread[self._rows] = weights
+        with np.errstate(all="ignore"):
+            gradient = np.array(self._shared["gradient"](*self._layout.arrays(point), spread))
+            for axis in self._shared["missing"]:
+                step = np.zeros(len(point))
+                step[axis] = _DIFFERENCE * max(1.0, abs(point[axis]))
+                change = self(point + step) - self(point - step)
+                gradient[axis] = weights @ change / (2 * step[axis])
+        return gradient

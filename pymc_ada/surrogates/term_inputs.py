@@ -1,0 +1,193 @@
+"""The few numbers that each expensive term depends on, found by probing the model's cheap graphs.
+
+Nothing here needs to be right for DA to be exact: a wrong finding only gives a poorer surrogate.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+
+MOST_INPUTS = 30  # A quadratic in so many has 500 coefficients, each of which costs a call.
+_BASE_POINTS = 3  # A switch can hide a dependence at any one.
+_DIFFERENCE, _DEPENDENT = 1e-5, 1e-6  # In prior sds; and what is left of a unit row that is so.
+_FAR, _FAR_PROBES = 300.0, 64  # Twice as far, exp still does not overflow.
+_SATURATED = 1e-6  # Of its distance from usual values: a limit that moves less is a bound.
+SMALLEST_GAP = 1e-300  # To a bound, which only rounding can close.
+
+
+class Differentiable(Protocol):
+    """A function from a point to a vector."""
+
+    def __call__(self, point: np.ndarray) -> np.ndarray: ...
+
+    def pullback(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The gradient of its values' weighted sum."""
+
+    def select(self, rows: np.ndarray) -> "Differentiable": ...
+
+
+class Coordinates(NamedTuple):
+    """Some of `TermInputs.values`, each on a log or logit scale if it has one or two bounds."""
+
+    rows: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def plain(cls, rows: np.ndarray) -> "Coordinates":
+        return cls(rows, np.full(len(rows), -np.inf), np.full(len(rows), np.inf))
+
+    @property
+    def is_plain(self) -> bool:
+        return bool(np.isinf([self.lower, self.upper]).all())
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        own = values[..., self.rows]
+        below, above = (
+            np.where(np.isinf(bound), 0.0, np.log(np.clip(gap, SMALLEST_GAP, 1 / SMALLEST_GAP)))
+            for bound, gap in ((self.lower, own - self.lower), (self.upper, self.upper - own))
+        )
+        return np.where(np.isinf(self.lower) & np.isinf(self.upper), own, below - above)
+
+    def admitting(self, values: np.ndarray) -> "Coordinates":
+        """Without any bound that these values pass."""
+        own = values[:, self.rows]
+        lower = np.where((own < self.lower).any(0), -np.inf, self.lower)
+        return Coordinates(
+            self.rows, lower, np.where((own > self.upper).any(0), np.inf, self.upper)
+        )
+
+
+@dataclass(frozen=True)
+class TermInputs:
+    function: Differentiable  # Its first values are the point itself.
+    choices: list[list[Coordinates]]  # For each term. The first are the fewest.
+    touches: np.ndarray  # (terms, parameters): whether the term depends on the parameter.
+    scales: np.ndarray  # Rough prior sds.
+    summaries: list[Coordinates]  # Of which a lone term may be a function.
+    prior: Differentiable | None = None
+
+    def with_prior(self, prior: Differentiable) -> "TermInputs":
+        return replace(self, prior=prior)
+
+    def through(self, summary: Coordinates) -> "TermInputs":
+        plain = [] if summary.is_plain else [Coordinates.plain(summary.rows)]
+        return replace(self, choices=[[summary, *plain]], summaries=[])
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(choices[0].rows) for choices in self.choices]
+
+    @property
+    def largest(self) -> int:
+        return max(self.sizes)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return np.array([self.function(point) for point in points])
+
+    def point_with(
+        self, own: Coordinates, goal: np.ndarray, start: np.ndarray
+    ) -> np.ndarray | None:
+        """A point, near `start`, that has these coordinates."""
+
+        def misfit(steps: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(own(self.function(start + self.scales * steps)) - goal, nan=1e9)
+
+        found = scipy.optimize.least_squares(misfit, np.zeros(len(start)), max_nfev=50)
+        is_met = np.abs(found.fun).max() < 1e-6 * (1 + np.abs(goal).max())
+        return start + self.scales * found.x if is_met else None
+
+
+def _prior_scales(log_prior: Callable[[np.ndarray], float], centre: np.ndarray) -> np.ndarray:
+    """From its curvature. A vague prior says nothing of the scale, so gets the start's own."""
+    widest = np.maximum(1.0, np.abs(centre))
+    steps, level = np.diag(1e-2 * widest), log_prior(centre)
+    bends = np.array([log_prior(centre + s) + log_prior(centre - s) - 2 * level for s in steps])
+    curvatures = np.where(np.isfinite(bends), np.abs(bends), 0.0) / np.diag(steps) ** 2
+    return np.maximum(curvatures, widest**-2.0) ** -0.5
+
+
+def _jacobian(
+    function: Differentiable, point: np.ndarray, scales: np.ndarray
+) -> scipy.sparse.csr_array:
+    rows, columns, changes = [], [], []
+    for axis, step in enumerate(np.diag(_DIFFERENCE * scales)):
+        change = function(point + step) - function(point - step)
+        [moved] = np.nonzero(np.isfinite(change) & (change != 0))
+        rows.append(moved)
+        columns.append(np.full(len(moved), axis))
+        changes.append(change[moved])
+    places = np.concatenate(rows), np.concatenate(columns)
+    return scipy.sparse.csr_array((np.concatenate(changes), places), (len(change), len(point)))
+
+
+def _independent(
+    jacobians: Sequence[scipy.sparse.csr_array], rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rows that determine all of `rows`, and the parameters that they depend on."""
+    parts = [jacobian[rows] for jacobian in jacobians]
+    columns = np.unique(np.concatenate([part.indices for part in parts]))
+    blocks = np.array([part[:, columns].toarray() for part in parts])
+    # A row that is monotone and simple is the likeliest to determine the others everywhere.
+    turns = ((blocks > 0).any(0) & (blocks < 0).any(0)).sum(1)
+    order = np.lexsort([(blocks != 0).any(0).sum(1), turns])
+    chosen: list[int] = []
+    for block in blocks:
+        left = block / np.maximum(np.linalg.norm(block, axis=1, keepdims=True), SMALLEST_GAP)
+        waiting = np.concatenate([chosen, order]).astype(int)
+        while len(waiting := waiting[np.linalg.norm(left[waiting], axis=1) > _DEPENDENT]):
+            chosen += [] if waiting[0] in chosen else [waiting[0]]
+            direction = left[waiting[0]] / np.linalg.norm(left[waiting[0]])
+            left -= np.outer(left @ direction, direction)
+    return rows[sorted(chosen)], columns
+
+
+def _bounds(
+    function: Differentiable, centre: np.ndarray, usual: np.ndarray, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Of each value: limits that it approaches as the parameters go far out, or else infinite."""
+    signs = rng.choice([-_FAR, _FAR], (_FAR_PROBES, len(centre))) * np.maximum(1.0, np.abs(centre))
+    far, further = (np.array([function(centre + k * s) for s in signs]) for k in (1, 2))
+    bounds = []
+    for side in (1, -1):
+        near, limit, least = (np.fmin.reduce(side * x) for x in (far, further, usual))
+        is_bound = np.abs(near - limit) < _SATURATED * (least - limit)
+        bounds.append(side * np.where(is_bound, np.minimum(near, limit), -np.inf))
+    return bounds
+
+
+def examine(
+    function: Differentiable,
+    term_rows: Sequence[np.ndarray],
+    summary_rows: Sequence[np.ndarray],
+    log_prior: Callable[[np.ndarray], float],
+    centre: np.ndarray,
+) -> TermInputs:
+    """`function` gives the point and then, in those rows, what each term receives."""
+    rng, dim = np.random.default_rng(0), len(centre)
+    with np.errstate(all="ignore"):
+        scales = _prior_scales(log_prior, centre)
+        bases = centre + 0.5 * scales * rng.standard_normal((_BASE_POINTS, dim))
+        jacobians = [_jacobian(function, base, scales) for base in bases]
+        found = [_independent(jacobians, rows) for rows in [*term_rows, *summary_rows]]
+        used = np.unique(np.concatenate([np.arange(dim), *(rows for rows, _ in found)]))
+        function = function.select(used)
+        lower, upper = _bounds(function, centre, np.array(list(map(function, bases))), rng)
+
+    choices, touches = [], np.zeros((len(found), dim), bool)
+    for k, (rows, columns) in enumerate(found):
+        touches[k, columns] = True
+        # A term that is constant still gets a coordinate, so that it needs no special case.
+        rows = np.searchsorted(used, rows) if len(rows) else np.zeros(1, int)
+        own = [Coordinates(rows, lower[rows], upper[rows])]
+        own += [] if own[0].is_plain else [Coordinates.plain(rows)]
+        if 0 < len(columns) <= MOST_INPUTS:
+            own.insert(len(own) * (len(columns) >= len(rows)), Coordinates.plain(columns))
+        choices.append(own)
+    count = len(term_rows)
+    summaries = [own[0] for own in choices[count:] if len(own[0].rows) < len(choices[0][0].rows)]
+    return TermInputs(function, choices[:count], touches[:count], scales, summaries)

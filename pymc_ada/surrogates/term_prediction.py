@@ -1,0 +1,191 @@
+"""The surrogates of all terms, with their gradients, in a form that compiled code can call."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ada.compiler.native import add_in_any_order, inlined, jit, stack_array
+from pymc_ada.compiler.vector_math import exp_or_zero
+from pymc_ada.surrogates.prediction import BASIS_BLOCK, Predictor
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS, SMALLEST_GAP, Coordinates
+
+_ROOM = MOST_INPUTS + 1
+
+
+class TermSurrogate(NamedTuple):
+    """Beyond its ellipsoid it falls linearly, as a quadratic with its peak at `cap` begins to."""
+
+    coordinates: Coordinates
+    predictor: Predictor
+    axes: np.ndarray  # Of the ellipsoid, in the predictor's own coordinates; may be infinite.
+    cap: float
+    feasibility: np.ndarray  # The log-odds that it is not zero, like the predictor's quadratic.
+
+
+class Terms(NamedTuple):
+    """Their fields side by side, each padded to the largest. The last three are written to."""
+
+    sizes: np.ndarray
+    rows: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    centres: np.ndarray
+    projections: np.ndarray
+    quadratics: np.ndarray
+    inverse_axes: np.ndarray
+    caps: np.ndarray
+    is_feasible: np.ndarray  # Everywhere, as far as is known.
+    feasibilities: np.ndarray
+    first_blocks: np.ndarray  # Of `basis`, and then their number.
+    basis: np.ndarray
+    values: np.ndarray
+    radii: np.ndarray  # 1 on the ellipsoid.
+    slopes: np.ndarray  # Of the terms' sum in each of the inputs.
+
+
+def _stacked(arrays: Sequence[np.ndarray], dtype: type = float) -> np.ndarray:
+    out: np.ndarray = np.zeros((len(arrays), *np.max([a.shape for a in arrays], axis=0)), dtype)
+    for k, array in enumerate(arrays):
+        out[k][tuple(map(slice, array.shape))] = array
+    return out
+
+
+def pack(surrogates: Sequence[TermSurrogate], inputs: int) -> Terms:
+    rows, lower, upper = zip(*(s.coordinates for s in surrogates))
+    centres, projections, quadratics, bases = zip(*(s.predictor for s in surrogates))
+    blocks = [block for basis in bases for block in basis] or [np.zeros((1, BASIS_BLOCK))]
+    return Terms(
+        np.array(list(map(len, rows))),
+        _stacked(rows, int),
+        *map(_stacked, (lower, upper, centres, projections, quadratics)),
+        _stacked([1 / s.axes for s in surrogates]),
+        np.array([s.cap for s in surrogates]),
+        np.array([not len(s.feasibility) for s in surrogates]),
+        _stacked([s.feasibility for s in surrogates]),
+        np.cumsum([0, *map(len, bases)]),
+        _stacked(blocks),
+        *np.zeros((2, len(surrogates))),
+        np.zeros(inputs),
+    )  # type: ignore[call-arg]
+
+
+@inlined
+def _scaled(value: float, lower: float, upper: float) -> tuple[float, float]:
+    """As `Coordinates` has it, and the slope."""
+    if lower == -np.inf and upper == np.inf:
+        return value, 1.0
+    scaled = slope = 0.0
+    if lower > -np.inf:
+        gap = max(value - lower, SMALLEST_GAP)
+        scaled, slope = math.log(gap), 1 / gap
+    if upper < np.inf:
+        gap = max(upper - value, SMALLEST_GAP)
+        scaled, slope = scaled - math.log(gap), slope + 1 / gap
+    return scaled, slope
+
+
+@inlined
+def _quadratic(forms: np.ndarray, k: int, d: int, u: np.ndarray, gradient: np.ndarray) -> float:
+    total = 0.0
+    for j in range(d + 1):
+        gradient[j] = 0.0
+    for j in range(d + 1):
+        row = 0.0
+        for i in range(j, d + 1):
+            row += forms[k, j, i] * u[i]
+            gradient[i] += forms[k, j, i] * u[j]
+        gradient[j] += row
+        total += row * u[j]
+    return total
+
+
+@inlined
+def _add_basis(terms: Terms, k: int, d: int, u: np.ndarray, gradient: np.ndarray) -> float:
+    basis, parts, half_square, total = terms.basis, stack_array(BASIS_BLOCK), 0.0, 0.0
+    for j in range(d):
+        half_square += 0.5 * u[j] * u[j]
+    for block in range(terms.first_blocks[k], terms.first_blocks[k + 1]):
+        own = basis[block]
+        for i in range(BASIS_BLOCK):
+            parts[i] = own[d, i] - half_square
+        for j in range(d):
+            for i in range(BASIS_BLOCK):
+                parts[i] += u[j] * own[j, i]
+        for i in range(BASIS_BLOCK):
+            parts[i] = own[d + 1, i] * exp_or_zero(parts[i])
+        for i in range(BASIS_BLOCK):
+            total = add_in_any_order(total, parts[i])
+        for j in range(d):
+            moment = 0.0
+            for i in range(BASIS_BLOCK):
+                moment = add_in_any_order(moment, parts[i] * own[j, i])
+            gradient[j] += moment
+    for j in range(d):
+        gradient[j] -= total * u[j]
+    return total
+
+
+@inlined
+def _inside(terms: Terms, k: int, d: int, u: np.ndarray, gradient: np.ndarray) -> float:
+    value = _quadratic(terms.quadratics, k, d, u, gradient)
+    value += _add_basis(terms, k, d, u, gradient)
+    if value > terms.caps[k]:
+        value = terms.caps[k]
+        for j in range(d):
+            gradient[j] = 0.0
+    if not terms.is_feasible[k]:
+        more = stack_array(_ROOM)
+        odds = _quadratic(terms.feasibilities, k, d, u, more)
+        if odds < 0.0:
+            value += odds
+            for j in range(d):
+                gradient[j] += more[j]
+    return value
+
+
+@inlined
+def _term(terms: Terms, k: int, slots: np.ndarray, places: np.ndarray) -> None:
+    d, square = terms.sizes[k], 0.0
+    own, slopes = stack_array(_ROOM), stack_array(_ROOM)
+    u, gradient = stack_array(_ROOM), stack_array(_ROOM)
+    for j in range(d):
+        value = slots[places[terms.rows[k, j]]]
+        own[j], slopes[j] = _scaled(value, terms.lower[k, j], terms.upper[k, j])
+    for j in range(d):
+        coordinate = 0.0
+        for i in range(d):
+            coordinate += terms.projections[k, j, i] * (own[i] - terms.centres[k, i])
+        u[j] = coordinate
+        square += (coordinate * terms.inverse_axes[k, j]) ** 2
+    radius, u[d] = math.sqrt(square), 1.0
+    for j in range(d if radius > 1.0 else 0):
+        u[j] /= radius
+    value = _inside(terms, k, d, u, gradient)
+    if radius > 1.0:
+        depth, stretch, outward = terms.caps[k] - value, 2 * radius - 1, 0.0
+        value = terms.caps[k] - depth * stretch
+        for j in range(d):
+            outward += gradient[j] * u[j]
+        for j in range(d):
+            normal = u[j] * terms.inverse_axes[k, j] ** 2
+            gradient[j] = stretch * (gradient[j] - outward * normal) / radius - 2 * depth * normal
+    terms.values[k], terms.radii[k] = value, radius
+    for i in range(d):
+        slope = 0.0
+        for j in range(d):
+            slope += gradient[j] * terms.projections[k, j, i]
+        terms.slopes[terms.rows[k, i]] += slope * slopes[i]
+
+
+@jit
+def predict_terms(terms: Terms, slots: np.ndarray, places: np.ndarray) -> float:
+    """Their sum, where the inputs are `slots[places]`. Fills in the values, radii and slopes."""
+    total = 0.0
+    for row in range(len(terms.slopes)):
+        terms.slopes[row] = 0.0
+    for k in range(len(terms.sizes)):
+        _term(terms, k, slots, places)
+        total += terms.values[k]
+    return total

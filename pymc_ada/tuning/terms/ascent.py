@@ -1,0 +1,104 @@
+"""From one start to the posterior, by sampling prior x local quadratics and refitting those.
+
+One call gives every term a new point, so the calls depend on the largest term and not on their
+number. Sampling, unlike maximising, is not drawn into the neck of a hierarchical prior.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_ada.surrogates.gaussian_process import fewest_points
+from pymc_ada.surrogates.linear_algebra import quadratic_terms
+from pymc_ada.surrogates.term_inputs import TermInputs
+from pymc_ada.surrogates.term_posterior import TermPosterior
+from pymc_ada.tuning import options
+from pymc_ada.tuning.search.multistart import NoStartError
+from pymc_ada.tuning.search.objective import Batches, Objective
+from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.terms.local_quadratic import LocalQuadratic
+from pymc_ada.tuning.terms.sampling import HamiltonianTuner
+
+
+def cloud_size(inputs: TermInputs) -> int:
+    """Enough points for a first fit of the largest term."""
+    return options.FEWEST_IN_CLOUD + math.ceil(options.SPARE_POINTS * fewest_points(inputs.largest))
+
+
+class Ascent:
+    """`cloud` has a `cloud_size` of points to begin with. With `models`, it is only a start."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        inputs: TermInputs,
+        cloud: np.ndarray,
+        rng: np.random.Generator,
+        models: Sequence[LocalQuadratic] = (),
+    ) -> None:
+        self._objective, self._inputs, self._rng, self.cloud = objective, inputs, rng, cloud
+        inside = cloud[np.isfinite(list(map(objective.prior, cloud)))]
+        if not len(inside):
+            raise NoStartError
+        self._tuner = HamiltonianTuner(inputs, inside, rng)
+        self.models = [copy.copy(model) for model in models]
+        self.has_converged = False
+        self._log_prior = -math.inf  # Its mean over the draws, like that of each term.
+        self.levels = np.full(len(inputs.choices), -math.inf)
+
+    @property
+    def posterior(self) -> TermPosterior:
+        return TermPosterior(self._inputs, [model.surrogate() for model in self.models])
+
+    @property
+    def draws(self) -> np.ndarray:
+        return self._tuner.draws
+
+    @property
+    def log_mass(self) -> float:
+        """By Laplace's approximation, up to a constant."""
+        return self._log_prior + self.levels.sum() + self._tuner.metric.log_volume
+
+    def mode(self) -> Mode:
+        draws, level = self.draws, self._log_prior + self.levels.sum()
+        return Mode(draws.mean(0), self._tuner.covariance, level, 0.0, cloud=self.cloud)
+
+    def _draw(self, count: int) -> None:
+        draws = self._rng.permutation(self._tuner.sample(self.posterior, count))
+        self.cloud = self._tuner.widened(draws, options.ASCENT_WIDTH)
+        self._log_prior = float(np.mean(list(map(self._objective.prior, draws))))
+        values = self._inputs.values(draws)
+        self.levels = np.array([model.mean_over(values) for model in self.models])
+
+    def _is_settled(self, before: np.ndarray) -> bool:
+        """A shared parameter can still be far off when no single term sees it move."""
+        moves = np.abs(self.draws.mean(0) - before.mean(0)) / self.draws.std(0)
+        is_still = (moves < options.SETTLED_SHARED_MOVE)[self._inputs.touches.sum(0) > 1].all()
+        return is_still and np.mean([m.is_settled for m in self.models]) >= options.SETTLED_SHARE
+
+    def run(self) -> Batches[None]:
+        inputs, terms = self._inputs, quadratic_terms(self._inputs.largest)
+        batch = math.ceil(options.ASCENT_BATCH[0] + options.ASCENT_BATCH[1] * terms)
+        drawn = max(batch, options.CLOUD_PER_INPUT * (inputs.largest + 1))
+        count, whole_rounds = max(batch, fewest_points(inputs.largest)), 0
+        if self.models:
+            self._draw(max(drawn, count))
+        else:
+            values = inputs.values(self.cloud)
+            self.models = [LocalQuadratic(own[0].admitting(values)) for own in inputs.choices]
+        for _ in range(options.MOST_ASCENT_ROUNDS):
+            _, logliks = yield from self._objective.by_term(self.cloud[:count], len(self.models))
+            values, count = inputs.values(self.cloud), batch
+            for model, column in zip(self.models, logliks.T):
+                model.update(values, column)
+            whole_rounds += all(model.power == 1 for model in self.models)
+            before = self.draws
+            self._draw(drawn)
+            if whole_rounds > (1 if self._is_settled(before) else options.MOST_WHOLE_ROUNDS):
+                self.has_converged = True
+                break
+        if not np.isfinite(self.levels).all():
+            raise NoStartError
+        self._draw(cloud_size(inputs))

@@ -1,0 +1,144 @@
+"""Training the terms' surrogates in rounds: draw, evaluate, measure their errors, refit."""
+
+import math
+
+import numpy as np
+
+from pymc_ada.mcmc.noise import NoiseMeter
+from pymc_ada.surrogates.gaussian_process import fewest_points
+from pymc_ada.surrogates.term_inputs import TermInputs
+from pymc_ada.surrogates.term_posterior import TermPosterior
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning import options
+from pymc_ada.tuning.fitting import DelayedOptions, Fit
+from pymc_ada.tuning.learner import Learner
+from pymc_ada.tuning.search.objective import Batches, Objective
+from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.terms.ascent import Ascent, cloud_size
+from pymc_ada.tuning.terms.fitting import TermModels
+from pymc_ada.tuning.terms.sampling import HamiltonianTuner
+from pymc_ada.tuning.training_set import TooLittleDataError, TrainingSet
+
+
+class TermLearning(Learner):
+    def __init__(
+        self,
+        objective: Objective,
+        delayed: DelayedOptions,
+        mode: Mode,
+        inputs: TermInputs,
+        rng: np.random.Generator,
+    ) -> None:
+        super().__init__(objective, delayed, mode, rng)
+        self.inputs, self._count = inputs, len(inputs.choices)
+        if (cloud := mode.cloud) is None:
+            cloud = mode.whitening.normal_draws(cloud_size(inputs), rng)
+        self.draws = self._cloud = cloud
+        self._models = TermModels(inputs, self._variance_share)
+        self._posterior: TermPosterior | None = None
+        self._tuner: HamiltonianTuner | None = None
+        self._meters = [NoiseMeter() for _ in range(self._count)]
+        self._typical: list[tuple[np.ndarray, float]] = []  # All draws that were evaluated.
+
+    @property
+    def _noise_sds(self) -> np.ndarray:
+        return np.array([meter.sd for meter in self._meters])
+
+    def run(self) -> Batches[None]:
+        first, size = self._objective.calls, self.inputs.largest
+        if self._mode.cloud is None:  # A normal approximation misses the bends of a hierarchy.
+            ascent = Ascent(self._objective, self.inputs, self.draws, self._rng)
+            yield from ascent.run()
+            self.draws = self._cloud = ascent.cloud
+        for batch in np.array_split(self.draws, options.FIRST_TERM_BATCHES):
+            yield from self._evaluate(batch)
+            if self._refit():
+                break
+        while self._posterior and not self._has_spent(first, size):
+            yield from self._round(self._posterior)
+            if self._is_good or self._has_stalled:
+                return
+
+    def _evaluate(self, points: np.ndarray) -> Batches[np.ndarray]:
+        repeats = options.REPEATS_IN_BATCH * self._objective.noisy
+        both = np.vstack([points, points[:repeats]])
+        _, table = yield from self._objective.by_term(both, self._count)
+        for first, second in zip(table, table[len(points) :]):
+            self._objective.noise.add(first.sum(), second.sum())
+            for meter, *pair in zip(self._meters, first, second):
+                meter.add(*pair)
+        return table[: len(points)]
+
+    def _refit(self, kept: np.ndarray | None = None) -> bool:
+        kept = np.zeros(self._count, bool) if kept is None else kept
+        try:
+            evaluations = self._objective.evaluations
+            self._posterior = self._models.fit(evaluations, self._cloud, self._noise_sds, kept)
+        except TooLittleDataError as error:
+            self.shortage = str(error)
+            return False
+        return True
+
+    def _sampler(self) -> HamiltonianTuner:
+        self._tuner = self._tuner or HamiltonianTuner(self.inputs, self.draws, self._rng)
+        return self._tuner
+
+    def _round(self, posterior: TermPosterior) -> Batches[None]:
+        """Half of a batch are draws, a quarter widened ones, and a quarter the least certain."""
+        known, tuner = len(self._typical) * 2, self._sampler()
+        size = max(
+            options.FEWEST_IN_TERM_BATCH,
+            fewest_points(self.inputs.largest) / 2,
+            options.TERM_BATCH_GROWTH * known,
+        )
+        quarter = math.ceil(size / 4)
+        draws = tuner.sample(posterior, (3 + options.TERM_CANDIDATES) * quarter)
+        draws = self._rng.permutation(np.unique(draws, axis=0))
+        wide, plain = tuner.widened(draws, options.TERM_DESIGN_WIDTH), draws[: 2 * quarter]
+        sds = posterior.sd_by_term(draws)
+        unsure = np.argsort(-(sds[len(plain) :] ** 2).sum(1), kind="stable")[:quarter] + len(plain)
+        table = yield from self._evaluate(np.vstack([plain, wide[-quarter:], draws[unsure]]))
+
+        finite = np.flatnonzero(np.isfinite(table[: len(plain)]).all(1))
+        evaluated = list(zip(plain[finite], table[finite].sum(1)))
+        self.starts, self._typical = evaluated or self.starts, self._typical + evaluated
+        residuals = table[: len(plain)] - posterior.by_term(plain)
+        variances = self._error_variances(residuals, sds)
+        self._errors.append(math.sqrt(variances.sum()))
+        self.draws, self._cloud = draws, np.vstack([draws, wide])
+        share = options.GOOD_TERM_SHARE * self.tolerance**2 / self._count
+        misses = np.abs(
+            table[len(plain) :] - posterior.by_term(np.vstack([wide[-quarter:], draws[unsure]]))
+        )
+        is_fine = (variances < share) & (misses < options.LARGEST_OWN_SD).all(0)
+        self._refit(is_fine)
+
+    def _error_variances(self, residuals: np.ndarray, own_sds: np.ndarray) -> np.ndarray:
+        """Of each term over the posterior. Noise hides them, unless they are far larger."""
+        known = np.ma.masked_invalid(residuals)
+        measured = np.ma.filled(known.var(0, ddof=1), options.MISSED_TAIL_ERROR**2)
+        if self._objective.noisy:
+            beyond_noise = measured - (options.EXPLAINED_BY_NOISE * self._noise_sds) ** 2
+            return np.maximum(beyond_noise, np.mean(own_sds**2, axis=0))
+        # Terms that are alike err alike, and then their errors do not average out.
+        together = float(np.ma.filled(known.sum(1).var(ddof=1), 0.0))
+        return measured * max(1.0, together / max(measured.sum(), 1e-12))
+
+    def fit(self) -> Fit | None:
+        if not self._errors:  # It was stopped, and may have evaluations that no fit has seen.
+            self._refit()
+        if (posterior := self._posterior) is None:
+            return None
+        move = (tuner := self._sampler()).frozen(posterior, self._delayed.subchain)
+        posterior.whitening = Whitening.of(tuner.draws.mean(0), tuner.covariance)
+        self.divergences = tuner.divergences
+        points, _, logliks = self._objective.evaluations.arrays()
+        infeasible, finite = points[sorted(self._models.infeasible)], np.isfinite(logliks)
+        points, logliks = points[finite], logliks[finite]
+        if len(self._typical) >= options.FEWEST_IN_BATCH:
+            points, logliks = map(np.array, zip(*self._typical))
+        if len(points) < options.FEWEST_IN_BATCH:
+            self.shortage = f"only {len(points)} evaluations were finite in every term"
+            return None
+        data = TrainingSet(points, logliks, np.zeros(len(points)), infeasible, self._noise_sd)
+        return Fit(posterior, posterior, move, move.length, data)

@@ -1,0 +1,135 @@
+"""One term during an ascent: a quadratic regression on its latest points, in a trust region."""
+
+import math
+
+import numpy as np
+
+from pymc_ada.surrogates.linear_algebra import (
+    leave_one_out,
+    quadratic_features,
+    quadratic_parts,
+    quadratic_terms,
+)
+from pymc_ada.surrogates.prediction import BASIS_BLOCK, Predictor
+from pymc_ada.surrogates.term_inputs import Coordinates
+from pymc_ada.surrogates.term_prediction import TermSurrogate
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning import options
+
+_LOWEST = -1e100  # Squares of differences must not overflow.
+
+
+class LocalQuadratic:
+    """It stands for the term raised to `power`, times a normal factor that limits the next step.
+
+    The power is as high as the regression's error allows, so an ascent anneals, and its points
+    stay wide enough to see past noise and jitter.
+    """
+
+    def __init__(self, coordinates: Coordinates) -> None:
+        self._coordinates, self._dim = coordinates, len(coordinates.rows)
+        self._inputs, self._values = np.empty((0, self._dim)), np.empty(0)
+        self._design: Whitening | None = None
+        self._slopes, self._precision = np.zeros(self._dim), np.zeros((self._dim, self._dim))
+        self._radius, self._damping = options.FIRST_TERM_RADIUS, options.DAMPING
+        self._coefficients = np.zeros(quadratic_terms(self._dim))
+        self.power, self._level = 0.0, -math.inf  # The latter is the median of its latest values.
+        self.is_settled = False
+
+    def _whitened(self, inputs: np.ndarray) -> np.ndarray:
+        assert self._design is not None
+        return (inputs - self._design.centre) @ self._design.whitener.T
+
+    def _predicted(self, inputs: np.ndarray) -> np.ndarray:
+        return quadratic_features(self._whitened(inputs)) @ self._coefficients
+
+    def mean_over(self, draws: np.ndarray) -> float:
+        """Of the term's log-likelihood. `draws` are rows of all inputs."""
+        return float(self._predicted(self._coordinates(draws)).mean()) if self.power else -math.inf
+
+    def _judge_step(self, inputs: np.ndarray, values: np.ndarray) -> bool:
+        """Adapt the radius to how well the new values were predicted. False to stay."""
+        predicted = self._predicted(inputs)
+        miss = self.power * np.median(np.abs(values - predicted))
+        gain = self.power * abs(np.median(predicted) - self._coefficients[-1])
+        good, bad = (a + b * gain for a, b in (options.GOOD_STEP, options.BAD_STEP))
+        if miss < good:
+            self._radius *= 2
+        elif miss > bad:
+            self._radius = max(self._radius / 2, 1.0)
+        stays = bool(miss > bad and self.power * (self._level - np.median(values)) > bad)
+        # Other terms can drag it down for good reason, so it cannot stay for ever.
+        stays &= self._damping < options.MOST_DAMPING
+        is_close = self.power == 1 and miss < good
+        usual = options.LEAST_DAMPING if is_close else options.DAMPING
+        self._damping = 4 * max(self._damping, usual) if stays else usual
+        return not stays
+
+    def update(self, cloud: np.ndarray, values: np.ndarray) -> None:
+        """`cloud` has rows of all inputs, of which the first were evaluated and gave `values`."""
+        inputs = self._coordinates(cloud)
+        is_usable = np.isfinite(inputs).all(1) & (np.abs(inputs) < -_LOWEST).all(1)
+        known = is_usable[: len(values)] & ~np.isnan(values)
+        fresh, values = inputs[: len(values)][known], values[known]
+        finite = values > _LOWEST
+        self._inputs = np.vstack([self._inputs, fresh[finite]])
+        self._values = np.append(self._values, values[finite])
+        was_whole = self.power == 1
+        if is_usable.sum() <= self._dim or (
+            self.power and len(values) and not self._judge_step(fresh, values)
+        ):
+            self.is_settled = was_whole
+            return
+        design = Whitening.around(inputs[is_usable])
+        if not finite.all() and finite.any():
+            design = design._replace(centre=fresh[finite].mean(0))
+        moved = design.squared_radii(self._design.centre) if self._design else math.inf
+        self.is_settled = was_whole and moved < options.SETTLED_MOVE + self._dim / 2
+        self._design = design
+        if finite.sum() > 2:
+            self._level = float(np.median(values[finite]))
+            self._fit(np.quantile(values[finite], 0.9) - self._level)
+        else:
+            self._slopes, self._precision = 0 * self._slopes, 0 * self._precision
+
+    def _fit(self, spread: float) -> None:
+        dim, z = self._dim, self._whitened(self._inputs)
+        squares = (z**2).sum(1) / dim
+        near = np.argsort(squares)[
+            : math.ceil(options.REGRESSION_POINTS * quadratic_terms(dim)) + 8
+        ]
+        z, values, spread = z[near], self._values[near], max(spread, 1e-3)
+        # No quadratic holds far away, or far below the top, so such points count for less.
+        depths = np.maximum(self._level - values, 0.0)
+        sds = (1 + options.DEPTH_SD * depths / spread) * np.maximum(squares[near], 1.0) ** 1.5
+        features = quadratic_features(z) / sds[:, None]
+        self._coefficients, residuals = leave_one_out(features, (values - self._level) / sds)
+        self._coefficients[-1] += self._level
+        precision, self._slopes, _ = quadratic_parts(self._coefficients, dim)
+        curvatures, axes = np.linalg.eigh(precision)
+        self._precision = (axes * np.maximum(curvatures, 0.0)) @ axes.T
+
+        error = max(1.5 * float(np.median(np.abs(residuals))), 1e-9)
+        power = min(1.0, max(1 / error, options.SELECTION * math.sqrt(dim) / spread))
+        least = min(1.0, options.LEAST_ANNEALING * self.power)
+        while power > least and self._step(power, self._damping) > self._radius:
+            power /= 2
+        self.power = max(power, least)
+
+    def _step(self, power: float, damping: float) -> float:
+        precision = power * self._precision + damping * np.eye(self._dim)
+        return float(np.linalg.norm(np.linalg.lstsq(precision, power * self._slopes)[0]))
+
+    def surrogate(self) -> TermSurrogate:
+        dim, damping = self._dim, self._damping
+        while self._step(self.power, damping) > self._radius:
+            damping *= 2
+        form = np.zeros((dim + 1, dim + 1))
+        precision = self.power * self._precision + damping * np.eye(dim)
+        form[:dim, :dim] = np.diag(np.diag(precision)) / 2 - np.triu(precision)
+        form[:dim, dim] = self.power * self._slopes
+        design = self._design or Whitening.of(np.zeros(dim), np.eye(dim))
+        basis = np.empty((0, dim + 2, BASIS_BLOCK))
+        predictor = Predictor(design.centre, design.whitener, form, basis)
+        axes = np.full(dim, math.inf)
+        return TermSurrogate(self._coordinates, predictor, axes, math.inf, np.empty((0, 0)))

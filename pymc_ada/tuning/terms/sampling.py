@@ -1,0 +1,131 @@
+"""Drawing from a surrogate posterior by Hamiltonian moves, and tuning those, all without a call."""
+
+import math
+
+import numpy as np
+
+from pymc_ada.mcmc.metric import Metric
+from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian, Trajectory
+from pymc_ada.mcmc.moves.subchain import mixing_lag
+from pymc_ada.surrogates.term_inputs import TermInputs
+from pymc_ada.surrogates.term_posterior import TermPosterior
+from pymc_ada.tuning import options
+from pymc_ada.tuning.terms.curvature import SparseHessian, prior_gradient
+
+
+def _positive_definite(precision: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, Metric]:
+    """With as little more on its diagonal as it takes. Other repairs would fill in the zeros."""
+    diagonal, shift = np.abs(np.diag(precision)) + floor, 0.0
+    precision = precision + np.diag(diagonal - np.diag(precision))
+    while True:
+        try:
+            np.linalg.cholesky(precision + np.diag(shift * diagonal - floor / 2))
+        except np.linalg.LinAlgError:
+            shift = max(4 * shift, options.FIRST_SHIFT)
+        else:
+            precision += np.diag(2 * shift * diagonal)
+            return precision, Metric.of(precision)
+
+
+class HamiltonianTuner:
+    """Follows a surrogate posterior as it changes. The mass matrix is its average curvature."""
+
+    def __init__(self, inputs: TermInputs, draws: np.ndarray, rng: np.random.Generator) -> None:
+        self._inputs, self.draws, self._rng = inputs, draws, rng
+        self._hessian = SparseHessian(inputs, draws[-1])
+        self._precision = np.diag((options.LOCAL_WIDTH * inputs.scales) ** -2.0)
+        self.metric = Metric.of(self._precision)
+        self._step, self._duration = options.FIRST_STEP_SIZE, math.pi
+        self.divergences = 0.0
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The draws are too few for it, so the metric counts as one more for each parameter."""
+        (count, dim), root = self.draws.shape, self.metric.root
+        return (count * np.cov(self.draws.T) + dim * root @ root.T) / (count + dim)
+
+    def _spaced(self, count: int) -> np.ndarray:
+        return self.draws[:: -max(1, len(self.draws) // count)][:count]
+
+    @property
+    def _differences(self) -> np.ndarray:
+        return options.HESSIAN_DIFFERENCE / np.sqrt(np.diag(self._precision))
+
+    def _fit_metric(self, posterior: TermPosterior) -> None:
+        points = self._spaced(options.HESSIAN_POINTS)
+        found = self._hessian.precision(lambda x: posterior(x).gradient, points, self._differences)
+        variances = np.maximum(self.draws.var(0), self.metric.variances)
+        if np.abs(found).max() < options.LARGEST_CURVATURE:
+            floor = options.CURVATURE_FLOOR / variances
+            self._precision, self.metric = _positive_definite(found, floor)
+
+    def _fit_duration(self) -> None:
+        """Half a period of the parameter that the metric holds back most."""
+        slowest = math.sqrt((self.draws.var(0) / self.metric.variances).max())
+        self._duration = math.pi * min(max(slowest, 1.0), 2 * self._duration / math.pi)
+
+    def _run(self, posterior: TermPosterior, count: int, gain: float) -> list[Trajectory]:
+        starts = ((point, posterior(point)) for point in self.draws[::-1])
+        last = self.draws[-1], posterior(self.draws[-1])
+        point, here = next((s for s in starts if s[1].log_density > -math.inf), last)
+        path = []
+        for k in range(count):
+            move = Hamiltonian(posterior, self.metric, self._step, self._duration)
+            path.append(end := move.trajectory(point, here, self._rng))
+            point, here, error, is_full_step = end
+            if is_full_step:
+                acceptance = 0.0 if math.isnan(error) else math.exp(-max(error, 0.0))
+                self._step *= math.exp(
+                    gain * (acceptance - options.HMC_ACCEPTANCE) / (1 + k) ** 0.5
+                )
+                self._step = min(self._step, options.LARGEST_STEP_SIZE)
+        self.draws = np.array([end.point for end in path])
+        return path
+
+    def sample(self, posterior: TermPosterior, count: int) -> np.ndarray:
+        """Roughly from it, since the step size goes on adapting."""
+        dim, window = self.draws.shape[1], options.HMC_WINDOW
+        for _ in range(options.MOST_HMC_WINDOWS):
+            self._fit_metric(posterior)
+            levels = [end.at.log_density for end in self._run(posterior, window, 1.0)]
+            self.draws = self.draws[window // 3 :]
+            self._fit_duration()
+            has_moved = len(np.unique(self.draws[:, 0])) > len(self.draws) / 2
+            if has_moved and np.mean(levels[window // 2 :]) < levels[2] + 2 * math.sqrt(dim):
+                break
+        self._fit_metric(posterior)
+        self._run(posterior, count, options.LATE_STEP_GAIN)
+        self._fit_duration()
+        return self.draws
+
+    def widened(self, draws: np.ndarray, width: float) -> np.ndarray:
+        """Spread further, by `width` times the posterior's own width where that is narrowest.
+
+        Many terms together pin a shared parameter down far closer than any one of them can see,
+        so those parameters are spread as widely as one term would leave them.
+        """
+        counts, rng = self._inputs.touches.sum(0), self._rng
+        points = draws + width * rng.standard_normal(draws.shape) @ self.metric.root.T
+        if len(shared := np.flatnonzero(counts > 1)):
+            gradient, block = prior_gradient(self._inputs), np.ix_(shared, shared)
+            prior = self._hessian.precision(gradient, self._spaced(2), self._differences)[block]
+            precision = (self._precision[block] - prior) / np.sqrt(np.outer(counts, counts)[block])
+            units = self._differences[shared] * np.sqrt(counts[shared])
+            values, vectors = np.linalg.eigh((precision + prior) * np.outer(units, units))
+            root = units[:, None] * vectors / np.sqrt(np.abs(values) + 1e-9)
+            # Along a direction that the terms hardly see, only the prior would limit it.
+            root /= max(1.0, (np.linalg.norm(root, axis=1) / self._inputs.scales[shared]).max())
+            normal = rng.standard_normal((len(draws), len(shared)))
+            points[:, shared] += options.SHARED_WIDTH * normal @ root.T
+        return points
+
+    def frozen(self, posterior: TermPosterior, length: int | None) -> Hamiltonian:
+        """The move for the kept draws. Unless it is given, a pilot run sets the length."""
+        self.sample(posterior, options.HMC_PILOT // 2)
+        path = self._run(posterior, options.HMC_PILOT, 0.0)
+        errors = np.array([end.energy_error for end in path])
+        self.divergences = float(np.mean(errors > options.DIVERGENT_ENERGY))
+        z = (self.draws - self.draws.mean(0)) / np.maximum(self.draws.std(0), 1e-300)
+        lag = mixing_lag(z, options.LONGEST_HMC_SUBCHAIN)
+        length = length or min(math.ceil(options.HMC_LAGS * lag), options.LONGEST_HMC_SUBCHAIN)
+        return Hamiltonian(posterior, self.metric, self._step, self._duration, length)
