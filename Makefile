@@ -26,6 +26,8 @@ benchmarks: $(VENV)/ready
 	$(BENCH) benchmarks/overheads.py
 	$(BENCH) benchmarks/efficiency.py
 	$(BENCH) benchmarks/speed_up.py
+	$(BENCH) benchmarks/hierarchical.py
+	$(BENCH) benchmarks/calls.py eight_schools_noncentered gp_pois_regr
 	for part in costs hard_shapes two_modes; do \
 		$(BENCH) benchmarks/calls.py --part $$part || exit; done
 	$(BENCH) benchmarks/calls.py --part missed_ridge --seeds 10

@@ -20,7 +20,7 @@ def concentrations(dose, times, ka, ke, volume):
     """The dose passes from the gut to the blood, and leaves that."""
     rates = np.array([[-ka, 0], [ka, -ke]])
     amounts, report = odeint(
-        lambda y, _: rates @ y, [dose, 0], [0, *times], lambda *_: rates, full_output=True
+        lambda y, _: rates @ y, [dose, 0], [0, *times], Dfun=lambda *_: rates, full_output=True
     )
     return amounts[1:, 1] / volume if "successful" in report["message"] else np.inf * times
 

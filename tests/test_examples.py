@@ -21,7 +21,7 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("name", ["ricker", "lynx_hare", "sir", "double_well"])
+@pytest.mark.parametrize("name", ["ricker", "lynx_hare", "sir", "double_well", "theophylline"])
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(tmp_path)])
     importlib.import_module(name).main()

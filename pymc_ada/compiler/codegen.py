@@ -4,6 +4,7 @@ The text holds only generated names and numbers, never a name that a user chose.
 """
 
 import math
+from collections.abc import Callable
 
 from pymc_ada.compiler.expressions import OPERATIONS, Cost, Expr, UnsupportedError, in_order
 from pymc_ada.compiler.streams import BLOCK
@@ -21,14 +22,24 @@ def _literal(value: float) -> str:
     return f"(-{text})" if math.copysign(1, value) < 0 else text
 
 
-def _shared_values(ordered: list[Expr], names: dict[Expr, str]) -> list[str]:
+def _is_usual(value: float) -> bool:
+    """A constant of the mathematics, such as a count or a half, and not one of the data."""
+    return not math.isfinite(value) or (abs(value) <= 4 and 2 * value % 1 == 0)
+
+
+def _shared_values(
+    ordered: list[Expr], names: dict[Expr, str], place_of: Callable[[float], int] | None = None
+) -> list[str]:
     """Lines for what is the same for all particles. Fills in `names`."""
     if len(ordered) > _MOST_OPERATIONS:
         raise UnsupportedError(f"a graph of more than {_MOST_OPERATIONS} scalar operations")
     lines = []
     for number, expr in enumerate(ordered):
         names[expr] = _literal(expr.value) if expr.is_constant() else f"v{number}"
-        if expr.op == "input":
+        if place_of and expr.is_constant() and not _is_usual(expr.value):
+            names[expr] = f"v{number}"
+            lines.append(f"{names[expr]} = inputs[{place_of(expr.value)}]")
+        elif expr.op == "input":
             lines.append(f"{names[expr]} = inputs[{int(expr.value)}]")
         elif expr.args and not expr.per_particle:
             text = OPERATIONS[expr.op].template.format(*(names[arg] for arg in expr.args))
@@ -87,8 +98,12 @@ def _loop_lines(loop: list[Expr], names: dict[Expr, str], slots: dict[Expr, int]
     return [f"for i in range({BLOCK}):", *_indented(body)]
 
 
-def stage_source(outputs: dict[int, Expr]) -> str:
-    """A kernel that overwrites rows of the cloud, given by number, block by block."""
+def stage_source(outputs: dict[int, Expr], place_of: Callable[[float], int]) -> str:
+    """A kernel that overwrites rows of the cloud, given by number, block by block.
+
+    `place_of` puts a constant among the inputs, so that series which differ only in numbers, such
+    as a dose or a population, have one text and compile once.
+    """
     # A row copied from another goes through scratch space, since that one may change too.
     outputs = {
         row: Expr("with_log", (expr,), per_particle=True) if expr.op == "row" else expr
@@ -96,7 +111,7 @@ def stage_source(outputs: dict[int, Expr]) -> str:
     }
     ordered = in_order(outputs.values())
     names: dict[Expr, str] = {}
-    shared = _shared_values(ordered, names)
+    shared = _shared_values(ordered, names, place_of)
     loops = _split_into_loops(ordered)
     kept = {arg for loop in loops for expr in loop for arg in expr.args if arg not in loop}
     kept.update(outputs.values())

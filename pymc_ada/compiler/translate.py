@@ -122,6 +122,14 @@ class Translator:
     def __init__(self, input_count: int, most_unrolled: int = _MOST_UNROLLED) -> None:
         self._input_count, self._most_unrolled = input_count, most_unrolled
         self.tables: list[float] = []
+        self._places: dict[float, int] = {}
+
+    def place_of(self, constant: float) -> int:
+        """Its place in that vector, to which it is appended."""
+        if constant not in self._places:
+            self._places[constant] = self._input_count + len(self.tables)
+            self.tables.append(constant)
+        return self._places[constant]
 
     def __call__(self, outputs: Sequence[Variable], given: dict[Variable, Any]) -> list[Any]:
         values = dict(given)
@@ -220,6 +228,9 @@ class Translator:
                 total = expressions(np.dot(*inputs))
                 is_truth = node.outputs[0].dtype == "bool"
                 return _elementwise(lambda x: x > 0.0, [total]) if is_truth else total
+            case "CumOp" if node.outputs[0].dtype.startswith("float"):
+                accumulate = np.cumsum if op.mode == "add" else np.cumprod
+                return accumulate(inputs[0], op.axis)
             case "Softmax":
                 return _softmax(inputs[0], op.axis)
             case "Cholesky" if op.lower:

@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
@@ -77,7 +77,7 @@ class CompiledStages:
         for plan in plans(model, layout, logged, is_auto, is_auto and not has_kinks(graphs)):
             self.layout, self.simulated_rows = plan_rows(graphs, len(logged), len(plan.prepared))
             try:
-                self._sources = self._write(plan)
+                self._sources = self._write(plan, translator.place_of)
                 break
             except UnsupportedError:
                 if not plan.is_derived:  # A guide can outgrow a kernel where its model does not.
@@ -92,7 +92,7 @@ class CompiledStages:
         self.description = plan.description
         try:
             simulated = enumerate(translate([graphs.simulation]), self.simulated_rows.start)
-            self._sources["simulation"] = stage_source(dict(simulated))
+            self._sources["simulation"] = stage_source(dict(simulated), translator.place_of)
         except UnsupportedError:
             pass  # The likelihood does not need it.
         self.can_simulate = "simulation" in self._sources
@@ -105,7 +105,7 @@ class CompiledStages:
         self._addresses: dict[bool, Stages] = {}
         self.tables = np.array(translator.tables)
 
-    def _write(self, plan: Plan) -> dict[str, str]:
+    def _write(self, plan: Plan, place_of: Callable[[float], int]) -> dict[str, str]:
         moves, weight_row = plan.moves, self.simulated_rows.stop
         outputs = {
             "initial": dict(enumerate(moves.initial)),
@@ -116,7 +116,7 @@ class CompiledStages:
         for name, move in ("proposal", moves.proposal), ("trial", plan.trial):
             if move:
                 outputs[name] = dict(enumerate(move[:-1])) | _weighted(move[-1], weight_row)
-        return {name: stage_source(rows) for name, rows in outputs.items() if rows}
+        return {name: stage_source(rows, place_of) for name, rows in outputs.items() if rows}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_addresses": {}}  # They mean nothing in another process.

@@ -19,7 +19,6 @@ from pymc_ada.filtering.fallback_stages import FallbackStages
 from pymc_ada.filtering.model_graphs import ModelGraphs
 from pymc_ada.filtering.time_loop import NO_FAULT, STAGE_NAMES, run_filter
 
-_log = logging.getLogger("pymc.ada")
 _NOTHING = History(np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0), np.uint32))
 
 
@@ -31,18 +30,18 @@ class FilterSettings:
 
 
 class ParticleFilter:
-    def __init__(self, name: str, graphs: ModelGraphs, is_auto: bool) -> None:
+    """`note` is a logging level, and the end of a sentence on how it runs."""
+
+    def __init__(self, graphs: ModelGraphs, is_auto: bool) -> None:
         self._graphs = graphs
         self._program: CompiledStages | FallbackStages
         try:
             self._program = CompiledStages(graphs, is_auto)
-            if is_auto:
-                _log.info(f"StateSpace {name!r} uses {self._program.description}.")
+            level = logging.INFO if is_auto else logging.DEBUG
+            self.note = level, f"uses {self._program.description}"
         except UnsupportedError as reason:
-            _log.warning(
-                f"StateSpace {name!r} runs through the slower vectorised fallback, "
-                f"because there is no compiled form of {reason}."
-            )
+            slower = "runs through the slower vectorised fallback"
+            self.note = logging.WARNING, f"{slower}, because there is no compiled form of {reason}"
             self._program = FallbackStages(graphs)
 
     @property

@@ -17,7 +17,12 @@ from pymc_ada.compiler.graph_tools import without_dims
 from pymc_ada.evaluation.likelihood import UNTUNED_PARTICLES
 from pymc_ada.filtering.particle_filter import FilterSettings
 from pymc_ada.likelihoods.series import SeriesFormat, current_value, declare_series
-from pymc_ada.likelihoods.state_space_rv import Filters, StateSpaceDeclaration, state_space_variable
+from pymc_ada.likelihoods.state_space_rv import (
+    Filters,
+    StateSpaceDeclaration,
+    StateSpaceRV,
+    state_space_variable,
+)
 from pymc_ada.likelihoods.timing import warn_of_spacing
 from pymc_ada.likelihoods.tracing import Functions, trace
 
@@ -126,10 +131,14 @@ def StateSpace(
     labels = form.index if coords is None or form.index is not None else pd.Index(coords)
     if not form.has_times and labels is not None and (dt is not None or traced.uses_time):
         warn_of_spacing(labels)
+    ops = [variable.owner.op for variable in model.observed_RVs]
+    earlier = [op.declaration.filters for op in ops if isinstance(op, StateSpaceRV)]
     defaults = StateSpace.__kwdefaults__ or {}
     declaration = StateSpaceDeclaration(
         model.name_for(name),
-        Filters(name, traced, parameters.present_sizes, filter),
+        Filters(
+            name, traced, parameters.present_sizes, filter, earlier[-1].notes if earlier else ()
+        ),
         settings,
         particles is None,
         replicates,

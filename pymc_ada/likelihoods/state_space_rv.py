@@ -1,7 +1,8 @@
 """A state-space model as a PyMC random variable: its likelihood and its simulation."""
 
 import copy
-from collections.abc import Mapping, Sequence
+import logging
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -16,29 +17,49 @@ from pytensor.graph.basic import Apply, Variable
 from pymc_ada.compat import PythonOp
 from pymc_ada.evaluation.likelihood import Estimate, ParticleWork, Term
 from pymc_ada.filtering.arrays import Series
+from pymc_ada.filtering.model_graphs import ModelGraphs
 from pymc_ada.filtering.particle_filter import FilterSettings, ParticleFilter
 from pymc_ada.likelihoods.op import LikelihoodOp
 from pymc_ada.likelihoods.series import SeriesFormat
 from pymc_ada.likelihoods.traced_model import TracedModel
 
+_log = logging.getLogger("pymc.ada")
 _WORTH_A_THREAD = 50_000  # Particle-steps; a shorter filter ends before a thread has woken.
 
 
 class Filters:
-    """A model's filter of each kind, for each set of sizes that its pm.Data have had."""
+    """A model's filter of each kind, for each set of sizes that its pm.Data have had.
 
-    def __init__(self, name: str, traced: TracedModel, sizes: tuple[int, ...], kind: str) -> None:
+    It logs how they run, unless that is among the `notes` of the model's earlier series.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        traced: TracedModel,
+        sizes: tuple[int, ...],
+        kind: str,
+        notes: Collection[Any],
+    ) -> None:
+        self.notes = set(notes)
         self._name, self._traced, self._count, self.kind = name, traced, len(sizes), kind
         graphs, self.supports, self.inseparable = traced.sized(sizes)
-        first = ParticleFilter(name, graphs, kind == "auto")
+        first = self._new(graphs, kind)
         self._known: dict[tuple[Any, ...], ParticleFilter] = {(kind, *sizes): first}
         self.is_guided, self.stream = first.is_guided, first.stream
+
+    def _new(self, graphs: ModelGraphs, kind: str) -> ParticleFilter:
+        made = ParticleFilter(graphs, kind == "auto")
+        if made.note not in self.notes:
+            self.notes.add(made.note)
+            _log.log(made.note[0], f"StateSpace {self._name!r} {made.note[1]}.")
+        return made
 
     def for_parameters(self, theta: np.ndarray, kind: str = "") -> ParticleFilter:
         kind, sizes = kind or self.kind, theta[len(theta) - self._count :].tolist()
         if (kind, *sizes) not in self._known:
             graphs = self._traced.sized(list(map(int, sizes))).graphs
-            self._known[kind, *sizes] = ParticleFilter(self._name, graphs, kind == "auto")
+            self._known[kind, *sizes] = self._new(graphs, kind)
         return self._known[kind, *sizes]
 
 

@@ -35,9 +35,9 @@ class Metric(NamedTuple):
         rows, columns = np.nonzero(np.tril(lower, -1))
         starts, root = rows.searchsorted(np.arange(len(order) + 1)), np.empty_like(lower)
         root[order] = scipy.linalg.lapack.dtrtri(lower, lower=True)[0].T
-        order, starts, columns = (np.array(x, np.uint32) for x in (order, starts, columns))
+        places = order.astype(np.uint32), starts.astype(np.uint32), columns.astype(np.uint32)
         numbers = lower[rows, columns], 1 / np.diag(lower), np.zeros(len(order))
-        return cls(Factor(order, starts, columns, *numbers), root)
+        return cls(Factor(*places, *numbers), root)
 
     @property
     def variances(self) -> np.ndarray:

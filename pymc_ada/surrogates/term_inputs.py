@@ -16,6 +16,7 @@ _BASE_POINTS = 3  # A switch can hide a dependence at any one.
 _DIFFERENCE, _DEPENDENT = 1e-5, 1e-6  # In prior sds; and what is left of a unit row that is so.
 _FAR, _FAR_PROBES = 300.0, 64  # Twice as far, exp still does not overflow.
 _SATURATED = 1e-6  # Of its distance from usual values: a limit that moves less is a bound.
+_MOST_NEWTON_STEPS = 200  # Enough for a nearly singular map, such as a Gaussian process's factor.
 SMALLEST_GAP = 1e-300  # To a bound, which only rounding can close.
 
 
@@ -97,7 +98,9 @@ class TermInputs:
         def misfit(steps: np.ndarray) -> np.ndarray:
             return np.nan_to_num(own(self.function(start + self.scales * steps)) - goal, nan=1e9)
 
-        found = scipy.optimize.least_squares(misfit, np.zeros(len(start)), max_nfev=50)
+        found = scipy.optimize.least_squares(
+            misfit, np.zeros(len(start)), "3-point", max_nfev=_MOST_NEWTON_STEPS
+        )
         is_met = np.abs(found.fun).max() < 1e-6 * (1 + np.abs(goal).max())
         return start + self.scales * found.x if is_met else None
 

@@ -12,10 +12,11 @@ from pymc_ada.surrogates.prediction import BASIS_BLOCK, Predictor
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, SMALLEST_GAP, Coordinates
 
 _ROOM = MOST_INPUTS + 1
+_LEAST_DEPTH = 2.0  # Even from a plateau it then falls by about 1 for each sd beyond its data.
 
 
 class TermSurrogate(NamedTuple):
-    """Beyond its ellipsoid it falls linearly, as a quadratic with its peak at `cap` begins to."""
+    """Beyond its ellipsoid it falls linearly, as a quadratic that peaks above `cap` begins to."""
 
     coordinates: Coordinates
     predictor: Predictor
@@ -164,8 +165,8 @@ def _term(terms: Terms, k: int, slots: np.ndarray, places: np.ndarray) -> None:
         u[j] /= radius
     value = _inside(terms, k, d, u, gradient)
     if radius > 1.0:
-        depth, stretch, outward = terms.caps[k] - value, 2 * radius - 1, 0.0
-        value = terms.caps[k] - depth * stretch
+        depth, stretch, outward = terms.caps[k] + _LEAST_DEPTH - value, 2 * radius - 1, 0.0
+        value -= depth * (stretch - 1)
         for j in range(d):
             outward += gradient[j] * u[j]
         for j in range(d):

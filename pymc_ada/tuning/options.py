@@ -106,12 +106,17 @@ FIRST_TERM_BATCHES = 2  # The search's own points often make the second needless
 FEWEST_IN_TERM_BATCH, TERM_BATCH_GROWTH = 40, 0.4  # A round refits every term, so they are few.
 TERM_CANDIDATES = 12  # For each uncertain point. The tails of many terms are met only so.
 TERM_DESIGN_WIDTH = 1.0  # Doubles the variance, like the joint surrogate's tempered draws.
+JITTER_DEPTH, JITTER_TRIES = 3.0, 4  # Beyond twice the usual fall, a step is halved, so often.
+FELT_CURVATURE, MOST_STRETCH = (
+    0.5,
+    4.0,
+)  # Where a term has less, its region is up to so much longer.
 MOST_TERM_POINTS = (300, 150)  # More no longer improve a term's fit.
 BETTER_COORDINATES = 0.7  # Of the held-out error: a smaller gain is within its own error.
 NEGLIGIBLE_SIGNAL = 1e-4  # A thousand terms that err so much still sum to nothing that matters.
 NEGLIGIBLE_NOISE = 0.3  # Its bias is then under 0.05, and nearly the same everywhere.
 TERM_REACH = 1.15  # Times the furthest point. Each of many terms must seldom be outside.
-TERM_CAP = 2.0  # Above the highest fitted value. It also sets the least slope outside the data.
+TERM_CAP = (0.5, 0.1)  # Above the highest fitted value: in more dimensions, none lies at the peak.
 GOOD_TERM_SHARE = 0.25  # Of its even share of the error's variance. Such a term is not refitted.
 FIRST_TERM_REFIT = 60  # Calls along a chain, which then show where other steps have led it.
 TERM_OVERHEAD = 3000  # Calling one more filter takes as long as so many particle-steps.

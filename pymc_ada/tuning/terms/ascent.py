@@ -48,9 +48,8 @@ class Ascent:
         self._log_prior = -math.inf  # Its mean over the draws, like that of each term.
         self.levels = np.full(len(inputs.choices), -math.inf)
 
-    @property
     def posterior(self) -> TermPosterior:
-        return TermPosterior(self._inputs, [model.surrogate() for model in self.models])
+        return TermPosterior(self._inputs, [model.surrogate(self._rng) for model in self.models])
 
     @property
     def draws(self) -> np.ndarray:
@@ -66,8 +65,9 @@ class Ascent:
         return Mode(draws.mean(0), self._tuner.covariance, level, 0.0, cloud=self.cloud)
 
     def _draw(self, count: int) -> None:
-        draws = self._rng.permutation(self._tuner.sample(self.posterior, count))
-        self.cloud = self._tuner.widened(draws, options.ASCENT_WIDTH)
+        posterior = self.posterior()
+        draws = self._rng.permutation(self._tuner.sample(posterior, count))
+        self.cloud = self._tuner.widened(posterior, draws, options.ASCENT_WIDTH)
         self._log_prior = float(np.mean(list(map(self._objective.prior, draws))))
         values = self._inputs.values(draws)
         self.levels = np.array([model.mean_over(values) for model in self.models])
@@ -76,7 +76,8 @@ class Ascent:
         """A shared parameter can still be far off when no single term sees it move."""
         moves = np.abs(self.draws.mean(0) - before.mean(0)) / self.draws.std(0)
         is_still = (moves < options.SETTLED_SHARED_MOVE)[self._inputs.touches.sum(0) > 1].all()
-        return is_still and np.mean([m.is_settled for m in self.models]) >= options.SETTLED_SHARE
+        share = np.mean([model.is_settled for model in self.models])
+        return bool(is_still and share >= options.SETTLED_SHARE)
 
     def run(self) -> Batches[None]:
         inputs, terms = self._inputs, quadratic_terms(self._inputs.largest)

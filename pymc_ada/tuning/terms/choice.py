@@ -13,13 +13,13 @@ from pymc_ada.tuning.search.objective import Batches, Objective
 
 def promising_inputs(prior: Prior, delayed: DelayedOptions | None) -> TermInputs | None:
     """`delayed` is None for a step that has no surrogate, and needs them only to search."""
-    if delayed and not delayed.may_fit_terms:
+    if not (delayed.may_fit_terms if delayed else len(prior.centre) > MOST_INPUTS):
         return None
     inputs = prior.term_inputs(only_if_promising=True)
     if inputs is None or has_many_terms(inputs):
         return inputs
     is_useful = is_sparse(inputs) or bool(inputs.summaries)
-    return inputs if delayed and is_useful and not prior.has_context else None
+    return inputs if is_useful and not prior.has_context else None
 
 
 def has_many_terms(inputs: TermInputs) -> bool:

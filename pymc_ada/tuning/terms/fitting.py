@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
-from pymc_ada.surrogates.linear_algebra import leave_one_out, quadratic_features
+from pymc_ada.surrogates.linear_algebra import leave_one_out, quadratic_features, quadratic_parts
 from pymc_ada.surrogates.posterior import fit_feasibility
 from pymc_ada.surrogates.term_inputs import Coordinates, TermInputs
 from pymc_ada.surrogates.term_posterior import TermPosterior
@@ -24,10 +24,30 @@ class _Rows(NamedTuple):
     finite: np.ndarray
     depths: np.ndarray  # As in a `TrainingSet`.
     failed: np.ndarray
+    whitening: Whitening
+    reach: float  # The radius up to which a surrogate can be trusted.
+
+
+def _whitening(inputs: np.ndarray, cloud: np.ndarray, values: np.ndarray) -> Whitening:
+    """The cloud's, but wider along directions in which only the prior makes it thin.
+
+    A hierarchical prior has heavy tails there, which would stretch the ellipsoid on all sides.
+    """
+    first, dim = Whitening.around(cloud), inputs.shape[1]
+    z = (inputs - first.centre) @ first.whitener.T
+    inner = ((z**2).sum(1) < chdtri(dim, options.NORMAL_TAIL)) & np.isfinite(values)
+    if inner.sum() < fewest_points(dim):
+        return first
+    coefficients = np.linalg.lstsq(quadratic_features(z[inner]), values[inner])[0]
+    precision, slopes, _ = quadratic_parts(coefficients, dim)
+    curvatures, axes = np.linalg.eigh(precision)
+    effects = np.abs(curvatures) + (slopes @ axes) ** 2
+    widths = np.clip(effects / options.FELT_CURVATURE, options.MOST_STRETCH**-2, 1.0) ** -0.5
+    return Whitening(first.centre, first.root @ axes * widths, (axes / widths).T @ first.whitener)
 
 
 def _near(inputs: np.ndarray, cloud: np.ndarray, values: np.ndarray, noise_sd: float) -> _Rows:
-    dim, whitening = inputs.shape[1], Whitening.around(cloud)
+    dim, whitening = inputs.shape[1], _whitening(inputs, cloud, values)
     radii, normal_reach = whitening.squared_radii(inputs), float(chdtri(dim, options.NORMAL_TAIL))
     visited = max(float(whitening.squared_radii(cloud).max()), normal_reach)
     finite = np.flatnonzero((radii <= options.NEAR * visited) & np.isfinite(values))
@@ -43,7 +63,8 @@ def _near(inputs: np.ndarray, cloud: np.ndarray, values: np.ndarray, noise_sd: f
             f"only {(depths == 0).sum()} evaluations of a term lie near the posterior, and its "
             f"{dim} inputs need at least {fewest}"
         )
-    return _Rows(finite, depths, np.flatnonzero((radii <= visited) & (values == -np.inf)))
+    failed = np.flatnonzero((radii <= visited) & (values == -np.inf))
+    return _Rows(finite, depths, failed, whitening, options.TERM_REACH * math.sqrt(visited))
 
 
 def _held_out_error(inputs: np.ndarray, values: np.ndarray) -> float:
@@ -55,20 +76,29 @@ def _held_out_error(inputs: np.ndarray, values: np.ndarray) -> float:
     return float(np.abs(leave_one_out(features, values - values.mean())[1]).mean())
 
 
-def _made_safe(own: Coordinates, process: GaussianProcess, data: TrainingSet) -> TermSurrogate:
-    predictor, lengths = process._predictor, process.length_scales_
+def _made_safe(
+    own: Coordinates,
+    process: GaussianProcess,
+    data: TrainingSet,
+    whitening: Whitening,
+    reach: float,
+) -> TermSurrogate:
+    """The process has seen whitened points, and is changed to take them as they are."""
+    predictor, units = process._predictor, np.diag(process._predictor.projection)
+    covered = data.points[data.depths < options.COVERED_DEPTH]
+    cap = predictor.at_each(covered).max() + options.TERM_CAP[0] + options.TERM_CAP[1] * len(units)
+    inside, outside = (x - predictor.centre for x in (covered, data.infeasible))
+    # Any false mass must lie where an evaluation would join the next fit.
+    radius = min(options.TERM_REACH * np.linalg.norm(inside, axis=1).max(), reach)
+    unit = Whitening.of(np.zeros(len(units)), np.diag(units**2))
+    feasibility = fit_feasibility(unit, inside * units, outside * units)
+    process._predictor = predictor = predictor._replace(
+        centre=whitening.centre + whitening.root @ predictor.centre,
+        projection=predictor.projection @ whitening.whitener,
+    )
     if process.signal_sd_ < options.NEGLIGIBLE_SIGNAL:
         predictor = predictor._replace(basis=predictor.basis[:0])
-    covered = data.points[data.depths < options.COVERED_DEPTH]
-    inside, outside = (
-        (x - predictor.centre) @ predictor.projection.T for x in (covered, data.infeasible)
-    )
-    radius = options.TERM_REACH * np.linalg.norm(inside * lengths, axis=1).max()
-    unit = Whitening.of(np.zeros(len(lengths)), np.diag(lengths**-2.0))
-    cap = float(predictor.at_each(covered).max()) + options.TERM_CAP
-    return TermSurrogate(
-        own, predictor, radius / lengths, cap, fit_feasibility(unit, inside, outside)
-    )
+    return TermSurrogate(own, predictor, radius * units, float(cap), feasibility)
 
 
 class TermModels:
@@ -93,13 +123,17 @@ class TermModels:
         if errors.min() + options.NEGLIGIBLE_SIGNAL < options.BETTER_COORDINATES * errors[number]:
             number, process = int(errors.argmin()), None
         process = copy.copy(process) or GaussianProcess(
-            drop_lowest=0.0, whiten=True, warm_start=True, regularise=True
+            drop_lowest=0.0, warm_start=True, regularise=True
         )
         own = choices[number]
-        near = own(inputs[rows.finite]), values[rows.finite], rows.depths
-        data = TrainingSet(*near, own(inputs[rows.failed]), noise_sd)
+        if number:
+            rows = _near(own(inputs), own(cloud), values, noise_sd)
+        z = (own(inputs) - rows.whitening.centre) @ rows.whitening.whitener.T
+        data = TrainingSet(
+            z[rows.finite], values[rows.finite], rows.depths, z[rows.failed], noise_sd
+        )
         data.fit(process, self._variance_share)
-        self._fits[k] = number, process, _made_safe(own, process, data)
+        self._fits[k] = number, process, _made_safe(own, process, data, rows.whitening, rows.reach)
         self.infeasible.update(rows.failed.tolist())
 
     def fit(

@@ -1,6 +1,7 @@
 """Training the terms' surrogates in rounds: draw, evaluate, measure their errors, refit."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,14 @@ from pymc_ada.tuning.terms.ascent import Ascent, cloud_size
 from pymc_ada.tuning.terms.fitting import TermModels
 from pymc_ada.tuning.terms.sampling import HamiltonianTuner
 from pymc_ada.tuning.training_set import TooLittleDataError, TrainingSet
+
+
+class _Batch(NamedTuple):
+    points: np.ndarray
+    plain: int  # So many of them, the first, are draws taken at random.
+    draws: np.ndarray  # All that they were chosen from.
+    wide: np.ndarray  # Those, widened.
+    sds: np.ndarray  # Of each term's surrogate at each draw.
 
 
 class TermLearning(Learner):
@@ -83,35 +92,41 @@ class TermLearning(Learner):
         self._tuner = self._tuner or HamiltonianTuner(self.inputs, self.draws, self._rng)
         return self._tuner
 
-    def _round(self, posterior: TermPosterior) -> Batches[None]:
-        """Half of a batch are draws, a quarter widened ones, and a quarter the least certain."""
-        known, tuner = len(self._typical) * 2, self._sampler()
-        size = max(
-            options.FEWEST_IN_TERM_BATCH,
-            fewest_points(self.inputs.largest) / 2,
-            options.TERM_BATCH_GROWTH * known,
-        )
-        quarter = math.ceil(size / 4)
+    def _batch(self, posterior: TermPosterior) -> _Batch:
+        """Half are draws, a quarter widened ones, and a quarter the least certain draws."""
+        known, tuner = 2 * len(self._typical), self._sampler()
+        fewest = max(options.FEWEST_IN_TERM_BATCH, fewest_points(self.inputs.largest) / 2)
+        quarter = math.ceil(max(fewest, options.TERM_BATCH_GROWTH * known) / 4)
         draws = tuner.sample(posterior, (3 + options.TERM_CANDIDATES) * quarter)
         draws = self._rng.permutation(np.unique(draws, axis=0))
-        wide, plain = tuner.widened(draws, options.TERM_DESIGN_WIDTH), draws[: 2 * quarter]
-        sds = posterior.sd_by_term(draws)
-        unsure = np.argsort(-(sds[len(plain) :] ** 2).sum(1), kind="stable")[:quarter] + len(plain)
-        table = yield from self._evaluate(np.vstack([plain, wide[-quarter:], draws[unsure]]))
-
-        finite = np.flatnonzero(np.isfinite(table[: len(plain)]).all(1))
-        evaluated = list(zip(plain[finite], table[finite].sum(1)))
-        self.starts, self._typical = evaluated or self.starts, self._typical + evaluated
-        residuals = table[: len(plain)] - posterior.by_term(plain)
-        variances = self._error_variances(residuals, sds)
-        self._errors.append(math.sqrt(variances.sum()))
-        self.draws, self._cloud = draws, np.vstack([draws, wide])
-        share = options.GOOD_TERM_SHARE * self.tolerance**2 / self._count
-        misses = np.abs(
-            table[len(plain) :] - posterior.by_term(np.vstack([wide[-quarter:], draws[unsure]]))
+        wide, sds = (
+            tuner.widened(posterior, draws, options.TERM_DESIGN_WIDTH),
+            posterior.sd_by_term(draws),
         )
-        is_fine = (variances < share) & (misses < options.LARGEST_OWN_SD).all(0)
-        self._refit(is_fine)
+        plain, rest = np.split(np.arange(len(draws)), [2 * quarter])
+        unsure = rest[np.argsort(-(sds[rest] ** 2).sum(1), kind="stable")[:quarter]]
+        points = np.vstack([draws[plain], wide[-quarter:], draws[unsure]])
+        return _Batch(points, len(plain), draws, wide, sds)
+
+    def _round(self, posterior: TermPosterior) -> Batches[None]:
+        batch = self._batch(posterior)
+        table = yield from self._evaluate(batch.points)
+        residuals, plain = table - posterior.by_term(batch.points), np.s_[: batch.plain]
+        variances = self._error_variances(residuals[plain], batch.sds)
+        self._errors.append(math.sqrt(variances.sum()))
+
+        # Mass that the likelihood does not bear out must not draw the training after it.
+        floors = -options.FALSE_MASS - self._noise_sds**2
+        if (np.median(residuals[plain], axis=0) > floors).all():
+            self.draws, self._cloud = batch.draws, np.vstack([batch.draws, batch.wide])
+            totals = table[plain].sum(1)
+            evaluated = [pair for pair in zip(batch.points, totals) if math.isfinite(pair[1])]
+            self.starts, self._typical = evaluated or self.starts, self._typical + evaluated
+        else:
+            self._sampler().draws = self.draws
+        is_close = (np.abs(residuals) < options.LARGEST_OWN_SD).all(0)
+        share = options.GOOD_TERM_SHARE * self.tolerance**2 / self._count
+        self._refit(kept=is_close & (variances < share))
 
     def _error_variances(self, residuals: np.ndarray, own_sds: np.ndarray) -> np.ndarray:
         """Of each term over the posterior. Noise hides them, unless they are far larger."""

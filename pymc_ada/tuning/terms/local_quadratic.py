@@ -84,7 +84,7 @@ class LocalQuadratic:
         if not finite.all() and finite.any():
             design = design._replace(centre=fresh[finite].mean(0))
         moved = design.squared_radii(self._design.centre) if self._design else math.inf
-        self.is_settled = was_whole and moved < options.SETTLED_MOVE + self._dim / 2
+        self.is_settled = was_whole and bool(moved < options.SETTLED_MOVE + self._dim / 2)
         self._design = design
         if finite.sum() > 2:
             self._level = float(np.median(values[finite]))
@@ -120,14 +120,19 @@ class LocalQuadratic:
         precision = power * self._precision + damping * np.eye(self._dim)
         return float(np.linalg.norm(np.linalg.lstsq(precision, power * self._slopes)[0]))
 
-    def surrogate(self) -> TermSurrogate:
+    def surrogate(self, rng: np.random.Generator) -> TermSurrogate:
+        """The normal factor gets a random centre, as in a Gibbs sampler's augmentation.
+
+        Centres that all agree would count as evidence that the subjects do not differ.
+        """
         dim, damping = self._dim, self._damping
         while self._step(self.power, damping) > self._radius:
             damping *= 2
         form = np.zeros((dim + 1, dim + 1))
         precision = self.power * self._precision + damping * np.eye(dim)
         form[:dim, :dim] = np.diag(np.diag(precision)) / 2 - np.triu(precision)
-        form[:dim, dim] = self.power * self._slopes
+        offset = math.sqrt(1 + 1 / damping) * rng.standard_normal(dim)
+        form[:dim, dim] = self.power * self._slopes + damping * offset
         design = self._design or Whitening.of(np.zeros(dim), np.eye(dim))
         basis = np.empty((0, dim + 2, BASIS_BLOCK))
         predictor = Predictor(design.centre, design.whitener, form, basis)

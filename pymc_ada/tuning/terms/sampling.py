@@ -98,25 +98,32 @@ class HamiltonianTuner:
         self._fit_duration()
         return self.draws
 
-    def widened(self, draws: np.ndarray, width: float) -> np.ndarray:
+    def _jittered(self, posterior: TermPosterior, draw: np.ndarray, width: float) -> np.ndarray:
+        """Shorter where the posterior bends, and a straight step would lead far below it."""
+        step = width * self.metric.root @ self._rng.standard_normal(len(draw))
+        floor = posterior(draw).log_density - width**2 * len(draw) - options.JITTER_DEPTH
+        tries = (draw + step / 2**k for k in range(options.JITTER_TRIES))
+        return next((point for point in tries if posterior(point).log_density > floor), draw)
+
+    def widened(self, posterior: TermPosterior, draws: np.ndarray, width: float) -> np.ndarray:
         """Spread further, by `width` times the posterior's own width where that is narrowest.
 
         Many terms together pin a shared parameter down far closer than any one of them can see,
         so those parameters are spread as widely as one term would leave them.
         """
         counts, rng = self._inputs.touches.sum(0), self._rng
-        points = draws + width * rng.standard_normal(draws.shape) @ self.metric.root.T
+        points = np.array([self._jittered(posterior, draw, width) for draw in draws])
         if len(shared := np.flatnonzero(counts > 1)):
             gradient, block = prior_gradient(self._inputs), np.ix_(shared, shared)
             prior = self._hessian.precision(gradient, self._spaced(2), self._differences)[block]
             precision = (self._precision[block] - prior) / np.sqrt(np.outer(counts, counts)[block])
             units = self._differences[shared] * np.sqrt(counts[shared])
             values, vectors = np.linalg.eigh((precision + prior) * np.outer(units, units))
-            root = units[:, None] * vectors / np.sqrt(np.abs(values) + 1e-9)
-            # Along a direction that the terms hardly see, only the prior would limit it.
-            root /= max(1.0, (np.linalg.norm(root, axis=1) / self._inputs.scales[shared]).max())
+            # Along a direction that the terms hardly see, the prior's own width is the limit.
+            limit = np.diag((units / self._inputs.scales[shared]) ** 2)
+            root = np.linalg.cholesky(np.linalg.inv((vectors * np.abs(values)) @ vectors.T + limit))
             normal = rng.standard_normal((len(draws), len(shared)))
-            points[:, shared] += options.SHARED_WIDTH * normal @ root.T
+            points[:, shared] += options.SHARED_WIDTH * normal @ root.T * units
         return points
 
     def frozen(self, posterior: TermPosterior, length: int | None) -> Hamiltonian:

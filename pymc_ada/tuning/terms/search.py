@@ -109,7 +109,7 @@ class TermSearch:
 
     def _has_other_parameters(self) -> bool:
         """Whether other modes give the terms the same inputs, as a sign can. It takes no calls."""
-        best, posterior = self._best.mode(), self._best.posterior
+        best, posterior = self._best.mode(), self._best.posterior()
         for start in self._around(self.centre, options.RESTART_WIDTH, options.FREE_RESTARTS):
             if self._objective.prior(start) > -math.inf:
                 tuner = HamiltonianTuner(self._inputs, start[None], self._rng)

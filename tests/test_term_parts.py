@@ -1,0 +1,180 @@
+"""The pieces behind one surrogate for each term, each against direct algebra."""
+
+import logging
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from hierarchies import poisson_model
+from support import Gaussian, assert_unbiased, estimates, gaussian_series
+
+import pymc_ada as ada
+from pymc_ada.compiler.expressions import OPERATIONS, apply, leaf, where
+from pymc_ada.compiler.kernel_cache import compile_source
+from pymc_ada.compiler.tape import _CODES, Tape
+from pymc_ada.mcmc.metric import Metric
+from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian
+from pymc_ada.model.target import Target
+from pymc_ada.tuning.terms.curvature import SparseHessian
+from pymc_ada.tuning.terms.fitting import TermModels
+from pymc_ada.tuning.training_set import Evaluations
+
+
+def differences(function, point, step=1e-6):
+    steps = step * np.eye(len(point))
+    return np.array([function(point + s) - function(point - s) for s in steps]) / (2 * step)
+
+
+@pytest.mark.parametrize("op", sorted(set(_CODES) - {"float32"}))
+def test_each_operation_of_a_tape_and_its_gradient(op):
+    arity = OPERATIONS[op].template.count("{}")
+    point = np.array([0.37, 0.81, -0.6])[:arity]
+    tape = Tape.of([apply(op, *(leaf("input", k) for k in range(arity)))], arity, np.zeros(0))
+    assert tape(point)[0] == pytest.approx(float(OPERATIONS[op].fold(*point)), rel=1e-13)
+    expected = differences(tape, point)[:, 0]
+    np.testing.assert_allclose(tape.pullback(point, np.ones(1)), expected, rtol=1e-6, atol=1e-8)
+
+
+def test_a_branch_that_is_not_taken_does_not_spoil_a_gradient():
+    x, context = leaf("input", 0), np.array([2.0])
+    outputs = [x * x, where(x > 0.0, apply("sqrt", x), x * leaf("input", 1))]
+    tape = Tape.of(outputs, 1, context).select(np.array([1]))
+    context[0] = 3.0
+    assert tape(np.array([-2.0])) == -6 and tape.pullback(np.array([-2.0]), np.ones(1)) == 3
+
+
+def test_inputs_are_counted_once_and_get_the_scale_of_their_bounds():
+    with pm.Model() as model:
+        rate, share = pm.LogNormal("rate"), pm.Uniform("share", -1, 3)
+        line = pm.Normal("line", shape=2)
+        factor = pm.LKJCholeskyCov("L", n=2, eta=2, sd_dist=pm.Exponential.dist(1))[0]
+        ada.BlackBox("a", lambda *_: 0.0, rate, rate**2, share, 7.0)
+        ada.BlackBox("b", lambda *_: 0.0, line[0] + line[1] * np.arange(50.0))
+        ada.BlackBox("c", lambda *_: 0.0, 2 - pt.exp(factor[1] @ line))
+    target = Target(model)
+    inputs, point = target.term_inputs(False), np.linspace(-1, 1, 7)
+    assert inputs.sizes == [2, 2, 1] and inputs.touches.sum(1).tolist() == [2, 2, 4]
+    bounds = [np.array(own[0][1:]).round(9).tolist() for own in inputs.choices]
+    assert bounds[0] == [[0, -1], [np.inf, 3]] and bounds[2] == [[-np.inf], [2]]
+    assert inputs.choices[1][0].is_plain
+    assert isinstance(inputs.prior, Tape) and inputs.prior(point) == pytest.approx(target(point))
+    gradient = inputs.prior.pullback(point, np.ones(1))
+    np.testing.assert_allclose(gradient, differences(target, point), rtol=1e-6)
+
+
+def fitted(model, width=0.3):
+    target, evaluations, rng = Target(model), Evaluations(), np.random.default_rng(0)
+    inputs, likelihood = target.term_inputs(False), target.split.likelihood()
+    cloud = target.centre + width * rng.standard_normal((150, len(target.centre)))
+    for point in cloud:
+        estimate = likelihood(target.arguments(point), (0,))
+        evaluations.add(point, 0.0, estimate.value, estimate.terms)
+    nothing = np.zeros(len(inputs.choices))
+    return TermModels(inputs, 0.5).fit(evaluations, cloud, nothing, nothing)
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    def bent(a, b):
+        return -np.inf if a > 1.25 else np.sin(3 * a) * np.log(b) - (a * b) ** 2
+
+    with pm.Model() as model:
+        shared, own = pm.HalfNormal("shared"), pm.Beta("own", 2, 2, shape=(12, 2))
+        for k in range(12):
+            ada.BlackBox(f"s{k}", bent, 2 * own[k, 0], shared + own[k, 1])
+    return fitted(model)
+
+
+@pytest.mark.parametrize("width", [0.2, 0.6, 3.0], ids=["inside", "infeasible", "outside"])
+def test_the_surrogate_posterior_has_the_gradient_of_its_density(posterior, width):
+    for point in width * np.random.default_rng(1).standard_normal((3, 25)):
+        expected = differences(lambda x: posterior(x).log_density, point, 1e-5)
+        np.testing.assert_allclose(posterior(point).gradient, expected, rtol=2e-3, atol=2e-3)
+    assert np.isnan(posterior(point).surrogate) == (width > 1) or width == 0.6
+
+
+def test_the_sparse_hessian_is_the_dense_one_from_a_few_differences(posterior):
+    point, calls = 0.1 * np.random.default_rng(2).standard_normal(25), []
+
+    def gradient(x):
+        calls.append(x)
+        return posterior(x).gradient
+
+    found = SparseHessian(posterior.inputs, point).precision(gradient, [point], np.full(25, 1e-4))
+    assert len(calls) == 4  # The point, the shared parameter, and each subject's two.
+    np.testing.assert_allclose(found, -differences(gradient, point, 1e-4), atol=0.01)
+    precision = found + 20 * np.eye(25)
+    metric = Metric.of(precision)
+    np.testing.assert_allclose(metric.root @ metric.root.T @ precision, np.eye(25), atol=1e-12)
+    assert len(metric.factor.values) <= 3 * 12
+
+
+def test_a_trajectory_is_reversible_and_the_same_without_a_tape(posterior, monkeypatch):
+    metric = Metric.of(4 * np.eye(25) + 0.1)
+    move, rng = Hamiltonian(posterior, metric, 0.1, 1.0), np.random.default_rng(3)
+    start, pushed = 0.2 * rng.standard_normal((2, 25))
+
+    def end_of(point, momentum):
+        point, momentum = point.copy(), momentum.copy()
+        assert move._integrate(0.1, 8, point, momentum, posterior(point).gradient)
+        return point, momentum
+
+    end, momentum = end_of(start, pushed)
+    assert np.abs(end - start).max() > 0.1
+    np.testing.assert_allclose(end_of(end, -momentum), [start, -pushed], atol=1e-6)
+    monkeypatch.setattr(posterior, "compiled", None)
+    np.testing.assert_allclose(end_of(start, pushed), [end, momentum], atol=1e-6)
+
+
+def test_each_term_gets_the_coordinates_that_predict_it_best():
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=2)
+        ada.BlackBox("logs", lambda a: -(np.log(a) ** 2), pt.exp(x.prod()))
+        ada.BlackBox("plain", lambda a: -(a**2), pt.exp(x.prod()))
+        ada.BlackBox("sampler's", lambda a: -(np.arcsinh(a) ** 2).sum(), pt.sinh(x))
+    found = fitted(model, width=0.8)
+    points = 0.5 * np.random.default_rng(4).standard_normal((20, 2))
+    exact = [-(points.prod(1) ** 2), -np.exp(2 * points.prod(1)), -(points**2).sum(1)]
+    np.testing.assert_allclose(found.by_term(points).T, exact, atol=1e-3)
+    chosen = [surrogate.coordinates for surrogate in found._surrogates]
+    assert [own.is_plain for own in chosen] == [False, True, True]
+    assert chosen[1].rows.tolist() != [0] and chosen[2].rows.tolist() == [0, 1]
+
+
+def test_series_that_differ_only_in_numbers_compile_and_log_once(caplog):
+    caplog.set_level(logging.INFO, "pymc.ada")
+    y, compiled, persistences = Gaussian(8).simulate(), [], (0.81, 0.37, 0.64)
+    for count in (1, 3):
+        caplog.clear()
+        with pm.Model() as model:
+            for a in persistences[:count]:
+                gaussian_series(y, f"y{a}", a=a, r=a + 0.1)
+        values = estimates(model)
+        compiled.append(compile_source.cache_info().misses)
+    assert compiled[0] == compiled[1] and len(caplog.records) == 1
+    assert_unbiased(values, sum(Gaussian(8, a=a, r=a + 0.1).loglik(y) for a in persistences))
+
+
+@pytest.mark.parametrize(
+    "subjects, options, message",
+    [
+        (31, {"surrogate": lambda mu: 0.0}, "33 parameters.*surrogate= and as_published"),
+        (31, {"vars": "z"}, r"Add \['mu', 'tau_log__'\] to vars="),
+    ],
+)
+def test_what_needs_one_surrogate_for_all_is_refused_beyond_its_limit(subjects, options, message):
+    with poisson_model(subjects) as model, pytest.raises(ValueError, match=message):
+        ada.DA(**options | ({"vars": [model["z"]]} if "vars" in options else {}))
+
+
+def test_the_limits_name_the_ways_out():
+    with pm.Model():
+        theta = pm.Normal("theta", shape=40)
+        ada.BlackBox("own", lambda x: 0.0, theta[0])
+        ada.BlackBox("all", lambda x: 0.0, theta)
+        with pytest.raises(ValueError, match=r"'all' depends on 40.*theta\[i\].*constant state"):
+            ada.ADA()
+    with pm.Model(), pytest.raises(ValueError, match="1,001 parameters.*1,000.*constant state"):
+        ada.BlackBox("own", lambda x: 0.0, pm.Normal("theta", shape=1001)[0])
+        ada.DA()
