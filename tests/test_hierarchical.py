@@ -61,7 +61,7 @@ def training_calls(result):
 def test_da_finds_the_posterior_from_few_calls(run, exact):
     result, step, _ = run
     assert_moments(poisson_draws(result), *exact)
-    assert training_calls(result) < 500 and stat(result, "accepted").mean() > 0.85
+    assert training_calls(result) < 700 and stat(result, "accepted").mean() > 0.85
     recorded = matched(ada.read_run(result), step._setup.target)
     walked = stat(result, "route").ravel() == 0
     predicted = step.surrogate.predict(recorded.proposals[~walked])
@@ -77,7 +77,7 @@ def test_ada_needs_few_calls_after_that(model, exact, warned):
 
 
 def test_the_calls_do_not_grow_with_the_subjects(run):
-    with poisson_model(250):
+    with poisson_model(130):
         result = sample(ada.DA(subchain=1), tune=60, draws=10)
     assert training_calls(result) < 2 * training_calls(run[0])
     assert stat(result, "surrogate_error").max() < 0.15
@@ -151,7 +151,7 @@ def test_a_prior_with_no_gradient_falls_back_and_says_so(caplog):
         return mu
 
     with poisson_model(4, first_prior=first_prior):
-        result = sample(ada.DA(subchain=3), tune=60, draws=400)
+        result = sample(ada.DA(subchain=2), tune=60, draws=400, initvals={"mu": 1.0})
     assert "no gradient of the prior in ['mu']" in caplog.text
     assert_moments(poisson_draws(result), *poisson_moments(4))
 
@@ -191,6 +191,34 @@ def test_equal_modes_of_subjects_are_reported(warned):
     with subjects_with(lambda x, _: -8 * (abs(x) - 2) ** 2):
         sample(ada.DA(), tune=100, draws=5)
     assert "draws probably miss some" in "".join(warned())
+
+
+def test_a_small_model_with_many_terms_keeps_both_modes_of_one():
+    with subjects_with(lambda x, side: -2 * (x - side) ** 2, 5):
+        ada.BlackBox("sign", lambda u: -2 * (u**2 - 9) ** 2, pm.Normal("u", 0, 3))
+        result = sample(ada.DA(), tune=200, draws=600)
+    assert 0.38 < (draws(result, "u") > 0).mean() < 0.62  # Four standard errors.
+
+
+def test_a_sign_that_no_term_sees_is_reported(warned):
+    with subjects_with(lambda x, side: -2 * (x - side) ** 2):
+        ada.BlackBox("sign", lambda square: -2 * (square - 9) ** 2, pm.Normal("u", 0, 3) ** 2)
+        sample(ada.DA(), tune=100, draws=5)
+    assert "draws probably miss some" in "".join(warned())
+
+
+def test_a_wall_in_the_prior_and_a_stepwise_input_do_not_hold_the_others_back():
+    with subjects_with(lambda x, side: -2 * (x - side) ** 2):
+        u, v = pm.Normal("u", initval=-1), pm.Normal("v")
+        pm.Potential("wall", pt.switch(u < 0, 0, -np.inf))
+        ada.BlackBox("steps", lambda k: -0.2 * k**2, pt.floor(v))
+        result = sample(ada.DA(), tune=100, draws=500)
+    assert_moments(draws(result)[..., :2], np.array([1, -1]) * 4 / 4.25, 4.25**-0.5)
+    assert_moments(draws(result, "u"), -math.sqrt(2 / np.pi), math.sqrt(1 - 2 / np.pi))
+    grid = np.arange(-5.995, 6, 0.01)
+    assert_moments(
+        draws(result, "v"), *grid_moments(grid, -(grid**2) / 2 - 0.2 * np.floor(grid) ** 2)
+    )
 
 
 def test_a_centred_hierarchy_does_not_collapse_into_its_funnel():

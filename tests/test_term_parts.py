@@ -168,6 +168,16 @@ def test_what_needs_one_surrogate_for_all_is_refused_beyond_its_limit(subjects, 
         ada.DA(**options | ({"vars": [model["z"]]} if "vars" in options else {}))
 
 
+def test_a_deterministic_with_no_tape_is_passed_over():
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=3)
+        pm.Deterministic("drawn", pm.Normal.dist(x.sum()))
+        pm.Deterministic("complex", pt.abs(x[0] + 1j * x[1:].sum()))
+        pm.Deterministic("large", (np.ones((50_000, 3)) @ x).sum())
+        ada.BlackBox("fit", lambda x: 0.0, x)
+    assert Target(model).term_inputs(only_if_promising=True).summaries == []
+
+
 def test_the_limits_name_the_ways_out():
     with pm.Model():
         theta = pm.Normal("theta", shape=40)

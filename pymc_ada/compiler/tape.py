@@ -80,7 +80,7 @@ class Tape(NamedTuple):
         """The leaves are inputs, numbered through the point and then the context."""
         ordered = in_order(outputs)
         constants = [expr for expr in ordered if expr.is_constant()]
-        operations = [expr for expr in ordered if expr.args]
+        operations = [expr for expr in ordered if expr.op in OPERATIONS]
         if foreign := {expr.op for expr in operations} - set(_CODES):
             raise UnsupportedError(f"the operation {min(foreign)}")
         slot = {expr: int(expr.value) for expr in ordered if expr.op == "input"}

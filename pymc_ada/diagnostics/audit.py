@@ -131,7 +131,13 @@ def audit(
             f"result= left {[v.name for v in target.others]} to another method, and the audit "
             "needs a run whose step sampled every variable. Compare with a run of ada.DA instead."
         )
-    budget = whole_number("budget", budget, max(50, 3 * fewest_points(len(target.labels))))
+    try:
+        budget = whole_number("budget", budget, max(50, 3 * fewest_points(len(target.labels))))
+    except ValueError as error:
+        raise ValueError(
+            f"{error} An audit of {len(target.labels)} parameters needs so many calls. If they are "
+            "too dear, see the error_bound of ada.compare, or compare with a run of ada.DA."
+        ) from None
     rng, posterior = np.random.default_rng(random_seed), posterior_of(result)
     if len(np.unique(run.draws, axis=0)) < 2 * len(target.labels) + 2:
         raise ValueError("result= has hardly moved, so there is nothing to audit: sample again.")

@@ -10,7 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MethodNotDefined
 
@@ -23,6 +23,7 @@ from pymc_ada.model.split import compile_graph
 
 _log = logging.getLogger("pymc.ada")
 _MOST_UNROLLED = 4000  # Elements of one tensor. PyTensor's loops are faster beyond it.
+_MOST_DATA = 100_000  # Numbers, which take half a second to read.
 _DIFFERENCE = 1e-6  # Relative; about the cube root of the rounding error.
 
 
@@ -39,9 +40,15 @@ class Layout(NamedTuple):
 def as_tape(graphs: Sequence[Variable], layout: Layout) -> tuple[Tape, list[int]]:
     """With the size of each graph. Data are constants in it. May raise `UnsupportedError`."""
     graphs = lowered(list(map(without_dims, graphs)))
-    data = [v for v in ancestors(graphs) if isinstance(v, SharedVariable) and hasattr(v, "dtype")]
-    values = list(map(current_value, data))
-    if any(value.size > 25 * _MOST_UNROLLED for value in values):
+    numbers = [v for v in ancestors(graphs) if hasattr(v.type, "dtype")]
+    if any(v.type.dtype.startswith("complex") for v in numbers):
+        raise UnsupportedError("complex numbers")
+    data = [v for v in numbers if isinstance(v, SharedVariable)]
+    values, constants = (
+        list(map(current_value, data)),
+        [v.data for v in numbers if isinstance(v, Constant)],
+    )
+    if sum(map(np.size, values + constants)) > _MOST_DATA:
         raise UnsupportedError("so much data")
     given, first = dict(zip(data, map(expressions, values))), 0
     for variable, array in zip(layout.variables + layout.others, layout.arrays(layout.centre)):
@@ -49,6 +56,11 @@ def as_tape(graphs: Sequence[Variable], layout: Layout) -> tuple[Tape, list[int]
     arrays = Translator(first, _MOST_UNROLLED)(graphs, given)
     flat = [expr for array in arrays for expr in array.flat]
     return Tape.of(flat, len(layout.centre), layout.context), [array.size for array in arrays]
+
+
+def _real(graph: Variable) -> Variable:
+    is_complex = graph.dtype.startswith("complex")
+    return (pt.stack([pt.real(graph), pt.imag(graph)]) if is_complex else graph).astype("float64")
 
 
 def _gradient(cost: Variable, variable: Variable) -> Variable | None:
@@ -63,7 +75,7 @@ class GraphFunction:
 
     def __init__(self, what: str, graphs: Sequence[Variable], layout: Layout) -> None:
         self._what, self._layout, self._rows = what, layout, np.s_[:]
-        self._flat = pt.concatenate([without_dims(g).astype("float64").ravel() for g in graphs])
+        self._flat = pt.concatenate([_real(without_dims(graph)).ravel() for graph in graphs])
         self._values = compile_graph(layout.variables + layout.others, self._flat)
         self._size = len(self._values(*layout.arrays(layout.centre)))
         self._shared: dict[str, Any] = {}  # With the copies that `select` makes.

@@ -66,7 +66,8 @@ class Structure:
         self._known: tuple[list[Any], TermInputs | None] | None = None
 
     def _sizes(self) -> list[int]:
-        return [sum(map(np.size, own)) for own in self._arguments(self._layout.centre)]
+        by_term = self._arguments(self._layout.centre)
+        return [sum(np.size(x) * (1 + np.iscomplexobj(x)) for x in own) for own in by_term]
 
     def is_promising(self) -> bool:
         """Whether each term may depend on fewer numbers than the step samples."""
@@ -86,7 +87,7 @@ class Structure:
         split, layout, sizes = self._split, self._layout, self._sizes()
         dim, graphs, kept = len(layout.centre), [*layout.variables, *split.arguments], []
         for graph in self._summaries:
-            with contextlib.suppress(UnsupportedError):
+            with contextlib.suppress(Exception):  # The step itself has no need of a Deterministic.
                 kept += [graph] if as_tape([graph], layout)[1][0] < dim else []
         function: Any
         try:

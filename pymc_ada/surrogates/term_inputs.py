@@ -14,6 +14,7 @@ import scipy.sparse
 MOST_INPUTS = 30  # A quadratic in so many has 500 coefficients, each of which costs a call.
 _BASE_POINTS = 3  # A switch can hide a dependence at any one.
 _DIFFERENCE, _DEPENDENT = 1e-5, 1e-6  # In prior sds; and what is left of a unit row that is so.
+_WIDE = 3.0  # On a log scale, more would hand a solver absurd values.
 _FAR, _FAR_PROBES = 300.0, 64  # Twice as far, exp still does not overflow.
 _SATURATED = 1e-6  # Of its distance from usual values: a limit that moves less is a bound.
 _MOST_NEWTON_STEPS = 200  # Enough for a nearly singular map, such as a Gaussian process's factor.
@@ -68,7 +69,8 @@ class TermInputs:
     function: Differentiable  # Its first values are the point itself.
     choices: list[list[Coordinates]]  # For each term. The first are the fewest.
     touches: np.ndarray  # (terms, parameters): whether the term depends on the parameter.
-    scales: np.ndarray  # Rough prior sds.
+    scales: np.ndarray  # Rough prior sds, as if no prior were vague.
+    wide_scales: np.ndarray  # The same, with more allowed to a vague one.
     summaries: list[Coordinates]  # Of which a lone term may be a function.
     prior: Differentiable | None = None
 
@@ -105,20 +107,20 @@ class TermInputs:
         return start + self.scales * found.x if is_met else None
 
 
-def _prior_scales(log_prior: Callable[[np.ndarray], float], centre: np.ndarray) -> np.ndarray:
-    """From its curvature. A vague prior says nothing of the scale, so gets the start's own."""
+def _prior_scales(log_prior: Callable[[np.ndarray], float], centre: np.ndarray) -> list[np.ndarray]:
+    """From its curvature. A vague prior says little of the scale, so the start's own limits it."""
     widest = np.maximum(1.0, np.abs(centre))
     steps, level = np.diag(1e-2 * widest), log_prior(centre)
     bends = np.array([log_prior(centre + s) + log_prior(centre - s) - 2 * level for s in steps])
     curvatures = np.where(np.isfinite(bends), np.abs(bends), 0.0) / np.diag(steps) ** 2
-    return np.maximum(curvatures, widest**-2.0) ** -0.5
+    return [np.maximum(curvatures, (k * widest) ** -2.0) ** -0.5 for k in (1, _WIDE)]
 
 
 def _jacobian(
-    function: Differentiable, point: np.ndarray, scales: np.ndarray
+    function: Differentiable, point: np.ndarray, steps: np.ndarray
 ) -> scipy.sparse.csr_array:
     rows, columns, changes = [], [], []
-    for axis, step in enumerate(np.diag(_DIFFERENCE * scales)):
+    for axis, step in enumerate(np.diag(steps)):
         change = function(point + step) - function(point - step)
         [moved] = np.nonzero(np.isfinite(change) & (change != 0))
         rows.append(moved)
@@ -149,6 +151,15 @@ def _independent(
     return rows[sorted(chosen)], columns
 
 
+def _inputs_of(
+    jacobians: Sequence[scipy.sparse.csr_array], coarse: scipy.sparse.csr_array, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A stepwise input has no slope, so its term gets the sampler's coordinates instead."""
+    chosen, columns = _independent(jacobians, rows)
+    reached = np.union1d(columns, coarse[rows].indices).astype(int)
+    return reached if len(columns) < len(reached) <= MOST_INPUTS else chosen, reached
+
+
 def _bounds(
     function: Differentiable, centre: np.ndarray, usual: np.ndarray, rng: np.random.Generator
 ) -> list[np.ndarray]:
@@ -173,10 +184,11 @@ def examine(
     """`function` gives the point and then, in those rows, what each term receives."""
     rng, dim = np.random.default_rng(0), len(centre)
     with np.errstate(all="ignore"):
-        scales = _prior_scales(log_prior, centre)
+        scales, wide_scales = _prior_scales(log_prior, centre)
         bases = centre + 0.5 * scales * rng.standard_normal((_BASE_POINTS, dim))
-        jacobians = [_jacobian(function, base, scales) for base in bases]
-        found = [_independent(jacobians, rows) for rows in [*term_rows, *summary_rows]]
+        jacobians = [_jacobian(function, base, _DIFFERENCE * scales) for base in bases]
+        coarse = _jacobian(function, bases[0], _WIDE * wide_scales)
+        found = [_inputs_of(jacobians, coarse, rows) for rows in [*term_rows, *summary_rows]]
         used = np.unique(np.concatenate([np.arange(dim), *(rows for rows, _ in found)]))
         function = function.select(used)
         lower, upper = _bounds(function, centre, np.array(list(map(function, bases))), rng)
@@ -188,9 +200,9 @@ def examine(
         rows = np.searchsorted(used, rows) if len(rows) else np.zeros(1, int)
         own = [Coordinates(rows, lower[rows], upper[rows])]
         own += [] if own[0].is_plain else [Coordinates.plain(rows)]
-        if 0 < len(columns) <= MOST_INPUTS:
+        if 0 < len(columns) <= MOST_INPUTS and not np.array_equal(rows, columns):
             own.insert(len(own) * (len(columns) >= len(rows)), Coordinates.plain(columns))
         choices.append(own)
     count = len(term_rows)
     summaries = [own[0] for own in choices[count:] if len(own[0].rows) < len(choices[0][0].rows)]
-    return TermInputs(function, choices[:count], touches[:count], scales, summaries)
+    return TermInputs(function, choices[:count], touches[:count], scales, wide_scales, summaries)

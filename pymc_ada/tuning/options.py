@@ -81,9 +81,12 @@ UNBIASED_SHARE = 0.5  # Of its variance, added to a log estimate, removes its bi
 MANY_TERMS = 4  # One ascent then tries as many subjects as the joint search would make restarts.
 FEWER_INPUTS = 2  # One fewer saves too little to give up the joint surrogate's probes of the tails.
 SUMMARY_PROBES = 4  # Pairs of points. Equal likelihoods at half as many are no chance.
-RESTART_WIDTH = 1.0  # Of a restart's place, in prior sds.
-MOST_TERM_RESTARTS = 6  # A subject that ends badly in one ascent of three is then found.
-FREE_RESTARTS = 6  # On the surrogate. They miss the second of two equal modes once in 64 runs.
+LEAST_OFFSET = (
+    0.7  # Of a restart in each parameter, in prior sds: its first points stay on its side.
+)
+MOST_RESTART_PAIRS = 3  # A subject that ends badly in every other ascent is then found.
+CHEAP_TERM_SEARCH = (600, 1400)  # Calls; more where the joint search could cover what they find.
+FREE_RESTART_PAIRS = 2  # On the surrogate. One finds the other sign of a parameter, as a rule.
 APART = 4.0  # In sds of their difference: two ends that are further apart are two modes.
 CLEAR_GAIN = 3.0  # In a term's typical value, which varies by about 1 between ascents.
 ASCENT_BATCH = (8, 0.6)  # a + b times a quadratic's coefficients, so each fit has three batches.
@@ -98,6 +101,7 @@ DAMPING, MOST_DAMPING = 0.25, 16.0  # The cloud can double its width, or lose th
 LEAST_DAMPING = 0.04  # Near the end, where more would hold back the shared parameters.
 GOOD_STEP, BAD_STEP = (1.0, 0.25), (2.0, 0.75)  # A miss of a + b times the gain, as is usual.
 SETTLED_MOVE, SETTLED_SHARE = 1.0, 0.9  # A squared radius, besides chance; and of the terms.
+UNSEEN_GAIN = (2.0, 1.0)  # Widened points lie up to about d below the draws themselves.
 SETTLED_SHARED_MOVE = 1.0  # In posterior sds, from which the training's first points reach it.
 MOST_WHOLE_ROUNDS, MOST_ASCENT_ROUNDS = 15, 80  # At the power 1; and enough to get there from 1e-8.
 
@@ -122,7 +126,8 @@ FIRST_TERM_REFIT = 60  # Calls along a chain, which then show where other steps 
 TERM_OVERHEAD = 3000  # Calling one more filter takes as long as so many particle-steps.
 
 # Hamiltonian moves on the surrogate
-HMC_ACCEPTANCE = 0.85  # Above the usual 0.8, since hierarchical posteriors have stiff corners.
+PROBE_STEPS, HMC_ACCEPTANCE = 3, 0.8  # Of exp(-|energy error|), so about 0.9 of them are accepted.
+LEAST_HMC_ACCEPTANCE = 0.45  # Of whole trajectories. Below it, shorter ones get further.
 FIRST_STEP_SIZE, LARGEST_STEP_SIZE = 0.3, 1.2  # The metric makes 2 the limit of stability.
 HMC_WINDOW, MOST_HMC_WINDOWS = 18, 12  # Each trajectory sheds about half of any excess energy.
 LATE_STEP_GAIN = 0.3  # Of the step size's adaptation, once the chain has arrived.
@@ -130,7 +135,7 @@ HESSIAN_POINTS, HESSIAN_DIFFERENCE = 12, 0.3  # The latter in conditional sds, t
 CURVATURE_FLOOR = 0.05  # Over each parameter's variance, for directions that seem flat by chance.
 FIRST_SHIFT, LARGEST_CURVATURE = 1e-4, 1e150  # Of the diagonal; and before squares overflow.
 HMC_PILOT = 300  # Trajectories, which tell an autocorrelation of a quarter from none.
-HMC_LAGS, LONGEST_HMC_SUBCHAIN = 1.5, 30  # As the subchain's length, in lags and in trajectories.
+LONGEST_HMC_SUBCHAIN = 20  # Trajectories. A slower subchain needs another parametrisation.
 DIVERGENT_ENERGY, MOST_DIVERGENCES = 1000.0, 0.05  # As in NUTS; fewer are made up by short steps.
 
 # Several modes

@@ -44,12 +44,9 @@ def _leapfrog(
 
 
 class Trajectory(NamedTuple):
-    """Where it left the subchain."""
-
     point: np.ndarray
     at: Evaluated
     energy_error: float  # NaN if it met a density of zero.
-    is_full_step: bool
 
 
 @dataclass(frozen=True)
@@ -74,24 +71,32 @@ class Hamiltonian:
             momentum += step / 2 * gradient @ self.metric.root
         return True
 
+    def integrated(
+        self, point: np.ndarray, here: Evaluated, step: float, count: int, rng: np.random.Generator
+    ) -> Trajectory:
+        """With a fresh momentum, and not yet accepted."""
+        end, momentum = np.array(point), rng.standard_normal(len(point))
+        energy = momentum @ momentum / 2 - here.log_density
+        with np.errstate(all="ignore"):
+            if not self._integrate(step, count, end, momentum, here.gradient.copy()):
+                return Trajectory(point, here, math.nan)
+            there = self.posterior(end)
+            return Trajectory(
+                end, there, float(momentum @ momentum / 2 - there.log_density - energy)
+            )
+
     def trajectory(
         self, point: np.ndarray, here: Evaluated, rng: np.random.Generator
     ) -> Trajectory:
         kind, share = rng.random(2)
-        shrinkage = _SHRINKAGES[bisect.bisect(_SHARES, kind)]
+        step = self.step * _SHRINKAGES[bisect.bisect(_SHARES, kind)]
         count = math.ceil(share * min(self.duration / self.step, _MOST_STEPS))
-        end, momentum = np.array(point), rng.standard_normal(len(point))
-        energy, error = momentum @ momentum / 2 - here.log_density, math.nan
-        with np.errstate(all="ignore"):
-            if self._integrate(shrinkage * self.step, count, end, momentum, here.gradient.copy()):
-                there = self.posterior(end)
-                error = float(momentum @ momentum / 2 - there.log_density - energy)
-        if error < rng.standard_exponential():
-            point, here = end, there
-        return Trajectory(point, here, error, shrinkage == 1)
+        end = self.integrated(point, here, step, count, rng)
+        is_accepted = end.energy_error < rng.standard_exponential()
+        return end if is_accepted else Trajectory(point, here, end.energy_error)
 
     def __call__(self, point: np.ndarray, variates: Variates) -> Proposal:
         end, there = point, (here := self.posterior(point))
         for _ in range(self.length):
-            end, there, _, _ = self.trajectory(end, there, variates.rng)
+            end, there, _ = self.trajectory(end, there, variates.rng)
         return stage_two(point, end, End(*here[:3]), End(*there[:3]), variates.log_uniform)

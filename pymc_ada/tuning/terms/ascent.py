@@ -42,7 +42,7 @@ class Ascent:
         inside = cloud[np.isfinite(list(map(objective.prior, cloud)))]
         if not len(inside):
             raise NoStartError
-        self._tuner = HamiltonianTuner(inputs, inside, rng)
+        self.tuner = HamiltonianTuner(inputs, inside, rng)
         self.models = [copy.copy(model) for model in models]
         self.has_converged = False
         self._log_prior = -math.inf  # Its mean over the draws, like that of each term.
@@ -53,21 +53,21 @@ class Ascent:
 
     @property
     def draws(self) -> np.ndarray:
-        return self._tuner.draws
+        return self.tuner.draws
 
     @property
     def log_mass(self) -> float:
         """By Laplace's approximation, up to a constant."""
-        return self._log_prior + self.levels.sum() + self._tuner.metric.log_volume
+        return self._log_prior + self.levels.sum() + self.tuner.metric.log_volume
 
     def mode(self) -> Mode:
         draws, level = self.draws, self._log_prior + self.levels.sum()
-        return Mode(draws.mean(0), self._tuner.covariance, level, 0.0, cloud=self.cloud)
+        return Mode(draws.mean(0), self.tuner.covariance, level, 0.0, cloud=self.cloud)
 
     def _draw(self, count: int) -> None:
         posterior = self.posterior()
-        draws = self._rng.permutation(self._tuner.sample(posterior, count))
-        self.cloud = self._tuner.widened(posterior, draws, options.ASCENT_WIDTH)
+        draws = self._rng.permutation(self.tuner.sample(posterior, count))
+        self.cloud = self.tuner.widened(posterior, draws, options.ASCENT_WIDTH)
         self._log_prior = float(np.mean(list(map(self._objective.prior, draws))))
         values = self._inputs.values(draws)
         self.levels = np.array([model.mean_over(values) for model in self.models])
@@ -77,6 +77,7 @@ class Ascent:
         moves = np.abs(self.draws.mean(0) - before.mean(0)) / self.draws.std(0)
         is_still = (moves < options.SETTLED_SHARED_MOVE)[self._inputs.touches.sum(0) > 1].all()
         share = np.mean([model.is_settled for model in self.models])
+        is_still &= (self.levels < [model.ceiling for model in self.models]).all()
         return bool(is_still and share >= options.SETTLED_SHARE)
 
     def run(self) -> Batches[None]:

@@ -60,7 +60,7 @@ def _dispersed(
 ) -> np.ndarray:
     """Pairs of points."""
     normal = rng.standard_normal((count, 2, len(centre)))
-    return centre + options.RESTART_WIDTH * inputs.scales * normal
+    return centre + inputs.scales * normal
 
 
 def _depends_only_on(

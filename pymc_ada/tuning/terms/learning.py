@@ -113,7 +113,8 @@ class TermLearning(Learner):
         table = yield from self._evaluate(batch.points)
         residuals, plain = table - posterior.by_term(batch.points), np.s_[: batch.plain]
         variances = self._error_variances(residuals[plain], batch.sds)
-        self._errors.append(math.sqrt(variances.sum()))
+        infeasible = np.isinf(table[plain]).any(1).mean()  # Lost like proposals of such an error.
+        self._errors.append(math.hypot(math.sqrt(variances.sum()), infeasible))
 
         # Mass that the likelihood does not bear out must not draw the training after it.
         floors = -options.FALSE_MASS - self._noise_sds**2

@@ -43,9 +43,15 @@ class LocalQuadratic:
     def _predicted(self, inputs: np.ndarray) -> np.ndarray:
         return quadratic_features(self._whitened(inputs)) @ self._coefficients
 
+    @property
+    def ceiling(self) -> float:
+        """A mean above it is a promise that no evaluation has borne out."""
+        return self._level + options.UNSEEN_GAIN[0] + options.UNSEEN_GAIN[1] * self._dim
+
     def mean_over(self, draws: np.ndarray) -> float:
-        """Of the term's log-likelihood. `draws` are rows of all inputs."""
-        return float(self._predicted(self._coordinates(draws)).mean()) if self.power else -math.inf
+        """Of the term's log-likelihood, up to the `ceiling`. `draws` are rows of all inputs."""
+        mean = self._predicted(self._coordinates(draws)).mean() if self.power else -math.inf
+        return min(float(mean), self.ceiling)
 
     def _judge_step(self, inputs: np.ndarray, values: np.ndarray) -> bool:
         """Adapt the radius to how well the new values were predicted. False to stay."""

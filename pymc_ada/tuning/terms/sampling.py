@@ -44,6 +44,10 @@ class HamiltonianTuner:
         (count, dim), root = self.draws.shape, self.metric.root
         return (count * np.cov(self.draws.T) + dim * root @ root.T) / (count + dim)
 
+    def log_mass(self, posterior: TermPosterior) -> float:
+        """Of the mode that the draws lie in, by Laplace's approximation and up to a constant."""
+        return float(posterior.at_each(self.draws)[:, 0].mean()) + self.metric.log_volume
+
     def _spaced(self, count: int) -> np.ndarray:
         return self.draws[:: -max(1, len(self.draws) // count)][:count]
 
@@ -60,9 +64,12 @@ class HamiltonianTuner:
             self._precision, self.metric = _positive_definite(found, floor)
 
     def _fit_duration(self) -> None:
-        """Half a period of the parameter that the metric holds back most."""
+        """Half a period of the parameter that the metric holds back most, if that is accepted."""
+        if np.diff(self.draws, axis=0).any(1).mean() < options.LEAST_HMC_ACCEPTANCE:
+            self._duration = max(self._duration / 2, self._step)
+            return
         slowest = math.sqrt((self.draws.var(0) / self.metric.variances).max())
-        self._duration = math.pi * min(max(slowest, 1.0), 2 * self._duration / math.pi)
+        self._duration = min(math.pi * max(slowest, 1.0), 1.5 * self._duration)
 
     def _run(self, posterior: TermPosterior, count: int, gain: float) -> list[Trajectory]:
         starts = ((point, posterior(point)) for point in self.draws[::-1])
@@ -72,9 +79,11 @@ class HamiltonianTuner:
         for k in range(count):
             move = Hamiltonian(posterior, self.metric, self._step, self._duration)
             path.append(end := move.trajectory(point, here, self._rng))
-            point, here, error, is_full_step = end
-            if is_full_step:
-                acceptance = 0.0 if math.isnan(error) else math.exp(-max(error, 0.0))
+            point, here, _ = end
+            if gain:
+                # By a few steps alone. No step size keeps a long trajectory from a wall or a jump.
+                error = move.integrated(point, here, self._step, options.PROBE_STEPS, self._rng)[2]
+                acceptance = 0.0 if math.isnan(error) else math.exp(-abs(error))
                 self._step *= math.exp(
                     gain * (acceptance - options.HMC_ACCEPTANCE) / (1 + k) ** 0.5
                 )
@@ -90,7 +99,7 @@ class HamiltonianTuner:
             levels = [end.at.log_density for end in self._run(posterior, window, 1.0)]
             self.draws = self.draws[window // 3 :]
             self._fit_duration()
-            has_moved = len(np.unique(self.draws[:, 0])) > len(self.draws) / 2
+            has_moved = len(np.unique(self.draws[:, 0])) > len(self.draws) / 3
             if has_moved and np.mean(levels[window // 2 :]) < levels[2] + 2 * math.sqrt(dim):
                 break
         self._fit_metric(posterior)
@@ -133,6 +142,6 @@ class HamiltonianTuner:
         errors = np.array([end.energy_error for end in path])
         self.divergences = float(np.mean(errors > options.DIVERGENT_ENERGY))
         z = (self.draws - self.draws.mean(0)) / np.maximum(self.draws.std(0), 1e-300)
-        lag = mixing_lag(z, options.LONGEST_HMC_SUBCHAIN)
-        length = length or min(math.ceil(options.HMC_LAGS * lag), options.LONGEST_HMC_SUBCHAIN)
+        longest = options.LONGEST_HMC_SUBCHAIN
+        length = length or min(mixing_lag(z, longest), longest)
         return Hamiltonian(posterior, self.metric, self._step, self._duration, length)

@@ -1,6 +1,7 @@
 """Finding the posterior of a model with many terms: a few ascents, compared term by term."""
 
 import contextlib
+import copy
 import math
 
 import numpy as np
@@ -48,11 +49,9 @@ class TermSearch:
     def _best(self) -> Ascent:
         return max(self._ends, key=lambda end: end.log_mass)
 
-    def _around(self, point: np.ndarray, width: float, count: int) -> np.ndarray:
-        return point + width * self._inputs.scales * self._rng.standard_normal((count, len(point)))
-
     def _from(self, point: np.ndarray, width: float) -> Ascent:
-        cloud = self._around(point, width, cloud_size(self._inputs))
+        normal = self._rng.standard_normal((cloud_size(self._inputs), len(point)))
+        cloud = point + width * self._inputs.scales * normal
         return Ascent(self._objective, self._inputs, np.vstack([point, cloud]), self._rng)
 
     def _complete(self, ascent: Ascent) -> Batches[None]:
@@ -74,46 +73,74 @@ class TermSearch:
         return np.array(radii) > options.APART**2
 
     def run(self, is_local: bool, confirms: bool) -> Batches[None]:
-        """To `confirm` the best end is to restart until an ascent finds no term a better place."""
-        width = options.LOCAL_WIDTH if is_local else options.COLD_WIDTH
-        before = self._objective.calls
-        yield from self._complete(self._from(self.centre, width))
-        self.is_cut, each = confirms and not is_local, self._objective.calls - before
-        while self.is_cut and len(self._ends) < options.MOST_TERM_RESTARTS:
-            if self._objective.calls + each > options.SEARCH_SHARE * self._objective.budget:
-                return
-            self.is_cut = yield from self._restart()
-        self.has_more_modes, self.is_cut = self.is_cut, not self._best.has_converged
+        """Unless it `confirms` the first ascent, the likelihood is known to have one mode."""
+        yield from self._complete(
+            self._from(self.centre, options.LOCAL_WIDTH if is_local else options.COLD_WIDTH)
+        )
+        if confirms and not is_local:
+            yield from self._confirm()
+        self.is_cut |= not self._best.has_converged
         floor = self._best.log_mass + math.log(options.LEAST_MODE_MASS)
         self.has_more_modes |= any(
             end.log_mass > floor and self._differing(end, self._best).any() for end in self._ends
         )
-        if len(self.centre) <= MOST_INPUTS and not is_local:
-            self.has_more_modes |= self._has_other_parameters()
+        self.has_more_modes |= not is_local and self._has_other_parameters()
 
-    def _restart(self) -> Batches[bool]:
-        """Whether it led to a better mode. Each term may take its better place of the two."""
+    def _starts(self, pair: int) -> list[np.ndarray]:
+        """Opposite each other, so that each parameter is tried on both sides of the centre."""
+        scales = self._inputs.wide_scales if pair % 2 else self._inputs.scales
+        normal = self._rng.standard_normal(len(scales))
+        offset = scales * np.copysign(np.maximum(np.abs(normal), options.LEAST_OFFSET), normal)
+        return [self.centre + offset, self.centre - offset]
+
+    def _confirm(self) -> Batches[None]:
+        """Until a pair of restarts improves nothing. Cheap ones go on: they may yet."""
+        objective, self.is_cut = self._objective, True
+        cheap = options.CHEAP_TERM_SEARCH[len(self.centre) <= MOST_INPUTS]
+        for pair in range(options.MOST_RESTART_PAIRS):
+            best, each = self._best, objective.calls / len(self._ends)
+            if objective.calls + 2 * each > options.SEARCH_SHARE * objective.budget:
+                self.is_cut = not pair or self.has_more_modes
+                return
+            for start in self._starts(pair):
+                with contextlib.suppress(NoStartError):
+                    yield from self._restart(start)
+            self.has_more_modes = bool(self._differing(best, self._best).any())
+            if not self.has_more_modes and objective.calls + 2 * each > cheap:
+                break
+        self.is_cut = False
+
+    def _restart(self, start: np.ndarray) -> Batches[None]:
+        """If it placed only some terms worse, a further ascent takes the others from it."""
         best = self._best
-        with contextlib.suppress(NoStartError):
-            [start] = self._around(self.centre, options.RESTART_WIDTH, 1)
-            yield from self._complete(other := self._from(start, options.COLD_WIDTH))
-            gains = (other.levels - best.levels) * self._differing(best, other)
-            is_clear = np.abs(gains) > options.CLEAR_GAIN
-            if (gains[is_clear] > 0).any() and (gains[is_clear] < 0).any():
-                models = [(a, b)[int(g > 0)] for a, b, g in zip(best.models, other.models, gains)]
-                start = self._best.draws
-                yield from self._complete(
-                    Ascent(self._objective, self._inputs, start, self._rng, models)
-                )
-        return bool(self._differing(best, self._best).any())
+        yield from self._complete(other := self._from(start, options.COLD_WIDTH))
+        differs = self._differing(best, other)
+        is_taken = differs & (other.levels > best.levels - options.CLEAR_GAIN)
+        if is_taken.any() and (differs & ~is_taken).any():
+            models = [b if takes else a for a, b, takes in zip(best.models, other.models, is_taken)]
+            yield from self._complete(
+                Ascent(self._objective, self._inputs, best.draws, self._rng, models)
+            )
 
     def _has_other_parameters(self) -> bool:
         """Whether other modes give the terms the same inputs, as a sign can. It takes no calls."""
-        best, posterior = self._best.mode(), self._best.posterior()
-        for start in self._around(self.centre, options.RESTART_WIDTH, options.FREE_RESTARTS):
+        posterior, best = self._best.posterior(), copy.copy(self._best.tuner)
+
+        def is_apart(tuner: HamiltonianTuner, count: int) -> bool:
+            tuner.sample(posterior, count)
+            allowed = math.log(options.LEAST_MODE_MASS) - math.sqrt(len(self.centre))
+            modes = (Mode(t.draws.mean(0), t.covariance, math.nan, 0.0) for t in (best, tuner))
+            return (
+                _are_apart(*modes)
+                and tuner.log_mass(posterior) - best.log_mass(posterior) > allowed
+            )
+
+        for start in (x for _ in range(options.FREE_RESTART_PAIRS) for x in self._starts(0)):
             if self._objective.prior(start) > -math.inf:
-                tuner = HamiltonianTuner(self._inputs, start[None], self._rng)
-                draws = tuner.sample(posterior, options.FEWEST_IN_CLOUD)
-                if _are_apart(best, Mode(draws.mean(0), tuner.covariance, math.nan, 0.0)):
-                    return True
+                other = HamiltonianTuner(self._inputs, start[None], self._rng)
+                if is_apart(other, options.FEWEST_IN_CLOUD):
+                    # Short chains also lie apart on one long ridge.
+                    best.sample(posterior, options.HMC_PILOT)
+                    if is_apart(other, options.HMC_PILOT):
+                        return True
         return False
