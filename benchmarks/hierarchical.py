@@ -132,17 +132,17 @@ def panel(steps, seeds, count=40):
     reference = by_nuts(kalman_panel(series))
     for kind in steps:
         for seed in seeds:
-            began, model = time.perf_counter(), panel_model(series)
+            began, model = time.process_time(), panel_model(series)
             result = sample(model, getattr(ada, kind)(model=model), seed, chains=4)
-            minutes, values = (time.perf_counter() - began) / 60, draws_of(result, model)
+            minutes, values = (time.process_time() - began) / 60, draws_of(result, model)
             rows[kind, seed] = {
                 "calls": int(result["sample_stats"]["calls_so_far"][:, -1].sum()),
                 **errors(values, reference),
                 "least ESS": least_ess(values),
                 "most particles": int(result["sample_stats"]["particles"].max()),
-                "minutes": minutes,
+                "CPU minutes": minutes,
             }
-    table(f"A panel of {count} series, on one core", rows)
+    table(f"A panel of {count} series", rows)
 
 
 def _draws_per_effective_one(variances, in_blocks, rng, length=20_000):
