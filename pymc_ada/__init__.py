@@ -6,6 +6,7 @@ from pymc_ada.diagnostics.latent import filter_diagnostics, filtered_means, fore
 from pymc_ada.diagnostics.particles import suggest_particles
 from pymc_ada.diagnostics.tables import compare, compare_posteriors
 from pymc_ada.likelihoods.black_box import BlackBox
+from pymc_ada.likelihoods.competing_exits import competing_exits
 from pymc_ada.likelihoods.state_space import StateSpace
 from pymc_ada.model.split import compile_loglik
 from pymc_ada.plots.posteriors import plot_posteriors
@@ -35,6 +36,7 @@ __all__ = [
     "case_table",
     "compare",
     "compare_posteriors",
+    "competing_exits",
     "compile_loglik",
     "filter_diagnostics",
     "filtered_means",

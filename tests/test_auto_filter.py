@@ -311,6 +311,7 @@ def test_each_axis_of_the_lattice_is_evenly_spaced(count):
         "arctan",
         "erf",
         "erfc",
+        "erfcx",
     ],
 )
 def test_derivatives_agree_with_differences(op):

@@ -1,7 +1,7 @@
 import numba
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from pymc_ada.compiler import streams, vector_math
 from pymc_ada.filtering import resampling
@@ -34,6 +34,13 @@ def test_functions_match_numpy_to_a_few_ulps(name):
     finite = np.isfinite(expected)
     np.testing.assert_array_equal(got[~finite], expected[~finite])
     np.testing.assert_array_max_ulp(got[finite], expected[finite], maxulp=8)
+
+
+@pytest.mark.parametrize("name", ["erfc", "erfcx"])
+def test_the_error_functions_are_accurate_into_the_tails(name):
+    x = np.concatenate([SPECIAL, np.linspace(-26, 26, 20_001), np.geomspace(1e-9, 1e300, 2000)])
+    got = vectorised(getattr(vector_math, name))(x)
+    np.testing.assert_allclose(got, getattr(special, name)(x), rtol=2e-13, atol=1e-307)
 
 
 def test_the_normal_quantile_is_accurate_into_the_tails():

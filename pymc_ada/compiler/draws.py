@@ -5,12 +5,13 @@ Invalid parameters give NaN, which the filter reports as a fault.
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from pymc_ada.compiler.elementwise import exp, log, log1p, minimum, sigmoid
+from pymc_ada.compiler.elementwise import exp, log, log1p, maximum, minimum, sigmoid
 from pymc_ada.compiler.expressions import Expr, apply, as_expr, where
 from pymc_ada.compiler.linear_algebra import cholesky
 
@@ -67,6 +68,22 @@ def _categorical(p: np.ndarray) -> Expr:
     return _only_if(abs(total - 1.0) < 1e-5, sum((edge <= u for edge in edges), as_expr(0.0)))
 
 
+def _multinomial(n: Expr, p: np.ndarray) -> np.ndarray:
+    rests = list(accumulate(_scale(weight) for weight in p[::-1]))[::-1]
+    left, counts = _only_if(abs(rests[0] - 1.0) < 1e-5, n), []
+    for weight, rest in zip(p[:-1], rests):
+        counts.append(_binomial(left, where(rest.equals(0.0), 0.0, minimum(weight / rest, 1.0))))
+        left = left - counts[-1]
+    return np.array([*counts, left])
+
+
+def _dirichlet(shapes: np.ndarray) -> np.ndarray:
+    logs = [_log_gamma(_only_if(shape > 0.0, shape)) for shape in shapes]
+    top = reduce(maximum, logs)  # Tiny shapes give draws that would all underflow.
+    weights = np.array([exp(value - top) for value in logs])
+    return weights / weights.sum()
+
+
 def _multivariate_normal(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     noise = np.array([apply("normal") for _ in mean])
     factor = cholesky(covariance)
@@ -89,5 +106,7 @@ DRAWS: dict[str, Callable[..., Any]] = {
     "PoissonRV": _poisson,
     "NegBinomialRV": lambda n, p: _poisson(_gamma(n, (1.0 - p) / p)),
     "CategoricalRV": _categorical,
+    "MultinomialRV": _multinomial,
+    "DirichletRV": _dirichlet,
     "MvNormalRV": _multivariate_normal,
 }

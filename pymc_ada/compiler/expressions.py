@@ -73,7 +73,9 @@ OPERATIONS = {
     },
     "gammaln": _library_call("math.lgamma", scipy.special.gammaln),
     "erf": _library_call("math.erf", scipy.special.erf),
-    "erfc": _library_call("math.erfc", scipy.special.erfc),
+    "erfc": Operation("erfc({})", scipy.special.erfc, Cost.POLYNOMIAL),
+    "erfcx": Operation("erfcx({})", scipy.special.erfcx, Cost.POLYNOMIAL),
+    "search": Operation("float(position_in(inputs, {}, {}, {}, {}))", None, Cost.SCALAR),
     # These two check nothing: their arguments come from a uniform draw, which is neither 0 nor 1.
     "log_of_positive": Operation("log_of_normal({}, 0.0)", np.log, Cost.POLYNOMIAL),
     "normal_quantile": Operation("normal_quantile({}, {})", None, Cost.POLYNOMIAL),

@@ -50,6 +50,8 @@ def needing_exactness(
             (signed if by_sign else exact).update(args)
         elif expr.op in _ROUNDINGS:
             exact.update(args)
+        elif expr.op == "search":
+            exact.add(args[2])
         elif expr.op == "binomial":
             exact.add(args[0])
         elif expr not in random and (expr in exact or expr in signed):

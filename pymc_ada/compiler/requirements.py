@@ -52,6 +52,7 @@ REQUIREMENTS: dict[str, dict[str, tuple[Requirement, ...]]] = {
     "NegBinomial": {"alpha": (_NON_NEGATIVE,), "p, alpha / (mu + alpha),": (_PROBABILITY,)},
     "Categorical": {"p": _WEIGHTS},
     "Multinomial": {"n": _COUNT, "p": _WEIGHTS},
+    "Dirichlet": {"a": (_POSITIVE, _FINITE)},
     "HyperGeometric": {"k": _COUNT, "N - k": _COUNT, "n": _COUNT},
 }
 

@@ -7,12 +7,24 @@ import numpy as np
 from pymc_ada.compiler.native import select, stack_array
 from pymc_ada.compiler.samplers import draw_binomial, draw_log_gamma, draw_poisson
 from pymc_ada.compiler.streams import fill_lattice, fill_normal, fill_uniform
-from pymc_ada.compiler.vector_math import exp, expm1, log, log1p, log_of_normal, normal_quantile
+from pymc_ada.compiler.tables import position_in
+from pymc_ada.compiler.vector_math import (
+    erfc,
+    erfcx,
+    exp,
+    expm1,
+    log,
+    log1p,
+    log_of_normal,
+    normal_quantile,
+)
 
 __all__ = [
     "draw_binomial",
     "draw_log_gamma",
     "draw_poisson",
+    "erfc",
+    "erfcx",
     "exp",
     "expm1",
     "fill_lattice",
@@ -24,6 +36,7 @@ __all__ = [
     "math",
     "normal_quantile",
     "np",
+    "position_in",
     "select",
     "stack_array",
 ]

@@ -28,9 +28,17 @@ _SLOPES = {
     "expm1": "v + 1.0, 0.0",
     "log": "1.0 / a, 0.0",
     "log1p": "1.0 / (1.0 + a), 0.0",
+    "erfc": "-2 / math.sqrt(math.pi) * exp(-a * a), 0.0",
+    "erfcx": "2 * a * v - 2 / math.sqrt(math.pi), 0.0",
     "float32": "1.0, 0.0",
 }
-_FOREIGN = ("gather", "with_log", "normal_quantile", "log_of_positive")  # Only filters need them.
+_FOREIGN = (
+    "gather",
+    "search",
+    "with_log",
+    "normal_quantile",
+    "log_of_positive",
+)  # Only filters need them.
 _CODES = {
     op: code
     for code, op in enumerate(

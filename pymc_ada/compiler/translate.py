@@ -67,6 +67,11 @@ def _rearrange(node: Apply, data: np.ndarray, rest: Sequence[Any]) -> list[np.nd
     ]
 
 
+def _is_lookup(node: Apply) -> bool:
+    """Whether it takes one element, and no slice."""
+    return node.outputs[0].ndim == 0
+
+
 def _elementwise(rule: Callable[..., Expr], inputs: Sequence[np.ndarray]) -> np.ndarray:
     with np.errstate(all="ignore"):
         return np.asarray(np.frompyfunc(rule, len(inputs), 1)(*inputs), dtype=object)
@@ -122,7 +127,7 @@ class Translator:
     def __init__(self, input_count: int, most_unrolled: int = _MOST_UNROLLED) -> None:
         self._input_count, self._most_unrolled = input_count, most_unrolled
         self.tables: list[float] = []
-        self._places: dict[float, int] = {}
+        self._places: dict[float | bytes, int] = {}  # Of each constant, and of each table.
 
     def place_of(self, constant: float) -> int:
         """Its place in that vector, to which it is appended."""
@@ -228,6 +233,8 @@ class Translator:
                 total = expressions(np.dot(*inputs))
                 is_truth = node.outputs[0].dtype == "bool"
                 return _elementwise(lambda x: x > 0.0, [total]) if is_truth else total
+            case "SearchsortedOp" if len(inputs) == 2:
+                return self._search(inputs[0], inputs[1], op.side == "right")
             case "CumOp" if node.outputs[0].dtype.startswith("float"):
                 accumulate = np.cumsum if op.mode == "add" else np.cumprod
                 return accumulate(inputs[0], op.axis)
@@ -247,6 +254,8 @@ class Translator:
         at = varying[0]
         if indices[at].size > 1 or node.inputs[at + 1].dtype == "bool":
             raise UnsupportedError(f"{node.op} with several varying indices at once")
+        if data.ndim == 1 and len(indices) == 1 and not indices[at].ndim and _is_lookup(node):
+            return np.asarray(self._choose(indices[at].item(), data), dtype=object)
         options = []
         for candidate in range(max(data.shape) + 1):
             fixed = np.full(indices[at].shape, as_expr(candidate))
@@ -259,17 +268,36 @@ class Translator:
                 return np.array(chosen, dtype=object).reshape(options[0].shape)
         raise UnsupportedError(f"{node.op} with a slice that varies")
 
+    def _table(self, options: np.ndarray) -> tuple[float, float] | None:
+        """Their first place among the inputs and their stride, if they lie evenly there."""
+        if all(option.is_constant() for option in options):
+            values = [option.value for option in options]
+            if (key := np.array(values).tobytes()) not in self._places:
+                self._places[key] = self._input_count + len(self.tables)
+                self.tables.extend(values)
+            return self._places[key], 1.0
+        strides = set(np.diff([option.value for option in options]))
+        if all(option.op == "input" for option in options) and len(strides) == 1:
+            return options[0].value, float(strides.pop())
+        return None
+
+    def _search(self, edges: np.ndarray, values: np.ndarray, is_right: bool) -> np.ndarray:
+        table = self._table(edges)
+
+        def position(value: Expr) -> Expr:
+            if table and table[1] == 1:
+                return apply("search", table[0], len(edges), value, float(is_right))
+            above = (value < edge if is_right else value <= edge for edge in edges)
+            return len(edges) - sum(above, as_expr(0.0))
+
+        return _elementwise(position, [values])
+
     def _choose(self, index: Expr, options: np.ndarray) -> Expr:
         """options[index], counting from the end if negative, and NaN if out of range."""
         index = where(index < 0.0, index + len(options), index)
-        if all(option.is_constant() for option in options):
-            first = self._input_count + len(self.tables)
-            self.tables.extend(option.value for option in options)
-            options = leaves("input", first, options.shape)
-        strides = set(np.diff([option.value for option in options]))
-        if all(option.op == "input" for option in options) and len(strides) == 1:
+        if table := self._table(options):
             inside = (index >= 0.0) & (index < len(options))
-            position = options[0].value + float(strides.pop()) * where(inside, index, 0.0)
+            position = table[0] + table[1] * where(inside, index, 0.0)
             return where(inside, apply("gather", position), math.nan)
         result = as_expr(math.nan)
         for k, option in enumerate(options):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy.special import erfcx as exact_erfcx
 from scipy.special import ndtri
 
 from pymc_ada.compiler.native import (
@@ -60,6 +61,17 @@ def _quantile_ratio(x: Any) -> Any:
 _QUANTILE_SERIES = tuple(
     chebyshev.cheb2poly(chebyshev.chebinterpolate(_quantile_ratio, 31)).tolist()
 )
+
+
+_ERFCX_PIVOT = 3.75  # Of the map onto (-1, 1), as Shepherd and Laframboise (1981) choose it.
+
+
+def _scaled_erfcx(t: Any) -> Any:
+    x = _ERFCX_PIVOT * (1 + t) / (1 - t)
+    return (1 + 2 * x) * exact_erfcx(x)
+
+
+_ERFCX_SERIES = tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(_scaled_erfcx, 21)).tolist())
 
 
 @inlined
@@ -119,6 +131,25 @@ def log1p(x: float) -> float:
 @inlined
 def expm1(x: float) -> float:
     return select(abs(x) < 0.4, x * polynomial(x, _EXPM1_SERIES), exp(x) - 1.0)
+
+
+@inlined
+def _erfcx_of_size(x: float) -> float:
+    t = 1.0 - 2 * _ERFCX_PIVOT / (abs(x) + _ERFCX_PIVOT)
+    return 0.5 * polynomial(t, _ERFCX_SERIES) / (0.5 + abs(x))
+
+
+@inlined
+def erfcx(x: float) -> float:
+    """Like `erfc`, to about 1e-13 of its value."""
+    tail = _erfcx_of_size(x)
+    return select(x < 0.0, 2.0 * exp(x * x) - tail, tail)
+
+
+@inlined
+def erfc(x: float) -> float:
+    tail = select(x == 0.0, 1.0, _erfcx_of_size(x) * exp(-(x * x)))
+    return select(x < 0.0, 2.0 - tail, tail)
 
 
 @inlined

@@ -123,6 +123,7 @@ def forecast(
     steps: int | None = None,
     times: Any = None,
     covariates: Any = None,
+    covariate_times: Any = None,
     name: str | None = None,
     draws: int | None = None,
     extend_inferencedata: bool = False,
@@ -132,10 +133,14 @@ def forecast(
     """For each posterior draw, states and observations after the last time, given all the data.
 
     Give `times`, or a number of `steps` as long as the last gap, and the future values of any
-    `covariates`. The other arguments are those of `latent_paths`.
+    `covariates`. If the model's covariates have times of their own, the future ones are at
+    `covariate_times`, by default the forecast's, and can be left out if the model has them already.
+    The other arguments are those of `latent_paths`.
     """
     view = StateSpaceView(model, name)
-    paths = _paths(view, result, draws, random_seed, *view.extended(steps, times, covariates))
+    paths = _paths(
+        view, result, draws, random_seed, *view.extended(steps, times, covariates, covariate_times)
+    )
     return _kept(result, "forecast", name, paths, extend_inferencedata)
 
 

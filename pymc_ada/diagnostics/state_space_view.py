@@ -15,6 +15,7 @@ from pymc_ada.compiler.graph_tools import lowered, quick_function, rebuild
 from pymc_ada.filtering.arrays import Series
 from pymc_ada.filtering.particle_filter import FilterSettings
 from pymc_ada.likelihoods.columns import named_columns, read_table
+from pymc_ada.likelihoods.covariate_grid import continued
 from pymc_ada.likelihoods.dates import frequency_of
 from pymc_ada.likelihoods.series import current_value
 from pymc_ada.likelihoods.state_space_rv import StateSpaceDeclaration, StateSpaceRV
@@ -77,7 +78,9 @@ class StateSpaceView:
         chosen = chosen_particles(stats) if stats and self.declaration.tunes_particles else 0
         return replace(settings, particles=max(settings.particles, chosen))
 
-    def extended(self, steps: Any, times: Any, covariates: Any) -> tuple[Series, pd.Index]:
+    def extended(
+        self, steps: Any, times: Any, covariates: Any, covariate_times: Any
+    ) -> tuple[Series, pd.Index]:
         """The series with missing rows added after its end, and the labels of those."""
         form, edges = self.declaration.format, self.series.edges
         if (steps is None) == (times is None):
@@ -93,12 +96,27 @@ class StateSpaceView:
         labels = _continued(self.labels, steps) if by_label else form.clock.labels(future)
 
         given = {} if covariates is None else named_columns("covariates", covariates) or {}
-        if set(given) != set(form.covariates):
+        may_omit = form.interpolation and covariates is None and covariate_times is None
+        if set(given) != set(form.covariates) and not may_omit:
             raise ValueError(
                 f"covariates= has {list(given)}: pass the future values of {list(form.covariates)}."
             )
         schedule = [np.concatenate([edges[1:], future])]
-        for key, past in zip(form.covariates, self._schedule[form.has_times :]):
+        if form.interpolation:
+            own = (
+                future
+                if covariate_times is None
+                else form.clock.read("covariate_times", covariate_times).values
+            )
+            schedule += self._continued_grid(given, own)
+        elif covariate_times is not None:
+            raise ValueError(
+                "covariate_times= is not allowed, since the model's covariates have none: pass "
+                "one value of each for each future time."
+            )
+        for key, past in zip(
+            () if form.interpolation else form.covariates, self._schedule[form.has_times :]
+        ):
             values = read_table(f"covariates[{key!r}]", given[key]).values
             if values.shape != (len(future), *past.shape[1:]):
                 raise ValueError(
@@ -109,6 +127,18 @@ class StateSpaceView:
         gaps = np.full((len(future), *form.row_shape), np.nan)
         longer = replace(form, has_times=True, t0=edges[0], index=None)
         return longer.series(np.concatenate([self._observed, gaps]), schedule), labels
+
+    def _continued_grid(self, given: Mapping[Any, Any], times: np.ndarray) -> list[np.ndarray]:
+        """Each covariate, and then their times."""
+        form = self.declaration.format
+        if not given:
+            return self._schedule[form.has_times :]
+        new = form.grid([given[key] for key in form.covariates], times).values
+        past = self.series.grid, np.asarray(self._schedule[-1], float), self.series.edges[-1]
+        times, values = continued(*past, times, new, form.interpolation == "linear")
+        shapes = [covariate.shape for covariate in form.covariates.values()]
+        columns = np.split(values, np.cumsum(list(map(math.prod, shapes))), axis=1)
+        return [*(x.reshape(len(times), *shape) for x, shape in zip(columns, shapes)), times]
 
     def states(self, rows: np.ndarray, dims: list[str]) -> dict[str, Any]:
         """Dataset variables from an array whose last axis holds all components."""

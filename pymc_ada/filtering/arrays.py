@@ -1,7 +1,8 @@
 """The arrays that the filter's loop works on.
 
 The cloud has one row per state component and one column per particle. Its last row
-holds the log-weights. The inputs vector is (t, dt, one row of data, parameters).
+holds the log-weights. The inputs vector is (t, dt, any covariates at t, one row of data,
+parameters).
 """
 
 from typing import Any, NamedTuple
@@ -35,12 +36,21 @@ class Layout(NamedTuple):
     is_widened: bool = False  # Whether a proposal reaches further than the model would.
 
 
+class Grid(NamedTuple):
+    """Covariates that are linear from each of their own times to the next. It may be empty."""
+
+    times: np.ndarray  # (G,)
+    values: np.ndarray  # (G, covariates)
+    slopes: np.ndarray
+
+
 class Series(NamedTuple):
     edges: np.ndarray  # (T + 1,): t0, then the times.
     substeps: np.ndarray  # (T,)
     data: np.ndarray  # (T, covariates + observed columns)
     any_observed: np.ndarray  # (T,)
     all_observed: np.ndarray  # (T,)
+    grid: Grid  # For the steps. `data` has the same covariates at the observations.
 
 
 class Workspace(NamedTuple):

@@ -131,6 +131,7 @@ def new_workspace(
     shape = (4 if program.has_trials else 2, program.simulated_rows.stop + 1, stride)
     space = _aligned_zeros(3 * stride + math.prod(shape))
     has_lattice = len(program.layout.ordered_rows) > 0
+    per_step = 2 + series.grid.values.shape[1] + series.data.shape[1]
     return Workspace(
         size=settings.particles,
         clouds=space[3 * stride :].reshape(shape),
@@ -140,7 +141,7 @@ def new_workspace(
         spare=space[stride : 3 * stride].reshape(2, stride),
         indices=np.empty((4, stride), np.uint32),
         gains=np.zeros(3),
-        inputs=np.concatenate([np.zeros(2 + series.data.shape[1]), theta, program.tables]),
+        inputs=np.concatenate([np.zeros(per_step), theta, program.tables]),
         streams=new_streams(rng, lattice_steps(settings.particles) if has_lattice else None),
     )
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from pymc_ada.compiler.native import invoke, jit, jit_or_python
-from pymc_ada.filtering.arrays import Layout, Series, Workspace
+from pymc_ada.compiler.tables import position_in
+from pymc_ada.filtering.arrays import Grid, Layout, Series, Workspace
 from pymc_ada.filtering.rows import copy, fill
 
 
@@ -15,10 +16,18 @@ def run_stage(stage: Any, cloud: np.ndarray, work: Workspace) -> None:
 
 
 @jit
+def set_time(grid: Grid, t: float, inputs: np.ndarray) -> None:
+    inputs[0] = t
+    row = max(position_in(grid.times, 0, len(grid.times), t, 1) - 1, 0)
+    for k in range(grid.values.shape[1]):
+        inputs[2 + k] = grid.values[row, k] + grid.slopes[row, k] * (t - grid.times[row])
+
+
+@jit
 def load_row(series: Series, row: int, inputs: np.ndarray) -> None:
-    inputs[0] = series.edges[row]
+    set_time(series.grid, series.edges[row], inputs)
     inputs[1] = (series.edges[row + 1] - series.edges[row]) / max(series.substeps[row], 1)
-    copy(series.data[row], inputs, 2, series.data.shape[1])
+    copy(series.data[row], inputs, 2 + series.grid.values.shape[1], series.data.shape[1])
 
 
 @jit

@@ -17,7 +17,7 @@ from pymc_ada.filtering.auxiliary import (
 )
 from pymc_ada.filtering.guide_use import is_guided, prepare
 from pymc_ada.filtering.ordering import find_order
-from pymc_ada.filtering.propagation import begin_interval, load_row, run_stage
+from pymc_ada.filtering.propagation import begin_interval, load_row, run_stage, set_time
 from pymc_ada.filtering.resampling import (
     choose_ancestors,
     effective_size,
@@ -149,6 +149,7 @@ def run_filter(
 ) -> tuple[float, int, int]:
     """Return the log-likelihood estimate, the last row reached, and the stage at fault."""
     n, weights, cloud, spare = work.size, work.weights, work.clouds[0], work.clouds[1]
+    load_row(series, 0, work.inputs)
     run_stage(stages.initial, cloud, work)
     if has_live_nan(cloud, layout.state_rows, n):
         return np.nan, 0, _INITIAL
@@ -201,7 +202,8 @@ def run_filter(
                 _reorder(cloud, spare, rows, layout, work)
                 _extend_lineage(history, row, work.indices[0], work)
                 cloud, spare = spare, cloud
-            work.inputs[0] = series.edges[row] + step * work.inputs[1]
+            if step > 0:
+                set_time(series.grid, series.edges[row] + step * work.inputs[1], work.inputs)
             # Only the last step before an observation has a derived guide.
             is_due = guided and (step == steps - 1 or not layout.is_derived)
             was_guided = is_due and (

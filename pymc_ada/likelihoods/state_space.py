@@ -42,6 +42,8 @@ def StateSpace(
     dt: Any = None,
     time_unit: Any = None,
     covariates: Any = None,
+    covariate_times: Any = None,
+    interpolation: str | None = None,
     accumulators: Sequence[str] = (),
     proposal: Callable[..., Any] | None = None,
     filter: str = "auto",
@@ -62,7 +64,7 @@ def StateSpace(
         The name of the observed variable.
     initial
         The state at `t0`: a number, an expression or a `.dist()`, or a dict of them.
-        A lone state is named `x`.
+        A lone state is named `x`. It can also be a function of the covariates and `t`.
     transition
         Returns the next state in the same form. Each `.dist()` is one draw per particle.
         Here `t` is the time at the start of the step.
@@ -85,7 +87,14 @@ def StateSpace(
         "Y", a multiple such as "2W", or a Timedelta. Without `times`, it applies to the dates
         that label the data.
     covariates
-        A dict or DataFrame with one value per observation, held over the interval before it.
+        A dict or DataFrame with one value per observation, held over the interval before it; or
+        with one for each of `covariate_times`.
+    covariate_times
+        The covariates' own increasing times, as numbers or dates. They must cover `t0` and all
+        `times`. The covariates are then read at `t`, in every step.
+    interpolation
+        Between `covariate_times`: "linear", the default, or "constant", for which each value
+        holds until the next.
     accumulators
         Components that are zeroed after each observation time.
     proposal
@@ -120,14 +129,14 @@ def StateSpace(
     accumulators = [accumulators] if isinstance(accumulators, str) else list(accumulators or ())
     time_dim = dims if isinstance(dims, str) else next(iter(dims or ()), None)
     coords = model.coords.get(time_dim)
-    form, data, schedule = declare_series(observed, times, covariates, t0, dt, time_unit, coords)
+    form, data, schedule = declare_series(
+        observed, times, covariates, t0, dt, time_unit, coords, covariate_times, interpolation
+    )
     values = current_value(data), [current_value(variable) for variable in schedule]
     form.series(*values)
 
     functions = Functions(initial, transition, observation, proposal, accumulators)
-    traced, parameters, needed = trace(
-        functions, model.root.basic_RVs, form.covariates, form.row_shape, form.columns
-    )
+    traced, parameters, needed = trace(functions, model.root.basic_RVs, form)
     labels = form.index if coords is None or form.index is not None else pd.Index(coords)
     if not form.has_times and labels is not None and (dt is not None or traced.uses_time):
         warn_of_spacing(labels)

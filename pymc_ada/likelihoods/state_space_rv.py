@@ -101,7 +101,7 @@ class FilterTerm(Term):
         self.name, self.replicates = declaration.name, declaration.replicates
         self.filters, self.settings, self.series = declaration.filters, declaration.settings, series
         self._fixed_theta = theta
-        self.data = [series.edges, series.data]
+        self.data = [series.edges, series.data, *series.grid]  # An empty grid adds nothing.
         self._kind = self.filters.kind
         self._resized: dict[int, FilterTerm] = {}
         self.options = asdict(self.settings) | {"replicates": self.replicates, "filter": self._kind}

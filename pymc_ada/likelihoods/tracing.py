@@ -2,8 +2,8 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pytensor.graph.basic import Variable
@@ -13,7 +13,7 @@ from pymc_ada.compiler.graph_tools import digest_of, draws_in, is_float, shape_o
 from pymc_ada.likelihoods.distributions import is_random, with_plain_draws
 from pymc_ada.likelihoods.dtypes import TruthValues, widened
 from pymc_ada.likelihoods.parameters import Parameters
-from pymc_ada.likelihoods.series import Covariate
+from pymc_ada.likelihoods.series import Covariate, SeriesFormat
 from pymc_ada.likelihoods.symbols import as_tensors, call_by_name, symbol, values_of
 from pymc_ada.likelihoods.traced_model import TracedModel
 
@@ -32,20 +32,19 @@ class Functions:
 def trace(
     functions: Functions,
     model_variables: Sequence[Variable],
-    covariates: Mapping[str, Covariate],
-    row_shape: tuple[int, ...],
-    columns: Sequence[Hashable] | None,
+    form: SeriesFormat,
 ) -> tuple[TracedModel, Parameters, dict[str, Covariate]]:
     """Also returns the covariates as the functions need them.
 
     One that holds whole numbers is an integer only if it must be, as an index must. Otherwise
     a forecast, or pm.set_data, may give it any value.
     """
+    covariates = form.covariates
 
     def attempt(integers: Sequence[str]) -> tuple[TracedModel, Parameters, dict[str, Covariate]]:
         needed = {k: c if k in integers else Covariate(c.shape) for k, c in covariates.items()}
         parameters = Parameters(model_variables)
-        tracer = _Tracer(functions, parameters, needed, row_shape, columns)
+        tracer = _Tracer(functions, parameters, replace(form, covariates=needed))
         return tracer.trace(), parameters, needed
 
     integers = [name for name, covariate in covariates.items() if covariate.integer]
@@ -65,22 +64,27 @@ def trace(
 
 
 class _Tracer:
-    def __init__(
-        self,
-        functions: Functions,
-        parameters: Parameters,
-        covariates: Mapping[str, Covariate],
-        row_shape: tuple[int, ...],
-        columns: Sequence[Hashable] | None,
-    ) -> None:
-        self._functions, self._parameters, self._columns = functions, parameters, columns
-        self._lone = not isinstance(functions.initial, Mapping)
-        self._names = ["x"] if self._lone else list(functions.initial)
-        self._check_names([*self._names, *covariates])
-        self._covariates = {k: symbol(k, c.shape, c.integer) for k, c in covariates.items()}
-        self._booleans = [self._covariates[k] for k, c in covariates.items() if c.boolean]
-        self._common = {**self._covariates, "t": symbol("t"), "dt": symbol("dt")}
-        self._row = symbol("observed", row_shape)
+    def __init__(self, functions: Functions, parameters: Parameters, form: SeriesFormat) -> None:
+        self._functions, self._parameters, self._columns = functions, parameters, form.columns
+
+        def covariates() -> dict[str, Variable]:
+            return {k: symbol(k, c.shape, c.integer) for k, c in form.covariates.items()}
+
+        self._common = covariates()
+        # On a grid, an observation and its derived guide see later values than the step.
+        self._at_observation = covariates() if form.interpolation else {}
+        both = [*self._common.items(), *self._at_observation.items()]
+        self._covariates = [variable for _, variable in both]
+        self._booleans = [variable for k, variable in both if form.covariates[k].boolean]
+        self._common |= {"t": symbol("t"), "dt": symbol("dt")}
+        self._initial = functions.initial
+        if callable(self._initial) and not isinstance(self._initial, Variable):
+            known = parameters.model_variables
+            self._initial = call_by_name("initial", self._initial, self._common, known)
+        self._lone = not isinstance(self._initial, Mapping)
+        self._names = ["x"] if self._lone else list(self._initial)
+        self._check_names([*self._names, *form.covariates])
+        self._row = symbol("observed", form.row_shape)
         self._truths = TruthValues(self._booleans)
         self._draws: dict[str, list[Variable]] = {}
         self._digests: dict[str, bytes] = {}
@@ -207,10 +211,10 @@ class _Tracer:
                 warnings.warn(message, stacklevel=1)
 
     def trace(self) -> TracedModel:
-        initial = self._components("initial", as_tensors("initial", self._functions.initial))
+        initial = self._components("initial", as_tensors("initial", self._initial))
         states, previous, transition = self._states(initial)
         before = previous[0] if self._lone else dict(zip(self._names, previous))
-        returned = self._call("observation", states, previous=before)
+        returned = self._call("observation", states, previous=before, **self._at_observation)
         observations = self._observations(returned)
         self._check_shared_draws(states)
 
@@ -228,7 +232,7 @@ class _Tracer:
 
         return TracedModel(
             time=[self._common["t"], self._common["dt"]],
-            covariates=list(self._covariates.values()),
+            covariates=self._covariates,
             row=self._row,
             parameters=self._parameters.layout,
             states=dict(zip(self._names, states)),

@@ -1,0 +1,219 @@
+"""What compartment models need: covariates on a grid, competing exits, and coarse observations."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+from support import Gaussian, assert_unbiased, estimates, gaussian_model, ll, series_model
+
+import pymc_ada as ada
+from pymc_ada.filtering.particle_filter import FilterSettings, new_workspace
+from pymc_ada.filtering.propagation import run_stage
+from pymc_ada.model.split import NaturalLikelihood
+
+N = pm.Normal.dist
+KNOTS, HEIGHTS = np.array([-1, 0.3, 0.9, 2.0, 3.0]), np.array([2.0, 5, -1, 4, 0])
+
+
+def on_grid(**options):
+    grid = {"covariates": {"u": HEIGHTS}, "covariate_times": KNOTS, "times": [1, 3], "t0": 0}
+    return grid | {"dt": 0.1} | options
+
+
+def read(t, interpolation):
+    held = HEIGHTS[KNOTS.searchsorted(np.round(t, 9), "right") - 1]
+    return np.interp(t, KNOTS, HEIGHTS) if interpolation == "linear" else held
+
+
+@pytest.mark.parametrize("interpolation", ["linear", "constant"])
+def test_covariates_are_read_at_the_start_every_step_and_the_observation(interpolation, both_paths):
+    states = 10 * read(0, interpolation) + 0.1 * np.cumsum(read(np.arange(30) / 10, interpolation))
+    means = states[[9, 29]] + 3 * read(np.array([1, 3]), interpolation)
+    functions = (
+        lambda x, u: N(x + 3 * u, 2),
+        [1.0, 2.0],
+        lambda u: 10 * u,
+        lambda x, u, dt: x + u * dt,
+    )
+    found = ll(*functions, **on_grid(interpolation=interpolation))
+    assert found == pytest.approx(stats.norm(means, 2).logpdf([1, 2]).sum())
+
+
+def test_a_guide_sees_the_covariate_that_the_observation_will():
+    exact, shifts = Gaussian(20, r=0.1), 30.0 * (-1) ** np.arange(21)
+    grid = {"covariates": {"u": shifts}, "covariate_times": np.arange(21)}
+    y = exact.simulate()
+    values = estimates(
+        gaussian_model(y + shifts[1:], observation=lambda x, u: N(x + u, 0.1), **grid)
+    )
+    assert_unbiased(values, exact.loglik(y), precision=0.01)
+
+
+def test_daily_covariates_under_weekly_data_and_their_forecast():
+    days = pd.date_range("2024-01-01", periods=29)
+    weather = pd.DataFrame({"rain": np.arange(29.0)}, days)
+    counts = pd.Series([21.0, 70], days[7:15:7])
+    model = series_model(
+        lambda x: N(x, 1), counts, 0.0, lambda x, rain: x + rain, times=counts.index, dt=1,
+        covariates=weather[:21], covariate_times=days[:21], interpolation="constant",
+        accumulators="x",
+    )  # fmt: skip
+    assert estimates(model, count=1)[0] == pytest.approx(2 * stats.norm.logpdf(0))
+    with model:
+        pm.Normal("unused")
+        result = {"posterior": pm.sample_prior_predictive(1, var_names=["unused"])["prior"]}
+        assert ada.forecast(result, steps=1)["x"].item() == sum(range(14, 21))
+        with pytest.raises(ValueError, match="covers 2024-01-01.* to 2024-01-22.*2024-01-29"):
+            ada.forecast(result, steps=2)
+        wetter = ada.forecast(result, steps=2, covariates=2 * weather, covariate_times=days)
+    assert wetter["x"].values.ravel().tolist() == [2 * sum(range(14, 21)), 2 * sum(range(21, 28))]
+
+
+def test_a_forecast_of_linear_covariates_leaves_the_past_alone():
+    grid = on_grid(covariates={"u": [0.0, 8.0]}, covariate_times=[0, 4], dt=1)
+    with series_model(lambda x: N(x, 1), [0.0, 3], 0.0, lambda x, u: x + u, **grid):
+        pm.Normal("unused")
+        result = {"posterior": pm.sample_prior_predictive(1, var_names=["unused"])["prior"]}
+        future = ada.forecast(result, times=[5], covariates={"u": [1, 1]}, covariate_times=[3.5, 5])
+    assert future["x"].item() == pytest.approx(0 + 2 + 4 + 6 + 1)
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"t0": -2}, "covers -1.0 to 3.0, and the model runs from t0, -2.0"),
+        ({"times": [1, 3.5]}, "to 3.5"),
+        ({"covariate_times": KNOTS[::-1]}, "covariate_times must increase"),
+        ({"covariate_times": KNOTS[1:]}, "there are 4 covariate_times"),
+        ({"covariate_times": None}, "their own times as covariate_times="),
+        ({"covariate_times": None, "interpolation": "linear"}, "pass covariate_times= too"),
+        ({"interpolation": "cubic"}, "'cubic' is not known"),
+        ({"covariates": None}, "has no covariates"),
+        ({"covariates": {"u": HEIGHTS > 0}}, "interpolation='constant'"),
+        ({"covariates": {"u": [1, np.nan, 1, 1, 1]}}, "gap in row 1"),
+    ],
+)
+def test_a_bad_grid_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        series_model(lambda x: N(x, 1), [1.0, 2.0], **on_grid(**options))
+
+
+def drawn(make, size, settings, count=4000):
+    """For each setting of a vector of parameters, many draws of a vector."""
+    with pm.Model() as model:
+        p = pm.Flat("p", shape=len(settings[0]))
+        ada.StateSpace(
+            "y", initial=np.zeros(size), transition=lambda: make(p).ravel(), observed=[np.nan],
+            observation=lambda x: N(x[0], 1), filter="bootstrap",
+        )  # fmt: skip
+    natural, rng = NaturalLikelihood(model), np.random.default_rng(0)
+    [term] = natural.split.likelihood().terms
+    for parameters in settings:
+        [[theta]] = natural.arguments({"p": parameters})
+        program = term.filters.for_parameters(theta)._program
+        work = new_workspace(program, theta, term.series, FilterSettings(count), rng)
+        run_stage(program.callable_stages().transition, work.clouds[0], work)
+        yield work.clouds[0, :size, :count].T
+
+
+def assert_multinomial(counts, n, p):
+    covariance, errors = n * (np.diag(p) - np.outer(p, p)), 4.5 / np.sqrt(len(counts))
+    sds = np.sqrt(np.diag(covariance))
+    assert (np.abs(counts.mean(0) - n * np.array(p)) <= errors * sds + 1e-9).all()
+    allowed = 2 * errors * np.outer(sds + 0.1, sds + 0.1)
+    assert (np.abs(np.cov(counts.T) - covariance) <= allowed).all()
+
+
+def test_competing_exits_at_ordinary_zero_and_infinite_rates(both_paths):
+    cases = {
+        (1, 2, 0.5, 0.3): -np.expm1(-1.05) * np.array([1, 2, 0.5]) / 3.5,
+        (0, 0, 0, 1): [0, 0, 0],
+        (0, 3, 0, 1): [0, -np.expm1(-3), 0],
+        (np.inf, 5, np.inf, 0.1): [0.5, 0, 0.5],
+        (1, np.inf, 1, 0): [0, 0, 0],
+    }
+    results = drawn(lambda p: ada.competing_exits(np.array([7, 900]), p[:3], p[3]), 6, list(cases))
+    for counts, chances in zip(results, cases.values()):
+        assert_multinomial(counts[:, ::2], 7, chances)
+        assert_multinomial(counts[:, 1::2], 900, chances)
+        assert (counts >= 0).all() and (counts[:, ::2].sum(1) <= 7).all()
+
+
+def test_competing_exits_by_name_and_with_bad_rates():
+    def transition(x, dt, rate=np.inf):
+        return ada.competing_exits(x, {"ill": rate, "dead": 1.0}, dt)["ill"]
+
+    assert ll(lambda x: N(x, 1), [9.0], 9, transition) == pytest.approx(stats.norm.logpdf(0))
+    assert np.isnan(ll(lambda x: N(x, 1), [9.0], 9, lambda x, dt: transition(x, dt, -0.5)))
+    with pytest.raises(TypeError, match="pass a list"):
+        ada.competing_exits(9, 0.5, 1)
+
+
+def test_multinomial_and_dirichlet_draws_are_compiled(caplog):
+    settings = [(12, 0.2, 0.5, 0.3), (5000, 0.7, 0.3, 0), (4, 0, 0, 1)]
+    for counts, (n, *p) in zip(
+        drawn(lambda p: pm.Multinomial.dist(p[0], p[1:]), 3, settings), settings
+    ):
+        assert_multinomial(counts, n, p)
+        assert (counts.sum(1) == n).all()
+    settings = [(1, 2, 3), (0.2, 0.3, 40)]
+    for shares, a in zip(drawn(pm.Dirichlet.dist, 3, settings), settings):
+        np.testing.assert_allclose(shares.sum(1), 1)
+        for k in range(3):
+            assert stats.kstest(shares[:, k], stats.beta(a[k], sum(a) - a[k]).cdf).pvalue > 1e-4
+    assert "fallback" not in caplog.text
+
+
+def test_interpolation_inside_a_function_is_compiled(caplog):
+    times = np.array([-3, -1, 0.3, 1.5, 3, 8])
+    with pm.Model() as model:
+        knots = pm.Data("knots", KNOTS)
+        ada.StateSpace(
+            "y", initial=0.0, observed=np.zeros(6), times=times,
+            transition=lambda t, dt: pt.interp(t + dt, KNOTS, HEIGHTS),
+            observation=lambda x: N(x + pt.interp(x, knots, HEIGHTS), 1),
+        )  # fmt: skip
+    states = np.interp(times, KNOTS, HEIGHTS)
+    expected = stats.norm.logpdf(states + np.interp(states, KNOTS, HEIGHTS)).sum()
+    assert estimates(model, count=1)[0] == pytest.approx(expected) and "fallback" not in caplog.text
+
+
+STATES = np.linspace(-8, 10, 3001)
+
+
+@pytest.mark.parametrize(
+    "observation, density",
+    [
+        (
+            lambda x: pm.Censored.dist(N(x, 0.5), lower=2, upper=None),
+            stats.norm(STATES, 0.5).cdf(2),
+        ),
+        (
+            lambda x: pm.TruncatedNormal.dist(x, 0.5, lower=1),
+            stats.truncnorm((1 - STATES) / 0.5, np.inf, STATES, 0.5).pdf(2),
+        ),
+        (
+            lambda x: pt.round(N(x, 0.5)),
+            np.diff(stats.norm(STATES, 0.5).cdf([[1.5], [2.5]]), axis=0)[0],
+        ),
+    ],
+    ids=["censored", "truncated", "rounded"],
+)
+def test_coarse_normal_observations_are_compiled(observation, density, caplog):
+    model = series_model(observation, [2.0], 0.0, lambda: N(1, 1.5))
+    exact = np.trapezoid(stats.norm.pdf(STATES, 1, 1.5) * density, STATES)
+    assert_unbiased(estimates(model), np.log(exact), precision=0.003)
+    assert "fallback" not in caplog.text
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name, reference, error", [("dhaka", -3748, 0.7), ("london", -3823, 1.5)])
+def test_the_standard_models_have_their_known_likelihoods(name, reference, error, data, caplog):
+    import epidemics
+
+    values = estimates(getattr(epidemics, f"{name}_model")(particles=5000), count=12)
+    found, spread = np.logaddexp.reduce(values) - np.log(12), values.std() / np.sqrt(3)
+    print(f"{name}: {found:.1f}, with an sd of {values.std():.1f} in one filter")
+    assert abs(found - reference) < 3 * np.hypot(error, spread) and "fallback" not in caplog.text
