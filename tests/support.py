@@ -12,6 +12,9 @@ import pymc_ada as ada
 from pymc_ada.compat import monte_carlo_errors
 from pymc_ada.compiler.expressions import UnsupportedError
 from pymc_ada.filtering.compiled_stages import CompiledStages
+from pymc_ada.filtering.particle_filter import FilterSettings, new_workspace
+from pymc_ada.filtering.propagation import run_stage
+from pymc_ada.model.split import NaturalLikelihood
 
 
 def sample(step, model=None, seed=1, tune=500, draws=500, **options):
@@ -60,6 +63,24 @@ def series_model(observation, observed, initial=0.0, transition=lambda x: x, **o
 def ll(*arguments, **options):
     """One estimate for a `series_model`, which is exact if its states are not random."""
     return estimates(series_model(*arguments, **options), count=1)[0]
+
+
+def drawn(make, size, settings, count=4000):
+    """For each setting of a vector of parameters, many draws of a vector."""
+    with pm.Model() as model:
+        p = pm.Flat("p", shape=len(settings[0]))
+        ada.StateSpace(
+            "y", initial=np.zeros(size), transition=lambda: make(p).ravel(), observed=[np.nan],
+            observation=lambda x: pm.Normal.dist(x[0], 1), filter="bootstrap",
+        )  # fmt: skip
+    natural, rng = NaturalLikelihood(model), np.random.default_rng(0)
+    [term] = natural.split.likelihood().terms
+    for parameters in settings:
+        [[theta]] = natural.arguments({"p": parameters})
+        program = term.filters.for_parameters(theta)._program
+        work = new_workspace(program, theta, term.series, FilterSettings(count), rng)
+        run_stage(program.callable_stages().transition, work.clouds[0], work)
+        yield work.clouds[0, :size, :count].T
 
 
 @contextlib.contextmanager

@@ -6,12 +6,9 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
-from support import Gaussian, assert_unbiased, estimates, gaussian_model, ll, series_model
+from support import Gaussian, assert_unbiased, drawn, estimates, gaussian_model, ll, series_model
 
 import pymc_ada as ada
-from pymc_ada.filtering.particle_filter import FilterSettings, new_workspace
-from pymc_ada.filtering.propagation import run_stage
-from pymc_ada.model.split import NaturalLikelihood
 
 N = pm.Normal.dist
 KNOTS, HEIGHTS = np.array([-1, 0.3, 0.9, 2.0, 3.0]), np.array([2.0, 5, -1, 4, 0])
@@ -98,24 +95,6 @@ def test_a_forecast_of_linear_covariates_leaves_the_past_alone():
 def test_a_bad_grid_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         series_model(lambda x: N(x, 1), [1.0, 2.0], **on_grid(**options))
-
-
-def drawn(make, size, settings, count=4000):
-    """For each setting of a vector of parameters, many draws of a vector."""
-    with pm.Model() as model:
-        p = pm.Flat("p", shape=len(settings[0]))
-        ada.StateSpace(
-            "y", initial=np.zeros(size), transition=lambda: make(p).ravel(), observed=[np.nan],
-            observation=lambda x: N(x[0], 1), filter="bootstrap",
-        )  # fmt: skip
-    natural, rng = NaturalLikelihood(model), np.random.default_rng(0)
-    [term] = natural.split.likelihood().terms
-    for parameters in settings:
-        [[theta]] = natural.arguments({"p": parameters})
-        program = term.filters.for_parameters(theta)._program
-        work = new_workspace(program, theta, term.series, FilterSettings(count), rng)
-        run_stage(program.callable_stages().transition, work.clouds[0], work)
-        yield work.clouds[0, :size, :count].T
 
 
 def assert_multinomial(counts, n, p):

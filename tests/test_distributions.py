@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
+from support import drawn
 
 import pymc_ada as ada
 from pymc_ada.filtering.compiled_stages import CompiledStages
@@ -45,6 +46,8 @@ CASES = {
             (20, 0.9),
             (59, 0.5),
             (61, 0.5),
+            (69, 0.5),
+            (70, 0.5),
             (400, 0.3),
             (5000, 0.93),
             (1e7, 1e-7),
@@ -63,7 +66,7 @@ CASES = {
     "Poisson": (
         pm.Poisson.dist,
         stats.poisson,
-        [(0,), (0.01,), (4,), (29.9,), (30,), (700,), (1e6,)],
+        [(0,), (0.01,), (4,), (29.9,), (30,), (34.9,), (35,), (700,), (1e6,)],
     ),
     "NegativeBinomial": (
         pm.NegativeBinomial.dist,
@@ -105,6 +108,39 @@ def test_draws_follow_the_distribution(name):
         assert abs((np.abs(u - 0.5) > 0.495).mean() - 0.01) < 4.5 * np.sqrt(0.01 / COUNT), (
             parameters
         )
+
+
+@pytest.mark.parametrize(
+    "name, pairs",
+    [
+        (
+            "Binomial",
+            [(70, 0.5, 69, 0.5), (1e6, 3.6e-5, 3, 0.9), (1e13, 0.3, 200, 0.8), (90, 0.4, -1, 0.5)],
+        ),
+        ("Poisson", [(35, 0, 34.9, 0), (1e9, 0, 0.1, 0), (60, 0, np.nan, 0)]),
+        ("Gamma", [(0.999, 1, 1, 1), (0.02, 1, 1e7, 1), (1.5, 1, -1, 1)]),
+    ],
+)
+def test_neighbours_in_a_block_can_need_different_methods(name, pairs):
+    """Each particle takes one of two settings at random. An invalid one must spoil no other."""
+    make, twin, [usual, *_] = CASES[name]
+
+    def mixed(p):
+        side = pm.Bernoulli.dist(0.5)
+        chosen = pm.math.switch(side, p[2:], p[:2])
+        return pm.math.stack([side, make(*chosen[: len(usual)])])
+
+    for rows, pair in zip(drawn(mixed, 2, pairs, count=400_037), pairs):
+        for side, parameters in enumerate([pair[:2], pair[2:]]):
+            x, exact = rows[rows[:, 0] == side, 1], twin(*parameters[: len(usual)])
+            if not parameters[0] > 0:
+                assert np.isnan(x).all()
+                continue
+            edges = np.unique(exact.ppf([1e-4, 1e-3, *np.linspace(0.01, 0.99, 40), 0.999, 0.9999]))
+            expected = len(x) * np.diff([0, *exact.cdf(edges), 1])
+            found = np.bincount(edges.searchsorted(x), minlength=len(expected))
+            assert not found[expected == 0].any()
+            assert stats.chisquare(found[expected > 0], expected[expected > 0]).pvalue > 1e-4, pair
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -7,10 +7,14 @@ import math
 from collections.abc import Callable
 
 from pymc_ada.compiler.expressions import OPERATIONS, Cost, Expr, UnsupportedError, in_order
-from pymc_ada.compiler.streams import BLOCK
+from pymc_ada.compiler.streams import BLOCK, SAMPLER_ADDRESSES
 
 STAGE_SIGNATURE = "float64(CPointer(float64), int64, int64, CPointer(float64), CPointer(uint64))"
 SCALAR_SIGNATURE = "float64(CPointer(float64))"
+SAMPLER_SIGNATURE = "float64(CPointer(uint64), CPointer(float64), int64)"
+# Each is compiled once, and not into every kernel that draws from it.
+SAMPLERS = [op for op, operation in OPERATIONS.items() if operation.cost is Cost.BLOCK]
+_MOST_OPERANDS = 4
 _MOST_OPERATIONS = 2500
 _MOST_SLOTS = 300  # 1 kB of stack each; threads on macOS have 512 kB.
 
@@ -58,6 +62,27 @@ def scalar_source(output: Expr) -> str:
     return "\n".join(["def kernel(inputs):", *_indented(body), ""])
 
 
+def sampler_address(op: str) -> str:
+    """As a kernel that calls it spells it."""
+    return f"np.int64(streams[{SAMPLER_ADDRESSES + SAMPLERS.index(op)}])"
+
+
+def sampler_source(op: str) -> str:
+    body = [f"{OPERATIONS[op].template}(streams, operands, live)", "return 0.0"]
+    return "\n".join(["def kernel(streams, operands, live):", *_indented(body), ""])
+
+
+def _sampler_lines(op: str, operands: list[str], slot: int) -> list[str]:
+    """Through an array of its own, so that LLVM still knows that scratch overlaps nothing."""
+    return [
+        f"for i in range({BLOCK}):",
+        *(f"    operands[{k * BLOCK} + i] = {text}" for k, text in enumerate(operands)),
+        f"invoke({sampler_address(op)}, (streams, operands, live))",
+        f"for i in range({BLOCK}):",
+        f"    scratch[{slot} + i] = select(i < live, operands[i], 0.0)",
+    ]
+
+
 def _split_into_loops(ordered: list[Expr]) -> list[list[Expr]]:
     """Short loops keep their values in registers, and a scalar call spoils only its own."""
     fills: list[list[Expr]] = []
@@ -68,7 +93,7 @@ def _split_into_loops(ordered: list[Expr]) -> list[list[Expr]]:
         cost = OPERATIONS[expr.op].cost
         if cost is Cost.FILL:
             fills.append([expr])
-        elif cost is Cost.SCALAR:
+        elif cost in (Cost.SCALAR, Cost.BLOCK):
             loops += [[expr], []]
         else:
             loops[-1].append(expr)
@@ -87,6 +112,8 @@ def _loop_lines(loop: list[Expr], names: dict[Expr, str], slots: dict[Expr, int]
             return f"cloud[{int(expr.value)} * stride + start + i]"
         return names[expr] if expr in loop or expr not in slots else f"scratch[{slots[expr]} + i]"
 
+    if operation.cost is Cost.BLOCK:
+        return _sampler_lines(loop[0].op, list(map(read, loop[0].args)), slots[loop[0]])
     body = []
     for expr in loop:
         body.append(f"{names[expr]} = {OPERATIONS[expr.op].template.format(*map(read, expr.args))}")
@@ -129,6 +156,7 @@ def stage_source(outputs: dict[int, Expr], place_of: Callable[[float], int]) -> 
     body = [
         *shared,
         f"scratch = stack_array({BLOCK * max(len(slots), 1)})",
+        f"operands = stack_array({BLOCK * _MOST_OPERANDS})",
         f"for start in range(0, count, {BLOCK}):",
         *_indented(block),
         "return 0.0",

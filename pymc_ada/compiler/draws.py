@@ -52,7 +52,7 @@ def _beta(a: Expr, b: Expr) -> Expr:
 
 
 def _poisson(mean: Expr) -> Expr:
-    return apply("poisson", mean, apply("uniform"), exp(-mean))
+    return apply("poisson", mean, exp(-mean), apply("uniform"))
 
 
 def _binomial(n: Expr, p: Expr) -> Expr:

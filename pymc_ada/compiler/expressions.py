@@ -23,6 +23,7 @@ class Cost(enum.Enum):
     POLYNOMIAL = enum.auto()  # SIMD, but long enough to deserve its own loop.
     SCALAR = enum.auto()  # One particle at a time.
     FILL = enum.auto()  # A whole block of random numbers at once.
+    BLOCK = enum.auto()  # The same, from a block of each argument. Its template names a sampler.
 
 
 @dataclass(frozen=True)
@@ -84,9 +85,9 @@ OPERATIONS = {
     "lattice": Operation(
         "fill_lattice(streams, scratch, {slot}, start, {})", None, Cost.FILL, True
     ),
-    "log_gamma": Operation("draw_log_gamma(streams, {}, {})", None, Cost.SCALAR, True),
-    "poisson": Operation("draw_poisson(streams, {}, {}, {})", None, Cost.SCALAR, True),
-    "binomial": Operation("draw_binomial(streams, {}, {}, {}, {})", None, Cost.SCALAR, True),
+    "log_gamma": Operation("draw_log_gammas", None, Cost.BLOCK, True),
+    "poisson": Operation("draw_poissons", None, Cost.BLOCK, True),
+    "binomial": Operation("draw_binomials", None, Cost.BLOCK, True),
 }
 
 

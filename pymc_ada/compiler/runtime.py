@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pymc_ada.compiler.native import select, stack_array
-from pymc_ada.compiler.samplers import draw_binomial, draw_log_gamma, draw_poisson
+from pymc_ada.compiler.native import invoke, select, stack_array
+from pymc_ada.compiler.samplers import draw_binomials, draw_log_gammas, draw_poissons
 from pymc_ada.compiler.streams import fill_lattice, fill_normal, fill_uniform
 from pymc_ada.compiler.tables import position_in
 from pymc_ada.compiler.vector_math import (
@@ -20,9 +20,9 @@ from pymc_ada.compiler.vector_math import (
 )
 
 __all__ = [
-    "draw_binomial",
-    "draw_log_gamma",
-    "draw_poisson",
+    "draw_binomials",
+    "draw_log_gammas",
+    "draw_poissons",
     "erfc",
     "erfcx",
     "exp",
@@ -30,6 +30,7 @@ __all__ = [
     "fill_lattice",
     "fill_normal",
     "fill_uniform",
+    "invoke",
     "log",
     "log1p",
     "log_of_normal",

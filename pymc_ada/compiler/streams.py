@@ -17,11 +17,14 @@ _WIDTH = _LANES + 8  # The spare lane after the last serves the one-at-a-time sa
 LATTICE_AXES = 4  # Draws of a step. A few hundred points cannot cover more evenly.
 _SHIFTS = 4 * _WIDTH
 _STEPS = _SHIFTS + LATTICE_AXES
+SAMPLER_ADDRESSES = _STEPS + LATTICE_AXES  # Of the block samplers, which follow if a model has any.
 _ONE = np.float64(1).view(np.uint64)
 
 
-def new_streams(rng: np.random.Generator, lattice_steps: np.ndarray | None = None) -> np.ndarray:
-    """The generators' states, then the lattice's latest shifts, and its steps."""
+def new_streams(
+    rng: np.random.Generator, lattice_steps: np.ndarray | None = None, samplers: Any = ()
+) -> np.ndarray:
+    """The generators' states, then the lattice's latest shifts, its steps, and the `samplers`."""
     size = _STEPS + LATTICE_AXES
     if isinstance(rng.bit_generator, np.random.MT19937):  # Its raw words have only 32 bits.
         streams = rng.integers(0, 2**64, size=size, dtype=np.uint64)
@@ -29,7 +32,7 @@ def new_streams(rng: np.random.Generator, lattice_steps: np.ndarray | None = Non
         streams = rng.bit_generator.random_raw(size)
     if lattice_steps is not None:
         streams[_STEPS:] = lattice_steps
-    return streams
+    return np.concatenate([streams, samplers]) if len(samplers) else streams
 
 
 @inlined
@@ -74,6 +77,14 @@ def fill_uniform(streams: Any, out: Any, start: int) -> None:
     for half in range(2):
         for lane in range(_LANES):
             out[start + half * _LANES + lane] = _open_unit(_next_word(streams, lane))
+
+
+@inlined
+def some_uniforms(streams: Any, out: Any, count: int) -> None:
+    """Write up to BLOCK uniform draws."""
+    for first in range(0, count, _LANES):
+        for lane in range(min(count - first, _LANES)):
+            out[first + lane] = _open_unit(_next_word(streams, lane))
 
 
 @inlined

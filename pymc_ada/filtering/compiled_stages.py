@@ -3,14 +3,21 @@
 import ctypes
 import math
 from collections.abc import Callable, Collection, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_ada.compiler.codegen import STAGE_SIGNATURE, stage_source
+from pymc_ada.compiler.codegen import (
+    SAMPLER_SIGNATURE,
+    SAMPLERS,
+    STAGE_SIGNATURE,
+    sampler_address,
+    sampler_source,
+    stage_source,
+)
 from pymc_ada.compiler.expressions import Expr, UnsupportedError, apply, in_order, leaf, where
 from pymc_ada.compiler.fast_math import accelerated, continuously_random, needing_exactness
 from pymc_ada.compiler.kernel_cache import compile_source
@@ -96,11 +103,9 @@ class CompiledStages:
         except UnsupportedError:
             pass  # The likelihood does not need it.
         self.can_simulate = "simulation" in self._sources
-        # Gamma and Poisson draws have changed their random numbers since the first release.
-        draws = {
-            expr.op for expr in in_order([*model.initial, *model.transition, model.observation])
-        }
-        self.stream = 1 if draws.isdisjoint(("log_gamma", "poisson")) else 3
+        moved = [*model.initial, *model.transition, *model.proposal, model.observation]
+        # The block samplers have changed their random numbers since the first release.
+        self.stream = 1 if {expr.op for expr in in_order(moved)}.isdisjoint(SAMPLERS) else 4
         self.has_trials = "trial" in self._sources
         self._addresses: dict[bool, Stages] = {}
         self.tables = np.array(translator.tables)
@@ -119,7 +124,20 @@ class CompiledStages:
         return {name: stage_source(rows, place_of) for name, rows in outputs.items() if rows}
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_addresses": {}}  # They mean nothing in another process.
+        """Addresses mean nothing in another process."""
+        return {k: v for k, v in self.__dict__.items() if k != "samplers"} | {"_addresses": {}}
+
+    @cached_property
+    def samplers(self) -> np.ndarray:
+        """Their addresses, or 0 for those that no stage calls. Empty if that is all."""
+        text = "".join(self._sources.values())
+        addresses = [
+            compile_source(sampler_source(op), SAMPLER_SIGNATURE).address
+            if sampler_address(op) in text
+            else 0
+            for op in SAMPLERS
+        ]
+        return np.array(addresses if any(addresses) else [], np.uint64)
 
     def stages(self, simulate: bool) -> Stages:
         if simulate not in self._addresses:

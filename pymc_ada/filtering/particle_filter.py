@@ -47,9 +47,8 @@ class ParticleFilter:
     @property
     def stream(self) -> int:
         """As for a `Term`."""
-        if self._program.has_trials:
-            return 3
-        return self._program.stream if isinstance(self._program, CompiledStages) else 2
+        own = self._program.stream if isinstance(self._program, CompiledStages) else 2
+        return max(own, 3 * self._program.has_trials)
 
     @property
     def is_guided(self) -> bool:
@@ -142,7 +141,9 @@ def new_workspace(
         indices=np.empty((4, stride), np.uint32),
         gains=np.zeros(3),
         inputs=np.concatenate([np.zeros(per_step), theta, program.tables]),
-        streams=new_streams(rng, lattice_steps(settings.particles) if has_lattice else None),
+        streams=new_streams(
+            rng, lattice_steps(settings.particles) if has_lattice else None, program.samplers
+        ),
     )
 
 
