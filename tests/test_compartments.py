@@ -5,6 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import vector_states
 from scipy import stats
 from support import Gaussian, assert_unbiased, drawn, estimates, gaussian_model, ll, series_model
 
@@ -157,6 +158,43 @@ def test_interpolation_inside_a_function_is_compiled(caplog):
     states = np.interp(times, KNOTS, HEIGHTS)
     expected = stats.norm.logpdf(states + np.interp(states, KNOTS, HEIGHTS)).sum()
     assert estimates(model, count=1)[0] == pytest.approx(expected) and "fallback" not in caplog.text
+
+
+def test_lorenz_96_follows_numpy(caplog):
+    def step(x, roll=np.roll):
+        return x + 0.01 * ((roll(x, -1) - roll(x, 2)) * roll(x, 1) - x + 8)
+
+    end = start = np.sin(np.arange(100.0))
+    for _ in range(50):
+        end = step(end)
+    found = ll(lambda x: N(x, 1), np.zeros((1, 100)), start, lambda x: step(x, pt.roll), dt=0.02)
+    assert found == pytest.approx(stats.norm.logpdf(end).sum(), rel=1e-12)
+    assert "fallback" not in caplog.text
+
+
+def test_age_groups_agree_with_a_filter_in_numpy():
+    rng = np.random.default_rng(0)
+    cases = vector_states.simulated_cases(20, 3, rng)
+    other = vector_states.in_numpy(20, cases, 0.4, 20_000, rng)[0]
+    values = estimates(vector_states.age_model(20, cases, particles=200), {"beta": 0.4}, 60)
+    assert_unbiased(values, other, slack=0.03, precision=0.02)
+
+
+def test_a_large_linear_state_agrees_with_the_kalman_filter(caplog):
+    rng, size = np.random.default_rng(0), 45
+    matrix, covariance = rng.normal(0, 0.1, (size, size)), np.eye(size)
+    y, mean, exact = [0.3, -1.2, 0.8], np.ones(size), 0.0
+    for value in y:
+        mean, covariance = matrix @ mean, matrix @ covariance @ matrix.T + 0.25 * np.eye(size)
+        gain = covariance[0] / (variance := covariance[0, 0] + 1)
+        exact += stats.norm(mean[0], variance**0.5).logpdf(value)
+        mean, covariance = (
+            mean + gain * (value - mean[0]),
+            covariance - variance * np.outer(gain, gain),
+        )
+    model = series_model(lambda x: N(x[0], 1), y, N(np.ones(size), 1), lambda x: N(matrix @ x, 0.5))
+    assert_unbiased(estimates(model), exact, precision=0.005)
+    assert "fallback" not in caplog.text
 
 
 STATES = np.linspace(-8, 10, 3001)

@@ -7,14 +7,15 @@ import math
 from collections.abc import Callable
 
 from pymc_ada.compiler.expressions import OPERATIONS, Cost, Expr, UnsupportedError, in_order
-from pymc_ada.compiler.streams import BLOCK, SAMPLER_ADDRESSES
+from pymc_ada.compiler.streams import BLOCK, ROUTINE_ADDRESSES
 
 STAGE_SIGNATURE = "float64(CPointer(float64), int64, int64, CPointer(float64), CPointer(uint64))"
 SCALAR_SIGNATURE = "float64(CPointer(float64))"
 SAMPLER_SIGNATURE = "float64(CPointer(uint64), CPointer(float64), int64)"
 # Each is compiled once, and not into every kernel that draws from it.
 SAMPLERS = [op for op, operation in OPERATIONS.items() if operation.cost is Cost.BLOCK]
-_MOST_OPERANDS = 4
+ROUTINES = [*SAMPLERS, "interpreter"]
+OPERAND_SPACE = f"operands = stack_array({4 * BLOCK})"
 _MOST_OPERATIONS = 2500
 _MOST_SLOTS = 300  # 1 kB of stack each; threads on macOS have 512 kB.
 
@@ -51,7 +52,7 @@ def _shared_values(
     return lines
 
 
-def _indented(lines: list[str]) -> list[str]:
+def indented(lines: list[str]) -> list[str]:
     return [f"    {line}" for line in lines]
 
 
@@ -59,25 +60,24 @@ def scalar_source(output: Expr) -> str:
     """A kernel `f(inputs)` that returns one number."""
     names: dict[Expr, str] = {}
     body = [*_shared_values(in_order([output]), names), f"return {names[output]}"]
-    return "\n".join(["def kernel(inputs):", *_indented(body), ""])
+    return "\n".join(["def kernel(inputs):", *indented(body), ""])
 
 
-def sampler_address(op: str) -> str:
-    """As a kernel that calls it spells it."""
-    return f"np.int64(streams[{SAMPLER_ADDRESSES + SAMPLERS.index(op)}])"
+def routine_address(op: str) -> str:
+    return f"np.int64(streams[{ROUTINE_ADDRESSES + ROUTINES.index(op)}])"
 
 
 def sampler_source(op: str) -> str:
     body = [f"{OPERATIONS[op].template}(streams, operands, live)", "return 0.0"]
-    return "\n".join(["def kernel(streams, operands, live):", *_indented(body), ""])
+    return "\n".join(["def kernel(streams, operands, live):", *indented(body), ""])
 
 
-def _sampler_lines(op: str, operands: list[str], slot: int) -> list[str]:
+def sampler_lines(op: str, operands: list[str], slot: int | str) -> list[str]:
     """Through an array of its own, so that LLVM still knows that scratch overlaps nothing."""
     return [
         f"for i in range({BLOCK}):",
         *(f"    operands[{k * BLOCK} + i] = {text}" for k, text in enumerate(operands)),
-        f"invoke({sampler_address(op)}, (streams, operands, live))",
+        f"invoke({routine_address(op)}, (streams, operands, live))",
         f"for i in range({BLOCK}):",
         f"    scratch[{slot} + i] = select(i < live, operands[i], 0.0)",
     ]
@@ -113,7 +113,7 @@ def _loop_lines(loop: list[Expr], names: dict[Expr, str], slots: dict[Expr, int]
         return names[expr] if expr in loop or expr not in slots else f"scratch[{slots[expr]} + i]"
 
     if operation.cost is Cost.BLOCK:
-        return _sampler_lines(loop[0].op, list(map(read, loop[0].args)), slots[loop[0]])
+        return sampler_lines(loop[0].op, list(map(read, loop[0].args)), slots[loop[0]])
     body = []
     for expr in loop:
         body.append(f"{names[expr]} = {OPERATIONS[expr.op].template.format(*map(read, expr.args))}")
@@ -121,8 +121,8 @@ def _loop_lines(loop: list[Expr], names: dict[Expr, str], slots: dict[Expr, int]
             body.append(f"scratch[{slots[expr]} + i] = {names[expr]}")
     if operation.cost is Cost.SCALAR:
         padding = [f"for i in range(live, {BLOCK}):", f"    scratch[{slots[loop[0]]} + i] = 0.0"]
-        return ["for i in range(live):", *_indented(body), *padding]
-    return [f"for i in range({BLOCK}):", *_indented(body)]
+        return ["for i in range(live):", *indented(body), *padding]
+    return [f"for i in range({BLOCK}):", *indented(body)]
 
 
 def stage_source(outputs: dict[int, Expr], place_of: Callable[[float], int]) -> str:
@@ -156,9 +156,9 @@ def stage_source(outputs: dict[int, Expr], place_of: Callable[[float], int]) -> 
     body = [
         *shared,
         f"scratch = stack_array({BLOCK * max(len(slots), 1)})",
-        f"operands = stack_array({BLOCK * _MOST_OPERANDS})",
+        OPERAND_SPACE,
         f"for start in range(0, count, {BLOCK}):",
-        *_indented(block),
+        *indented(block),
         "return 0.0",
     ]
-    return "\n".join(["def kernel(cloud, stride, count, inputs, streams):", *_indented(body), ""])
+    return "\n".join(["def kernel(cloud, stride, count, inputs, streams):", *indented(body), ""])

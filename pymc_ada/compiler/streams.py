@@ -17,14 +17,14 @@ _WIDTH = _LANES + 8  # The spare lane after the last serves the one-at-a-time sa
 LATTICE_AXES = 4  # Draws of a step. A few hundred points cannot cover more evenly.
 _SHIFTS = 4 * _WIDTH
 _STEPS = _SHIFTS + LATTICE_AXES
-SAMPLER_ADDRESSES = _STEPS + LATTICE_AXES  # Of the block samplers, which follow if a model has any.
+ROUTINE_ADDRESSES = _STEPS + LATTICE_AXES  # Of what kernels call. They follow if there are any.
 _ONE = np.float64(1).view(np.uint64)
 
 
 def new_streams(
-    rng: np.random.Generator, lattice_steps: np.ndarray | None = None, samplers: Any = ()
+    rng: np.random.Generator, lattice_steps: np.ndarray | None = None, routines: Any = ()
 ) -> np.ndarray:
-    """The generators' states, then the lattice's latest shifts, its steps, and the `samplers`."""
+    """The generators' states, then the lattice's latest shifts, its steps, and the `routines`."""
     size = _STEPS + LATTICE_AXES
     if isinstance(rng.bit_generator, np.random.MT19937):  # Its raw words have only 32 bits.
         streams = rng.integers(0, 2**64, size=size, dtype=np.uint64)
@@ -32,7 +32,7 @@ def new_streams(
         streams = rng.bit_generator.random_raw(size)
     if lattice_steps is not None:
         streams[_STEPS:] = lattice_steps
-    return np.concatenate([streams, samplers]) if len(samplers) else streams
+    return np.concatenate([streams, routines]) if len(routines) else streams
 
 
 @inlined

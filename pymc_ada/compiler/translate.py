@@ -23,7 +23,7 @@ from pymc_ada.compiler.expressions import Expr, UnsupportedError, apply, as_expr
 from pymc_ada.compiler.graph_tools import INDEXING, perform
 
 _MOST_UNROLLED = 400  # Elements of one computed tensor; beyond it, compiling takes minutes.
-_PRODUCTS_PER_ELEMENT = 10  # An element of a tensor takes about so many operations.
+MOST_PRODUCTS = 40_000  # In one matrix operation, as of 200 groups that all meet each other.
 _REARRANGING = ("DimShuffle", "Reshape", "ExtractDiag", "Split")
 _UPDATING = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
 _UNCHANGED: tuple[str, ...] = (
@@ -127,14 +127,18 @@ class Translator:
     def __init__(self, input_count: int, most_unrolled: int = _MOST_UNROLLED) -> None:
         self._input_count, self._most_unrolled = input_count, most_unrolled
         self.tables: list[float] = []
-        self._places: dict[float | bytes, int] = {}  # Of each constant, and of each table.
+        self._places: dict[str | bytes, int] = {}  # Of each constant, and of each table.
+
+    def append(self, values: Sequence[float], aligned: bool = False) -> int:
+        """Returns their first place in that vector. If `aligned`, it begins a cache line."""
+        self.tables += [0.0] * (-(self._input_count + len(self.tables)) % 8 * aligned)
+        self.tables += values
+        return self._input_count + len(self.tables) - len(values)
 
     def place_of(self, constant: float) -> int:
-        """Its place in that vector, to which it is appended."""
-        if constant not in self._places:
-            self._places[constant] = self._input_count + len(self.tables)
-            self.tables.append(constant)
-        return self._places[constant]
+        if (key := constant.hex()) not in self._places:
+            self._places[key] = self.append([constant])
+        return self._places[key]
 
     def __call__(self, outputs: Sequence[Variable], given: dict[Variable, Any]) -> list[Any]:
         values = dict(given)
@@ -190,15 +194,15 @@ class Translator:
         return [_numbers(*pair, node) for pair in zip(inputs[first:], node.inputs[first:])]
 
     def _check_size(self, node: Apply, inputs: list[Any]) -> None:
-        name, size = type(node.op).__name__, 0.0
+        name, size, most = type(node.op).__name__, 0.0, MOST_PRODUCTS
         if isinstance(node.op, Elemwise) or name == "Softmax":
-            size = np.broadcast(*inputs).size
+            size, most = np.broadcast(*inputs).size, self._most_unrolled
         elif name in ("Dot", "SolveTriangular"):
-            size = inputs[0].size * inputs[1].size / max(len(inputs[1]), 1) / _PRODUCTS_PER_ELEMENT
+            size = inputs[0].size * inputs[1].size / max(len(inputs[1]), 1)
         elif name == "Cholesky":
-            size = len(inputs[0]) ** 3 / 6 / _PRODUCTS_PER_ELEMENT
-        if size > self._most_unrolled:
-            raise UnsupportedError(f"arithmetic on more than {self._most_unrolled} values at once")
+            size = len(inputs[0]) ** 3 / 6
+        if size > most:
+            raise UnsupportedError(f"arithmetic on more than {most:,} values at once")
 
     def _compute(self, node: Apply, inputs: list[Any]) -> Any:
         op, name = node.op, type(node.op).__name__
@@ -273,8 +277,7 @@ class Translator:
         if all(option.is_constant() for option in options):
             values = [option.value for option in options]
             if (key := np.array(values).tobytes()) not in self._places:
-                self._places[key] = self._input_count + len(self.tables)
-                self.tables.extend(values)
+                self._places[key] = self.append(values)
             return self._places[key], 1.0
         strides = set(np.diff([option.value for option in options]))
         if all(option.op == "input" for option in options) and len(strides) == 1:

@@ -1,8 +1,9 @@
 """A model's functions as SIMD kernels."""
 
+import contextlib
 import ctypes
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,22 +11,34 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_ada.compiler import interpreter
 from pymc_ada.compiler.codegen import (
+    ROUTINES,
     SAMPLER_SIGNATURE,
     SAMPLERS,
     STAGE_SIGNATURE,
-    sampler_address,
     sampler_source,
     stage_source,
 )
-from pymc_ada.compiler.expressions import Expr, UnsupportedError, apply, in_order, leaf, where
+from pymc_ada.compiler.expressions import (
+    OPERATIONS,
+    Cost,
+    Expr,
+    UnsupportedError,
+    apply,
+    in_order,
+    leaf,
+    where,
+)
 from pymc_ada.compiler.fast_math import accelerated, continuously_random, needing_exactness
 from pymc_ada.compiler.kernel_cache import compile_source
-from pymc_ada.compiler.translate import Translator, leaves
+from pymc_ada.compiler.translate import MOST_PRODUCTS, Translator, leaves
 from pymc_ada.filtering.arrays import Layout, Stages
 from pymc_ada.filtering.model_graphs import ModelGraphs, has_kinks, size_of, spans
 from pymc_ada.filtering.planning import Moves, Plan, plans
 
+_MOST_COMPILED = 900  # Operations of a stage. More take over five seconds to compile.
+_OPERATIONS_PER_LOOP = 10  # A loop takes as long to compile.
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
 _KERNEL = ctypes.CFUNCTYPE(ctypes.c_double, _POINTER, _COUNT, _COUNT, _POINTER, _POINTER)
 
@@ -63,9 +76,11 @@ class CompiledStages:
     """Raises `UnsupportedError` if the filter needs an operation with no compiled form."""
 
     def __init__(self, graphs: ModelGraphs, is_auto: bool) -> None:
+        self._samplers: set[str] = set()
+        self._is_interpreted = False
         logged, exact_rows, random_rows = _special_rows(graphs)
         layout, _ = plan_rows(graphs, len(logged))
-        translator = Translator(size_of(graphs.inputs))
+        translator = Translator(size_of(graphs.inputs), MOST_PRODUCTS)
 
         def translate(outputs: Sequence[Variable], exact: Collection[int] = ()) -> list[Expr]:
             given = _bind(graphs, layout, logged)
@@ -84,7 +99,7 @@ class CompiledStages:
         for plan in plans(model, layout, logged, is_auto, is_auto and not has_kinks(graphs)):
             self.layout, self.simulated_rows = plan_rows(graphs, len(logged), len(plan.prepared))
             try:
-                self._sources = self._write(plan, translator.place_of)
+                self._sources = self._write(plan, translator)
                 break
             except UnsupportedError:
                 if not plan.is_derived:  # A guide can outgrow a kernel where its model does not.
@@ -97,20 +112,19 @@ class CompiledStages:
             is_widened=plan.is_widened,
         )
         self.description = plan.description
+        # Samplers and large stages have changed their random numbers since the first release.
+        self.stream = 4 if self._samplers or self._is_interpreted else 1
         try:
             simulated = enumerate(translate([graphs.simulation]), self.simulated_rows.start)
-            self._sources["simulation"] = stage_source(dict(simulated), translator.place_of)
+            self._sources["simulation"] = self._source(dict(simulated), translator)
         except UnsupportedError:
             pass  # The likelihood does not need it.
         self.can_simulate = "simulation" in self._sources
-        moved = [*model.initial, *model.transition, *model.proposal, model.observation]
-        # The block samplers have changed their random numbers since the first release.
-        self.stream = 1 if {expr.op for expr in in_order(moved)}.isdisjoint(SAMPLERS) else 4
         self.has_trials = "trial" in self._sources
         self._addresses: dict[bool, Stages] = {}
         self.tables = np.array(translator.tables)
 
-    def _write(self, plan: Plan, place_of: Callable[[float], int]) -> dict[str, str]:
+    def _write(self, plan: Plan, translator: Translator) -> dict[str, str]:
         moves, weight_row = plan.moves, self.simulated_rows.stop
         outputs = {
             "initial": dict(enumerate(moves.initial)),
@@ -121,23 +135,41 @@ class CompiledStages:
         for name, move in ("proposal", moves.proposal), ("trial", plan.trial):
             if move:
                 outputs[name] = dict(enumerate(move[:-1])) | _weighted(move[-1], weight_row)
-        return {name: stage_source(rows, place_of) for name, rows in outputs.items() if rows}
+        guide = ("preparation", "proposal") if plan.is_derived else ()
+        return {
+            k: self._source(rows, translator, k in guide) for k, rows in outputs.items() if rows
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         """Addresses mean nothing in another process."""
-        return {k: v for k, v in self.__dict__.items() if k != "samplers"} | {"_addresses": {}}
+        return {k: v for k, v in self.__dict__.items() if k != "routines"} | {"_addresses": {}}
 
     @cached_property
-    def samplers(self) -> np.ndarray:
+    def routines(self) -> np.ndarray:
         """Their addresses, or 0 for those that no stage calls. Empty if that is all."""
-        text = "".join(self._sources.values())
-        addresses = [
-            compile_source(sampler_source(op), SAMPLER_SIGNATURE).address
-            if sampler_address(op) in text
-            else 0
-            for op in SAMPLERS
-        ]
-        return np.array(addresses if any(addresses) else [], np.uint64)
+        sources = {op: (sampler_source(op), SAMPLER_SIGNATURE) for op in self._samplers}
+        if self._is_interpreted:
+            sources["interpreter"] = interpreter.interpreter_source(), interpreter.SIGNATURE
+        addresses = [compile_source(*sources[k]).address if k in sources else 0 for k in ROUTINES]
+        return np.array(addresses if sources else [], np.uint64)
+
+    def _source(
+        self, outputs: dict[int, Expr], translator: Translator, is_guide: bool = False
+    ) -> str:
+        """A guide is worth its time only if it is compiled."""
+        ordered = in_order(outputs.values())
+        self._samplers |= {expr.op for expr in ordered}.intersection(SAMPLERS)
+        if is_guide:
+            return stage_source(outputs, translator.place_of)
+        loops = sum(
+            e.per_particle and bool(e.args) and OPERATIONS[e.op].cost is not Cost.CHEAP
+            for e in ordered
+        )
+        if len(ordered) + _OPERATIONS_PER_LOOP * (loops + len(outputs)) <= _MOST_COMPILED:
+            with contextlib.suppress(UnsupportedError):
+                return stage_source(outputs, translator.place_of)
+        self._is_interpreted = True
+        return interpreter.interpreted_source(outputs, translator)
 
     def stages(self, simulate: bool) -> Stages:
         if simulate not in self._addresses:
@@ -182,7 +214,7 @@ def _special_rows(graphs: ModelGraphs) -> tuple[list[int], set[int], set[int]]:
     The second meet a threshold in some stage. The third are drawn so that they never lie on one.
     """
     layout, _ = plan_rows(graphs)
-    translator, given = Translator(size_of(graphs.inputs)), _bind(graphs, layout, [])
+    translator, given = Translator(size_of(graphs.inputs), MOST_PRODUCTS), _bind(graphs, layout, [])
     transition, initial, proposal, observation = (
         [expr for array in translator(outputs, given) for expr in array.flat]
         for outputs in (

@@ -146,7 +146,7 @@ class FallbackStages:
     """The same interface as `CompiledStages`."""
 
     can_simulate = True
-    tables = samplers = np.empty(0)
+    tables = routines = np.empty(0)
 
     def __init__(self, graphs: ModelGraphs) -> None:
         self._graphs, self.has_trials = graphs, bool(graphs.proposal)

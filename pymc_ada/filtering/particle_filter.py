@@ -131,6 +131,8 @@ def new_workspace(
     space = _aligned_zeros(3 * stride + math.prod(shape))
     has_lattice = len(program.layout.ordered_rows) > 0
     per_step = 2 + series.grid.values.shape[1] + series.data.shape[1]
+    inputs = _aligned_zeros(per_step + len(theta) + len(program.tables))
+    np.concatenate([theta, program.tables], out=inputs[per_step:])
     return Workspace(
         size=settings.particles,
         clouds=space[3 * stride :].reshape(shape),
@@ -140,9 +142,9 @@ def new_workspace(
         spare=space[stride : 3 * stride].reshape(2, stride),
         indices=np.empty((4, stride), np.uint32),
         gains=np.zeros(3),
-        inputs=np.concatenate([np.zeros(per_step), theta, program.tables]),
+        inputs=inputs,
         streams=new_streams(
-            rng, lattice_steps(settings.particles) if has_lattice else None, program.samplers
+            rng, lattice_steps(settings.particles) if has_lattice else None, program.routines
         ),
     )
 

@@ -60,17 +60,16 @@ def _rows_to_order(model: Moves, layout: Layout, logged: Sequence[int]) -> list[
     def states_read(outputs: Sequence[Expr]) -> set[int]:
         return {state_of[row] for row in _rows_read(outputs)}
 
-    varying: set[int] = set()
-    for _ in range(layout.state_rows):
-        for row in set(range(layout.state_rows)) - varying:
-            values = [model.initial[row], model.transition[row]]
-            if any(e.is_draw for e in in_order(values)) or states_read(values) & varying:
-                varying.add(row)
+    reads = [states_read([value]) for value in model.transition[: layout.state_rows]]
+    pairs = [[model.initial[row], model.transition[row]] for row in range(layout.state_rows)]
+    varying = {row for row, pair in enumerate(pairs) if any(e.is_draw for e in in_order(pair))}
+    while more := {row for row, own in enumerate(reads) if own & varying} - varying:
+        varying |= more
     needed = states_read([model.observation])
-    for _ in range(layout.state_rows):
-        needed |= states_read([model.transition[row] for row in needed])
+    while more := set().union(*(reads[row] for row in needed)) - needed:
+        needed |= more
     previous = {row for row in _rows_read([model.observation]) if row >= layout.carried_rows}
-    remembered = states_read([model.transition[row] for row in needed])
+    remembered: set[int] = set().union(*(reads[row] for row in needed))
     remembered |= {state_of[row] for row in previous}
     states = sorted(varying & remembered or varying & needed)
     rows = [layout.state_rows + logged.index(row) if row in logged else row for row in states]
