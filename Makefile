@@ -27,6 +27,7 @@ benchmarks: $(VENV)/ready
 	$(BENCH) benchmarks/efficiency.py
 	$(BENCH) benchmarks/speed_up.py
 	$(BENCH) benchmarks/hierarchical.py
+	$(BENCH) benchmarks/compiled_pieces.py
 	$(BENCH) benchmarks/vector_states.py
 	$(BENCH) benchmarks/calls.py eight_schools_noncentered gp_pois_regr
 	for part in costs hard_shapes two_modes; do \

@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 import pymc_ada as ada
 from pymc_ada.compat import monte_carlo_errors
 from pymc_ada.compiler.expressions import UnsupportedError
+from pymc_ada.filtering import fallback_stages
 from pymc_ada.filtering.compiled_stages import CompiledStages
 from pymc_ada.filtering.particle_filter import FilterSettings, new_workspace
 from pymc_ada.filtering.propagation import run_stage
@@ -89,7 +90,8 @@ def through_the_fallback():
         raise UnsupportedError("anything, in this test")
 
     with mock.patch.object(CompiledStages, "__init__", refuse):
-        yield
+        with mock.patch.object(fallback_stages, "plain_stage", refuse):
+            yield
 
 
 def assert_unbiased(log_estimates, exact, slack=0.0, precision=0.1):

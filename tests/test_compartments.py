@@ -10,6 +10,7 @@ from scipy import stats
 from support import Gaussian, assert_unbiased, drawn, estimates, gaussian_model, ll, series_model
 
 import pymc_ada as ada
+from pymc_ada.model.split import NaturalLikelihood
 
 N = pm.Normal.dist
 KNOTS, HEIGHTS = np.array([-1, 0.3, 0.9, 2.0, 3.0]), np.array([2.0, 5, -1, 4, 0])
@@ -195,6 +196,25 @@ def test_a_large_linear_state_agrees_with_the_kalman_filter(caplog):
     model = series_model(lambda x: N(x[0], 1), y, N(np.ones(size), 1), lambda x: N(matrix @ x, 0.5))
     assert_unbiased(estimates(model), exact, precision=0.005)
     assert "fallback" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    "stage, function, named",
+    [
+        ("initial", lambda: pm.SkewNormal.dist(mu=0, sigma=1, alpha=0), "skewnormal"),
+        ("observation", lambda x: N(x * pt.i0(1e-9 * x), 0.7), "in the density of its Normal"),
+    ],
+)
+def test_one_stage_with_no_compiled_form_leaves_the_others_compiled(stage, function, named, caplog):
+    y = Gaussian(10).simulate()
+    model = gaussian_model(y, **{stage: function})
+    assert f"runs `{stage}` through" in caplog.text and named in caplog.text
+    assert_unbiased(estimates(model, count=100), Gaussian(10).loglik(y))
+    [term] = NaturalLikelihood(model).split.likelihood().terms
+    program = term.filters.for_parameters(np.empty(0))._program
+    assert "transition" in program.kernels.sources and program.has_compiled_loop == (
+        stage == "initial"
+    )
 
 
 STATES = np.linspace(-8, 10, 3001)

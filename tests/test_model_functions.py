@@ -14,8 +14,8 @@ from scipy import special, stats
 from support import estimates, ll, series_model
 
 import pymc_ada as ada
+from pymc_ada.compiler import stage_kernels
 from pymc_ada.compiler.codegen import stage_source
-from pymc_ada.filtering import compiled_stages
 
 N, PEAK = pm.Normal.dist, stats.norm.logpdf(0)
 P, RNG = np.array([[0.9, 0.1], [0.4, 0.6]]), np.random.default_rng(0)
@@ -288,7 +288,7 @@ def test_only_a_state_that_can_lie_on_a_threshold_pays_for_exact_powers(initial,
     def transition(x):
         return N(pt.sign(abs(x) ** 1.7 - 3), 1)
 
-    with mock.patch.object(compiled_stages, "stage_source", wraps=stage_source) as generate:
+    with mock.patch.object(stage_kernels, "stage_source", wraps=stage_source) as generate:
         ll(lambda x: N(x, 1), [0.0], initial(), transition)
     sources = [stage_source(*call.args) for call in generate.call_args_list]
     assert any("np.power" in source for source in sources) == is_exact

@@ -13,7 +13,7 @@ from model_grammar import Case
 from support import WrongAnswerError, through_the_fallback
 
 import pymc_ada as ada
-from pymc_ada.filtering import compiled_stages
+from pymc_ada.compiler import stage_kernels
 from pymc_ada.likelihoods import joint_density
 
 
@@ -36,7 +36,7 @@ def test_random_models(seed):
 
 @pytest.mark.parametrize("seed", range(30, 36))
 def test_random_models_through_the_interpreter(seed, monkeypatch):
-    monkeypatch.setattr(compiled_stages, "_MOST_COMPILED", 0)
+    monkeypatch.setattr(stage_kernels, "_MOST_COMPILED", 0)
     check(seed)
 
 

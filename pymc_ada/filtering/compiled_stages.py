@@ -1,50 +1,26 @@
 """A model's functions as SIMD kernels."""
 
-import contextlib
-import ctypes
 import math
 from collections.abc import Collection, Sequence
-from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_ada.compiler import interpreter
-from pymc_ada.compiler.codegen import (
-    ROUTINES,
-    SAMPLER_SIGNATURE,
-    SAMPLERS,
-    STAGE_SIGNATURE,
-    sampler_source,
-    stage_source,
-)
 from pymc_ada.compiler.expressions import (
-    OPERATIONS,
-    Cost,
     Expr,
     UnsupportedError,
     apply,
-    in_order,
     leaf,
     where,
 )
 from pymc_ada.compiler.fast_math import accelerated, continuously_random, needing_exactness
-from pymc_ada.compiler.kernel_cache import compile_source
+from pymc_ada.compiler.stage_kernels import StageKernels, as_function
 from pymc_ada.compiler.translate import MOST_PRODUCTS, Translator, leaves
 from pymc_ada.filtering.arrays import Layout, Stages
 from pymc_ada.filtering.model_graphs import ModelGraphs, has_kinks, size_of, spans
 from pymc_ada.filtering.planning import Moves, Plan, plans
-
-_MOST_COMPILED = 900  # Operations of a stage. More take over five seconds to compile.
-_OPERATIONS_PER_LOOP = 10  # A loop takes as long to compile.
-_POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
-_KERNEL = ctypes.CFUNCTYPE(ctypes.c_double, _POINTER, _COUNT, _COUNT, _POINTER, _POINTER)
-
-
-def _call_kernel(kernel: Any, *arguments: Any) -> None:
-    kernel(*(x.ctypes.data if isinstance(x, np.ndarray) else x for x in arguments))
 
 
 def plan_rows(graphs: ModelGraphs, logged: int = 0, prepared: int = 0) -> tuple[Layout, slice]:
@@ -75,9 +51,9 @@ def _weighted(increment: Expr, weight_row: int) -> dict[int, Expr]:
 class CompiledStages:
     """Raises `UnsupportedError` if the filter needs an operation with no compiled form."""
 
+    has_compiled_loop = True
+
     def __init__(self, graphs: ModelGraphs, is_auto: bool) -> None:
-        self._samplers: set[str] = set()
-        self._is_interpreted = False
         logged, exact_rows, random_rows = _special_rows(graphs)
         layout, _ = plan_rows(graphs, len(logged))
         translator = Translator(size_of(graphs.inputs), MOST_PRODUCTS)
@@ -99,7 +75,7 @@ class CompiledStages:
         for plan in plans(model, layout, logged, is_auto, is_auto and not has_kinks(graphs)):
             self.layout, self.simulated_rows = plan_rows(graphs, len(logged), len(plan.prepared))
             try:
-                self._sources = self._write(plan, translator)
+                self.kernels = self._write(plan, translator)
                 break
             except UnsupportedError:
                 if not plan.is_derived:  # A guide can outgrow a kernel where its model does not.
@@ -113,19 +89,19 @@ class CompiledStages:
         )
         self.description = plan.description
         # Samplers and large stages have changed their random numbers since the first release.
-        self.stream = 4 if self._samplers or self._is_interpreted else 1
+        self.stream = 4 if self.kernels.calls_routines else 1
         try:
             simulated = enumerate(translate([graphs.simulation]), self.simulated_rows.start)
-            self._sources["simulation"] = self._source(dict(simulated), translator)
+            self.kernels.add("simulation", dict(simulated), translator)
         except UnsupportedError:
             pass  # The likelihood does not need it.
-        self.can_simulate = "simulation" in self._sources
-        self.has_trials = "trial" in self._sources
+        self.can_simulate = "simulation" in self.kernels.sources
+        self.has_trials = "trial" in self.kernels.sources
         self._addresses: dict[bool, Stages] = {}
         self.tables = np.array(translator.tables)
 
-    def _write(self, plan: Plan, translator: Translator) -> dict[str, str]:
-        moves, weight_row = plan.moves, self.simulated_rows.stop
+    def _write(self, plan: Plan, translator: Translator) -> StageKernels:
+        moves, weight_row, kernels = plan.moves, self.simulated_rows.stop, StageKernels()
         outputs = {
             "initial": dict(enumerate(moves.initial)),
             "transition": dict(enumerate(moves.transition)),
@@ -135,41 +111,15 @@ class CompiledStages:
         for name, move in ("proposal", moves.proposal), ("trial", plan.trial):
             if move:
                 outputs[name] = dict(enumerate(move[:-1])) | _weighted(move[-1], weight_row)
-        guide = ("preparation", "proposal") if plan.is_derived else ()
-        return {
-            k: self._source(rows, translator, k in guide) for k, rows in outputs.items() if rows
-        }
+        for name, rows in outputs.items():
+            if rows:
+                kernels.add(
+                    name, rows, translator, plan.is_derived and name in ("preparation", "proposal")
+                )
+        return kernels
 
     def __getstate__(self) -> dict[str, Any]:
-        """Addresses mean nothing in another process."""
-        return {k: v for k, v in self.__dict__.items() if k != "routines"} | {"_addresses": {}}
-
-    @cached_property
-    def routines(self) -> np.ndarray:
-        """Their addresses, or 0 for those that no stage calls. Empty if that is all."""
-        sources = {op: (sampler_source(op), SAMPLER_SIGNATURE) for op in self._samplers}
-        if self._is_interpreted:
-            sources["interpreter"] = interpreter.interpreter_source(), interpreter.SIGNATURE
-        addresses = [compile_source(*sources[k]).address if k in sources else 0 for k in ROUTINES]
-        return np.array(addresses if sources else [], np.uint64)
-
-    def _source(
-        self, outputs: dict[int, Expr], translator: Translator, is_guide: bool = False
-    ) -> str:
-        """A guide is worth its time only if it is compiled."""
-        ordered = in_order(outputs.values())
-        self._samplers |= {expr.op for expr in ordered}.intersection(SAMPLERS)
-        if is_guide:
-            return stage_source(outputs, translator.place_of)
-        loops = sum(
-            e.per_particle and bool(e.args) and OPERATIONS[e.op].cost is not Cost.CHEAP
-            for e in ordered
-        )
-        if len(ordered) + _OPERATIONS_PER_LOOP * (loops + len(outputs)) <= _MOST_COMPILED:
-            with contextlib.suppress(UnsupportedError):
-                return stage_source(outputs, translator.place_of)
-        self._is_interpreted = True
-        return interpreter.interpreted_source(outputs, translator)
+        return self.__dict__ | {"_addresses": {}}  # They mean nothing in another process.
 
     def stages(self, simulate: bool) -> Stages:
         if simulate not in self._addresses:
@@ -178,18 +128,28 @@ class CompiledStages:
 
     def callable_stages(self) -> Stages:
         """The kernels of an estimate, as functions of arrays."""
-        return Stages._make(
-            address and partial(_call_kernel, _KERNEL(address))
-            for address in self.stages(simulate=False)
-        )
+        return Stages._make(address and as_function(address) for address in self.stages(False))
 
     def _compile(self, simulate: bool) -> Stages:
         return Stages._make(
-            compile_source(self._sources[name], STAGE_SIGNATURE).address
-            if name in self._sources and (simulate or name != "simulation")
-            else 0
+            self.kernels.address(name) if simulate or name != "simulation" else 0
             for name in Stages._fields
         )
+
+
+def plain_stage(
+    graphs: ModelGraphs,
+    outputs: Sequence[Variable],
+    first_row: int,
+    weighs: bool,
+    translator: Translator,
+) -> dict[int, Expr]:
+    """One stage's rows by itself, for a model whose other stages may have no compiled form."""
+    layout, simulated = plan_rows(graphs)
+    flat = [expr for array in translator(outputs, _bind(graphs, layout, [])) for expr in array.flat]
+    flat = accelerated(flat, flat[: len(flat) - weighs])
+    weight = _weighted(flat.pop(), simulated.stop) if weighs else {}
+    return dict(enumerate(flat, first_row)) | weight
 
 
 def _bind(graphs: ModelGraphs, layout: Layout, logged: list[int]) -> dict[Variable, np.ndarray]:

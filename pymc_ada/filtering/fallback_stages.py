@@ -14,6 +14,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 
+from pymc_ada.compiler.expressions import UnsupportedError
 from pymc_ada.compiler.graph_tools import (
     NUMPY_MODE,
     fold_static_shape,
@@ -22,8 +23,10 @@ from pymc_ada.compiler.graph_tools import (
     op_name,
     rebuild,
 )
+from pymc_ada.compiler.stage_kernels import StageKernels, as_function
+from pymc_ada.compiler.translate import MOST_PRODUCTS, Translator
 from pymc_ada.filtering.arrays import Stages
-from pymc_ada.filtering.compiled_stages import plan_rows
+from pymc_ada.filtering.compiled_stages import plain_stage, plan_rows
 from pymc_ada.filtering.model_graphs import ModelGraphs, size_of, spans
 from pymc_ada.filtering.numpy_ops import Draws, hide_arithmetic
 
@@ -143,29 +146,52 @@ class _Stage:
 
 
 class FallbackStages:
-    """The same interface as `CompiledStages`."""
+    """The same interface as `CompiledStages`. Only the stages in `reasons` are not compiled."""
 
     can_simulate = True
-    tables = routines = np.empty(0)
 
     def __init__(self, graphs: ModelGraphs) -> None:
-        self._graphs, self.has_trials = graphs, bool(graphs.proposal)
-        proposal = _Stage(graphs, graphs.proposal, 0, weighs=True) if graphs.proposal else 0
+        self._graphs, self.has_trials, self.kernels = graphs, bool(graphs.proposal), StageKernels()
         self.layout, self.simulated_rows = plan_rows(graphs)
-        self._stages = Stages(
-            _Stage(graphs, graphs.initial, 0, weighs=False),
-            _Stage(graphs, graphs.transition, 0, weighs=False),
-            proposal,
-            _Stage(graphs, [graphs.observation], 0, weighs=True),
-            _Stage(graphs, [graphs.simulation], self.simulated_rows.start, weighs=False),
-            trial=proposal,
-        )
+        self.reasons: dict[str, str] = {}
+        self._vectorised: dict[str, _Stage] = {}
+        translator = Translator(size_of(graphs.inputs), MOST_PRODUCTS)
+        stages = {
+            "initial": (graphs.initial, 0, False),
+            "transition": (graphs.transition, 0, False),
+            "proposal": (graphs.proposal, 0, True),
+            "observation": ([graphs.observation], 0, True),
+            "simulation": ([graphs.simulation], self.simulated_rows.start, False),
+        }
+        for name, (outputs, first_row, weighs) in stages.items():
+            try:
+                if outputs:
+                    rows = plain_stage(graphs, outputs, first_row, weighs, translator)
+                    self.kernels.add(name, rows, translator)
+            except UnsupportedError as reason:
+                self._vectorised[name] = _Stage(graphs, outputs or [], first_row, weighs)
+                self.reasons |= {} if name == "simulation" else {name: str(reason)}
+        self.tables = np.array(translator.tables)
+        self.stream = 5 if self.kernels.sources else 2
+        # The first state is made before the loop, which then need not return to Python.
+        self.has_compiled_loop = set(self._vectorised) == {"initial"}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FallbackStages, (self._graphs,)
 
+    def _stage(self, name: str, as_address: bool) -> Any:
+        if name in self._vectorised:
+            return 0 if as_address else self._vectorised[name]
+        address = self.kernels.address(name)
+        return address if as_address or not address else as_function(address)
+
+    def _stages(self, simulate: bool, as_addresses: bool) -> Stages:
+        names = ["initial", "transition", "proposal", "observation", "simulation" * simulate]
+        stages = Stages(*(self._stage(name, as_addresses) for name in names))
+        return stages._replace(trial=stages.proposal)
+
     def stages(self, simulate: bool) -> Stages:
-        return self._stages if simulate else self._stages._replace(simulation=0)
+        return self._stages(simulate, self.has_compiled_loop)
 
     def callable_stages(self) -> Stages:
-        return self.stages(simulate=False)
+        return self._stages(simulate=False, as_addresses=False)

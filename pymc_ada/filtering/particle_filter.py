@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_ada.compiler.expressions import UnsupportedError
+from pymc_ada.compiler.graph_tools import draws_in
 from pymc_ada.compiler.lattice import lattice_steps
 from pymc_ada.compiler.streams import BLOCK, new_streams
 from pymc_ada.evaluation.likelihood import Estimate
@@ -17,6 +18,7 @@ from pymc_ada.filtering.arrays import History, Series, Workspace
 from pymc_ada.filtering.compiled_stages import CompiledStages
 from pymc_ada.filtering.fallback_stages import FallbackStages
 from pymc_ada.filtering.model_graphs import ModelGraphs
+from pymc_ada.filtering.propagation import load_row, run_stage
 from pymc_ada.filtering.time_loop import NO_FAULT, STAGE_NAMES, run_filter
 
 _NOTHING = History(np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0), np.uint32))
@@ -27,6 +29,18 @@ class FilterSettings:
     particles: int
     resampling: str = "systematic"
     ess_threshold: float = 1.0
+
+
+def _fallback_note(graphs: ModelGraphs, reasons: dict[str, str]) -> str:
+    """An operation of a density means little to its user, so the distributions are named too."""
+    name, reason = next(iter(reasons.items()))
+    if name == "observation":
+        draws = draws_in([graphs.simulation])
+        families = sorted({type(draw.owner.op).__name__.removesuffix("RV") for draw in draws})
+        reason += f", in the density of its {' and '.join(families)}"
+    stages = " and ".join(f"`{name}`" for name in reasons)
+    cause = f"there is no compiled form of {reason}"
+    return f"runs {stages} through the slower vectorised fallback, because {cause}"
 
 
 class ParticleFilter:
@@ -40,15 +54,16 @@ class ParticleFilter:
             level = logging.INFO if is_auto else logging.DEBUG
             self.note = level, f"uses {self._program.description}"
         except UnsupportedError as reason:
-            slower = "runs through the slower vectorised fallback"
-            self.note = logging.WARNING, f"{slower}, because there is no compiled form of {reason}"
             self._program = FallbackStages(graphs)
+            self.note = (
+                logging.WARNING,
+                _fallback_note(graphs, self._program.reasons or {"transition": str(reason)}),
+            )
 
     @property
     def stream(self) -> int:
         """As for a `Term`."""
-        own = self._program.stream if isinstance(self._program, CompiledStages) else 2
-        return max(own, 3 * self._program.has_trials)
+        return max(self._program.stream, 3 * self._program.has_trials)
 
     @property
     def is_guided(self) -> bool:
@@ -144,7 +159,9 @@ def new_workspace(
         gains=np.zeros(3),
         inputs=inputs,
         streams=new_streams(
-            rng, lattice_steps(settings.particles) if has_lattice else None, program.routines
+            rng,
+            lattice_steps(settings.particles) if has_lattice else None,
+            program.kernels.routines,
         ),
     )
 
@@ -166,8 +183,11 @@ def _run(
 ) -> tuple[Estimate, int, np.ndarray]:
     work = new_workspace(program, theta, series, settings, rng)
     stratified = settings.resampling == "stratified"
-    loop = run_filter if isinstance(program, CompiledStages) else run_filter.__wrapped__  # type: ignore[attr-defined]
+    loop = run_filter if program.has_compiled_loop else run_filter.__wrapped__  # type: ignore[attr-defined]
     stages = program.stages(simulate=len(history.clouds) > 0)
+    if stages.initial == 0:
+        load_row(series, 0, work.inputs)
+        run_stage(program.callable_stages().initial, work.clouds[0], work)
     value, row, stage = loop(
         stages, program.layout, series, work, history, settings.ess_threshold, stratified
     )

@@ -150,7 +150,8 @@ def run_filter(
     """Return the log-likelihood estimate, the last row reached, and the stage at fault."""
     n, weights, cloud, spare = work.size, work.weights, work.clouds[0], work.clouds[1]
     load_row(series, 0, work.inputs)
-    run_stage(stages.initial, cloud, work)
+    if stages.initial != 0:
+        run_stage(stages.initial, cloud, work)
     if has_live_nan(cloud, layout.state_rows, n):
         return np.nan, 0, _INITIAL
     fill(weights, 1.0)
