@@ -67,7 +67,18 @@ def test_daily_covariates_under_weekly_data_and_their_forecast():
         with pytest.raises(ValueError, match="covers 2024-01-01.* to 2024-01-22.*2024-01-29"):
             ada.forecast(result, steps=2)
         wetter = ada.forecast(result, steps=2, covariates=2 * weather, covariate_times=days)
+        labelled = ada.forecast(result, steps=2, covariates=2 * weather)
+        with pytest.raises(ValueError, match="leaves a gap"):
+            ada.forecast(result, steps=1, covariates=weather[25:])
+    assert labelled["x"].equals(wetter["x"])
     assert wetter["x"].values.ravel().tolist() == [2 * sum(range(14, 21)), 2 * sum(range(21, 28))]
+
+
+def test_hourly_covariates_over_a_change_of_the_clock():
+    days = pd.date_range("2024-10-26", periods=3, tz="Europe/London")
+    hours = pd.date_range("2024-10-25", periods=100, freq="h", tz="Europe/London")
+    grid = {"covariates": {"u": np.arange(100.0)}, "covariate_times": hours, "times": days}
+    assert ll(lambda u: N(u, 1), [24, 48, 73], **grid) == pytest.approx(3 * stats.norm.logpdf(0))
 
 
 def test_a_forecast_of_linear_covariates_leaves_the_past_alone():
@@ -88,6 +99,7 @@ def test_a_forecast_of_linear_covariates_leaves_the_past_alone():
         ({"covariate_times": KNOTS[1:]}, "there are 4 covariate_times"),
         ({"covariate_times": None}, "their own times as covariate_times="),
         ({"covariate_times": None, "interpolation": "linear"}, "pass covariate_times= too"),
+        ({"times": None}, "labelled 0 to 1 would be at times 1 to 2"),
         ({"interpolation": "cubic"}, "'cubic' is not known"),
         ({"covariates": None}, "has no covariates"),
         ({"covariates": {"u": HEIGHTS > 0}}, "interpolation='constant'"),
@@ -96,7 +108,7 @@ def test_a_forecast_of_linear_covariates_leaves_the_past_alone():
 )
 def test_a_bad_grid_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        series_model(lambda x: N(x, 1), [1.0, 2.0], **on_grid(**options))
+        series_model(lambda x: N(x, 1), pd.Series([1.0, 2.0]), **on_grid(**options))
 
 
 def assert_multinomial(counts, n, p):
@@ -128,6 +140,10 @@ def test_competing_exits_by_name_and_with_bad_rates():
 
     assert ll(lambda x: N(x, 1), [9.0], 9, transition) == pytest.approx(stats.norm.logpdf(0))
     assert np.isnan(ll(lambda x: N(x, 1), [9.0], 9, lambda x, dt: transition(x, dt, -0.5)))
+    found = ll(lambda x: N(x.sum(), 1), [12.0], np.array([9, 3]), transition)
+    assert found == pytest.approx(stats.norm.logpdf(0))
+    first, second = ada.competing_exits([9, 3], (rate for rate in ([0, np.inf], 0)), 1)
+    assert pm.draw(first).tolist() == [0, 3] and not pm.draw(second).any()
     with pytest.raises(TypeError, match="pass a list"):
         ada.competing_exits(9, 0.5, 1)
 

@@ -134,7 +134,7 @@ def forecast(
 
     Give `times`, or a number of `steps` as long as the last gap, and the future values of any
     `covariates`. If the model's covariates have times of their own, the future ones are at
-    `covariate_times`, by default the forecast's, and can be left out if the model has them already.
+    `covariate_times` or their own labels, and can be left out if the model has them already.
     The other arguments are those of `latent_paths`.
     """
     view = StateSpaceView(model, name)

@@ -14,8 +14,8 @@ from pymc_ada.arguments import whole_number
 from pymc_ada.compiler.graph_tools import lowered, quick_function, rebuild
 from pymc_ada.filtering.arrays import Series
 from pymc_ada.filtering.particle_filter import FilterSettings
-from pymc_ada.likelihoods.columns import named_columns, read_table
-from pymc_ada.likelihoods.covariate_grid import continued
+from pymc_ada.likelihoods.columns import named_columns, read_table, shared_index
+from pymc_ada.likelihoods.covariate_grid import continued, read_times
 from pymc_ada.likelihoods.dates import frequency_of
 from pymc_ada.likelihoods.series import current_value
 from pymc_ada.likelihoods.state_space_rv import StateSpaceDeclaration, StateSpaceRV
@@ -103,12 +103,7 @@ class StateSpaceView:
             )
         schedule = [np.concatenate([edges[1:], future])]
         if form.interpolation:
-            own = (
-                future
-                if covariate_times is None
-                else form.clock.read("covariate_times", covariate_times).values
-            )
-            schedule += self._continued_grid(given, own)
+            schedule += self._continued_grid(given, covariate_times, future)
         elif covariate_times is not None:
             raise ValueError(
                 "covariate_times= is not allowed, since the model's covariates have none: pass "
@@ -126,13 +121,41 @@ class StateSpaceView:
             schedule.append(np.concatenate([past, values]))
         gaps = np.full((len(future), *form.row_shape), np.nan)
         longer = replace(form, has_times=True, t0=edges[0], index=None)
-        return longer.series(np.concatenate([self._observed, gaps]), schedule), labels
+        series = longer.series(np.concatenate([self._observed, gaps]), schedule)
+        series.data[: len(self._observed)] = self.series.data  # A new value can begin at its end.
+        return series, labels
 
-    def _continued_grid(self, given: Mapping[Any, Any], times: np.ndarray) -> list[np.ndarray]:
+    def _future_times(self, given: Mapping[Any, Any], times: Any, future: np.ndarray) -> np.ndarray:
+        """Of the covariates: `times`, or else their labels, or else those of the forecast."""
+        form = self.declaration.format
+        tables = {
+            f"covariates[{k!r}]": read_table(f"covariates[{k!r}]", v) for k, v in given.items()
+        }
+        index = shared_index(tables)
+        if times is None and index is not None and not index.equals(pd.RangeIndex(len(index))):
+            times = index
+        if times is None and (
+            form.interpolation == "constant"
+            or any(len(t.values) != len(future) for t in tables.values())
+        ):
+            raise ValueError("covariates= has no times: pass covariate_times=, as for the model.")
+        own = future if times is None else read_times(form.clock, times).values
+        if own[0] > max(future[0], self._schedule[-1][-1]):
+            first, needed = form.clock.labels(np.array([own[0], future[0]]))
+            raise ValueError(
+                f"covariate_times begins at {first}, which leaves a gap after the model's own. "
+                f"Pass covariates from {needed} on, or earlier."
+            )
+        return own
+
+    def _continued_grid(
+        self, given: Mapping[Any, Any], times: Any, future: np.ndarray
+    ) -> list[np.ndarray]:
         """Each covariate, and then their times."""
         form = self.declaration.format
         if not given:
             return self._schedule[form.has_times :]
+        times = self._future_times(given, times, future)
         new = form.grid([given[key] for key in form.covariates], times).values
         past = self.series.grid, np.asarray(self._schedule[-1], float), self.series.edges[-1]
         times, values = continued(*past, times, new, form.interpolation == "linear")

@@ -1,24 +1,38 @@
 """The Euler-multinomial draw of compartment models."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, ValuesView
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_ada.compiler.graph_tools import without_dims
 
 
+class _ByRoute(TensorVariable):
+    """PyTensor unpacks only a vector, and the exits of a vector compartment are a matrix."""
+
+    def __iter__(self) -> Iterator[Variable]:
+        return (self[route] for route in range(self.type.shape[0]))
+
+
 def _number(value: Any) -> Variable:
     value = without_dims(value)
+    if isinstance(value, list | tuple):
+        return pt.stack(list(map(_number, value)))
     # PyTensor would store a plain 0.5 as float32.
-    return pt.as_tensor(value if isinstance(value, Variable) else np.asarray(value, float))
+    return pt.as_tensor(value if isinstance(value, Variable) else np.asarray(value))
 
 
 def _routes(rates: Any) -> list[Variable]:
+    if isinstance(rates, Iterator | ValuesView) or getattr(rates, "dtype", None) == np.dtype(
+        object
+    ):
+        rates = list(rates)
     if not isinstance(rates, list | tuple):
         rates = _number(rates)
         if not rates.ndim:
@@ -76,4 +90,6 @@ def competing_exits(n: Any, rates: Any, dt: Any) -> Any:
     for weight, rest in zip(weights[:-1], _sums_from_each(weights)):
         exits.append(pm.Binomial.dist(left, pt.switch(rest > 0, weight / rest, 0.0)))
         left = left - exits[-1]
-    return pt.stack([*exits, left])
+    stacked = pt.stack([*exits, left])
+    stacked.__class__ = _ByRoute
+    return stacked

@@ -1,9 +1,13 @@
 """Covariates that have times of their own, and are read between them."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from pymc_ada.filtering.arrays import Grid
-from pymc_ada.likelihoods.dates import Clock
+from pymc_ada.likelihoods.columns import Table
+from pymc_ada.likelihoods.dates import Clock, as_dates
 
 INTERPOLATIONS = ("linear", "constant")
 NO_GRID = Grid(np.empty(0), np.empty((0, 0)), np.empty((0, 0)))
@@ -12,6 +16,16 @@ NO_GRID = Grid(np.empty(0), np.empty((0, 0)), np.empty((0, 0)))
 def _slack(times: np.ndarray) -> float:
     """A step that begins at one of the times, but for rounding, must see that time's value."""
     return float(1e-9 * np.diff(times).min(initial=1.0) + 8 * np.spacing(np.abs(times).max()))
+
+
+def read_times(clock: Clock, times: Any) -> Table:
+    """When a local clock is put back, the repeated times share the gap to the next new one."""
+    table, dates = clock.read("covariate_times", times), as_dates("covariate_times", times)
+    if dates is None or not (dates.is_monotonic_increasing and dates.is_unique):
+        return table
+    values, rows = table.values, np.arange(len(dates))
+    is_new = np.append(True, values[1:] > np.maximum.accumulate(values)[:-1])
+    return replace(table, values=np.interp(rows, rows[is_new], values[is_new]))
 
 
 def grid_of(times: np.ndarray, values: np.ndarray, is_linear: bool) -> Grid:

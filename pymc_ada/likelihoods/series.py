@@ -29,6 +29,7 @@ from pymc_ada.likelihoods.covariate_grid import (
     NO_GRID,
     check_covers,
     grid_of,
+    read_times,
     values_at,
 )
 from pymc_ada.likelihoods.dates import Clock, as_dates
@@ -236,11 +237,16 @@ def declare_series(
     if interpolation:
         name = "covariate_times"
         given[name] = without_dims(covariate_times)
-        tables[name] = on_grid[name] = clock.read(name, _value_of(name, given[name]))
+        tables[name] = on_grid[name] = read_times(clock, _value_of(name, given[name]))
         shared_index(on_grid)
     index = index_of_rows()
     if times is None and index is not None:
         timing.check_evenly_spaced(index)
+        if interpolation and not index.equals(pd.RangeIndex(1, length + 1)):
+            raise ValueError(
+                f"covariate_times= is given and times= is not, so the rows labelled {index[0]} to "
+                f"{index[-1]} would be at times 1 to {length}. Pass times=, such as data.index."
+            )
 
     kinds = {n: _covariate_of(n, values[n], tables[n], interpolation) for n in names.values()}
     series_format = SeriesFormat(
