@@ -187,6 +187,14 @@ def test_each_subject_leaves_its_own_false_mode():
     assert (draws(result).mean((0, 1)) * (-1) ** np.arange(31) > 1).all()
 
 
+def test_a_start_is_found_far_from_the_centre_or_the_term_at_fault_is_named():
+    with subjects_with(lambda x, side: -2 * (x - 4) ** 2 if x > 2.5 else -np.inf):
+        assert draws(sample(ada.DA(), tune=150, draws=20)).mean() == pytest.approx(3.77, abs=0.1)
+        ada.BlackBox("never", lambda u: -np.inf, pm.Normal("u"))
+        with pytest.raises(ValueError, match="No start.*'never': returned -inf"):
+            sample(ada.DA(), tune=150, draws=20)
+
+
 def test_equal_modes_of_subjects_are_reported(warned):
     with subjects_with(lambda x, _: -8 * (abs(x) - 2) ** 2):
         sample(ada.DA(), tune=100, draws=5)

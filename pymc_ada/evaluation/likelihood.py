@@ -149,6 +149,8 @@ class Likelihood:
         failed = [estimate for estimate in terms if not math.isfinite(estimate.value)]
         values = tuple(estimate.value for estimate in terms)
         total = max(failed, key=lambda e: e.is_fault) if failed else Estimate(sum(values))
+        if failed and not total.is_fault:  # The try with the fewest failures came furthest.
+            total = total._replace(progress=total.progress + len(terms) - len(failed))
         return total._replace(particles=particles, terms=values if len(values) > 1 else ())
 
     def __call__(self, arguments: Arguments, seed: Seed, particles: Particles = 0) -> Estimate:

@@ -103,6 +103,7 @@ GOOD_STEP, BAD_STEP = (1.0, 0.25), (2.0, 0.75)  # A miss of a + b times the gain
 SETTLED_MOVE, SETTLED_SHARE = 1.0, 0.9  # A squared radius, besides chance; and of the terms.
 UNSEEN_GAIN = (2.0, 1.0)  # Widened points lie up to about d below the draws themselves.
 SETTLED_SHARED_MOVE = 1.0  # In posterior sds, from which the training's first points reach it.
+MOST_BLIND_ROUNDS = 12  # In which no further term was finite. The cloud has filled the prior.
 MOST_WHOLE_ROUNDS, MOST_ASCENT_ROUNDS = 15, 80  # At the power 1; and enough to get there from 1e-8.
 
 # One surrogate for each term: the training

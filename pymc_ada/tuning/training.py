@@ -188,8 +188,11 @@ class Training:
         ):
             return False
         self.search = self._term_search(inputs)
-        yield from self.search.run(is_local, confirms=is_many)
-        return len(self._start) > MOST_INPUTS or not self.search.has_more_modes
+        is_small = len(self._start) <= MOST_INPUTS
+        with contextlib.suppress(*[NoStartError] * is_small):
+            yield from self.search.run(is_local, confirms=is_many)
+            return not (is_small and self.search.has_more_modes)
+        return False
 
     def _share_particles(self, work: ParticleWork, cloud: np.ndarray) -> Batches[None]:
         shares = ParticleShares(self.objective, work)

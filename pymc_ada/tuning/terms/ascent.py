@@ -90,17 +90,21 @@ class Ascent:
         else:
             values = inputs.values(self.cloud)
             self.models = [LocalQuadratic(own[0].admitting(values)) for own in inputs.choices]
+        blind: list[int] = []  # For each round, the terms that have no fit yet.
         for _ in range(options.MOST_ASCENT_ROUNDS):
             _, logliks = yield from self._objective.by_term(self.cloud[:count], len(self.models))
             values, count = inputs.values(self.cloud), batch
             for model, column in zip(self.models, logliks.T):
                 model.update(values, column)
+            blind.append(sum(not model.power for model in self.models))
+            if blind[-1] and blind.count(blind[-1]) >= options.MOST_BLIND_ROUNDS:
+                raise NoStartError
             whole_rounds += all(model.power == 1 for model in self.models)
             before = self.draws
             self._draw(drawn)
             if whole_rounds > (1 if self._is_settled(before) else options.MOST_WHOLE_ROUNDS):
                 self.has_converged = True
                 break
-        if not np.isfinite(self.levels).all():
+        if blind[-1]:
             raise NoStartError
         self._draw(cloud_size(inputs))

@@ -97,6 +97,7 @@ class LocalQuadratic:
             self._fit(np.quantile(values[finite], 0.9) - self._level)
         else:
             self._slopes, self._precision = 0 * self._slopes, 0 * self._precision
+            self._damping = options.MOST_DAMPING / 4 if finite.any() else options.LEAST_DAMPING
 
     def _fit(self, spread: float) -> None:
         dim, z = self._dim, self._whitened(self._inputs)

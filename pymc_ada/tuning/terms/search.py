@@ -74,9 +74,7 @@ class TermSearch:
 
     def run(self, is_local: bool, confirms: bool) -> Batches[None]:
         """Unless it `confirms` the first ascent, the likelihood is known to have one mode."""
-        yield from self._complete(
-            self._from(self.centre, options.LOCAL_WIDTH if is_local else options.COLD_WIDTH)
-        )
+        yield from self._first_ascent(options.LOCAL_WIDTH if is_local else options.COLD_WIDTH)
         if confirms and not is_local:
             yield from self._confirm()
         self.is_cut |= not self._best.has_converged
@@ -85,6 +83,14 @@ class TermSearch:
             end.log_mass > floor and self._differing(end, self._best).any() for end in self._ends
         )
         self.has_more_modes |= not is_local and self._has_other_parameters()
+
+    def _first_ascent(self, width: float) -> Batches[None]:
+        with contextlib.suppress(NoStartError):
+            return (yield from self._complete(self._from(self.centre, width)))
+        for start in self._starts(1):
+            with contextlib.suppress(NoStartError):
+                return (yield from self._complete(self._from(start, options.COLD_WIDTH)))
+        raise NoStartError
 
     def _starts(self, pair: int) -> list[np.ndarray]:
         """Opposite each other, so that each parameter is tried on both sides of the centre."""
