@@ -76,8 +76,9 @@ def test_ada_needs_few_calls_after_that(model, exact, warned):
     assert stat(result, "likelihood_calls").sum() < 120 and not warned()
 
 
+@pytest.mark.long
 def test_the_calls_do_not_grow_with_the_subjects(run):
-    with poisson_model(130):
+    with poisson_model(500):
         result = sample(ada.DA(subchain=1), tune=60, draws=10)
     assert training_calls(result) < 2 * training_calls(run[0])
     assert stat(result, "surrogate_error").max() < 0.15
@@ -117,6 +118,7 @@ def test_a_recorded_run_trains_each_term(model, run, exact, source):
     assert stat(result, "accepted").mean() > 0.85
 
 
+@pytest.mark.long
 def test_a_checkpoint_that_cannot_be_replayed_goes_on(model, run, exact, tmp_path, monkeypatch):
     step = ada.DA(model=model, checkpoint=tmp_path / "run.sqlite")
     first = sample(step, model, tune=60, draws=20)
@@ -177,6 +179,7 @@ def subjects_with(fn, count=31):
     return model
 
 
+@pytest.mark.long
 def test_each_subject_leaves_its_own_false_mode():
     def two_peaks(x, side):
         return np.logaddexp(-8 * (x - 1.5 * side) ** 2, -15 - 8 * (x + 2.5 * side) ** 2)
@@ -187,6 +190,7 @@ def test_each_subject_leaves_its_own_false_mode():
     assert (draws(result).mean((0, 1)) * (-1) ** np.arange(31) > 1).all()
 
 
+@pytest.mark.long
 def test_a_start_is_found_far_from_the_centre_or_the_term_at_fault_is_named():
     with subjects_with(lambda x, side: -2 * (x - 4) ** 2 if x > 2.5 else -np.inf):
         assert draws(sample(ada.DA(), tune=150, draws=20)).mean() == pytest.approx(3.77, abs=0.1)
@@ -215,6 +219,7 @@ def test_a_sign_that_no_term_sees_is_reported(warned):
     assert "draws probably miss some" in "".join(warned())
 
 
+@pytest.mark.long
 def test_a_wall_in_the_prior_and_a_stepwise_input_do_not_hold_the_others_back():
     with subjects_with(lambda x, side: -2 * (x - side) ** 2):
         u, v = pm.Normal("u", initval=-1), pm.Normal("v")
@@ -229,6 +234,7 @@ def test_a_wall_in_the_prior_and_a_stepwise_input_do_not_hold_the_others_back():
     )
 
 
+@pytest.mark.long
 def test_a_centred_hierarchy_does_not_collapse_into_its_funnel():
     y = np.random.default_rng(0).normal(0, 1.2, 100)
     with pm.Model():
@@ -257,13 +263,13 @@ def test_a_lone_term_is_fitted_on_a_deterministic_only_if_it_is_a_function_of_it
 
 
 def test_particles_go_to_the_noisiest_series_and_stay_there(tmp_path):
-    path, lengths = tmp_path / "run.sqlite", (3, 3, 3, 60)
-    series = [Gaussian(length, r=0.1).simulate(k) for k, length in enumerate(lengths)]
+    path, sds = tmp_path / "run.sqlite", (2.0, 2.0, 2.0, 0.1)
+    series = [Gaussian(60, r=sd).simulate(k) for k, sd in enumerate(sds)]
     with pm.Model():
         a = pm.Uniform("a", 0, 1, shape=4)
         for k, y in enumerate(series):
-            gaussian_series(y, f"y{k}", a=a[k], r=0.1, particles=None, filter="bootstrap")
-        result = sample(ada.DA(checkpoint=path), tune=80, draws=800)
+            gaussian_series(y, f"y{k}", a=a[k], r=sds[k], particles=None, filter="bootstrap")
+        result = sample(ada.DA(checkpoint=path), tune=80, draws=600)
         again = [sample(ada.DA(training=run), tune=0, draws=2) for run in (result, path)]
     counts = [[stat(run, f"particles:y{k}").max() for k in range(4)] for run in (result, *again)]
     assert counts[0] == counts[1] == counts[2] and counts[0][3] > max(counts[0][:3])

@@ -29,7 +29,7 @@ def check(seed):
             raise WrongAnswerError(f"{path.__name__} gave {values[:3]} for\n{case}")
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(14))
 def test_random_models(seed):
     check(seed)
 
@@ -41,7 +41,7 @@ def test_random_models_through_the_interpreter(seed, monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(30, 300))
+@pytest.mark.parametrize("seed", range(14, 300))
 def test_more_random_models(seed):
     check(seed)
 

@@ -219,7 +219,7 @@ def other_release(monkeypatch):
         monkeypatch.setattr(checkpoint_match, "environment", lambda: now | {"release": "later"})
         monkeypatch.setattr(particle_filter.ParticleFilter, "stream", 99)
         monkeypatch.setattr(
-            particle_filter, "new_streams", lambda rng, steps: streams(rng.spawn(1)[0], steps)
+            particle_filter, "new_streams", lambda rng, *rest: streams(rng.spawn(1)[0], *rest)
         )
 
     return alter
