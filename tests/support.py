@@ -1,6 +1,7 @@
 """Exact answers, and the one check that every sampler must pass."""
 
 import contextlib
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -16,6 +17,8 @@ from pymc_ada.filtering.compiled_stages import CompiledStages
 from pymc_ada.filtering.particle_filter import FilterSettings, new_workspace
 from pymc_ada.filtering.propagation import run_stage
 from pymc_ada.model.split import NaturalLikelihood
+
+FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def sample(step, model=None, seed=1, tune=500, draws=500, **options):

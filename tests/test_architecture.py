@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import MEAN, SD, assert_moments, draws, normal_model, sample, stat
+from support import FIXTURES, MEAN, SD, assert_moments, draws, normal_model, sample, stat
 
 import pymc_ada as ada
 from pymc_ada.mcmc.moves.mixture import Mixture
@@ -21,7 +21,7 @@ from pymc_ada.tuning.random_walk import RandomWalkAdaptation, random_walk
 from pymc_ada.tuning.shared_training import SharedTraining
 from pymc_ada.tuning.tuner import Sampler
 
-PACKAGE, FIXTURES = Path(ada.__file__).parent, Path(__file__).parent / "fixtures"
+PACKAGE = Path(ada.__file__).parent
 LAYERS = ["__init__", "plots", "diagnostics", "steps", "model", "likelihoods", "compat", "tuning"]
 LAYERS += ["mcmc", "surrogates", "filtering", "compiler", "evaluation", "arguments"]
 KNOW_PYMC = LAYERS[: LAYERS.index("tuning")]

@@ -2,7 +2,6 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -18,6 +17,7 @@ from hierarchies import (
 )
 from pytensor.compile.ops import wrap_py
 from support import (
+    FIXTURES,
     Gaussian,
     WrongAnswerError,
     assert_moments,
@@ -33,8 +33,6 @@ from pymc_ada.mcmc.moves import hamiltonian
 from pymc_ada.steps.recorded import matched
 from pymc_ada.tuning import options
 from pymc_ada.tuning.training_set import TrainingSet
-
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 @pytest.fixture(scope="module")

@@ -2,12 +2,12 @@
 
 import contextlib
 import sqlite3
-from pathlib import Path
 
 import numpy as np
 import pymc as pm
 import pytest
 from support import (
+    FIXTURES,
     MEAN,
     SD,
     Gaussian,
@@ -27,7 +27,6 @@ from pymc_ada.steps import checkpoint_match
 from pymc_ada.surrogates import whitening
 from pymc_ada.tuning import options
 
-FIXTURES = Path(__file__).parent / "fixtures"
 STEPS = [ada.PMCMC, ada.MCWM, ada.DA, ada.ADA]
 
 

@@ -1,13 +1,12 @@
 """Recorded runs as training data."""
 
-from pathlib import Path
-
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 from sklearn.neighbors import KNeighborsClassifier
 from support import (
+    FIXTURES,
     MEAN,
     SD,
     Gaussian,
@@ -22,8 +21,6 @@ from support import (
 )
 
 import pymc_ada as ada
-
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 @pytest.fixture(scope="module")

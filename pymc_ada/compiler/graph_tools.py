@@ -109,6 +109,11 @@ def is_draw(variable: Variable) -> bool:
     return is_random and not is_generator(variable)
 
 
+def family_of(op: Any) -> str:
+    """The distribution's name, as PyTensor has it."""
+    return type(op).__name__.removesuffix("RV")
+
+
 def draws_in(graphs: Iterable[Variable], blockers: Sequence[Variable] = ()) -> list[Variable]:
     return [v for v in ancestors(graphs, blockers=blockers) if is_draw(v) and v not in blockers]
 

@@ -36,6 +36,12 @@ def as_function(address: int) -> Callable[..., None]:
     return partial(_call_kernel, _KERNEL(address))
 
 
+def _routine_address(name: str) -> int:
+    if name in SAMPLERS:
+        return compile_source(sampler_source(name), SAMPLER_SIGNATURE).address
+    return compile_source(interpreter.interpreter_source(), interpreter.SIGNATURE).address
+
+
 class StageKernels:
     def __init__(self) -> None:
         self.sources: dict[str, str] = {}
@@ -65,11 +71,7 @@ class StageKernels:
     @cached_property
     def routines(self) -> np.ndarray:
         """Their addresses, or 0 for those that no stage calls. Empty if that is all."""
-        texts = {op: (sampler_source(op), SAMPLER_SIGNATURE) for op in SAMPLERS}
-        texts["interpreter"] = interpreter.interpreter_source(), interpreter.SIGNATURE
-        addresses = [
-            compile_source(*texts[k]).address if k in self._called else 0 for k in ROUTINES
-        ]
+        addresses = [_routine_address(name) if name in self._called else 0 for name in ROUTINES]
         return np.array(addresses if self._called else [], np.uint64)
 
     def address(self, name: str) -> int:

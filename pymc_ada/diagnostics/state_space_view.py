@@ -109,21 +109,26 @@ class StateSpaceView:
                 "covariate_times= is not allowed, since the model's covariates have none: pass "
                 "one value of each for each future time."
             )
-        for key, past in zip(
-            () if form.interpolation else form.covariates, self._schedule[form.has_times :]
-        ):
-            values = read_table(f"covariates[{key!r}]", given[key]).values
-            if values.shape != (len(future), *past.shape[1:]):
-                raise ValueError(
-                    f"covariates[{key!r}] has shape {values.shape}: pass one value for each of the "
-                    f"{len(future)} future times."
-                )
-            schedule.append(np.concatenate([past, values]))
+        else:
+            schedule += self._continued_rows(given, len(future))
         gaps = np.full((len(future), *form.row_shape), np.nan)
         longer = replace(form, has_times=True, t0=edges[0], index=None)
         series = longer.series(np.concatenate([self._observed, gaps]), schedule)
         series.data[: len(self._observed)] = self.series.data  # A new value can begin at its end.
         return series, labels
+
+    def _continued_rows(self, given: Mapping[Any, Any], count: int) -> list[np.ndarray]:
+        """Each covariate, with its values at `count` future times."""
+        form, columns = self.declaration.format, []
+        for key, past in zip(form.covariates, self._schedule[form.has_times :]):
+            values = read_table(f"covariates[{key!r}]", given[key]).values
+            if values.shape != (count, *past.shape[1:]):
+                raise ValueError(
+                    f"covariates[{key!r}] has shape {values.shape}: pass one value for each of the "
+                    f"{count} future times."
+                )
+            columns.append(np.concatenate([past, values]))
+        return columns
 
     def _future_times(self, given: Mapping[Any, Any], times: Any, future: np.ndarray) -> np.ndarray:
         """Of the covariates: `times`, or else their labels, or else those of the forecast."""

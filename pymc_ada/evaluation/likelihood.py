@@ -15,13 +15,16 @@ from pymc_ada.evaluation.seeds import generator
 Seed = tuple[int, ...]
 UNTUNED_PARTICLES = 1000  # For particles=None, wherever no tuning has chosen.
 Arguments = Sequence[Sequence[Any]]  # For each term, the values that it takes.
-Particles = (
-    int | tuple[int, ...]
-)  # Where tuning chooses them: one number for all terms, or by term.
+# Where tuning chooses them: one number for all terms, or by term.
+Particles = int | tuple[int, ...]
 
 
 def most_particles(particles: Particles) -> int:
     return particles if isinstance(particles, int) else max(particles)
+
+
+def has_as_many(particles: Particles, chosen: Particles) -> bool:
+    return bool(np.greater_equal(particles, chosen).all())
 
 
 def particles_of(term: int, particles: Particles) -> int:

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 
-from pymc_ada.compiler.graph_tools import inlined_outputs, is_generator, op_name, perform
+from pymc_ada.compiler.graph_tools import family_of, inlined_outputs, is_generator, op_name, perform
 from pymc_ada.compiler.requirements import REQUIREMENTS
 from pymc_ada.filtering.arrays import Layout
 from pymc_ada.filtering.model_graphs import ModelGraphs, spans
@@ -105,7 +105,7 @@ def _apply(node: Apply, inputs: list[Any], rng: Any) -> list[Any] | _Invalid:
         problem = str(error).splitlines()[0] if str(error) else type(error).__name__
         if not is_draw:
             return _Invalid(f"{name} failed: {problem}")
-        if type(op).__name__.removesuffix("RV") in REQUIREMENTS:
+        if family_of(op) in REQUIREMENTS:
             return _Invalid(f"in {_family(op)}, {problem}")
         return _Invalid(f"in {_family(op)}, {_parameters(node, inputs)}: {problem}")
     if not any(map(_holds_nan, results)):
@@ -128,7 +128,7 @@ def _shown(value: Any) -> str:
 
 
 def _family(op: Any) -> str:
-    name = type(op).__name__.removesuffix("RV")
+    name = family_of(op)
     return {"NegBinomial": "NegativeBinomial", "WeibullBeta": "Weibull"}.get(name, name)
 
 
@@ -136,7 +136,7 @@ def _names(node: Apply) -> dict[int, str]:
     """The names of a draw's parameters, by their place among its inputs."""
     op = node.op
     places = [k for k, v in enumerate(node.inputs) if any(v is p for p in op.dist_params(node))]
-    names = list(REQUIREMENTS.get(type(op).__name__.removesuffix("RV"), ()))
+    names = list(REQUIREMENTS.get(family_of(op), ()))
     for method in ("rv_op", "rng_fn_scipy", "rng_fn", "__call__"):
         if len(names) < len(places) and hasattr(op, method):
             parameters = inspect.signature(getattr(op, method)).parameters.values()

@@ -11,7 +11,7 @@ from pytensor.graph.replace import _vectorize_node
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import random_generator_type
 
-from pymc_ada.compiler.graph_tools import is_float, op_name
+from pymc_ada.compiler.graph_tools import family_of, is_float, op_name
 from pymc_ada.compiler.requirements import REQUIREMENTS, WHOLE, violation
 
 _ARITHMETIC = {
@@ -25,7 +25,7 @@ _ARITHMETIC = {
 
 def draw(op: RandomVariable, rng: Any, parameters: Sequence[Any], size: Any) -> np.ndarray:
     """Raises ValueError for invalid parameters, as a kernel gives NaN for them."""
-    family = type(op).__name__.removesuffix("RV")
+    family = family_of(op)
     if not _is_users(op):
         if problem := violation(family, parameters):
             raise ValueError(problem)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_ada.compiler.expressions import UnsupportedError
-from pymc_ada.compiler.graph_tools import draws_in
+from pymc_ada.compiler.graph_tools import draws_in, family_of
 from pymc_ada.compiler.lattice import lattice_steps
 from pymc_ada.compiler.streams import BLOCK, new_streams
 from pymc_ada.evaluation.likelihood import Estimate
@@ -36,7 +36,7 @@ def _fallback_note(graphs: ModelGraphs, reasons: dict[str, str]) -> str:
     name, reason = next(iter(reasons.items()))
     if name == "observation":
         draws = draws_in([graphs.simulation])
-        families = sorted({type(draw.owner.op).__name__.removesuffix("RV") for draw in draws})
+        families = sorted({family_of(draw.owner.op) for draw in draws})
         reason += f", in the density of its {' and '.join(families)}"
     stages = " and ".join(f"`{name}`" for name in reasons)
     cause = f"there is no compiled form of {reason}"

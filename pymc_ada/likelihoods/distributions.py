@@ -8,6 +8,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compiler.graph_tools import (
     draws_in,
+    family_of,
     inlined_outputs,
     is_draw,
     is_float,
@@ -21,9 +22,7 @@ _BUILT_FROM_OTHERS = (*_MIXTURES, "Censored", "RandomWalk", "AutoRegressive", "G
 
 
 def family(dist: Variable) -> str:
-    return (
-        type(dist.owner.op).__name__.removesuffix("RV").lstrip("_") if is_draw(dist) else "derived"
-    )
+    return family_of(dist.owner.op).lstrip("_") if is_draw(dist) else "derived"
 
 
 def is_random(variable: Variable) -> bool:

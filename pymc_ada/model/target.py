@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -110,13 +110,11 @@ class Target:
         self.hierarchical = bool(self.others) or not parents.isdisjoint(free)
         inputs = self.variables + self.others
         self._log_prior = compile_graph(inputs, split.cheap)
-        self._arguments = (
-            compile_graph(inputs, split.arguments)
-            if 0 < len(split.arguments) <= _MOST_COMPILED_ARGUMENTS
-            else None
-        )
+        self._arguments: Callable[..., Any] | None = None
         if len(split.arguments) > _MOST_COMPILED_ARGUMENTS:
             self._arguments = quick_function(inputs, lowered(split.arguments))
+        elif split.arguments:
+            self._arguments = compile_graph(inputs, split.arguments)
         layout = Layout(self.variables, self.others, self._arrays, self.centre, self._flat_context)
         self.structure = Structure(model, split, layout, self, self.arguments)
         self._natural_graphs = dict(zip((rv.name for rv in own), model.replace_rvs_by_values(own)))

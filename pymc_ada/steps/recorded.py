@@ -11,7 +11,7 @@ import xarray as xr
 from pymc_ada.compat import group
 from pymc_ada.evaluation import checkpoint_format
 from pymc_ada.evaluation.checkpoint import Checkpoint
-from pymc_ada.evaluation.likelihood import Particles, most_particles
+from pymc_ada.evaluation.likelihood import has_as_many, most_particles
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.model.target import Target
@@ -133,7 +133,7 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
     latest = [call for call in evaluations if call.seed[0] not in shared] or evaluations
     particles = max(latest, key=lambda call: call.seed[1]).particles if latest else 0
     calls = len(evaluations)
-    evaluations = [e for e in evaluations if _has_as_many(e.particles, particles)]
+    evaluations = [e for e in evaluations if has_as_many(e.particles, particles)]
     count = len(described["terms"])
     proposals = np.array([evaluation.point for evaluation in evaluations])
     loglik = np.array([evaluation.value for evaluation in evaluations])
@@ -155,10 +155,6 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
         _terms=term_table([e.terms for e in evaluations], count) if count > 1 else None,
         _term_names=tuple(described.get("term_names", ())),
     )
-
-
-def _has_as_many(particles: Particles, chosen: Particles) -> bool:
-    return bool(np.greater_equal(particles, chosen).all())
 
 
 def _with_terms_in_order(run: RecordedRun, target: Target) -> RecordedRun:

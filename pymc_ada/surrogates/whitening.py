@@ -29,8 +29,11 @@ class Whitening(NamedTuple):
     def covariance(self) -> np.ndarray:
         return self.root @ self.root.T
 
+    def whitened(self, points: np.ndarray) -> np.ndarray:
+        return (points - self.centre) @ self.whitener.T
+
     def squared_radii(self, points: np.ndarray) -> np.ndarray:
-        return (((points - self.centre) @ self.whitener.T) ** 2).sum(-1)
+        return (self.whitened(points) ** 2).sum(-1)
 
     def normal_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self.centre + rng.standard_normal((count, len(self.centre))) @ self.root.T

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_ada.evaluation.chain_store import ChainStore, NotStoredError
 from pymc_ada.evaluation.checkpoint_format import StoredDraw, StoredEvaluation, is_same_point
-from pymc_ada.evaluation.likelihood import Particles
+from pymc_ada.evaluation.likelihood import Particles, has_as_many
 from pymc_ada.evaluation.seeds import PROPOSAL_SLOT
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import State, Transition
@@ -95,7 +95,7 @@ def _findings_from(
     if chain.evaluator.particles:
         chain.evaluator.particles = _particles_of(draws[-1]) or chain.evaluator.particles
     for (_, _, slot), point, value, particles, terms in evaluations:
-        if particles and np.less(particles, chain.evaluator.particles).any():
+        if particles and not has_as_many(particles, chain.evaluator.particles):
             continue  # Of the search, and too noisy to learn from.
         loglik = value if value < math.inf else math.nan
         findings.evaluations.add(point, chain.prior(point), loglik, terms)

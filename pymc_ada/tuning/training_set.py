@@ -114,7 +114,7 @@ class TrainingSet(NamedTuple):
     def _noise_variance(self, residuals: np.ndarray) -> np.ndarray:
         """At each point, by a log-linear fit to the squared residuals."""
         whitening, plausible = Whitening.around(self.points), self.depths == 0
-        z = (self.points - whitening.centre) @ whitening.whitener.T
+        z = whitening.whitened(self.points)
         largest = options.LARGEST_RESIDUAL * max(self.noise_sd, options.TAIL_NOISE)
         squares = np.clip(residuals**2, 1e-6, largest**2)
         model = GammaRegressor(alpha=options.NOISE_MODEL_PENALTY / plausible.sum()).fit(

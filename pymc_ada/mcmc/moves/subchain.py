@@ -122,8 +122,8 @@ class Subchain:
             if len(np.unique(core[:, 0])) > 10 * dim:
                 self._whitening = Whitening.around(core)
         if length is None:
-            path = self.run(start, pilot, rng)[0] - self._whitening.centre
-            lag = mixing_lag(path @ self._whitening.whitener.T, longest)
+            path = self.run(start, pilot, rng)[0]
+            lag = mixing_lag(self._whitening.whitened(path), longest)
             length = min(longest, _LAGS[posterior.is_compiled] * lag)
         self.length, self.pilot_length = length, pilot
 

@@ -27,7 +27,7 @@ def _laplace(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
     if np.ptp(values) > 1e100:
         return None
     dim, whitening = points.shape[1], Whitening.around(points)
-    features = quadratic_features((points - whitening.centre) @ whitening.whitener.T)
+    features = quadratic_features(whitening.whitened(points))
     with one_thread():
         coefficients = np.linalg.lstsq(features, values)[0]
     precision, gradient, level = quadratic_parts(coefficients, dim)

@@ -93,7 +93,7 @@ class ResponseSurface:
     def _update(self, noise_sd: float) -> None:
         design, dim = self._design, self._dim
         self._temperature = temperature = temperature_for(dim, noise_sd)
-        z = (self._points - design.centre) @ design.whitener.T
+        z = design.whitened(self._points)
         near = (z**2).sum(1) < chdtri(dim, 1e-3)
         if near.sum() < 1.5 * self._terms + 3:
             return

@@ -34,7 +34,7 @@ def _whitening(inputs: np.ndarray, cloud: np.ndarray, values: np.ndarray) -> Whi
     A hierarchical prior has heavy tails there, which would stretch the ellipsoid on all sides.
     """
     first, dim = Whitening.around(cloud), inputs.shape[1]
-    z = (inputs - first.centre) @ first.whitener.T
+    z = first.whitened(inputs)
     inner = ((z**2).sum(1) < chdtri(dim, options.NORMAL_TAIL)) & np.isfinite(values)
     if inner.sum() < fewest_points(dim):
         return first
@@ -71,8 +71,7 @@ def _held_out_error(inputs: np.ndarray, values: np.ndarray) -> float:
     """Of a quadratic, which ranks coordinates in a hundredth of a Gaussian process's time."""
     if len(values) < options.SPARE_POINTS * fewest_points(inputs.shape[1]):
         return math.inf
-    whitening = Whitening.around(inputs)
-    features = quadratic_features((inputs - whitening.centre) @ whitening.whitener.T)
+    features = quadratic_features(Whitening.around(inputs).whitened(inputs))
     return float(np.abs(leave_one_out(features, values - values.mean())[1]).mean())
 
 
@@ -128,7 +127,7 @@ class TermModels:
         own = choices[number]
         if number:
             rows = _near(own(inputs), own(cloud), values, noise_sd)
-        z = (own(inputs) - rows.whitening.centre) @ rows.whitening.whitener.T
+        z = rows.whitening.whitened(own(inputs))
         data = TrainingSet(
             z[rows.finite], values[rows.finite], rows.depths, z[rows.failed], noise_sd
         )

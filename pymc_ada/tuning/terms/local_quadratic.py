@@ -38,7 +38,7 @@ class LocalQuadratic:
 
     def _whitened(self, inputs: np.ndarray) -> np.ndarray:
         assert self._design is not None
-        return (inputs - self._design.centre) @ self._design.whitener.T
+        return self._design.whitened(inputs)
 
     def _predicted(self, inputs: np.ndarray) -> np.ndarray:
         return quadratic_features(self._whitened(inputs)) @ self._coefficients
