@@ -12,6 +12,7 @@ ROOT = Path(__file__).parents[1]
 PEERS = {
     "particles": ("with_particles", ["particles==0.4", "numpy<2"]),
     "pypomp": ("with_pypomp", ["pypomp==1.2.0"]),
+    "pypomp epidemics": ("with_pypomp_epidemics", ["pypomp==1.2.0"]),
     "ode": (
         "with_emcee_and_tinyda",
         ["emcee==3.1.6", "tinyDA==0.9.21", "ray", "matplotlib<3.10", "scipy<1.13"],
@@ -26,7 +27,7 @@ PEERS = {
 class Peer:
     def __init__(self, name):
         script, packages = PEERS[name]
-        home = ROOT / ".venv-peers" / name
+        home = ROOT / ".venv-peers" / name.split()[0]
         if not (home / "ready").exists():
             subprocess.run([sys.executable, "-m", "venv", home], check=True)
             subprocess.run([home / "bin/pip", "install", "-q", *packages], check=True)

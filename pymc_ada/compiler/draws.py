@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ada.compiler.elementwise import exp, log, log1p, maximum, minimum, sigmoid
+from pymc_ada.compiler.elementwise import exp, log, log1p, maximum, minimum, sigmoid, sqrt
 from pymc_ada.compiler.expressions import Expr, apply, as_expr, where
 from pymc_ada.compiler.linear_algebra import cholesky
 
@@ -29,7 +29,8 @@ def _normal(mean: Expr, sd: Expr) -> Expr:
 
 
 def _log_gamma(shape: Expr) -> Expr:
-    return apply("log_gamma", shape, apply("normal"))
+    d = where(shape < 1.0, shape + 2 / 3, shape - 1 / 3)
+    return log(d) + apply("log_gamma", shape, apply("normal"), 1.0 / (3.0 * sqrt(d)))
 
 
 def _student_t(nu: Expr, mean: Expr, scale: Expr) -> Expr:
@@ -52,13 +53,13 @@ def _beta(a: Expr, b: Expr) -> Expr:
 
 
 def _poisson(mean: Expr) -> Expr:
-    return apply("poisson", mean, exp(-mean), apply("uniform"))
+    return apply("poisson", mean, apply("uniform"))
 
 
 def _binomial(n: Expr, p: Expr) -> Expr:
-    # The mass at zero is computed here, in SIMD, since it is most of a small draw's cost.
+    # The logarithm is taken here, since it is often the same for all particles.
     rarer = minimum(p, 1.0 - p)
-    count = apply("binomial", n, rarer, apply("uniform"), exp(n * log1p(-rarer)))
+    count = apply("binomial", n, rarer, apply("uniform"), log1p(-rarer))
     return where(p > 0.5, n - count, count)
 
 

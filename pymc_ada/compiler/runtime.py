@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from pymc_ada.compiler.count_samplers import draw_binomials, draw_poissons
+from pymc_ada.compiler.gamma_sampler import draw_log_gammas
 from pymc_ada.compiler.native import invoke, select, stack_array
-from pymc_ada.compiler.samplers import draw_binomials, draw_log_gammas, draw_poissons
 from pymc_ada.compiler.streams import fill_lattice, fill_normal, fill_uniform
 from pymc_ada.compiler.tables import position_in
 from pymc_ada.compiler.vector_math import (

@@ -18,6 +18,7 @@ LATTICE_AXES = 4  # Draws of a step. A few hundred points cannot cover more even
 _SHIFTS = 4 * _WIDTH
 _STEPS = _SHIFTS + LATTICE_AXES
 ROUTINE_ADDRESSES = _STEPS + LATTICE_AXES  # Of what kernels call. They follow if there are any.
+_VECTOR = 8  # Lanes. A loop over a multiple of them has no slow remainder.
 _ONE = np.float64(1).view(np.uint64)
 
 
@@ -33,6 +34,11 @@ def new_streams(
     if lattice_steps is not None:
         streams[_STEPS:] = lattice_steps
     return np.concatenate([streams, routines]) if len(routines) else streams
+
+
+@inlined
+def padded(count: int) -> int:
+    return -(-count // _VECTOR) * _VECTOR
 
 
 @inlined

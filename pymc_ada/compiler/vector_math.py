@@ -63,6 +63,21 @@ _QUANTILE_SERIES = tuple(
 )
 
 
+def _interpolating(function: Any, low: float, high: float, degree: int) -> tuple[float, ...]:
+    series = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
+    return tuple(series.convert(kind=np.polynomial.Polynomial).coef.tolist())
+
+
+ROUGH_DEPTH = 8.0  # The largest that `rough_quantile` takes. One uniform in 6,000 lies deeper.
+ROUGH_ERROR = 1e-5  # A bound on its error, which a test checks.
+_ROUGH_LOG_SERIES = _interpolating(np.log1p, math.sqrt(0.5) - 1, math.sqrt(2) - 1, 7)
+_ROUGH_QUANTILE_SERIES = _interpolating(
+    lambda w: _quantile_ratio(np.interp(np.sqrt(3 + w), _QUANTILE_RANGE, (-1, 1))),
+    0.0,
+    ROUGH_DEPTH,
+    9,
+)
+
 _ERFCX_PIVOT = 3.75  # Of the map onto (-1, 1), as Shepherd and Laframboise (1981) choose it.
 
 
@@ -102,11 +117,17 @@ def exp(x: float) -> float:
 
 
 @inlined
-def log_of_normal(x: float, exponent_offset: float) -> float:
-    """log(x / 2**exponent_offset) for a positive, finite x that is not subnormal."""
+def _log_parts(x: float, exponent_offset: float) -> tuple[float, float]:
+    """x / 2**exponent_offset = 2**k (1 + f), with 1 + f near 1. Returns k and f."""
     bits = to_bits(x) + (_ONE - _ROOT_HALF)
     k = from_bits((bits >> _EXPONENT_SHIFT) | _TWO_TO_52) - (2.0**52 + 1023.0 + exponent_offset)
-    f = from_bits((bits & _FRACTION) + _ROOT_HALF) - 1.0
+    return k, from_bits((bits & _FRACTION) + _ROOT_HALF) - 1.0
+
+
+@inlined
+def log_of_normal(x: float, exponent_offset: float) -> float:
+    """log(x / 2**exponent_offset) for a positive, finite x that is not subnormal."""
+    k, f = _log_parts(x, exponent_offset)
     s = f / (2.0 + f)
     z = s * s
     log_fraction = multiply_add(s, multiply_add(z, polynomial(z, _ATANH_SERIES), -f), f)
@@ -168,3 +189,16 @@ def normal_quantile(u: float, root: float) -> float:
     low, high = _QUANTILE_RANGE
     x = multiply_add(root, 2 / (high - low), -(high + low) / (high - low))
     return (2.0 * u - 1.0) * polynomial(x, _QUANTILE_SERIES)
+
+
+@inlined
+def rough_depth(u: float) -> float:
+    """-log(4 u (1 - u)), to six digits."""
+    k, f = _log_parts(u * (1.0 - u), -2.0)
+    return multiply_add(k, -1 / _LOG2_E, -polynomial(f, _ROUGH_LOG_SERIES))
+
+
+@inlined
+def rough_quantile(u: float, depth: float) -> float:
+    """The normal quantile, for a third of the work of `normal_quantile`."""
+    return (2.0 * u - 1.0) * polynomial(depth, _ROUGH_QUANTILE_SERIES)

@@ -89,7 +89,7 @@ class CompiledStages:
         )
         self.description = plan.description
         # Samplers and large stages have changed their random numbers since the first release.
-        self.stream = 4 if self.kernels.calls_routines else 1
+        self.stream = 6 if self.kernels.calls_routines else 1
         try:
             simulated = enumerate(translate([graphs.simulation]), self.simulated_rows.start)
             self.kernels.add("simulation", dict(simulated), translator)

@@ -172,7 +172,7 @@ class FallbackStages:
                 self._vectorised[name] = _Stage(graphs, outputs or [], first_row, weighs)
                 self.reasons |= {} if name == "simulation" else {name: str(reason)}
         self.tables = np.array(translator.tables)
-        self.stream = 5 if self.kernels.sources else 2
+        self.stream = 7 if self.kernels.sources else 2
         # The first state is made before the loop, which then need not return to Python.
         self.has_compiled_loop = set(self._vectorised) == {"initial"}
 

@@ -1,0 +1,74 @@
+"""Three published epidemic models, here and in pypomp, in turns, on one core.
+
+pypomp runs its own vectorised versions of Dhaka and London in both of its precisions, and the
+faster one counts. Its draws of counts are approximate, and ours are exact.
+"""
+
+import functools
+import os
+
+import numpy as np
+import problems
+from against_peers import timed
+from epidemics import dhaka_model, london_model
+from peer_process import Peer
+from timing import table
+
+import pymc_ada as ada
+
+PARTICLES, ROUNDS = 2000, 8
+REFERENCES = {"Dhaka": (-3748, 0.7), "London": (-3823, 1.5), "Consett": (-104.32, 0.02)}  # With se.
+
+
+def published(name, model, peer):
+    ours = ada.compile_loglik(model=model(particles=PARTICLES))
+    task = functools.partial(peer, "estimate", name=name, folder=str(problems.DATA))
+    return functools.partial(ours, {}), [
+        functools.partial(task, count=PARTICLES, double=double) for double in (False, True)
+    ]
+
+
+def consett(peer):
+    _, theta, source, _ = problems.FILTERS["measles"]
+    data = problems.column(*source)
+    return problems.our_filter("measles", data, PARTICLES), [
+        functools.partial(peer, "estimate", name="measles", theta=theta, data=data, count=PARTICLES)
+    ]
+
+
+def compared(name, ours, theirs, rng):
+    runs = [lambda: timed(lambda: [ours(rng)]), *theirs]
+    rounds = [[run() for run in runs] for _ in range(ROUNDS + 1)][1:]
+    seconds = np.median([[took / len(values) for took, values in r] for r in rounds], axis=0)
+    fastest = 1 + int(np.argmin(seconds[1:]))
+    values = [np.concatenate([r[k][1] for r in rounds]) for k in (0, fastest)]
+    # The estimate is unbiased before its log is taken.
+    mean, peers_mean = (np.logaddexp.reduce(v) - np.log(len(v)) for v in values)
+    reference, error = REFERENCES[name]
+    return {
+        "seconds": seconds[0],
+        "times as fast": seconds[fastest] / seconds[0],
+        "than in double": seconds[-1] / seconds[0],
+        "log-likelihood": f"{mean:.1f}",
+        "pypomp's": f"{peers_mean:.1f}",
+        "agrees": bool(abs(mean - reference) < 3 * np.hypot(error, values[0].std() / ROUNDS**0.5)),
+    }
+
+
+def main():
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    peer, rng = Peer("pypomp epidemics"), np.random.default_rng(0)
+    filters = {
+        "Dhaka": published("Dhaka", dhaka_model, peer),
+        "London": published("London", london_model, peer),
+        "Consett": consett(Peer("pypomp")),
+    }
+    rows = {name: compared(name, *pair, rng) for name, pair in filters.items()}
+    table(f"One filter of {PARTICLES:,} particles", rows)
+    if not all(row["agrees"] for row in rows.values()):
+        raise SystemExit("A log-likelihood disagrees with its reference: see `agrees`.")
+
+
+if __name__ == "__main__":
+    main()
