@@ -4,6 +4,7 @@ They are those of King, Ionides, Pascual and Bouma (2008), and of He, Ionides an
 Time is in years.
 """
 
+import measles
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -15,7 +16,6 @@ import pymc_ada as ada
 SEASONS = [f"seas{k}" for k in range(1, 7)]
 LOG_CONTACTS = np.array([0.747, 6.38, -3.44, 4.23, 3.33, 4.55])
 LOG_RESERVOIR = np.log([0.184, 0.0786, 0.0584, 0.00917, 0.000208, 0.0124])
-TERMS = [(7, 100), (115, 199), (252, 300), (308, 356)]  # School, by day of the year.
 
 
 def _shares(names, weights):
@@ -66,56 +66,6 @@ def dhaka_model(**options):
 def london_model(**options):
     cases = read_columns(DATA / "london_measles.csv", "time", "cases")
     table = read_columns(DATA / "london_covariates.csv", "time", "pop", "birthrate")
-    shares = _shares(["S", "E", "I", "R"], [0.0297, 5.17e-5, 5.14e-5, 0.97])
-    R0, amplitude, rho, sigma_se, psi = 56.8, 0.554, 0.488, 0.0878, 0.116
-    incubation, recovery, death, cohort = 28.9, 30.4, 0.02, 0.557
-
-    def initial(pop):
-        return {name: pt.round(shares[name] * pop) for name in "SEI"} | {"C": 0.0}
-
-    def transition(S, E, I, C, pop, birthrate, t, dt):  # noqa: E741
-        year = t - pt.floor(t)
-        in_term = sum((365.25 * year >= a) & (365.25 * year <= b) for a, b in TERMS)
-        season = pt.switch(in_term, 1 + amplitude * 0.2411 / 0.7589, 1 - amplitude)
-        beta = R0 * season * -pt.expm1(-(recovery + death) * dt) / dt
-        noise = pm.Gamma.dist(dt / sigma_se**2, 1 / sigma_se**2) / dt
-        starts_school = abs(year - 251 / 365) < dt / 2
-        births = pm.Poisson.dist(birthrate * ((1 - cohort) * dt + cohort * starts_school))
-        rates = beta * (I + 2.9) ** 0.976 / pop * noise, incubation, recovery
-        s, e, i = (ada.competing_exits(n, [r, death], dt) for n, r in zip((S, E, I), rates))
-        return {
-            "S": S + births - s.sum(),
-            "E": E + s[0] - e.sum(),
-            "I": I + e[0] - i.sum(),
-            "C": C + i[0],
-        }
-
-    def log_mass(value, mean, sd):
-        """A rounded normal, with a floor that keeps one odd report from ending the filter."""
-        above, below = (pm.math.invprobit((value + side - mean) / sd) for side in (0.5, -0.5))
-        return pt.log(above - pt.switch(value > 0, below, 0) + 1e-18)
-
-    def observation(C):
-        sd = pt.sqrt(rho * C * (1 - rho + psi**2 * rho * C)) + 1e-18
-        return pm.CustomDist.dist(rho * C, sd, logp=log_mass, random=_reported)
-
     with pm.Model() as model:
-        ada.StateSpace(
-            "cases",
-            initial=initial,
-            transition=transition,
-            observation=observation,
-            observed=cases["cases"],
-            times=cases["time"],
-            t0=cases["time"].iloc[0] - 7 / 365.25,
-            dt=1 / 365.25,
-            covariates=table[["pop", "birthrate"]],
-            covariate_times=table["time"],
-            accumulators=["C"],
-            **options,
-        )
+        measles.add_series(cases, table, **measles.LONDON, **options)
     return model
-
-
-def _reported(mean, sd, rng, size):
-    return np.maximum(np.round(rng.normal(mean, sd, size)), 0)

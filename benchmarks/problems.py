@@ -41,7 +41,7 @@ def lynx_hare_data():
     return data["year"].to_numpy(), data[["hare", "lynx"]].to_numpy()
 
 
-def volatility_model(returns, particles, filter="auto"):
+def volatility_model(returns, particles, **options):
     with pm.Model() as model:
         mu, rho = pm.Normal("mu", 0, 2), pm.Uniform("rho", -1, 1)
         sigma = pm.HalfNormal("sigma", 1)
@@ -52,7 +52,7 @@ def volatility_model(returns, particles, filter="auto"):
             observation=lambda x: pm.Normal.dist(0, pt.exp(x / 2)),
             observed=returns,
             particles=particles,
-            filter=filter,
+            **options,
         )
     return model
 

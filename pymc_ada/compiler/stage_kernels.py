@@ -23,6 +23,8 @@ from pymc_ada.compiler.translate import Translator
 
 _MOST_COMPILED = 900  # Operations of a stage. More take over five seconds to compile.
 _OPERATIONS_PER_LOOP = 10  # A loop takes as long to compile.
+# For one particle, roughly. They serve only to judge whether a stage is worth a thread.
+_NANOSECONDS = {Cost.CHEAP: 0.1, Cost.POLYNOMIAL: 2, Cost.SCALAR: 15, Cost.FILL: 1, Cost.BLOCK: 7}
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
 _KERNEL = ctypes.CFUNCTYPE(ctypes.c_double, _POINTER, _COUNT, _COUNT, _POINTER, _POINTER)
 
@@ -45,6 +47,7 @@ def _routine_address(name: str) -> int:
 class StageKernels:
     def __init__(self) -> None:
         self.sources: dict[str, str] = {}
+        self.nanoseconds: dict[str, float] = {}
         self._called: set[str] = set()  # Of the `ROUTINES`.
 
     def add(
@@ -54,6 +57,7 @@ class StageKernels:
         ordered = in_order(outputs.values())
         costs = [OPERATIONS[expr.op].cost for expr in ordered if expr.per_particle and expr.args]
         loops = len(outputs) + len(costs) - costs.count(Cost.CHEAP)
+        self.nanoseconds[name] = sum(_NANOSECONDS[cost] for cost in costs)
         if is_guide:
             self.sources[name] = stage_source(outputs, translator.place_of)
         elif len(ordered) + _OPERATIONS_PER_LOOP * loops <= _MOST_COMPILED:

@@ -14,6 +14,8 @@ from pymc_ada.compiler.vector_math import log_of_normal, small_sine_cosine
 BLOCK = 128  # Particles that a kernel handles at a time.
 _LANES = BLOCK // 2
 _WIDTH = _LANES + 8  # The spare lane after the last serves the one-at-a-time samplers.
+_SHARED_LANE = _LANES + 1  # The same in all segments of a cloud, for the lattice's shifts.
+_SHIFT_LANE, _FIRST_PARTICLE = _WIDTH - 2, _WIDTH - 1  # Two words that no lane uses.
 LATTICE_AXES = 4  # Draws of a step. A few hundred points cannot cover more evenly.
 _SHIFTS = 4 * _WIDTH
 _STEPS = _SHIFTS + LATTICE_AXES
@@ -33,7 +35,19 @@ def new_streams(
         streams = rng.bit_generator.random_raw(size)
     if lattice_steps is not None:
         streams[_STEPS:] = lattice_steps
+    streams[_SHIFT_LANE], streams[_FIRST_PARTICLE] = _LANES, 0
     return np.concatenate([streams, routines]) if len(routines) else streams
+
+
+def segment_streams(rng: np.random.Generator, whole: np.ndarray, starts: range) -> np.ndarray:
+    """Independent streams for the segments that begin at `starts`, on one lattice."""
+    if not starts:
+        return np.empty((0, len(whole)), np.uint64)
+    streams, shared = np.tile(whole, (len(starts), 1)), slice(_SHARED_LANE, _SHIFTS, _WIDTH)
+    streams[:, :_SHIFTS] = rng.integers(0, 2**64, (len(starts), _SHIFTS), np.uint64)
+    streams[:, shared] = whole[shared]
+    streams[:, _SHIFT_LANE], streams[:, _FIRST_PARTICLE] = _SHARED_LANE, starts
+    return streams
 
 
 @inlined
@@ -97,9 +111,9 @@ def some_uniforms(streams: Any, out: Any, count: int) -> None:
 def fill_lattice(streams: Any, out: Any, start: int, first: int, axis: float) -> None:
     """Write the lattice's points for BLOCK particles from `first`. The first block shifts it."""
     if first == 0:
-        streams[_SHIFTS + int(axis)] = _next_word(streams, _LANES)
+        streams[_SHIFTS + int(axis)] = _next_word(streams, np.int64(streams[_SHIFT_LANE]))
     step = streams[_STEPS + int(axis)]
-    word = streams[_SHIFTS + int(axis)] + np.uint64(first) * step
+    word = streams[_SHIFTS + int(axis)] + (streams[_FIRST_PARTICLE] + np.uint64(first)) * step
     for i in range(BLOCK):
         out[start + i] = _open_unit(word)
         word += step

@@ -53,6 +53,14 @@ class Series(NamedTuple):
     grid: Grid  # For the steps. `data` has the same covariates at the observations.
 
 
+class Team(NamedTuple):
+    """The threads that help the filter's own. `segments.py` says how."""
+
+    job: np.ndarray
+    locks: np.ndarray  # (helpers, 2)
+    inputs: np.ndarray  # (helpers, inputs)
+
+
 class Workspace(NamedTuple):
     size: int
     clouds: np.ndarray  # (2, rows, stride): resampling copies one into the other.
@@ -65,6 +73,8 @@ class Workspace(NamedTuple):
     gains: np.ndarray  # Of a derived guide so far: their sum, its tries, and those it declined.
     inputs: np.ndarray
     streams: np.ndarray
+    segments: np.ndarray  # (segments, streams); none for a small cloud.
+    team: Team
 
 
 class History(NamedTuple):

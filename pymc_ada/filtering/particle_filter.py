@@ -1,5 +1,6 @@
 """A particle filter for one model: likelihood estimates, summaries and paths."""
 
+import contextlib
 import ctypes
 import functools
 import logging
@@ -11,7 +12,7 @@ import numpy as np
 from pymc_ada.compiler.expressions import UnsupportedError
 from pymc_ada.compiler.graph_tools import draws_in, family_of
 from pymc_ada.compiler.lattice import lattice_steps
-from pymc_ada.compiler.streams import BLOCK, new_streams
+from pymc_ada.compiler.streams import BLOCK, new_streams, segment_streams
 from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.filtering import faults
 from pymc_ada.filtering.arrays import History, Series, Workspace
@@ -19,8 +20,10 @@ from pymc_ada.filtering.compiled_stages import CompiledStages
 from pymc_ada.filtering.fallback_stages import FallbackStages
 from pymc_ada.filtering.model_graphs import ModelGraphs
 from pymc_ada.filtering.propagation import load_row, run_stage
+from pymc_ada.filtering.segments import ALONE, segment_starts, with_helpers
 from pymc_ada.filtering.time_loop import NO_FAULT, STAGE_NAMES, run_filter
 
+_WORTH_WAKING = 100_000  # Nanoseconds of a step, for each thread. Waking one takes half of that.
 _NOTHING = History(np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0), np.uint32))
 
 
@@ -69,6 +72,11 @@ class ParticleFilter:
     def is_guided(self) -> bool:
         return self._program.has_trials or self._program.layout.is_derived
 
+    def useful_threads(self, particles: int) -> int:
+        return int(
+            particles * self._program.kernels.nanoseconds.get("transition", 0) / _WORTH_WAKING
+        )
+
     @functools.cached_property
     def _simulator(self) -> CompiledStages | FallbackStages:
         return self._program if self._program.can_simulate else FallbackStages(self._graphs)
@@ -98,10 +106,15 @@ class ParticleFilter:
         return ""
 
     def estimate(
-        self, theta: np.ndarray, series: Series, settings: FilterSettings, rng: np.random.Generator
+        self,
+        theta: np.ndarray,
+        series: Series,
+        settings: FilterSettings,
+        rng: np.random.Generator,
+        threads: int = 1,
     ) -> Estimate:
-        """The log of an unbiased estimate of the likelihood."""
-        return _run(self._program, theta, series, settings, rng, _NOTHING)[0]
+        """The log of an unbiased estimate of the likelihood, the same for any `threads`."""
+        return _run(self._program, theta, series, settings, rng, _NOTHING, threads)[0]
 
     def summarise(
         self, theta: np.ndarray, series: Series, settings: FilterSettings, rng: np.random.Generator
@@ -133,6 +146,10 @@ class ParticleFilter:
         return estimate, path[:, :states], path[:, states:]
 
 
+def _changing_inputs(series: Series) -> int:
+    return 2 + series.grid.values.shape[1] + series.data.shape[1]
+
+
 def new_workspace(
     program: CompiledStages | FallbackStages,
     theta: np.ndarray,
@@ -145,9 +162,13 @@ def new_workspace(
     shape = (4 if program.has_trials else 2, program.simulated_rows.stop + 1, stride)
     space = _aligned_zeros(3 * stride + math.prod(shape))
     has_lattice = len(program.layout.ordered_rows) > 0
-    per_step = 2 + series.grid.values.shape[1] + series.data.shape[1]
+    per_step = _changing_inputs(series)
     inputs = _aligned_zeros(per_step + len(theta) + len(program.tables))
     np.concatenate([theta, program.tables], out=inputs[per_step:])
+    streams = new_streams(
+        rng, lattice_steps(settings.particles) if has_lattice else None, program.kernels.routines
+    )
+    starts = segment_starts(settings.particles if program.has_compiled_loop else 0)
     return Workspace(
         size=settings.particles,
         clouds=space[3 * stride :].reshape(shape),
@@ -158,11 +179,9 @@ def new_workspace(
         indices=np.empty((4, stride), np.uint32),
         gains=np.zeros(3),
         inputs=inputs,
-        streams=new_streams(
-            rng,
-            lattice_steps(settings.particles) if has_lattice else None,
-            program.kernels.routines,
-        ),
+        streams=streams,
+        segments=segment_streams(rng, streams, starts),
+        team=ALONE,
     )
 
 
@@ -180,6 +199,7 @@ def _run(
     settings: FilterSettings,
     rng: np.random.Generator,
     history: History,
+    threads: int = 1,
 ) -> tuple[Estimate, int, np.ndarray]:
     work = new_workspace(program, theta, series, settings, rng)
     stratified = settings.resampling == "stratified"
@@ -188,9 +208,15 @@ def _run(
     if stages.initial == 0:
         load_row(series, 0, work.inputs)
         run_stage(program.callable_stages().initial, work.clouds[0], work)
-    value, row, stage = loop(
-        stages, program.layout, series, work, history, settings.ess_threshold, stratified
-    )
+    is_shared = threads > 1 and len(work.segments) > 1
+    with (
+        with_helpers(work, threads, _changing_inputs(series))
+        if is_shared
+        else contextlib.nullcontext(work)
+    ) as work:
+        value, row, stage = loop(
+            stages, program.layout, series, work, history, settings.ess_threshold, stratified
+        )
     detail = ""
     if stage != NO_FAULT:
         time = series.edges[row + 1 if stage else 0]

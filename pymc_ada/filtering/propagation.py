@@ -8,11 +8,15 @@ from pymc_ada.compiler.native import invoke, jit, jit_or_python
 from pymc_ada.compiler.tables import position_in
 from pymc_ada.filtering.arrays import Grid, Layout, Series, Workspace
 from pymc_ada.filtering.rows import copy, fill
+from pymc_ada.filtering.segments import run_segments
 
 
 @jit_or_python
 def run_stage(stage: Any, cloud: np.ndarray, work: Workspace) -> None:
-    invoke(stage, (cloud, cloud.shape[1], work.size, work.inputs, work.streams))
+    if len(work.segments):
+        run_segments(stage, cloud, work)
+    else:
+        invoke(stage, (cloud, cloud.shape[1], work.size, work.inputs, work.streams))
 
 
 @jit

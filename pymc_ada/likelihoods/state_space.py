@@ -105,7 +105,8 @@ def StateSpace(
     replicates
         The number of independent filters to average.
     threads
-        Threads for the replicates; by default, the free cores. It never changes the result.
+        Threads for the replicates, and for each filter of 4,096 particles or more; by default,
+        the free cores. It never changes the result.
     resampling
         "systematic" or "stratified".
     ess_threshold

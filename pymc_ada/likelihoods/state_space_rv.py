@@ -15,15 +15,17 @@ from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Apply, Variable
 
 from pymc_ada.compat import PythonOp
-from pymc_ada.evaluation.likelihood import Estimate, ParticleWork, Term
+from pymc_ada.evaluation.likelihood import Estimate, ParticleWork, Term, free_cores
 from pymc_ada.filtering.arrays import Series
 from pymc_ada.filtering.model_graphs import ModelGraphs
 from pymc_ada.filtering.particle_filter import FilterSettings, ParticleFilter
+from pymc_ada.filtering.segments import SEGMENTED_FROM
 from pymc_ada.likelihoods.op import LikelihoodOp
 from pymc_ada.likelihoods.series import SeriesFormat
 from pymc_ada.likelihoods.traced_model import TracedModel
 
 _log = logging.getLogger("pymc.ada")
+_SEGMENTED_STREAMS = 100  # Added to the number of a stream, clear of all others.
 _WORTH_A_THREAD = 50_000  # Particle-steps; a shorter filter ends before a thread has woken.
 
 
@@ -109,10 +111,24 @@ class FilterTerm(Term):
             steps = max(int(series.substeps.sum()), 1) * self.replicates
             self.particle_work = ParticleWork(steps, self.filters.is_guided)
             self.options = {**self.options, "particles": None}
-        self.defaults, self.stream = declaration.defaults, self.filters.stream
+        self.defaults, self._most_threads = declaration.defaults, declaration.threads
         self.definition = f"{declaration.definition} {series.substeps.sum()}"
         is_long = series.substeps.sum() * self.settings.particles >= _WORTH_A_THREAD
         self.threads = declaration.threads or (None if is_long and self.replicates > 1 else 1)
+
+    @property
+    def stream(self) -> int:  # type: ignore[override]
+        particles = self.options["particles"]
+        is_segmented = particles is None or particles >= SEGMENTED_FROM
+        return self.filters.stream + _SEGMENTED_STREAMS * is_segmented
+
+    def _threads_for(self, one: ParticleFilter) -> int:
+        """Those that the replicates leave for each."""
+        if self.settings.particles < SEGMENTED_FROM:
+            return 1
+        if self._most_threads:
+            return self._most_threads // self.replicates
+        return min(free_cores() // self.replicates, one.useful_threads(self.settings.particles))
 
     def resized(self, count: int) -> "FilterTerm":
         if count not in self._resized:
@@ -133,8 +149,8 @@ class FilterTerm(Term):
 
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
         [theta] = arguments or [self._fixed_theta]
-        run = self.filters.for_parameters(theta, self._kind).estimate
-        return run(theta, self.series, self.settings, np.random.default_rng(rng))
+        one, rng = self.filters.for_parameters(theta, self._kind), np.random.default_rng(rng)
+        return one.estimate(theta, self.series, self.settings, rng, self._threads_for(one))
 
     def explain(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> str:
         [theta] = arguments or [self._fixed_theta]
