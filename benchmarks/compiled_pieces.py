@@ -30,6 +30,7 @@ PIECES = {
     "Censored": (LEVEL, {"observation": lambda x: pm.Censored.dist(N(x, 1), lower=1, upper=None)}),
     "TruncatedNormal": (LEVEL, {"observation": lambda x: pm.TruncatedNormal.dist(x, 1, lower=0)}),
     "rounded Normal": (LEVEL, {"observation": lambda x: pt.round(N(x, 1))}),
+    "mixture": (LEVEL, {"observation": lambda x: pm.Mixture.dist([0.9, 0.1], [N(x, 1), N(x, 5)])}),
     "pt.interp": (
         LEVEL,
         {"transition": lambda x, t: N(pt.interp(t, DAYS, np.sin(DAYS)) + 0.8 * x, 1)},

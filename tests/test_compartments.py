@@ -261,6 +261,58 @@ def test_coarse_normal_observations_are_compiled(observation, density, caplog):
     assert "fallback" not in caplog.text
 
 
+def _mass(exact, low, high):
+    return np.log(exact.sf(low) - exact.sf(high))
+
+
+def censored(dist):
+    return pm.Censored.dist(dist, lower=1, upper=4)
+
+
+POISSON, GAMMA = stats.poisson(2.5), stats.gamma(2, 0, 2.5)
+PIECES = {  # An observation of the state 2.5, and the log-density of the rows 1, 3 and 4.
+    "censored Poisson": (
+        lambda x: censored(pm.Poisson.dist(x)),
+        POISSON.logcdf(1) + POISSON.logpmf(3) + POISSON.logsf(3),
+    ),
+    "censored gamma": (
+        lambda x: censored(pm.Gamma.dist(2, 1 / x)),
+        GAMMA.logcdf(1) + GAMMA.logpdf(3) + GAMMA.logsf(4),
+    ),
+    "censored negative binomial": (
+        lambda x: censored(pm.NegativeBinomial.dist(x, 2.5)),
+        sum(_mass(stats.nbinom(2.5, 0.5), *ends) for ends in [(-1, 1), (2, 3), (3, np.inf)]),
+    ),
+    "truncated Poisson": (
+        lambda x: pm.Truncated.dist(pm.Poisson.dist(x), lower=1),
+        POISSON.logpmf([1, 3, 4]).sum() - 3 * POISSON.logsf(0),
+    ),
+    "mixture": (
+        lambda x: pm.Mixture.dist([0.9, 0.1], [N(x, 1), N(x, 5)]),
+        np.log(stats.norm(2.5, [1, 5]).pdf([[1], [3], [4]]) @ [0.9, 0.1]).sum(),
+    ),
+    "truncated far above": (
+        lambda x: pm.TruncatedNormal.dist(x - 60, 1, lower=1, upper=4),
+        stats.truncnorm(58.5, 61.5, -57.5).logpdf([1, 3, 4]).sum(),
+    ),
+    "truncated far below": (
+        lambda x: pm.TruncatedNormal.dist(x + 60, 1, upper=4),
+        stats.truncnorm(-np.inf, -58.5, 62.5).logpdf([1, 3, 4]).sum(),
+    ),
+    "rounded in both tails": (
+        lambda x: pt.round(N(x, 0.04)),
+        stats.norm.logsf(25) + np.log(0.5) + stats.norm.logsf(25),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PIECES)
+def test_other_coarse_observations_are_compiled_and_exact(name, caplog):
+    observation, exact = PIECES[name]
+    found = ll(observation, [1, 3, 4], 2.5, filter="bootstrap")
+    assert found == pytest.approx(exact, rel=1e-9) and "fallback" not in caplog.text
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("name, reference, error", [("dhaka", -3748, 0.7), ("london", -3823, 1.5)])
 def test_the_standard_models_have_their_known_likelihoods(name, reference, error, data, caplog):

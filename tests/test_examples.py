@@ -21,7 +21,17 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("name", ["ricker", "lynx_hare", "sir", "double_well", "theophylline"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "ricker",
+        "lynx_hare",
+        "sir",
+        "double_well",
+        "theophylline",
+        pytest.param("measles", marks=pytest.mark.long),
+    ],
+)
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(tmp_path)])
     importlib.import_module(name).main()

@@ -4,7 +4,7 @@ The text holds only generated names and numbers, never a name that a user chose.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from pymc_ada.compiler.expressions import OPERATIONS, Cost, Expr, UnsupportedError, in_order
 from pymc_ada.compiler.streams import BLOCK, ROUTINE_ADDRESSES
@@ -16,6 +16,7 @@ SAMPLER_SIGNATURE = "float64(CPointer(uint64), CPointer(float64), int64)"
 SAMPLERS = [op for op, operation in OPERATIONS.items() if operation.cost is Cost.BLOCK]
 ROUTINES = [*SAMPLERS, "interpreter"]
 OPERAND_SPACE = f"operands = stack_array({4 * BLOCK})"
+Guard = tuple[Expr, bool]
 _MOST_OPERATIONS = 2500
 _MOST_SLOTS = 300  # 1 kB of stack each; threads on macOS have 512 kB.
 
@@ -102,6 +103,29 @@ def _split_into_loops(ordered: list[Expr]) -> list[list[Expr]]:
     return fills + [loop for loop in loops if loop]
 
 
+def _guards(ordered: list[Expr], outputs: Iterable[Expr]) -> dict[Expr, set[Guard]]:
+    """For each value, the conditions that all particles share and without which it is not used.
+
+    A censored observation, for one, needs its costly tail only in the rows that lie on the bound.
+    """
+    guards: dict[Expr, set[Guard]] = {output: set() for output in outputs}
+    for expr in reversed(ordered):
+        if expr.is_draw:  # Later draws must not depend on whether this one was made.
+            guards[expr] = set()
+        for k, arg in enumerate(expr.args):
+            is_branch = k > 0 and expr.op == "where" and not expr.args[0].per_particle
+            here = guards[expr] | ({(expr.args[0], k == 1)} if is_branch else set())
+            guards[arg] = guards.get(arg, here) & here
+    return guards
+
+
+def _guarded(lines: list[str], conditions: list[str], slots: list[int]) -> list[str]:
+    if not conditions:
+        return lines
+    zeros = [f"for i in range({BLOCK}):", *(f"    scratch[{slot} + i] = 0.0" for slot in slots)]
+    return [f"if {' and '.join(conditions)}:", *indented(lines), "else:", *indented(zeros)]
+
+
 def _loop_lines(loop: list[Expr], names: dict[Expr, str], slots: dict[Expr, int]) -> list[str]:
     operation = OPERATIONS[loop[0].op]
     if operation.cost is Cost.FILL:
@@ -148,8 +172,14 @@ def stage_source(outputs: dict[int, Expr], place_of: Callable[[float], int]) -> 
     slots = {expr: BLOCK * number for number, expr in enumerate(stored)}
 
     block = [f"live = min({BLOCK}, count - start)"]
+    guards = _guards(ordered, outputs.values())
     for loop in loops:
-        block += _loop_lines(loop, names, slots)
+        conditions = sorted(
+            f"{names[condition]} {'!=' if holds else '=='} 0.0"
+            for condition, holds in set.intersection(*map(guards.__getitem__, loop))
+        )
+        own = [slots[expr] for expr in loop if expr in slots]
+        block += _guarded(_loop_lines(loop, names, slots), conditions, own)
     for row, expr in outputs.items():
         value = f"scratch[{slots[expr]} + i]" if expr in slots else names[expr]
         block += [f"for i in range({BLOCK}):", f"    cloud[{row} * stride + start + i] = {value}"]

@@ -38,6 +38,7 @@ _SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
     "erf": lambda x, _: _bell(x),
     "erfc": lambda x, _: -_bell(x),
     "erfcx": lambda x, y: 2.0 * x * y - 2 / math.sqrt(math.pi),
+    "erfcx_of_size": lambda x, y: 2.0 * x * y - 2 / math.sqrt(math.pi),  # x is a size.
     "gammaln": lambda x, _: log(x + 0.5) - 1.0 / x,  # The digamma function, to within 0.12.
 }
 _AS_IDENTITY = ("with_log", "float32", "rint")  # A power is rounded where it is whole.

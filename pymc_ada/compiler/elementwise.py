@@ -73,6 +73,7 @@ def _cast(input_dtype: str, output_dtype: str, x: Expr) -> Expr:
 
 _SAME_NAME = "Abs Sqrt Floor Ceil Trunc Exp Log Log1p Expm1 Sin Cos Tan ArcSin ArcCos ArcTan"
 _SAME_NAME += " ArcTan2 Sinh Cosh Mod GammaLn Erf Erfc Erfcx Log2 Log10"
+_SAME_NAME += " GammaInc GammaIncC BetaInc"
 
 _RULES: dict[str, Callable[..., Expr]] = {
     **{name: partial(apply, name.lower()) for name in _SAME_NAME.split()},

@@ -76,6 +76,10 @@ OPERATIONS = {
     "erf": _library_call("math.erf", scipy.special.erf),
     "erfc": Operation("erfc({})", scipy.special.erfc, Cost.POLYNOMIAL),
     "erfcx": Operation("erfcx({})", scipy.special.erfcx, Cost.POLYNOMIAL),
+    "erfcx_of_size": Operation("erfcx_of_size({})", None, Cost.POLYNOMIAL),
+    "gammainc": Operation("gammainc({}, {}, 0)", scipy.special.gammainc, Cost.SCALAR),
+    "gammaincc": Operation("gammaincc({}, {}, 0)", scipy.special.gammaincc, Cost.SCALAR),
+    "betainc": Operation("betainc({}, {}, {}, 0)", scipy.special.betainc, Cost.SCALAR),
     "search": Operation("float(position_in(inputs, {}, {}, {}, {}))", None, Cost.SCALAR),
     # These two check nothing: their arguments come from a uniform draw, which is neither 0 nor 1.
     "log_of_positive": Operation("log_of_normal({}, 0.0)", np.log, Cost.POLYNOMIAL),
@@ -203,6 +207,10 @@ def _simplify(op: str, args: tuple[Expr, ...]) -> Expr | None:
         return args[1] if first.value else last
     if op == "abs" and first.op in ("abs", "exp"):
         return first
+    if op == "erfcx" and first.op == "abs":
+        return apply("erfcx_of_size", first)
+    if op == "gammaincc" and first.is_constant(1.0):  # As in a Poisson that is cut off at zero.
+        return where(last < 0.0, np.nan, apply("exp", -last))
     if op == "log":
         return _known_log(first)
     return None

@@ -30,9 +30,11 @@ _SLOPES = {
     "log1p": "1.0 / (1.0 + a), 0.0",
     "erfc": "-2 / math.sqrt(math.pi) * exp(-a * a), 0.0",
     "erfcx": "2 * a * v - 2 / math.sqrt(math.pi), 0.0",
+    "erfcx_of_size": "2 * a * v - 2 / math.sqrt(math.pi), 0.0",
     "float32": "1.0, 0.0",
 }
 _FOREIGN = (
+    "betainc",
     "gather",
     "search",
     "with_log",

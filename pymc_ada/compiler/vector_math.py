@@ -155,7 +155,7 @@ def expm1(x: float) -> float:
 
 
 @inlined
-def _erfcx_of_size(x: float) -> float:
+def erfcx_of_size(x: float) -> float:
     t = 1.0 - 2 * _ERFCX_PIVOT / (abs(x) + _ERFCX_PIVOT)
     return 0.5 * polynomial(t, _ERFCX_SERIES) / (0.5 + abs(x))
 
@@ -163,13 +163,13 @@ def _erfcx_of_size(x: float) -> float:
 @inlined
 def erfcx(x: float) -> float:
     """Like `erfc`, to about 1e-13 of its value."""
-    tail = _erfcx_of_size(x)
+    tail = erfcx_of_size(x)
     return select(x < 0.0, 2.0 * exp(x * x) - tail, tail)
 
 
 @inlined
 def erfc(x: float) -> float:
-    tail = select(x == 0.0, 1.0, _erfcx_of_size(x) * exp(-(x * x)))
+    tail = select(x == 0.0, 1.0, erfcx_of_size(x) * exp(-(x * x)))
     return select(x < 0.0, 2.0 - tail, tail)
 
 

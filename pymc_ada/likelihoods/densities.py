@@ -37,6 +37,7 @@ from pymc_ada.likelihoods.distributions import (
     random_operands,
 )
 from pymc_ada.likelihoods.intervals import COMPARISONS, as_coarsened, log_mass
+from pymc_ada.likelihoods.normal_mass import log_truncated_normal
 
 # The operations that PyMC scores rightly whatever the distribution beneath them.
 _KEEPING_ATOMS = ("Switch", "Clip", "Invert", "Identity")
@@ -160,7 +161,10 @@ def _with_atoms_first(mixture: Variable, value: Variable, logp: Variable) -> Var
 
 
 def _logp(source: Variable, value: Variable) -> Variable:
-    logp = _pymc_logp(source, value)
+    if family(source) == "TruncatedNormal":
+        logp = log_truncated_normal(value, *source.owner.op.dist_params(source.owner))
+    else:
+        logp = _pymc_logp(source, value)
     if not is_draw(source):
         return logp
     params = [v for v in source.owner.inputs if is_tensor(v) and v not in components(source)]

@@ -13,6 +13,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_ada.compiler.graph_tools import is_float, op_name, shape_of
 from pymc_ada.likelihoods.distributions import ROUNDINGS, family, is_discrete, is_random
+from pymc_ada.likelihoods.normal_mass import log_normal_mass
 
 COMPARISONS = {"LT": "GT", "LE": "GE", "GT": "LT", "GE": "LE", "EQ": "EQ", "NEQ": "NEQ"}  # Mirrors.
 _REACH = {"Floor": (0.0, 1.0), "Ceil": (-1.0, 0.0)}  # From a whole number to its interval's ends.
@@ -92,6 +93,9 @@ def _log_interval(coarsened: Coarsened, low: Variable, high: Variable, has_high:
     if not is_float(base):
         first, high = _whole_ends(low, high, has_low, has_high)
         low = first - 1
+    if family(base) == "Normal":
+        mass = log_normal_mass(*base.owner.op.dist_params(base.owner), low, high)
+        return pt.switch(possible & (low < high), mass, -np.inf)
     above, below = (_log_cdf(base, end) for end in (high, low))
     mass = pt.switch(above <= below, -np.inf, above + pt.log1mexp(below - above))
     if not is_float(base):  # One value keeps its precision far into the upper tail.
