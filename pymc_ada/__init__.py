@@ -2,6 +2,7 @@
 
 from pymc_ada.diagnostics.audit import audit
 from pymc_ada.diagnostics.cases import case_table
+from pymc_ada.diagnostics.evidence import evidence
 from pymc_ada.diagnostics.latent import filter_diagnostics, filtered_means, forecast, latent_paths
 from pymc_ada.diagnostics.particles import suggest_particles
 from pymc_ada.diagnostics.tables import compare, compare_posteriors
@@ -38,6 +39,7 @@ __all__ = [
     "compare_posteriors",
     "competing_exits",
     "compile_loglik",
+    "evidence",
     "filter_diagnostics",
     "filtered_means",
     "forecast",

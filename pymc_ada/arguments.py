@@ -1,5 +1,6 @@
 """Checks of the arguments that users pass."""
 
+import datetime
 import math
 import numbers
 from collections.abc import Collection
@@ -21,6 +22,13 @@ def share(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
         raise ValueError(f"{name}={value!r} is not allowed: pass a number from 0 to 1.")
     return float(value)
+
+
+def seconds(name: str, value: Any) -> float:
+    number = value.total_seconds() if isinstance(value, datetime.timedelta) else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not float(number) > 0:
+        raise ValueError(f"{name}={value!r} is not allowed: pass a positive number of seconds.")
+    return float(number)
 
 
 def flag(name: str, value: Any) -> bool:

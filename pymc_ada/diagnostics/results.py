@@ -11,6 +11,7 @@ from pymc_ada.compat import group
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.model.target import Target
 from pymc_ada.steps import stats as stat_format
+from pymc_ada.steps.outputs import MARK
 from pymc_ada.steps.recorded import matched, own_stats, read_run, recorded_points
 
 
@@ -27,8 +28,12 @@ def posterior_of(result: Any, argument: str = "result") -> xr.Dataset:
 def components(
     dataset: xr.Dataset, var_names: Sequence[str] | None = None
 ) -> dict[str, np.ndarray]:
-    """Each scalar of each variable, as (chain, draw), labelled as ArviZ does."""
-    names = [var_names] if isinstance(var_names, str) else list(var_names or dataset.data_vars)
+    """Each scalar of each variable, as (chain, draw), labelled as ArviZ does.
+
+    A likelihood's outputs, which may be long, are left out unless they are named.
+    """
+    own = [name for name, array in dataset.items() if MARK not in array.attrs]
+    names = [var_names] if isinstance(var_names, str) else list(var_names or own)
     scalars = {}
     for name in names:
         if name not in dataset:

@@ -8,7 +8,9 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
+from pymc_ada.arguments import flag
 from pymc_ada.compat import arviz, monte_carlo_errors
+from pymc_ada.diagnostics.evidence import evidence as evidence_of
 from pymc_ada.diagnostics.results import components_by_run, posterior_of
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.steps.recorded import chosen_particles, recorded_points
@@ -18,6 +20,7 @@ from pymc_ada.tuning import options
 _COSTS = ["calls", "training_calls", "tuning_seconds"]
 _COSTS += ["metropolis_moves", "early_rejections", "early_acceptances", "exact"]
 _COSTS += ["surrogate_decisions", "error_bound", "restarts", "modes", "particles"]
+_EVIDENCE = ["log_evidence", "evidence_se", "evidence_trusted"]
 
 
 def _error_bound(stats: xr.Dataset) -> float:
@@ -68,14 +71,23 @@ def _foreign_costs(stats: xr.Dataset, posterior: xr.Dataset) -> dict[str, Any]:
     return {"seconds": seconds, "calls": calls, "tuning_seconds": total - seconds, "exact": exact}
 
 
-def compare(runs: Mapping[Any, Any], *, var_names: Sequence[str] | None = None) -> pd.DataFrame:
+def _evidence_columns(result: Any) -> dict[str, Any]:
+    if "ada_format" not in (sample_stats(result) or ()):
+        return dict.fromkeys(_EVIDENCE, np.nan)
+    found = evidence_of(result)
+    return dict(zip(_EVIDENCE, (found.log_evidence, found.standard_error, found.is_trusted)))
+
+
+def compare(
+    runs: Mapping[Any, Any], *, var_names: Sequence[str] | None = None, evidence: bool = False
+) -> pd.DataFrame:
     """The efficiency of each run in a dict of results, one row for each.
 
     All figures are of the kept draws, except `training_calls` (tuning and any training run)
     and `tuning_seconds`. `error_bound` is the most, in posterior sds, by which ADA's decisions
     without a call are likely to have shifted a mean. What a sampler does not record is NaN.
     """
-    rows = {}
+    rows, evidence = {}, flag("evidence", evidence)
     for name, scalars in components_by_run(runs, var_names).items():
         posterior, stats = posterior_of(runs[name]), sample_stats(runs[name]) or xr.Dataset()
         costs = _own_costs(stats) if "ada_format" in stats else _foreign_costs(stats, posterior)
@@ -90,6 +102,7 @@ def compare(runs: Mapping[Any, Any], *, var_names: Sequence[str] | None = None) 
             "ess_per_second": ess / seconds,
             "ess_per_call": ess / costs["calls"] if costs["calls"] else np.nan,
             **{column: costs.get(column, np.nan) for column in _COSTS},
+            **(_evidence_columns(runs[name]) if evidence else {}),
         }
     return pd.DataFrame(list(rows.values()), index=list(rows))
 

@@ -10,6 +10,7 @@ from pymc_ada.evaluation import checkpoint_format as tables
 from pymc_ada.evaluation.checkpoint import Checkpoint
 from pymc_ada.evaluation.checkpoint_format import StoredDraw, StoredEvaluation, packed
 from pymc_ada.evaluation.likelihood import Estimate, Seed
+from pymc_ada.evaluation.outputs import Outputs
 from pymc_ada.evaluation.seeds import CONTINUATION_SLOTS
 
 _DRAW = "INSERT OR IGNORE INTO draws VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
@@ -32,6 +33,9 @@ class ChainStore:
         with checkpoint.reading() as db:
             self.start, self.draws = tables.start(db, key), tables.draws(db, key)
             self.continuations = tables.continuations(db, key)
+            self._with_outputs: dict[bytes, list[StoredEvaluation]] = {}
+            for call in tables.calls_with_outputs(db):
+                self._with_outputs.setdefault(call.point.tobytes(), []).append(call)
             query = "SELECT max(iteration) FROM evaluations WHERE chain = ?"
             [self._last_evaluated] = db.execute(query, [key]).fetchone()
         self.is_replaying = False  # Whether every estimate that is asked for must be stored.
@@ -48,6 +52,14 @@ class ChainStore:
 
     def find_known(self, point: np.ndarray) -> Estimate | None:
         return self._known.get(point.tobytes())
+
+    def find_outputs(self, point: np.ndarray, value: float | None) -> Outputs | None:
+        """Of an earlier run's call at this point: one with this value, if there is such a one."""
+        if not (calls := self._with_outputs.get(point.tobytes())):
+            return None
+        with self.checkpoint.reading() as db:
+            found = tables.find(db, max(calls, key=lambda call: call.value == value).seed, point)
+        return found.outputs if found else None
 
     def evaluations_before_continuation(self) -> list[StoredEvaluation]:
         """The shared ones, and its own before the latest continuation, with unshifted slots."""

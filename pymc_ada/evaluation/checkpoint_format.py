@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_ada.evaluation.likelihood import Estimate, Particles, Seed, most_particles
+from pymc_ada.evaluation.outputs import decoded, encoded
 from pymc_ada.evaluation.seeds import PROPOSAL_SLOT
 
-VERSION = 5
+VERSION = 6
 APPLICATION_ID = int.from_bytes(b"pADA", "big")
 
 # Versions 1 and 2 have these tables, and differ only in the tuning that filled them.
@@ -44,10 +45,9 @@ _TO_VERSION_3 = (
         PRIMARY KEY (chain, number))""",
 )
 _TO_VERSION_4 = ("ALTER TABLE evaluations ADD COLUMN particles INTEGER NOT NULL DEFAULT 0",)
-_TO_VERSION_5 = (
-    "ALTER TABLE evaluations ADD COLUMN term_particles BLOB",
-    f"PRAGMA user_version = {VERSION}",
-)
+_TO_VERSION_5 = ("ALTER TABLE evaluations ADD COLUMN term_particles BLOB",)
+_TO_VERSION_6 = (f"PRAGMA user_version = {VERSION}",)  # It is the first to fill `outputs`.
+_UPGRADES = {3: _TO_VERSION_3, 4: _TO_VERSION_4, 5: _TO_VERSION_5, 6: _TO_VERSION_6}
 _FIRST_FILTER_DEFAULTS = {
     "particles": 1000,
     "resampling": "systematic",
@@ -89,8 +89,12 @@ def version(db: sqlite3.Connection) -> int:
     return int(db.execute("PRAGMA user_version").fetchone()[0])
 
 
+def _upgrades_from(old: int) -> list[str]:
+    return [statement for new, some in _UPGRADES.items() if new > old for statement in some]
+
+
 def create(db: sqlite3.Connection, description: dict[str, Any]) -> None:
-    for statement in _FIRST_TABLES + _TO_VERSION_3 + _TO_VERSION_4 + _TO_VERSION_5:
+    for statement in [*_FIRST_TABLES, *_upgrades_from(2)]:
         db.execute(statement)
     _write_description(db, description)
 
@@ -104,7 +108,7 @@ def migrate(db: sqlite3.Connection) -> None:
     """Inside a transaction. It only adds, so nothing that is stored can be lost."""
     if (old := version(db)) < VERSION:
         _write_description(db, description(db))
-        for statement in _TO_VERSION_3 * (old < 3) + _TO_VERSION_4 * (old < 4) + _TO_VERSION_5:
+        for statement in _upgrades_from(old):
             db.execute(statement)
 
 
@@ -123,7 +127,7 @@ def description(db: sqlite3.Connection) -> dict[str, Any]:
 
 def _later_columns(db: sqlite3.Connection) -> str:
     by_version = {4: "particles, NULL, NULL", 5: "particles, term_particles, terms"}
-    return by_version.get(version(db), "0, NULL, NULL")
+    return by_version.get(min(version(db), 5), "0, NULL, NULL")
 
 
 def _particles_and_terms(
@@ -158,25 +162,33 @@ def is_same_point(stored: np.ndarray, point: np.ndarray) -> bool:
 
 
 def find(db: sqlite3.Connection, seed: Seed, point: np.ndarray) -> Estimate | None:
-    query = f"SELECT point, value, detail, {_later_columns(db)} FROM evaluations "
+    outputs = "outputs" if version(db) >= 6 else "NULL"
+    query = f"SELECT point, value, detail, {outputs}, {_later_columns(db)} FROM evaluations "
     query += "WHERE chain = ? AND iteration = ? AND slot = ?"
-    for stored, value, detail, *later in db.execute(query, seed).fetchall():
+    for stored, value, detail, blob, *later in db.execute(query, seed).fetchall():
         if is_same_point(unpacked(stored), point):
-            return Estimate(number(value), detail, 0, *_particles_and_terms(*later))
+            return Estimate(number(value), detail, 0, *_particles_and_terms(*later), decoded(blob))
     return None
+
+
+def calls_with_outputs(db: sqlite3.Connection) -> list[StoredEvaluation]:
+    query = "SELECT chain, iteration, slot, point, value FROM evaluations WHERE outputs IS NOT NULL"
+    rows = db.execute(query) if version(db) >= 6 else ()
+    return [StoredEvaluation(row[:3], unpacked(row[3]), row[4]) for row in rows]
 
 
 def _columns(estimate: Estimate) -> tuple[Any, ...]:
     particles, terms = estimate.particles, packed(estimate.terms) if estimate.terms else None
     by_term = None if isinstance(particles, int) else packed(particles)
-    return estimate.value, estimate.detail, most_particles(particles), by_term, terms
+    outputs = encoded(estimate.outputs) if estimate.outputs else None
+    return estimate.value, estimate.detail, most_particles(particles), by_term, terms, outputs
 
 
 def add_evaluations(db: sqlite3.Connection, calls: list[tuple[Seed, np.ndarray, Estimate]]) -> None:
     db.executemany(
         "INSERT OR IGNORE INTO evaluations "
-        "(chain, iteration, slot, point, value, detail, particles, term_particles, terms) "
-        "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        "(chain, iteration, slot, point, value, detail, particles, term_particles, terms, outputs) "
+        "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         [(*seed, packed(point), *_columns(estimate)) for seed, point, estimate in calls],
     )
 

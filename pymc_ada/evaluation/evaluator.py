@@ -1,8 +1,10 @@
 """One chain's access to the likelihood."""
 
+import contextlib
 import functools
+import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
 from typing import NamedTuple
 
@@ -10,6 +12,7 @@ import numpy as np
 
 from pymc_ada.evaluation.chain_store import ChainStore, NotStoredError
 from pymc_ada.evaluation.checkpoint import CheckpointError
+from pymc_ada.evaluation.isolation import end_idle_processes
 from pymc_ada.evaluation.likelihood import (
     UNTUNED_PARTICLES,
     Arguments,
@@ -18,9 +21,12 @@ from pymc_ada.evaluation.likelihood import (
     Particles,
     Seed,
 )
+from pymc_ada.evaluation.outputs import OutputCache, Outputs, check_alike, check_names
 from pymc_ada.evaluation.seeds import CONTINUATION_SLOTS, Stream, generator
 from pymc_ada.evaluation.sharing import Shared
 from pymc_ada.evaluation.workers import Workers
+
+_log = logging.getLogger("pymc.ada")
 
 
 class Failure(NamedTuple):
@@ -63,7 +69,45 @@ class Evaluator:
         self.calls = self.faults = self.discarded = 0
         self.first_fault: Failure | None = None
         self.furthest_failure: Failure | None = None
+        self.failed_calls: list[Failure] = []  # Those that hung, raised or crashed.
         self.noise_remedy = likelihood.noise_remedy
+        # A chain starts at a point of the shared training, which an earlier chain may have run.
+        self._shared_outputs: OutputCache = self.shared.memory.setdefault("outputs", OutputCache())
+        self._outputs = OutputCache(most_bytes=0)
+        end_idle_processes()
+
+    @property
+    def has_outputs(self) -> bool:
+        return bool(self._shared_outputs.first)
+
+    def expect_outputs(self, outputs: Outputs) -> None:
+        """All calls must have outputs like the first that are shown here."""
+        if self._shared_outputs.first is None:
+            check_names(outputs, self._likelihood.taken_names)
+            self._shared_outputs.first = outputs
+        check_alike(self._shared_outputs.first, outputs)
+
+    def recent_outputs(self, point: np.ndarray, value: float | None) -> Outputs | None:
+        return self._outputs.find(point, value) or self._shared_outputs.find(point, value)
+
+    def outputs_at(self, point: np.ndarray, value: float | None, iteration: int) -> Outputs | None:
+        """From the checkpoint, or else from a call. None if that fails."""
+        if self._store and (stored := self._store.find_outputs(point, value)):
+            return stored
+        seed, arguments = self._seed(iteration, Stream.OUTPUTS), self._arguments_at(point)
+        with self._naming(point, self._ahead.values()):
+            if self._workers:
+                estimate = self._workers.submit(
+                    arguments, seed, self.particles, lambda _: None
+                ).result()
+            else:
+                estimate = self._likelihood(arguments, seed, self.particles)
+            if np.isfinite(estimate.value):
+                self.expect_outputs(estimate.outputs or {})
+        if self._store:
+            self._store.hold(seed, point, estimate)
+        self._count(estimate)
+        return self._noted(estimate, point, seed, self._outputs).outputs
 
     @property
     def started(self) -> int:
@@ -89,13 +133,28 @@ class Evaluator:
         seed = self._seed(iteration, slot)
         try:
             estimate = self._estimate(point, seed)
-        except Exception as error:
+        except BaseException as error:
             self._give_up(error, point, self._ahead.values())
             raise
         self._count(estimate)
-        return self._noted(estimate, point, seed)
+        return self._noted(estimate, point, seed, self._outputs)
 
-    def _give_up(self, error: Exception, point: np.ndarray, in_flight: Iterable[Future]) -> None:
+    @contextlib.contextmanager
+    def _naming(self, point: np.ndarray, in_flight: Iterable[Future] = ()) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            self._give_up(error, point, in_flight)
+            raise
+
+    def _give_up(
+        self, error: BaseException, point: np.ndarray, in_flight: Iterable[Future]
+    ) -> None:
+        if isinstance(error, KeyboardInterrupt):  # PyMC would swallow a note with the exception.
+            _log.warning(
+                f"Interrupted while the likelihood was evaluated at {self.describe(point)}."
+            )
+            return
         if not isinstance(error, CheckpointError | NotStoredError):
             error.add_note(f"The likelihood was being evaluated at {self.describe(point)}.")
         if self._store:
@@ -105,15 +164,22 @@ class Evaluator:
         self.calls += 1
         self.faults += estimate.is_fault
 
-    def _noted(self, estimate: Estimate, point: np.ndarray, seed: Seed) -> Estimate:
+    def _noted(
+        self, estimate: Estimate, point: np.ndarray, seed: Seed, cache: OutputCache
+    ) -> Estimate:
+        if estimate.outputs:
+            with self._naming(point):
+                self.expect_outputs(estimate.outputs)
+            cache.add(point, estimate.value, estimate.outputs)
         if estimate.detail:
             furthest = self.furthest_failure
             if furthest is None or estimate.progress > furthest.estimate.progress:
                 self.furthest_failure = Failure(estimate, point, seed)
-        if estimate.is_fault:
+        if estimate.is_failed_call:
+            self.failed_calls.append(Failure(estimate, point, seed))
+        elif estimate.is_fault:
             self.first_fault = self.first_fault or Failure(estimate, point, seed)
-            return estimate._replace(value=np.nan)
-        return estimate
+        return estimate._replace(value=np.nan) if estimate.is_fault else estimate
 
     def for_all_chains(
         self, points: list[np.ndarray], key: int, batch: int, particles: Particles
@@ -122,7 +188,10 @@ class Evaluator:
         calls = [((key, batch, slot), point) for slot, point in enumerate(points)]
         compute = functools.partial(self._compute, particles=particles)
         estimates = self.shared.estimates(calls, compute, together=bool(self._workers))
-        return [self._noted(e, point, seed) for e, (seed, point) in zip(estimates, calls)]
+        return [
+            self._noted(e, point, seed, self._shared_outputs)
+            for e, (seed, point) in zip(estimates, calls)
+        ]
 
     def _compute(
         self, calls: list[tuple[Seed, np.ndarray]], particles: Particles
@@ -143,15 +212,12 @@ class Evaluator:
         estimates = []
         for k, ((seed, point), estimate) in enumerate(zip(calls, known)):
             if estimate is None:
-                try:
+                with self._naming(point, futures.values()):
                     estimate = (
                         futures[k].result()
                         if futures
                         else self._likelihood(self._arguments_at(point), seed, particles)
                     )
-                except Exception as error:
-                    self._give_up(error, point, futures.values())
-                    raise
                 if not futures:
                     self.shared.add(seed, point, estimate)
                 self._count(estimate)
@@ -212,5 +278,6 @@ class Evaluator:
             wait(self._ahead.values())
             self._store.checkpoint.close()
         self.shared.close()
+        end_idle_processes()
         if self._workers:
             self._workers.close()

@@ -4,12 +4,13 @@ import functools
 import math
 import multiprocessing
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_ada.evaluation.outputs import Outputs, merged
 from pymc_ada.evaluation.seeds import generator
 
 Seed = tuple[int, ...]
@@ -31,16 +32,25 @@ def particles_of(term: int, particles: Particles) -> int:
     return particles if isinstance(particles, int) else particles[term]
 
 
+FAILED = "the call "  # Begins the detail of one that hung, raised or crashed. Checkpoints hold it.
+
+
 class Estimate(NamedTuple):
     value: float
     detail: str = ""  # Why the value is not finite, where that is known.
     progress: int = 0  # How far a failed call came, such as the rows that a filter passed.
     particles: Particles = 0
     terms: tuple[float, ...] = ()  # The value of each, if there are several.
+    outputs: Outputs | None = None  # Only with a finite value.
 
     @property
     def is_fault(self) -> bool:
         return not self.value < math.inf
+
+    @property
+    def is_failed_call(self) -> bool:
+        """A fault that the user expects, and has asked to be a rejection."""
+        return self.is_fault and f": {FAILED}" in self.detail
 
 
 class ParticleWork(NamedTuple):
@@ -64,6 +74,7 @@ class Term:
     stream = 1  # Raised by any release in which the same seed gives it other random numbers.
     definition = ""  # A digest of what it computes, if that can be seen.
     particle_work: ParticleWork | None = None
+    may_have_outputs = False
     noise_remedy = "average more simulations in each call"
 
     def with_particles(self, count: int) -> "Term":
@@ -100,6 +111,8 @@ def _average(name: str, replicates: Sequence[Estimate]) -> Estimate:
     best = faults[0] if faults else max(replicates, key=lambda e: (e.value, e.progress))
     if not math.isfinite(best.value):
         return best._replace(detail=f"{name!r}: {best.detail or f'returned {best.value}'}")
+    if len(replicates) == 1:
+        return best
     total = sum(math.exp(estimate.value - best.value) for estimate in replicates)
     return Estimate(best.value + math.log(total / len(replicates)))
 
@@ -109,10 +122,13 @@ def _listed(names: Sequence[str]) -> str:
 
 
 class Likelihood:
-    """A part is one replicate of one term. Each has its own seed, so may run anywhere."""
+    """A part is one replicate of one term. Each has its own seed, so may run anywhere.
 
-    def __init__(self, terms: Sequence[Term]) -> None:
-        self.terms = list(terms)
+    No output may have one of the `taken_names`.
+    """
+
+    def __init__(self, terms: Sequence[Term], taken_names: Collection[str] = ()) -> None:
+        self.terms, self.taken_names = list(terms), taken_names
         self.noisy = any(term.noisy for term in terms)
         self.parts = [(k, r) for k, term in enumerate(terms) for r in range(term.replicates)]
         tuned = [term.particle_work for term in terms if term.particle_work]
@@ -152,7 +168,10 @@ class Likelihood:
         failed = [estimate for estimate in terms if not math.isfinite(estimate.value)]
         values = tuple(estimate.value for estimate in terms)
         total = max(failed, key=lambda e: e.is_fault) if failed else Estimate(sum(values))
-        if failed and not total.is_fault:  # The try with the fewest failures came furthest.
+        if not failed:
+            outputs = merged({t.name: e.outputs for t, e in zip(self.terms, terms) if e.outputs})
+            total = total._replace(outputs=outputs)
+        elif not total.is_fault:  # The try with the fewest failures came furthest.
             total = total._replace(progress=total.progress + len(terms) - len(failed))
         return total._replace(particles=particles, terms=values if len(values) > 1 else ())
 
@@ -160,7 +179,7 @@ class Likelihood:
         if len(self.parts) == 1:  # The usual case, without the microseconds of the general one.
             estimate = self.run_part(self.parts[0], arguments[0], seed, particles)
             if math.isfinite(estimate.value):
-                return Estimate(estimate.value, particles=particles)
+                return Estimate(estimate.value, particles=particles, outputs=estimate.outputs)
             return self.combine([estimate], particles)
         estimates: list[Estimate] = []
         for k, term in enumerate(self.terms):

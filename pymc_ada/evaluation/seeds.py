@@ -21,6 +21,7 @@ class Stream(enum.IntEnum):
     FIT = MOVE - 2
     SELECTOR = MOVE - 3
     LAPLACE = MOVE - 4
+    OUTPUTS = MOVE - 5  # For a call that is made only for its outputs.
 
 
 class _Digest(ISpawnableSeedSequence):

@@ -1,6 +1,9 @@
 """A log-likelihood computed by any Python function."""
 
+import functools
 import inspect
+import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,37 +12,55 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_ada.arguments import one_of, seconds
 from pymc_ada.compiler.graph_tools import without_dims
-from pymc_ada.evaluation.likelihood import Estimate, Term
+from pymc_ada.evaluation.isolation import Isolated
+from pymc_ada.evaluation.likelihood import FAILED, Estimate, Term
+from pymc_ada.evaluation.supervisor import Raised
 from pymc_ada.likelihoods.op import LikelihoodOp
+from pymc_ada.likelihoods.returned import ReturnError, as_estimate
 
 
-def as_log_likelihood(value: Any, source: str) -> float:
-    array = np.asarray(value)
-    if array.size != 1 or array.dtype.kind not in "fiu":
-        got = f"an array of shape {array.shape}" if array.size != 1 else repr(value)
-        raise TypeError(f"{source} returned {got}: return one number, the summed log-likelihood.")
-    return float(array.item())
+def _call(
+    name: str, fn: Callable[..., Any], fixed: Sequence[Any], arguments: Sequence[Any], rng: Any
+) -> Estimate:
+    varying = iter(arguments)
+    # Copies, so that a function which writes to its arguments harms nothing.
+    values = [np.array(next(varying) if v is None else v)[()] for v in fixed]
+    return as_estimate(fn(*values) if rng is None else fn(*values, rng=rng), name)
 
 
 class _Function(Term):
+    """`fixed` holds the arguments that are data, and None for the others."""
+
     noise_remedy = "average more simulations inside its function"
+    may_have_outputs = True
 
     def __init__(
-        self, name: str, fn: Callable[..., Any], noisy: bool, fixed: Sequence[Any] = ()
+        self,
+        name: str,
+        fn: Callable[..., Any],
+        noisy: bool,
+        guard: tuple[float | None, bool],
+        fixed: Sequence[Any],
     ) -> None:
-        self.name, self._fn, self.noisy, self._fixed = name, fn, noisy, fixed
+        self.name, self._fn, self.noisy, self._guard = name, fn, noisy, guard
         self.data = [value for value in fixed if value is not None]
+        self._run: Callable[..., Any] = functools.partial(_call, name, fn, fixed)
+        timeout, self._rejects = guard
+        if timeout or self._rejects:
+            self._run = Isolated(self._run, timeout)
 
     def bind(self, fixed: Sequence[Any]) -> Term:
-        return _Function(self.name, self._fn, self.noisy, fixed)
+        return _Function(self.name, self._fn, self.noisy, self._guard, fixed)
 
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
-        varying = iter(arguments)
-        # Copies, so that a function which writes to its arguments harms nothing.
-        values = [np.array(next(varying) if v is None else v)[()] for v in self._fixed]
-        result = self._fn(*values, rng=rng) if self.noisy else self._fn(*values)
-        return Estimate(as_log_likelihood(result, f"The function of BlackBox {self.name!r}"))
+        outcome = self._run(arguments, rng)
+        if not isinstance(outcome, Raised):
+            return outcome
+        if not self._rejects or isinstance(outcome.error, ReturnError):
+            raise outcome.error
+        return Estimate(math.nan, FAILED + outcome.cause)
 
 
 def _takes_rng(name: str, fn: Callable[..., Any], count: int) -> bool:
@@ -58,27 +79,54 @@ def _takes_rng(name: str, fn: Callable[..., Any], count: int) -> bool:
     return noisy
 
 
-def BlackBox(name: str, fn: Callable[..., Any], *params: Any) -> Variable:
-    """Add `fn(*values)` to the log-density of the model in context.
+def BlackBox(
+    name: str,
+    fn: Callable[..., Any],
+    *params: Any,
+    timeout: float | None = None,
+    on_error: str = "raise",
+) -> Variable:
+    """Add the log-likelihood that `fn` computes to the model in context.
 
     Parameters
     ----------
-    name
+    name : str
         The name of the term in the model, where it is a Potential.
-    fn
-        Returns the log-likelihood as one number, given a NumPy value for each of `params`.
-        If it has a parameter named `rng`, it gets a `numpy.random.Generator` and must
-        return the log of an unbiased estimate of the likelihood.
-    params
+    fn : callable
+        Gets a NumPy value for each of `params`, and returns the log-likelihood as one number.
+        It may instead return a dict. Its "loglik" is then that number, or one value for each
+        observation, which fills the result's `log_likelihood` group. Its other keys become
+        variables of the posterior. If `fn` has a parameter named `rng`, it gets a
+        `numpy.random.Generator`, and must return the log of an unbiased estimate.
+    *params
         Model variables, expressions of them, or data.
+    timeout : float, optional
+        The seconds after which a call is stopped, and counts as an error.
+    on_error : {"raise", "reject"}
+        What to do with a call that raises, runs out of time or kills its process: end the run,
+        or reject those parameters and go on. With "reject" or a `timeout`, `fn` runs in a
+        forked process of its own.
+
+    Returns
+    -------
+    TensorVariable
+        The Potential.
     """
     if not isinstance(name, str):
         raise TypeError(f"name={name!r} is not allowed: call BlackBox(name, fn, *params).")
     if not callable(fn):
         raise TypeError(f"fn={fn!r} is not callable: pass a function that returns a number.")
-    declaration = _Function(
-        pm.modelcontext(None).name_for(name), fn, _takes_rng(name, fn, len(params))
+    guard = (
+        None if timeout is None else seconds("timeout", timeout),
+        one_of("on_error", on_error, ("raise", "reject")) == "reject",
     )
+    if any(guard) and not hasattr(os, "fork"):
+        raise NotImplementedError(
+            f"timeout={timeout!r} with on_error={on_error!r} needs a system that can fork a "
+            "process: use Linux, macOS or WSL, or catch the error inside fn and return -inf."
+        )
+    full_name, noisy = pm.modelcontext(None).name_for(name), _takes_rng(name, fn, len(params))
+    declaration = _Function(full_name, fn, noisy, guard, [None] * len(params))
     inputs = []
     for number, param in enumerate(map(without_dims, params)):
         try:

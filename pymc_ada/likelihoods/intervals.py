@@ -94,7 +94,8 @@ def _log_interval(coarsened: Coarsened, low: Variable, high: Variable, has_high:
         first, high = _whole_ends(low, high, has_low, has_high)
         low = first - 1
     if family(base) == "Normal":
-        mass = log_normal_mass(*base.owner.op.dist_params(base.owner), low, high)
+        mean, sd = base.owner.op.dist_params(base.owner)
+        mass = log_normal_mass(mean, sd, low, high)
         return pt.switch(possible & (low < high), mass, -np.inf)
     above, below = (_log_cdf(base, end) for end in (high, low))
     mass = pt.switch(above <= below, -np.inf, above + pt.log1mexp(below - above))

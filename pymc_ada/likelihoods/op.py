@@ -1,5 +1,6 @@
 """The Op that stands for an expensive likelihood in a model's log-density."""
 
+import logging
 import sys
 from collections.abc import Sequence
 from typing import Any, Protocol
@@ -12,6 +13,8 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_ada.compat import PythonOp
 from pymc_ada.evaluation.likelihood import Likelihood, Term
+
+_log = logging.getLogger("pymc.ada")
 
 
 class Declaration(Protocol):
@@ -54,6 +57,7 @@ class LikelihoodOp(PythonOp):
     """The steps of this package take the Op apart and never run it; all else does."""
 
     __props__ = ("declaration",)
+    _has_reported = False
 
     def __init__(self, declaration: Declaration) -> None:
         self.declaration = declaration
@@ -80,7 +84,14 @@ class LikelihoodOp(PythonOp):
                 how = f"{type(caller).__name__} estimates it anew at each use"
                 raise TypeError(wrong_step_message(name, how))
         seed = (int(np.random.default_rng().integers(2**63)),)
-        return Likelihood([self.declaration.bind(inputs)])([()], seed).value
+        if isinstance(self.declaration, Term):  # One that is bound anew would need a new process.
+            estimate = Likelihood([self.declaration])([inputs], seed)
+        else:
+            estimate = Likelihood([self.declaration.bind(inputs)])([()], seed)
+        if estimate.is_failed_call and not self._has_reported:
+            self._has_reported = True
+            _log.warning(f"{estimate.detail}, at {list(inputs)}. Such calls count as -inf.")
+        return -np.inf if estimate.is_failed_call else estimate.value
 
     def no_gradient(self, inputs: list[Variable]) -> list[Variable]:
         # pm.sample asks for the gradient just before it picks a step on its own.

@@ -169,6 +169,8 @@ class ModelSplit:
             ancestors([*self.arguments, *(node.inputs[0] for node in self._nodes if node.inputs)])
         )
         self._argument_data = [data for data in self.data if data in reached]
+        self._names = {"chain", "draw", *model.named_vars, *model.dim_lengths}
+        self._names |= {variable.name for variable in model.value_vars}
         self._bound: tuple[list[Any], Likelihood] | None = None
 
     def inputs_of(self, graphs: Sequence[Variable]) -> set[str]:
@@ -213,7 +215,7 @@ class ModelSplit:
                 )
                 for node in self._nodes
             ]
-            self._bound = data, Likelihood(terms + self._graph_terms)
+            self._bound = data, Likelihood(terms + self._graph_terms, self._names)
         return self._bound[1]
 
 
@@ -279,11 +281,12 @@ class NaturalLikelihood:
         seed = (np.random.default_rng(rng).bit_generator.random_raw(),)
         likelihood, arguments = self.split.likelihood(), self.arguments(point)
         estimate = likelihood(arguments, seed)
+        value = -np.inf if estimate.is_failed_call else estimate.value
         if estimate.is_fault and not self._has_reported:
             self._has_reported = True
             detail = likelihood.explained(estimate, arguments, seed)
-            _log.warning(f"The log-likelihood is {estimate.value}. {detail}.")
-        return estimate.value
+            _log.warning(f"The log-likelihood is {value}. {detail}.")
+        return value
 
 
 def compile_loglik(

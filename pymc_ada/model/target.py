@@ -22,6 +22,7 @@ from pymc_ada.evaluation.likelihood import Arguments
 from pymc_ada.likelihoods.op import wrong_step_message
 from pymc_ada.likelihoods.series import current_value
 from pymc_ada.model.gradients import Layout
+from pymc_ada.model.normalisation import prior_kind
 from pymc_ada.model.split import ModelSplit, compile_graph
 from pymc_ada.model.structure import Structure, kernel_graph
 from pymc_ada.surrogates.prior import CompiledPrior
@@ -106,6 +107,7 @@ class Target:
         free = model.free_RVs
         own = [model.values_to_rvs[variable] for variable in self.variables]
         parents = set(ancestors([v for rv in free for v in rv.owner.inputs]))
+        self.prior_kind = prior_kind(model, is_partial=bool(self.others))
         self.has_context = bool(self.others)
         self.hierarchical = bool(self.others) or not parents.isdisjoint(free)
         inputs = self.variables + self.others

@@ -12,6 +12,7 @@ from rich.table import Column
 
 from pymc_ada.compat import ChainStart, on_result
 from pymc_ada.evaluation.checkpoint import fold_logs
+from pymc_ada.evaluation.isolation import end_idle_processes
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.evaluation.sharing import end_meetings
 from pymc_ada.evaluation.workers import ExecutorHandle, pickled
@@ -19,6 +20,7 @@ from pymc_ada.model.target import Target
 from pymc_ada.steps import stats
 from pymc_ada.steps.chain_run import ChainRun, Setup
 from pymc_ada.steps.checkpoint_match import CheckpointMatch
+from pymc_ada.steps.outputs import unpack_outputs
 from pymc_ada.steps.warnings import once_per_run
 from pymc_ada.tuning.training import Stage
 from pymc_ada.tuning.tuner import Sampler
@@ -119,6 +121,8 @@ class Step(ChainStart, BlockedStep):
 
 
 def _finish_run(result: Any) -> None:
+    end_idle_processes()
+    unpack_outputs(result)
     stats.label_result(result)
     once_per_run.seen.clear()
     fold_logs()

@@ -9,14 +9,16 @@ import numpy as np
 
 from pymc_ada.evaluation.checkpoint_format import StoredDraw
 from pymc_ada.evaluation.evaluator import Evaluator
+from pymc_ada.evaluation.isolation import end_idle_processes
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.evaluation.sharing import Meeting
 from pymc_ada.evaluation.workers import ExecutorHandle
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.model.target import Target
+from pymc_ada.steps import outputs
 from pymc_ada.steps.checkpoint_match import CheckpointMatch
 from pymc_ada.steps.recorded import matched
-from pymc_ada.steps.stats import ChainStats
+from pymc_ada.steps.stats import ChainStats, may_have_outputs
 from pymc_ada.steps.warnings import Warnings
 from pymc_ada.tuning.phase import Findings
 from pymc_ada.tuning.resuming import ResumingTuner
@@ -60,6 +62,10 @@ class ChainRun:
             likelihood, target.arguments, target.describe, key, self._store, workers, shared
         )
 
+        if self._match and self._match.outputs:
+            evaluator.expect_outputs(self._match.outputs)
+        self._outputs = outputs.DrawOutputs(evaluator) if may_have_outputs(target) else None
+
         target.set_context(start)
         self._foreign = [np.array(start[name]) for name in target.foreign_inputs]
         self._returned: list[bytes] = []
@@ -88,7 +94,10 @@ class ChainRun:
         if target.others:
             target.set_context(point)
             foreign = [np.array(point[name]) for name in target.foreign_inputs]
-            chain.forget(estimate_too=not all(map(np.array_equal, foreign, self._foreign)))
+            has_changed = not all(map(np.array_equal, foreign, self._foreign))
+            chain.forget(estimate_too=has_changed)
+            if has_changed and self._outputs:
+                self._outputs.forget()
             self._foreign = foreign
 
     def advance(
@@ -104,7 +113,9 @@ class ChainRun:
                 self._end_tuning()
             began = time.perf_counter()
             transition = self.tuner.advance()
+            carried = self._outputs_of(stored, iteration, tuning)
         except BaseException:
+            end_idle_processes()
             if self._store:  # Leave one whole file, which can be copied as it is.
                 self._store.flush()
                 self._store.checkpoint.close()
@@ -132,7 +143,15 @@ class ChainRun:
         values = target.values(chain.point if stored is None else stored.point)
         self._returned = [value.tobytes() for value in values]
         changed = others | {variable.name: v for variable, v in zip(target.variables, values)}
-        return changed, stats | self._stats.constants | {"warning": self._warnings.next()}
+        return changed, stats | self._stats.constants | carried | {"warning": self._warnings.next()}
+
+    def _outputs_of(
+        self, stored: StoredDraw | None, iteration: int, tuning: bool
+    ) -> dict[str, Any]:
+        if self._outputs is None:
+            return {}
+        draw = stored or self._chain.state
+        return {outputs.STAT: self._outputs.at(draw.point, draw.loglik, iteration, not tuning)}
 
     def _stored_draw(self, iteration: int, tuning: bool) -> StoredDraw | None:
         if not (self._match and self._store):

@@ -12,7 +12,9 @@ from pymc_ada.evaluation.chain_store import ChainStore
 from pymc_ada.evaluation.checkpoint import Checkpoint
 from pymc_ada.evaluation.checkpoint_format import StoredEvaluation
 from pymc_ada.evaluation.environment import environment
+from pymc_ada.evaluation.isolation import end_idle_processes
 from pymc_ada.evaluation.likelihood import Estimate, Likelihood
+from pymc_ada.evaluation.outputs import Outputs
 from pymc_ada.model.target import Target
 
 _NEW_FILE = "Undo the change, or choose another path"
@@ -49,6 +51,7 @@ class CheckpointMatch:
             for name, value in options.items()
         }
         self._known: dict[bytes, Estimate] = {}
+        self.outputs: Outputs | None = None  # Of a stored call that was made again.
         file = self.checkpoint.path
         if file.is_dir() or not file.parent.is_dir():
             raise self.checkpoint.refuse("it must name a file in a folder that exists")
@@ -67,6 +70,7 @@ class CheckpointMatch:
                     }
         finally:
             self.checkpoint.close()
+            end_idle_processes()
 
     def _description(self) -> dict[str, Any]:
         target, terms = self._target, self._target.split.likelihood().terms
@@ -121,7 +125,9 @@ class CheckpointMatch:
 
     def _evaluate(self, call: StoredEvaluation, *more_seed: int) -> float:
         seed = (*call.seed, *more_seed)
-        return self._as_stored(self._target.arguments(call.point), seed, call.particles).value
+        estimate = self._as_stored(self._target.arguments(call.point), seed, call.particles)
+        self.outputs = estimate.outputs or self.outputs
+        return estimate.value
 
     def _check_likelihood(self, stored: dict[str, Any], calls: list[StoredEvaluation]) -> None:
         """Data and code inside a function are seen only by making a stored call again."""

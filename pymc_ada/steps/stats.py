@@ -16,10 +16,11 @@ from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.evaluation.likelihood import most_particles, particles_of
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.model.target import Target
+from pymc_ada.steps import outputs
 from pymc_ada.tuning.phase import Findings
 from pymc_ada.tuning.tuner import Sampler
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 SAMPLERS = ("PMCMC", "MCWM", "DA", "ADA")  # Positions are stored in results.
 UNKNOWN = -1  # For a whole number; any other unknown stat is NaN.
 PROPOSAL, ORIGIN, RESTART = "proposal:", "origin:", "restart:"
@@ -27,9 +28,10 @@ TERM_LOGLIK, TERM_PARTICLES = "loglik:", "particles:"
 _STEP_PREFIX = re.compile(r"^sampler_\d+__")
 _COUNTS = {"likelihood_calls", "discarded_calls", "faults", "calls_so_far", "training_calls"}
 _COUNTS |= {"route", "case", "ada_format", "ada_sampler", "stage", "restarts", "modes", "particles"}
+_COUNTS |= {"faults_so_far", "ada_prior"}
 _NUMBERS = (
     "accepted acceptance_so_far proposal_loglik compared_loglik surrogate_loglik seconds "
-    "seconds_so_far data_fingerprint surrogate_error restart_log_posterior"
+    "seconds_so_far data_fingerprint surrogate_error restart_log_posterior proposal_log_prior"
 )
 
 
@@ -46,6 +48,10 @@ def _term_stats(target: Target) -> tuple[list[str], list[str]]:
     return point_stats(TERM_LOGLIK, names), point_stats(TERM_PARTICLES, tuned)
 
 
+def may_have_outputs(target: Target) -> bool:
+    return any(term.may_have_outputs for term in target.split.likelihood().terms)
+
+
 def declared(target: Target) -> dict[str, tuple[Any, Any]]:
     """One scalar for each component of a point: PyMC's default backend takes no vectors."""
     labels, (logliks, particles) = target.labels, _term_stats(target)
@@ -55,7 +61,9 @@ def declared(target: Target) -> dict[str, tuple[Any, Any]]:
         **{name: (np.int64, []) for name in [*sorted(_COUNTS), *particles]},
         **{name: (np.float64, []) for name in numbers},
         "ada_exact": (bool, []),
+        "ada_noisy": (bool, []),
         "warning": (SamplerWarning, None),
+        **({outputs.STAT: (object, None)} if may_have_outputs(target) else {}),
     }
 
 
@@ -77,15 +85,17 @@ class ChainStats:
             "ada_sampler": SAMPLERS.index(sampler.name) if sampler.name in SAMPLERS else UNKNOWN,
             "training_calls": training_calls,
             "ada_exact": sampler.exact,
+            "ada_noisy": evaluator.noisy,
+            "ada_prior": int(target.prior_kind),
             "data_fingerprint": target.split.fingerprint(),
         }
         self._unknown = {
             name: UNKNOWN if kind is np.int64 else math.nan
             for name, (kind, _) in declared(target).items()
-            if name not in (*self.constants, "warning")
+            if name not in (*self.constants, "warning", outputs.STAT)
         }
         self._counted = (0, 0, 0)
-        self._calls, self._seconds = 0, 0.0
+        self._calls, self._faults, self._seconds = 0, 0, 0.0
         self.restart_acceptance()
 
     def restart_acceptance(self) -> None:
@@ -121,6 +131,7 @@ class ChainStats:
             "route": int(proposal.route),
             "case": proposal.case,
             "proposal_loglik": transition.loglik,
+            "proposal_log_prior": transition.log_prior,
             "compared_loglik": transition.compared,
             "surrogate_loglik": proposal.surrogate,
             "likelihood_calls": calls,
@@ -155,6 +166,7 @@ class ChainStats:
 
     def with_totals(self, stats: dict[str, Any]) -> dict[str, Any]:
         self._calls += stats["likelihood_calls"]
+        stats["faults_so_far"] = self._faults = self._faults + max(stats["faults"], 0)
         self._accepted, self._draws = self._accepted + stats["accepted"], self._draws + 1
         if stats.get("seconds_so_far", math.nan) >= 0:  # Stored, with the time of the fits.
             self._seconds = stats["seconds_so_far"]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ada.likelihoods.black_box import as_log_likelihood
+from pymc_ada.likelihoods.returned import as_log_likelihood
 from pymc_ada.model.target import Target
 from pymc_ada.surrogates.adapters import is_regressor
 

@@ -12,6 +12,7 @@ from pymc_ada.evaluation.likelihood import most_particles
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Route
+from pymc_ada.steps.failures import failure_in_bulk
 from pymc_ada.tuning.phase import Findings, Problems
 from pymc_ada.tuning.tuner import Sampler
 
@@ -59,7 +60,7 @@ class Warnings:
         self._waiting: deque[SamplerWarning] = deque()
         self._raised: set[str] = set()
         self._draws = self._calls = self._faults = self._stuck = self._outside = 0
-        self._stage_two = self._stage_two_accepted = 0
+        self._stage_two = self._stage_two_accepted = self._judged = 0
 
     def next(self) -> SamplerWarning | None:
         return self._waiting.popleft() if self._waiting else None
@@ -91,12 +92,19 @@ class Warnings:
                 "Such proposals are rejected, and counted in sample_stats['faults']. If those "
                 "values are impossible, return -inf there or narrow the priors.",
             )
+        if evaluator.failed_calls and "failed" not in self._raised:
+            self._warn(
+                "failed",
+                f"{evaluator.explain(evaluator.failed_calls[0])}. Such calls are rejected, and "
+                "counted in sample_stats['faults_so_far']. Later ones are not reported.",
+            )
         if not tuning:
             self._count(transition, findings)
             if self._draws % _CHECK_EVERY == 1 or (
                 findings.problems.failed_check and "check" not in self._raised
             ):
                 self._report(findings)
+                self._report_calls(findings)
                 self._check()
 
     def _report(self, findings: Findings) -> None:
@@ -153,6 +161,27 @@ class Warnings:
                 "fixes the draws. Make it an ada.BlackBox whose function has a parameter named "
                 "`rng`, draws only from that, and returns the log of an unbiased estimate.",
             )
+
+    def _report_calls(self, findings: Findings) -> None:
+        evaluator = self._chain.evaluator
+        if evaluator.has_outputs and self._sampler.checks:
+            self._warn(
+                "outputs",
+                "the likelihood returns outputs, so it is called for each draw that is kept. That "
+                "costs about as many calls as ada.DA() makes, which is exact. To save the calls, "
+                "return only the summed log-likelihood.",
+            )
+        if len(evaluator.failed_calls) > self._judged and "cut off" not in self._raised:
+            self._judged = len(evaluator.failed_calls)
+            if found := failure_in_bulk(evaluator.failed_calls, findings):
+                self._warn(
+                    "cut off",
+                    f"calls fail within the posterior's bulk, {found[1]:.1f} sds from its centre, "
+                    "so their rejection cuts the posterior off there. The nearest was "
+                    f"{evaluator.explain(found[0])}. Unless those parameters are impossible, mend "
+                    "the solver there, or raise timeout=.",
+                    WarningType.CONVERGENCE,
+                )
 
     def _report_modes(self, problems: Problems) -> None:
         if problems.is_start_unexplored:
@@ -219,7 +248,7 @@ class Warnings:
                 "training data. Raise tune=, or train on a run that has reached the posterior.",
                 WarningType.CONVERGENCE,
             )
-        if self._faults >= 10 and self._faults > 0.05 * self._calls:
+        if "fault" in self._raised and self._faults >= 10 and self._faults > 0.05 * self._calls:
             self._warn(
                 "many faults",
                 f"many proposals, {self._faults / self._calls:.0%}, gave NaN or +inf, so the "

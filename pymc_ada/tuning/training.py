@@ -236,5 +236,7 @@ class Training:
         """A function can be random without saying so, by drawing from a generator of its own."""
         if not self.objective.noisy and (best := self.objective.best):
             [again] = yield from self.objective(best[1][None], trains=False)
-            if not math.isclose(best[0], again, abs_tol=options.REPEAT_TOLERANCE):
+            # A call near its time limit may fail one time and not the next.
+            is_same = math.isclose(best[0], again, abs_tol=options.REPEAT_TOLERANCE)
+            if math.isfinite(again) and not is_same:
                 self.irreproducibility = abs(again - best[0])

@@ -1,0 +1,45 @@
+"""The evidence against exact values: its errors, its intervals' coverage, and its cost in calls."""
+
+import argparse
+import logging
+
+import numpy as np
+from evidence_problems import PROBLEMS
+from measures import sample
+from timing import table
+
+import pymc_ada as ada
+
+
+def coverage(name, step, seeds):
+    model, exact = PROBLEMS[name]()
+    step, found, calls = step(model=model), [], []
+    for seed in range(seeds):
+        result = sample(model, step, seed, chains=2, tune=300, draws=1000)
+        found.append(ada.evidence(result))
+        calls.append(int(result["sample_stats"]["calls_so_far"].max("draw").sum()))
+    errors, claimed = np.array([(f.log_evidence - exact, f.standard_error) for f in found]).T
+    return {
+        "calls": np.median(calls),
+        "rms error": np.sqrt(np.mean(errors**2)),
+        "mean se": claimed.mean(),
+        "worst error": abs(errors).max(),
+        "worst in se": abs(errors / claimed).max(),
+        "covered": int((abs(errors) < 1.96 * claimed).sum()),
+        "trusted": sum(f.is_trusted for f in found),
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(PROBLEMS))
+    parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--step", choices=["DA", "ADA"], default="DA")
+    args = parser.parse_args()
+    logging.getLogger("pymc").setLevel(logging.WARNING)
+    rows = {name: coverage(name, getattr(ada, args.step), args.seeds) for name in args.names}
+    table(f"{args.step}, {args.seeds} seeds", rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,227 @@
+"""The log marginal likelihood of a model, from a run that has sampled it."""
+
+import logging
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_ada.arguments import whole_number
+from pymc_ada.compat import arviz
+from pymc_ada.diagnostics.evaluated_run import EvaluatedRun, flat
+from pymc_ada.diagnostics.evidence_estimates import Factor, HalfEstimate
+from pymc_ada.diagnostics.fresh_calls import evaluate
+from pymc_ada.diagnostics.reference_density import ReferenceDensity, partition_of_draws
+from pymc_ada.diagnostics.results import reopen
+from pymc_ada.evaluation.recorded_run import RecordedRun
+from pymc_ada.evaluation.sharing import key_of
+from pymc_ada.model.normalisation import PriorKind
+from pymc_ada.model.target import Target
+from pymc_ada.steps.recorded import own_stats, read_run
+
+_log = logging.getLogger("pymc.ada")
+_LEAST_BUDGET = 50  # Each half needs enough calls to measure their spread.
+_CHANCE = 4.0  # In standard errors. Two estimates that are further apart disagree.
+_LARGEST_ERROR = 0.3  # Beyond it, the standard error is itself too uncertain.
+_LARGEST_R_HAT = 1.1
+_MORE_CALLS = "Pass budget=, or a larger one, to spend calls on it."
+_REFUSALS = {
+    PriorKind.IMPROPER: "has an improper prior, such as pm.Flat or pm.HalfFlat, so it has no "
+    "evidence. Give every variable a proper prior, and sample again",
+    PriorKind.PARTIAL: "left some variables to another method, and the evidence needs a step that "
+    "sampled them all. List every variable in the step's vars=, and sample again",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Evidence:
+    """What `evidence` found.
+
+    Attributes
+    ----------
+    log_evidence : float
+        The natural logarithm of the marginal likelihood.
+    standard_error : float
+        Its Monte Carlo error.
+    is_trusted : bool
+        Whether all checks passed. None can show a mode that the run missed.
+    reason : str
+        If it is not trusted, why, and what to do.
+    calls : int
+        The new likelihood calls that were spent.
+    """
+
+    log_evidence: float
+    standard_error: float
+    is_trusted: bool
+    reason: str
+    calls: int
+
+    def __repr__(self) -> str:
+        text = (
+            f"Log evidence {self.log_evidence:.3f} with standard error {self.standard_error:.3f}."
+        )
+        return text if self.is_trusted else f"{text} {self.reason}"
+
+
+class _Posterior:
+    """The log posterior at new points, and a count of the calls."""
+
+    def __init__(self, target: Target, run: RecordedRun, executor: Any, rng: Any) -> None:
+        self._target, self._settings, self.calls = target, (rng, executor, run._particles), 0
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        values = np.array(list(map(self._target, points)))
+        allowed = values > -np.inf
+        values[allowed] += evaluate(self._target, points[allowed], *self._settings)
+        self.calls += int(allowed.sum())
+        return values
+
+
+def _log_priors(run: RecordedRun, stats: xr.Dataset, target: Target | None) -> np.ndarray:
+    """At the proposals. A run in an older format has not recorded them."""
+    recorded = np.ravel(stats.get("proposal_log_prior", np.full(len(run.loglik), np.nan)))
+    if target is None:
+        return recorded
+    now = np.array(list(map(target, run.proposals)))
+    if not np.allclose(now[np.isfinite(recorded)], recorded[np.isfinite(recorded)], atol=1e-6):
+        raise ValueError("result= was sampled with other priors: pass its own model as model=.")
+    return now
+
+
+def _check_same_likelihood(target: Target, run: RecordedRun, posterior: _Posterior) -> None:
+    for k in np.flatnonzero(np.isfinite(run.loglik))[:1]:
+        now = posterior(run.proposals[k : k + 1])[0] - target(run.proposals[k])
+        if not math.isclose(now, run.loglik[k], rel_tol=1e-6, abs_tol=1e-3):
+            raise ValueError(
+                f"result= has the log-likelihood {run.loglik[k]:.3f} where the model has "
+                f"{now:.3f}: pass its own model as model=."
+            )
+
+
+def _better(free: Factor, paid: Factor) -> Factor:
+    """Both by their precisions, unless the one that rests on the run is in doubt."""
+    total = free.variance + paid.variance
+    if paid.doubt and not free.doubt:
+        return free
+    if free.doubt or not abs(free.log - paid.log) < _CHANCE * math.sqrt(total):
+        return paid
+    share = free.variance / total
+    return Factor(free.log + share * (paid.log - free.log), share * paid.variance)
+
+
+def _average(first: Factor, second: Factor) -> Factor:
+    both = first.times(second)
+    doubt = "the two halves of the run disagree"
+    doubt *= bool(abs(first.log - second.log) > _CHANCE * math.sqrt(both.variance))
+    if math.sqrt(both.variance) / 2 > _LARGEST_ERROR:
+        doubt = "its error is too large to be measured"
+    return Factor(both.log / 2, both.variance / 4, both.doubt or doubt)
+
+
+def _halves(run: EvaluatedRun, modes: int, rng: np.random.Generator) -> list[HalfEstimate]:
+    """A surrogate is judged only on evaluations that it has not seen."""
+    middle, draws = run.held.shape[1] // 2, flat(run.draws)
+    parts, estimates = [run.part(slice(middle)), run.part(slice(middle, None))], []
+    has_moved = middle > 3 and draws.std(0).min() > 0
+    partition = partition_of_draws(draws, modes) if has_moved else None
+    for fitted, judged in (parts, parts[::-1]):
+        known = np.isfinite(fitted.decided_by)
+        points, values = fitted.proposals[known], fitted.decided_by[known]
+        if not (
+            partition
+            and len(values)
+            and (reference := ReferenceDensity(partition, flat(fitted.draws), points, values))
+        ):
+            raise ValueError("result= has too few distinct draws for the evidence: take more.")
+        estimates.append(HalfEstimate(judged, reference, rng))
+    return estimates
+
+
+def _reason(run: EvaluatedRun, kind: PriorKind, doubt: str) -> str:
+    if kind == PriorKind.TRANSFORMED:
+        return (
+            "It cannot be trusted, because a variable has a transform, such as an ordered or a "
+            "circular one, under which its prior need not integrate to 1. Correct for that "
+            "constant, or write the prior without the transform."
+        )
+    axes = np.moveaxis(run.draws, -1, 0) if len(run.draws) > 1 else ()
+    if any(float(arviz().rhat(axis)) > _LARGEST_R_HAT for axis in axes):
+        return "It cannot be trusted, because the chains disagree. Take more draws."
+    return doubt and f"It cannot be trusted, because {doubt}. {_MORE_CALLS}"
+
+
+def evidence(
+    result: Any,
+    *,
+    budget: int = 0,
+    model: pm.Model | None = None,
+    expensive: Any = None,
+    executor: Any = None,
+    random_seed: Any = None,
+) -> Evidence:
+    """Estimate the log marginal likelihood from the evaluations that a run has already made.
+
+    The difference between two models' values is the log of their Bayes factor. The likelihood must
+    include every constant in which the models differ, and a Potential counts as part of it.
+
+    Parameters
+    ----------
+    result : DataTree or InferenceData
+        What `pm.sample` returned, with a step of this package that sampled every variable.
+    budget : int
+        The most new likelihood calls to spend, on a smaller error or an estimate that can be
+        trusted. Either 0, or at least 50.
+    model : pymc.Model, optional
+        Needed only with a `budget`. By default the model in context.
+    expensive : optional
+        As it was given to the step.
+    executor : optional
+        Workers for the new calls, as for the steps.
+    random_seed : optional
+        By default, the same result always gives the same estimate.
+
+    Returns
+    -------
+    Evidence
+        With `log_evidence`, `standard_error`, `is_trusted`, `reason` and `calls`.
+    """
+    stats = own_stats(result)
+    budget = 0 if budget == 0 else whole_number("budget", budget, _LEAST_BUDGET)
+    target, is_old = None, "ada_prior" not in stats or stats["proposal_log_prior"].isnull().all()
+    if budget or is_old:
+        target, recorded = reopen(result, model, expensive)
+        kind, is_noisy = target.prior_kind, target.split.likelihood().noisy
+    else:
+        recorded = read_run(result)
+        kind, is_noisy = PriorKind(int(stats["ada_prior"].max())), bool(stats["ada_noisy"].any())
+    if kind in _REFUSALS:
+        raise ValueError(f"result= {_REFUSALS[kind]}.")
+    run = EvaluatedRun.of(recorded, stats, _log_priors(recorded, stats, target))
+    rng = np.random.default_rng(
+        key_of(run.draws[0, -1].tolist()) if random_seed is None else random_seed
+    )
+    posterior = _Posterior(target, recorded, executor, rng) if target and budget else None
+    if target and posterior and not is_noisy:
+        _check_same_likelihood(target, recorded, posterior)
+        budget -= posterior.calls
+
+    is_exact, factors = bool(stats["ada_exact"].all()), []
+    for half in _halves(run, max(int(np.max(stats.get("modes", 1))), 1), rng):
+        # Otherwise the chain drops its estimates, and its draws are not of a known density.
+        uses_draws = half.knows_draws and (is_exact or not is_noisy or run.is_stand_in.any())
+        ratio = half.from_draws(is_noisy) if uses_draws else half.from_proposals(is_noisy)
+        factors.append(half.scale(is_exact).times(ratio))
+        if posterior:
+            factors[-1] = _better(factors[-1], half.from_calls(posterior, budget // 2, rng))
+    value, variance, doubt = _average(*factors)
+    reason = _reason(run, kind, doubt)
+    found = Evidence(
+        value, math.sqrt(variance), not reason, reason, posterior.calls if posterior else 0
+    )
+    if reason:
+        _log.warning(repr(found))
+    return found

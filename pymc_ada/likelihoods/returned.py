@@ -1,0 +1,62 @@
+"""Reading what a user's function returns."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_ada.evaluation.likelihood import Estimate
+from pymc_ada.evaluation.outputs import POINTWISE
+
+
+class ReturnError(TypeError):
+    """A mistake in the function, and so never a rejection."""
+
+
+def as_log_likelihood(value: Any, source: str, otherwise: str = "") -> float:
+    array = np.asarray(value, dtype=object if isinstance(value, tuple) and len(value) > 1 else None)
+    if array.size != 1 or array.dtype.kind not in "fiu":
+        got = f"an array of shape {array.shape}" if array.size != 1 else repr(value)
+        got = "a tuple" if isinstance(value, tuple) else got
+        raise ReturnError(
+            f"{source} returned {got}: return one number, the summed log-likelihood{otherwise}."
+        )
+    return float(array.item())
+
+
+def _numbers(key: Any, value: Any, source: str) -> np.ndarray:
+    """A copy, since a solver may use its array again."""
+    if not isinstance(key, str) or not key or POINTWISE in key:
+        raise ReturnError(f"{source} returned the key {key!r}: use a name, with no slash in it.")
+    try:
+        array = np.array(value.filled(np.nan) if np.ma.is_masked(value) else value)
+    except (TypeError, ValueError):
+        array = np.array(None)
+    if array.dtype.kind not in ("fiu" if key == "loglik" else "biufc"):
+        raise ReturnError(
+            f"{source} returned a {type(value).__name__} as {key!r}: return a number, or an array "
+            "of numbers whose rows are equally long."
+        )
+    return array
+
+
+def as_estimate(result: Any, name: str) -> Estimate:
+    source = f"The function of BlackBox {name!r}"
+    if not isinstance(result, Mapping):
+        otherwise = ', or a dict whose "loglik" is that or has one value for each observation'
+        return Estimate(as_log_likelihood(result, source, otherwise))
+    if "loglik" not in result:
+        raise ReturnError(
+            f'{source} returned a dict with the keys {list(result)}: add the key "loglik", with '
+            "one number or one for each observation."
+        )
+    loglik = _numbers("loglik", result["loglik"], source).astype(float)
+    with np.errstate(invalid="ignore", over="ignore"):
+        value = float(loglik.sum())
+    if not math.isfinite(value):  # No draw will need the rest, so it may be anything.
+        return Estimate(value)
+    outputs = {key: _numbers(key, each, source) for key, each in result.items() if key != "loglik"}
+    return Estimate(
+        value, outputs=outputs | ({POINTWISE + name: loglik} if loglik.ndim else {}) or None
+    )

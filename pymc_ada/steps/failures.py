@@ -1,0 +1,42 @@
+"""Whether calls that failed, and were rejected, lie where the posterior has mass."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.stats import chi2
+
+from pymc_ada.evaluation.evaluator import Failure
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning.phase import Findings
+
+_BULK_SDS = 2.8  # A wall that is nearer cuts off over a third of a percent.
+_PLAUSIBLE = 0.99  # Of a normal posterior. A failure within that much of it might have been a draw.
+_FEWEST_FOR_A_MEAN = 5
+
+
+def _whitenings(findings: Findings) -> list[Whitening]:
+    if findings.fit is not None:
+        return [fit.posterior.whitening for fit in findings.fits or [findings.fit]]
+    if findings.walk is not None:
+        return [findings.walk.whitening()]
+    return [mode.whitening for mode in findings.modes]
+
+
+def failure_in_bulk(
+    failures: Sequence[Failure], findings: Findings
+) -> tuple[Failure, float] | None:
+    """The nearest, and its distance in sds.
+
+    In many dimensions no single point is near the centre, but the mean of those beyond a wall is
+    nearly as near as the wall.
+    """
+    points = np.array([failure.point for failure in failures])
+    for whitening in _whitenings(findings):
+        z = whitening.whitened(points)
+        radii = np.linalg.norm(z, axis=1)
+        distance, plausible = radii.min(), z[radii**2 < chi2.ppf(_PLAUSIBLE, z.shape[1])]
+        if len(plausible) >= _FEWEST_FOR_A_MEAN:
+            distance = min(distance, np.linalg.norm(plausible.mean(0)))
+        if distance < _BULK_SDS:
+            return failures[int(radii.argmin())], float(distance)
+    return None

@@ -1,0 +1,163 @@
+"""Likelihoods that return more than one number."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from scipy import stats
+from support import FIXTURES, Counted, assert_moments, draws, normal_model, sample, stat
+
+import pymc_ada as ada
+
+T = np.linspace(0, 1, 12)
+Y = 1 - 2 * T + 0.5 * np.sin(40 * T)
+SHORT = {"tune": 100, "draws": 150}
+
+
+def line(x):
+    curve = x[0] + x[1] * T
+    return {"loglik": stats.norm.logpdf(Y, curve, 0.5), "curve": curve, "rises": x[1] > -2}
+
+
+def assert_outputs_belong_to_draws(result):
+    x = draws(result)
+    curve = x[..., :1] + x[..., 1:] * T
+    np.testing.assert_allclose(draws(result, "curve"), curve)
+    np.testing.assert_array_equal(draws(result, "rises"), x[..., 1] > -2)
+    np.testing.assert_allclose(result["log_likelihood"]["fit"], stats.norm.logpdf(Y, curve, 0.5))
+
+
+@pytest.mark.parametrize("step", [ada.PMCMC, ada.MCWM, ada.DA])
+def test_outputs_cost_no_call_and_change_no_draw(step):
+    summed, whole = Counted(lambda x: line(x)["loglik"].sum()), Counted(line)
+    plain, result = (
+        sample(step(model=m), m, chains=3, **SHORT) for m in map(normal_model, (summed, whole))
+    )
+    assert_outputs_belong_to_draws(result)
+    np.testing.assert_array_equal(draws(result), draws(plain))
+    assert whole.calls == summed.calls and draws(result, "rises").dtype == bool
+    assert "ada_outputs" not in {*plain["sample_stats"], *result["sample_stats"]}
+
+
+def test_ada_evaluates_what_it_keeps_and_says_so(warned):
+    with normal_model(counted := Counted(line)):
+        result = sample(ada.ADA(), chains=2, **SHORT)
+    assert_outputs_belong_to_draws(result)
+    assert stat(result, "calls_so_far")[:, -1].sum() == counted.calls
+    assert sum("called for each draw that is kept" in text for text in warned()) == 1
+
+
+def test_in_parallel_on_workers_and_through_netcdf(tmp_path):
+    with normal_model(line), ThreadPoolExecutor(2) as pool:
+        assert_outputs_belong_to_draws(sample(ada.DA(executor=pool), **SHORT))
+        result = sample(ada.DA(), chains=2, cores=2, discard_tuned_samples=False, **SHORT)
+    result.to_netcdf(tmp_path / "run.nc")
+    assert_outputs_belong_to_draws(loaded := az.from_netcdf(tmp_path / "run.nc"))
+    assert list(ada.compare_posteriors({"": loaded}).index.levels[0]) == ["x[0]", "x[1]"]
+
+
+def test_loo_is_that_of_the_native_model():
+    with normal_model(line):
+        result = sample(ada.DA(), chains=2, tune=100, draws=400)
+    with pm.Model():
+        x = pm.Normal("x", 0, 2, shape=2)
+        pm.Normal("fit", x[0] + x[1] * T, 0.5, observed=Y)
+        native = pm.compute_log_likelihood(_without_pointwise(result), progressbar=False)
+    ours, theirs = (az.loo(run, pointwise=True) for run in (result, native))
+    name = "elpd_i" if hasattr(ours, "elpd_i") else "loo_i"
+    np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-9)
+    assert len(az.compare({"ours": result, "native": native})) == 2
+
+
+def _without_pointwise(result):
+    other = result.copy()
+    if isinstance(other, xr.DataTree):
+        del other["log_likelihood"]
+    else:
+        del other.log_likelihood
+    return other
+
+
+def test_under_noise_an_output_is_that_of_the_kept_estimate():
+    """So a latent value that weights the estimate has its exact posterior."""
+
+    def fn(x, rng):
+        effect = rng.normal(x[0], 0.5)
+        return {"loglik": stats.norm.logpdf(1.0, effect, 1), "effect": effect}
+
+    with normal_model(fn):
+        result = sample(ada.PMCMC(), tune=300, draws=5000)
+    assert_moments(draws(result, "effect"), 4.25 / 5.25, np.sqrt(4.25 / 5.25))
+    held = stats.norm.logpdf(1.0, draws(result, "effect")[0, :-1], 1)
+    np.testing.assert_allclose(held, stat(result, "compared_loglik")[0, 1:])
+
+
+@pytest.mark.parametrize("step", [ada.DA, ada.ADA])
+def test_outputs_survive_a_checkpoint(step, tmp_path):
+    with normal_model(counted := Counted(line)):
+        sample(step(checkpoint=tmp_path / "run.sqlite"), **SHORT)
+        counted.calls = 0
+        result = sample(step(checkpoint=tmp_path / "run.sqlite"), tune=100, draws=160)
+    assert_outputs_belong_to_draws(result)
+    assert counted.calls <= 12
+
+
+def test_outputs_can_be_added_to_a_stored_run(tmp_path):
+    for fn in (lambda x: line(x)["loglik"].sum(), line):
+        with normal_model(fn):
+            result = sample(ada.DA(checkpoint=tmp_path / "run.sqlite"), **SHORT)
+    assert_outputs_belong_to_draws(result)
+
+
+def test_the_stored_formats_with_outputs_open_whole(tmp_path):
+    (path := tmp_path / "run.sqlite").write_bytes(
+        (FIXTURES / "checkpoint_v6_outputs.sqlite").read_bytes()
+    )
+    with normal_model(counted := Counted(line)):
+        result = sample(ada.DA(checkpoint=path), **SHORT)
+    stored = az.from_netcdf(FIXTURES / "run_v5.nc")
+    for run in (result, stored):
+        assert_outputs_belong_to_draws(run)
+    np.testing.assert_allclose(draws(result), draws(stored))
+    assert counted.calls == 1 and len(ada.read_run(FIXTURES / "run_v5.nc").loglik) == 150
+
+
+def test_several_terms_and_a_solver_that_gives_up():
+    def second(x):
+        return {"loglik": -np.inf} if x[0] > 1.2 else {"loglik": [0.0, 0.0], "twice": 2 * x}
+
+    with normal_model(line) as model:
+        ada.BlackBox("other", second, model["x"], on_error="reject")
+        result = sample(ada.DA(), **SHORT)
+    assert_outputs_belong_to_draws(result)
+    np.testing.assert_array_equal(draws(result, "twice"), 2 * draws(result))
+    assert result["log_likelihood"]["other"].shape == (1, 150, 2)
+
+
+@pytest.mark.parametrize(
+    "fn, message",
+    [
+        (lambda x: line(x) | {"curve": T[: 3 + (x[0] > 0.3)]}, r"'curve' had shape \(3,\).*\(4,\)"),
+        (lambda x: {"loglik": np.zeros(2 + (x[0] > 0.3))}, "\"loglik\" of 'fit' had shape"),
+        (lambda x: line(x) | ({"odd": 1} if x[0] > 0.3 else {}), "'odd' was absent"),
+        (lambda x: line(x) if x[0] < 1 else line(x)["loglik"].sum(), "was absent"),
+        (lambda x: line(x) | {"x": x}, "output 'x', but the result already has"),
+        (lambda x: line(x) | {"draw": 1}, "output 'draw', but"),
+        (lambda x: line(x) | {"status": "ok"}, "a str as 'status'"),
+        (lambda x: line(x) | {"a/b": 1}, "no slash"),
+        (lambda x: {"logp": 0.0}, 'add the key "loglik"'),
+        (lambda x: (0.0, T), "a tuple.*or a dict"),
+    ],
+)
+def test_a_bad_output_gets_a_clear_error(fn, message):
+    with normal_model(fn), pytest.raises((TypeError, ValueError), match=message):
+        sample(ada.PMCMC(), **SHORT)
+
+
+def test_two_terms_may_not_share_an_output():
+    with normal_model(line) as model, pytest.raises(ValueError, match="both return the output"):
+        ada.BlackBox("other", line, model["x"])
+        sample(ada.PMCMC(), **SHORT)
