@@ -29,6 +29,8 @@ benchmarks: $(VENV)/ready
 	$(BENCH) benchmarks/hierarchical.py
 	$(BENCH) benchmarks/compiled_pieces.py
 	$(BENCH) benchmarks/vector_states.py
+	$(BENCH) benchmarks/filter_threads.py
+	$(BENCH) benchmarks/evidence.py
 	$(BENCH) benchmarks/calls.py eight_schools_noncentered gp_pois_regr
 	for part in costs hard_shapes two_modes; do \
 		$(BENCH) benchmarks/calls.py --part $$part || exit; done
@@ -39,6 +41,8 @@ peers: $(VENV)/ready
 	$(BENCH) benchmarks/against_peers.py
 	$(BENCH) benchmarks/calls_of_peers.py
 	$(BENCH) benchmarks/precision.py --peer
+	$(BENCH) benchmarks/epidemics_beside_pypomp.py
+	$(BENCH) benchmarks/evidence_of_peers.py
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,7 +1,8 @@
 """Three published epidemic models, here and in pypomp, in turns, on one core.
 
-pypomp runs its own vectorised versions of Dhaka and London in both of its precisions, and the
-faster one counts. Its draws of counts are approximate, and ours are exact.
+Both run a bootstrap filter. pypomp runs its own vectorised versions of Dhaka and London in
+both of its precisions, and the faster one counts.
+Its draws of counts are approximate, and ours are exact.
 """
 
 import functools
@@ -16,12 +17,12 @@ from timing import table
 
 import pymc_ada as ada
 
-PARTICLES, ROUNDS = 2000, 8
+PARTICLES, ROUNDS = 2000, 6
 REFERENCES = {"Dhaka": (-3748, 0.7), "London": (-3823, 1.5), "Consett": (-104.32, 0.02)}  # With se.
 
 
 def published(name, model, peer):
-    ours = ada.compile_loglik(model=model(particles=PARTICLES))
+    ours = ada.compile_loglik(model=model(particles=PARTICLES, filter="bootstrap"))
     task = functools.partial(peer, "estimate", name=name, folder=str(problems.DATA))
     return functools.partial(ours, {}), [
         functools.partial(task, count=PARTICLES, double=double) for double in (False, True)

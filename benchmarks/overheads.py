@@ -23,14 +23,14 @@ with ricker.ricker_model(ricker.simulate(numpy.random.default_rng(0))):
 """
 
 
-def skewed_model(dim, sleep=0.0):
+def skewed_model(dim, sleep=0.0, **options):
     def loglik(x):
         if sleep:
             time.sleep(sleep)
         return (10 * x - np.exp(x)).sum()
 
     with pm.Model() as model:
-        ada.BlackBox("fit", loglik, pm.Normal("x", 2, 1, shape=dim))
+        ada.BlackBox("fit", loglik, pm.Normal("x", 2, 1, shape=dim), **options)
     return model
 
 
@@ -87,6 +87,15 @@ def checkpoint():
     print(f"\nA checkpoint adds {1000 * np.median(extra):.3f} ms to a call.")
 
 
+def isolation():
+    point, calls = {"x": np.full(3, 2.0)}, {}
+    for name, options in {"plain": {}, "isolated": {"timeout": 10, "on_error": "reject"}}.items():
+        loglik = ada.compile_loglik(skewed_model(3, **options))
+        calls[name] = lambda loglik=loglik: [loglik(point) for _ in range(100)]
+    seconds, _ = interleaved(calls, 3)
+    print(f"\nIsolation adds {10 * (seconds['isolated'] - seconds['plain']):.3f} ms to a call.")
+
+
 def workers():
     model, rows = skewed_model(3, sleep=0.2), {}
     for count in (1, 8):
@@ -113,6 +122,6 @@ def start_up():
 
 
 if __name__ == "__main__":
-    for part in (sampler, surrogate, checkpoint, start_up, workers):
+    for part in (sampler, surrogate, checkpoint, isolation, start_up, workers):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

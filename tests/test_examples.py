@@ -29,7 +29,7 @@ PAGES = [
         "sir",
         "double_well",
         "theophylline",
-        pytest.param("measles", marks=pytest.mark.long),
+        *(pytest.param(name, marks=pytest.mark.long) for name in ("measles", "external_program")),
     ],
 )
 def test_example(name, tmp_path, monkeypatch):

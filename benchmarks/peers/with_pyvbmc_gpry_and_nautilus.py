@@ -22,14 +22,14 @@ def capped(fit):
         raise OutOfTime
 
     @functools.wraps(fit)
-    def task(dim, seed, seconds):
+    def task(dim, seed, seconds, **options):
         def run():
             np.random.seed(seed)  # noqa: NPY002  PyVBMC draws from the global generator.
             began = time.process_time()
             signal.signal(signal.SIGPROF, interrupt)
             signal.setitimer(signal.ITIMER_PROF, seconds)
             try:
-                outcome = fit(dim, seed)
+                outcome = fit(dim, seed, **options)
             except OutOfTime:
                 outcome = "out of time"
             except Exception as error:
@@ -79,4 +79,12 @@ def with_nautilus(dim, seed):
     return resampled(points, np.exp(log_weights), seed)
 
 
-serve(with_pyvbmc, with_gpry, with_nautilus)
+@capped
+def nautilus_evidence(dim, seed, error):
+    """It reports an error of 1 / sqrt(n_eff). A quarter of its default live points do for these."""
+    sampler = nautilus.Sampler(lambda x: x, ask, n_dim=dim, vectorized=True, seed=seed, n_live=500)
+    sampler.run(n_eff=error**-2)
+    return sampler.log_z
+
+
+serve(with_pyvbmc, with_gpry, with_nautilus, nautilus_evidence)
