@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BENCH := PYTHONPATH=examples $(BIN)/python
 
-.PHONY: demo test test-long lint benchmarks peers
+.PHONY: demo test test-slow test-long lint docs tutorials benchmarks peers
 
 demo: $(VENV)/ready
 	$(BIN)/python examples/ricker.py --draws 4000
 
 test: $(VENV)/ready
 	$(BIN)/python -m pytest $(PYTEST_FLAGS)
+
+test-slow: $(VENV)/ready
+	$(BIN)/python -m pytest -m 'slow and not long' $(PYTEST_FLAGS)
 
 test-long: $(VENV)/ready
 	$(BIN)/python -m pytest -m long -s
@@ -18,6 +21,13 @@ lint: $(VENV)/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/ready
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs docs/_build
+
+tutorials: $(VENV)/ready
+	$(BIN)/python docs/figures/draw_idea.py
+	$(BIN)/python docs/tutorials/render.py
 
 benchmarks: $(VENV)/ready
 	$(BENCH) benchmarks/filter_speed.py
@@ -43,6 +53,7 @@ peers: $(VENV)/ready
 	$(BENCH) benchmarks/precision.py --peer
 	$(BENCH) benchmarks/epidemics_beside_pypomp.py
 	$(BENCH) benchmarks/evidence_of_peers.py
+	$(BENCH) benchmarks/error_against_calls.py
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

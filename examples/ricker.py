@@ -43,6 +43,29 @@ def simulate(rng, length=50):
     return np.array(counts)
 
 
+def print_summary(costs, posteriors):
+    calls = costs["calls"] + costs["training_calls"]
+    each = calls / costs["least_ess"]
+    shifts = posteriors["shift_in_sds"].abs().groupby("run").max()
+    print(f"\n{'Sampler':<20}{'Exact':>6}{'All calls':>11}{'ESS':>8}{'Calls/ESS':>11}{'Shift':>8}")
+    for name, exact in costs["exact"].items():
+        print(
+            f"{name:<20}{'yes' if exact else 'no':>6}{calls[name]:>11,}"
+            f"{costs['least_ess'][name]:>8,.0f}{each[name]:>11.2f}{shifts[name]:>8.2f}"
+        )
+    print(
+        "\nThe first four are the paper's samplers, and the last two are this package's defaults.\n"
+        "All calls include tuning, and the pilot run for the samplers that need one.\n"
+        "ESS is the least effective sample size. Shift is a mean's largest distance from\n"
+        "PMCMC's, in posterior sds.\n"
+    )
+    for name in ("DA", "ADA"):
+        print(
+            f"For each effective draw, {name} needs {each['PMCMC'] / each[name]:.0f} times fewer calls "
+            f"than PMCMC,\nand {each[f'{name}, as published'] / each[name]:.0f} times fewer than the paper's {name}."
+        )
+
+
 def main():
     parser = command_line.parser(__doc__, "the columns t and y")
     parser.add_argument("--as-authors", action="store_true", help="the paper's start and prior")
@@ -58,7 +81,8 @@ def main():
     def sample(step, tune, draws):
         if args.quick:
             tune, draws = min(tune, 300), 300
-        return pm.sample(draws, tune=tune, step=step, chains=2, cores=2, random_seed=args.seed)
+        options = {"chains": 2, "cores": 2, "random_seed": args.seed, "progressbar": False}
+        return pm.sample(draws, tune=tune, step=step, **options)
 
     with ricker_model(counts, times, as_authors=args.as_authors, filter="bootstrap"):
         runs = {"PMCMC": sample(ada.PMCMC(), 2000, 2 * args.draws)}
@@ -72,11 +96,12 @@ def main():
         truth = None if args.data else TRUTH
         figure = ada.plot_posteriors(runs, true_values=truth)
 
-    command_line.report("Efficiency", ada.compare(runs).T, args.output / "ricker_efficiency.csv")
-    posteriors = ada.compare_posteriors(runs, reference="PMCMC")
-    command_line.report("Posteriors", posteriors, args.output / "ricker_posteriors.csv")
-    command_line.report("Cases of ADA as published", cases, args.output / "ricker_cases.csv")
+    costs, posteriors = ada.compare(runs), ada.compare_posteriors(runs, reference="PMCMC")
     command_line.save(figure, args.output / "ricker_posteriors.png")
+    for name, table in {"efficiency": costs.T, "posteriors": posteriors, "cases": cases}.items():
+        table.to_csv(path := args.output / f"ricker_{name}.csv")
+        print(f"Wrote {path}")
+    print_summary(costs, posteriors)
 
 
 if __name__ == "__main__":

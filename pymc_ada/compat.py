@@ -1,4 +1,7 @@
-"""What differs between PyMC 5 and 6, and between the libraries that come with them."""
+"""What differs between the interfaces of PyMC 5 and 6, and of the libraries that come with them.
+
+Differences between their graphs are handled where the graphs are read.
+"""
 
 import contextlib
 import functools

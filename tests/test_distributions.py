@@ -26,6 +26,7 @@ CASES = {
         [(0.3, 0, 1), (4, 2, 3), (1e5, 0, 1)],
     ),
     "Laplace": (pm.Laplace.dist, stats.laplace, [(0, 1), (5, 1e-3)]),
+    "Logistic": (pm.Logistic.dist, stats.logistic, [(0, 1), (5, 1e-3)]),
     "Uniform": (pm.Uniform.dist, lambda a, b: stats.uniform(a, b - a), [(0, 1), (-1e5, 3)]),
     "Exponential": (pm.Exponential.dist, lambda r: stats.expon(0, 1 / r), [(1e-5,), (40,)]),
     "Gamma": (

@@ -1,6 +1,7 @@
 """Every example in its quick mode, every snippet of the manual, and the examples' loader."""
 
 import importlib
+import inspect
 import re
 import sys
 from pathlib import Path
@@ -51,6 +52,22 @@ def test_snippets(page, tmp_path, monkeypatch):
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in pymc_ada.__all__ if f"`{name}" not in reference] == []
+
+
+def public_callables():
+    for name in pymc_ada.__all__:
+        yield (item := getattr(pymc_ada, name))
+        yield from (
+            getattr(item, m) for m in ("as_published", "fit", "predict") if hasattr(item, m)
+        )
+
+
+@pytest.mark.parametrize("item", public_callables(), ids=lambda item: item.__qualname__)
+def test_help_describes_each_argument_and_no_other(item):
+    section = inspect.getdoc(item).partition("Parameters\n----------\n")[2].partition("\n\n")[0]
+    signature = inspect.signature(item.__init__ if isinstance(item, type) else item)
+    described = re.findall(r"^\**(\w+).*\n    \S", section, re.MULTILINE)
+    assert described == [name for name in signature.parameters if name != "self"]
 
 
 @pytest.mark.parametrize(

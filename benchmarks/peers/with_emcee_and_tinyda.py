@@ -28,14 +28,14 @@ class Likelihood:
         return log_likelihood(*self.data, *np.exp(logs), **self.accuracy)
 
 
-def with_emcee(years, pelts, mean, covariance, calls):
+def with_emcee(years, pelts, mean, covariance, calls, seed=0):
     likelihood, walkers = Likelihood(years, pelts), 24
     sampler = emcee.EnsembleSampler(
         walkers, 8, lambda x: Prior().logpdf(x) + likelihood.loglike(x), moves=emcee.moves.DEMove()
     )
 
     def run():
-        start = np.random.default_rng(0).multivariate_normal(mean, covariance, walkers)
+        start = np.random.default_rng(seed).multivariate_normal(mean, covariance, walkers)
         sampler.run_mcmc(start, calls // walkers)
         return np.exp(sampler.get_chain().swapaxes(0, 1)), likelihood.calls
 

@@ -44,6 +44,11 @@ def _laplace(mean: Expr, scale: Expr) -> Expr:
     return mean + where(u < 0.0, distance, -distance)
 
 
+def _logistic(mean: Expr, scale: Expr) -> Expr:
+    u = apply("uniform")
+    return mean + _scale(scale) * log(u / (1.0 - u))
+
+
 def _gamma(shape: Expr, scale: Expr) -> Expr:
     return exp(_log_gamma(shape)) * _scale(scale)
 
@@ -97,6 +102,7 @@ DRAWS: dict[str, Callable[..., Any]] = {
     "HalfNormalRV": lambda low, scale: low + _scale(scale) * abs(apply("normal")),
     "StudentTRV": _student_t,
     "LaplaceRV": _laplace,
+    "LogisticRV": _logistic,
     "UniformRV": lambda low, high: low + _scale(high - low) * apply("uniform"),
     "ExponentialRV": lambda scale: -_scale(scale) * log(apply("uniform")),
     "GammaRV": _gamma,

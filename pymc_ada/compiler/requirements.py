@@ -42,6 +42,7 @@ REQUIREMENTS: dict[str, dict[str, tuple[Requirement, ...]]] = {
     "HalfNormal": {"lower": (), "sigma": (_NON_NEGATIVE,)},
     "StudentT": {"nu": (_POSITIVE, _FINITE), "mu": (), "sigma": (_NON_NEGATIVE,)},
     "Laplace": {"mu": (), "b": (_NON_NEGATIVE,)},
+    "Logistic": {"mu": (), "s": (_NON_NEGATIVE,)},
     "Exponential": {"scale, 1 / lam,": (_NON_NEGATIVE,)},
     "Gamma": {"alpha": (_NON_NEGATIVE, _FINITE), "scale, 1 / beta,": (_NON_NEGATIVE,)},
     "Beta": {"alpha": (_POSITIVE, _FINITE), "beta": (_POSITIVE, _FINITE)},

@@ -27,13 +27,19 @@ class Audit:
 
     Attributes
     ----------
-    verdict : "pass", "biased" or "cannot tell"
-    reason : a sentence on why
-    table : for each parameter, the error of the run's mean in sds and the relative error of
-        its sd, each with a standard error that includes the run's own Monte Carlo error
-    pareto_k, ess : of the importance weights
-    calls : the likelihood calls spent
-    draws : corrected draws, or None if the weights are not sound
+    verdict : str
+        "pass", "biased" or "cannot tell".
+    reason : str
+        A sentence on why.
+    table : pandas.DataFrame
+        For each parameter, the error of the run's mean in sds and the relative error of its sd.
+        Each has a standard error, which includes the run's own Monte Carlo error.
+    pareto_k, ess : float
+        The tail index and the effective size of the importance weights.
+    calls : int
+        The likelihood calls that were spent.
+    draws : xarray.Dataset or None
+        Corrected draws, if the weights are sound.
     """
 
     verdict: str
@@ -121,9 +127,30 @@ def audit(
     executor: Any = None,
     random_seed: Any = None,
 ) -> Audit:
-    """Check a run's means and sds by importance sampling, with at most `budget` new calls.
+    """Check a run's means and sds by importance sampling, with new calls.
 
-    The proposal is a Student-t fitted to the run, so the audit cannot find a mode far from it.
+    The points come from a Student-t that is fitted to the run, so the audit cannot find a mode far
+    from it.
+
+    Parameters
+    ----------
+    result : DataTree or InferenceData
+        What `pm.sample` returned.
+    budget : int
+        The most likelihood calls to spend.
+    model : pymc.Model, optional
+        By default the model in context.
+    expensive : list of str or variables, optional
+        The same as was given to the step.
+    executor : Executor, Dask client or str, optional
+        Workers for the new calls, as for the steps.
+    random_seed : int or numpy.random.Generator, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    Audit
+        A verdict, its reason, and a table of errors.
     """
     target, run = reopen(result, model, expensive)
     if target.others:

@@ -21,10 +21,30 @@ def case_table(
     executor: Any = None,
     random_seed: Any = None,
 ) -> pd.DataFrame:
-    """For each case of an ADA run: its share, how often it made a call, and how often it is right.
+    """For each of the four cases of an ADA run, measure how often its guess is right.
 
-    The proposals that the run evaluated are a biased sample of their case. So up to `budget`
-    new calls are spent on proposals drawn at random from each case, at both their ends.
+    The proposals that the run evaluated are a biased sample of their case. So new calls are made at
+    both ends of proposals that are drawn at random from each case.
+
+    Parameters
+    ----------
+    result : DataTree or InferenceData
+        What `pm.sample` returned.
+    budget : int
+        The most likelihood calls to spend.
+    model : pymc.Model, optional
+        By default the model in context.
+    expensive : list of str or variables, optional
+        The same as was given to the step.
+    executor : Executor, Dask client or str, optional
+        Workers for the new calls, as for the steps.
+    random_seed : int or numpy.random.Generator, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Each case's share, how often it made a call, and how often its assumption holds.
     """
     per_case = whole_number("budget", budget, 8) // 8
     stats, rng = own_stats(result), np.random.default_rng(random_seed)

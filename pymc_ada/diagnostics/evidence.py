@@ -177,11 +177,11 @@ def evidence(
         trusted. Either 0, or at least 50.
     model : pymc.Model, optional
         Needed only with a `budget`. By default the model in context.
-    expensive : optional
-        As it was given to the step.
-    executor : optional
+    expensive : list of str or variables, optional
+        The same as was given to the step.
+    executor : Executor, Dask client or str, optional
         Workers for the new calls, as for the steps.
-    random_seed : optional
+    random_seed : int or numpy.random.Generator, optional
         By default, the same result always gives the same estimate.
 
     Returns

@@ -98,19 +98,30 @@ def latent_paths(
     model: pm.Model | None = None,
     random_seed: Any = None,
 ) -> xr.Dataset:
-    """For each posterior draw, one path of the states given all the data.
+    """For each posterior draw, draw one path of the states given all the data.
 
-    Beside the states it holds observations drawn anew along that path.
+    Beside the states, the result holds observations that are drawn anew along that path.
 
     Parameters
     ----------
-    name
-        The StateSpace, if the model has several.
-    draws
+    result : DataTree or InferenceData
+        What `pm.sample` returned.
+    name : str, optional
+        The `StateSpace`, if the model has several.
+    draws : int, optional
         Thin the posterior evenly to about so many draws in all. Each costs one filter.
-    extend_inferencedata
-        Also add the Dataset to `result`, as a group named like this function, followed by
-        `_name` if a name was given.
+    extend_inferencedata : bool
+        Also add the Dataset to `result`, as a group that is named like this function, followed by
+        an underscore and `name` if that was given.
+    model : pymc.Model, optional
+        By default the model in context.
+    random_seed : int or numpy.random.Generator, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    xarray.Dataset
+        By chain, draw and time.
     """
     view = StateSpaceView(model, name)
     paths = _paths(view, result, draws, random_seed, view.series, view.labels)
@@ -130,12 +141,38 @@ def forecast(
     model: pm.Model | None = None,
     random_seed: Any = None,
 ) -> xr.Dataset:
-    """For each posterior draw, states and observations after the last time, given all the data.
+    """For each posterior draw, draw states and observations after the last time.
 
-    Give `times`, or a number of `steps` as long as the last gap, and the future values of any
-    `covariates`. If the model's covariates have times of their own, the future ones are at
-    `covariate_times` or their own labels, and can be left out if the model has them already.
-    The other arguments are those of `latent_paths`.
+    Parameters
+    ----------
+    result : DataTree or InferenceData
+        What `pm.sample` returned.
+    steps : int, optional
+        The number of future times, each as far apart as the last two observations.
+    times : array of numbers or dates, optional
+        The future times, in place of `steps`.
+    covariates : dict or DataFrame, optional
+        The future values of the model's covariates. They can be left out if the model's have times
+        of their own, and reach far enough.
+    covariate_times : array of numbers or dates, optional
+        The times of those values, if the model's covariates have times of their own. By default
+        they are the values' labels.
+    name : str, optional
+        The `StateSpace`, if the model has several.
+    draws : int, optional
+        Thin the posterior evenly to about so many draws in all. Each costs one filter.
+    extend_inferencedata : bool
+        Also add the Dataset to `result`, as a group that is named like this function, followed by
+        an underscore and `name` if that was given.
+    model : pymc.Model, optional
+        By default the model in context.
+    random_seed : int or numpy.random.Generator, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    xarray.Dataset
+        By chain, draw and time.
     """
     view = StateSpaceView(model, name)
     paths = _paths(
@@ -153,9 +190,28 @@ def filtered_means(
     model: pm.Model | None = None,
     random_seed: Any = None,
 ) -> xr.Dataset:
-    """For each posterior draw, the mean of each state given the data up to its time.
+    """For each posterior draw, give the mean of each state given the data up to its time.
 
-    The arguments are those of `latent_paths`.
+    Parameters
+    ----------
+    result : DataTree or InferenceData
+        What `pm.sample` returned.
+    name : str, optional
+        The `StateSpace`, if the model has several.
+    draws : int, optional
+        Thin the posterior evenly to about so many draws in all. Each costs one filter.
+    extend_inferencedata : bool
+        Also add the Dataset to `result`, as a group that is named like this function, followed by
+        an underscore and `name` if that was given.
+    model : pymc.Model, optional
+        By default the model in context.
+    random_seed : int or numpy.random.Generator, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    xarray.Dataset
+        By chain, draw and time.
     """
     view = StateSpaceView(model, name)
     summarise = ParticleFilter.summarise
@@ -168,9 +224,24 @@ def filtered_means(
 def filter_diagnostics(
     at: Any, *, name: str | None = None, model: pm.Model | None = None, random_seed: Any = None
 ) -> xr.Dataset:
-    """One filter's `loglik` and particle `ess` at each time; NaN after a time where it failed.
+    """Run one particle filter, to show which observations it finds hard.
 
-    `at` is a dict of natural values, or a result, which stands for its posterior mean.
+    Parameters
+    ----------
+    at : dict or result
+        A point, as values by the names of the free variables, or what `pm.sample` returned. A
+        result stands for its posterior mean.
+    name : str, optional
+        The `StateSpace`, if the model has several.
+    model : pymc.Model, optional
+        By default the model in context.
+    random_seed : int or numpy.random.Generator, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    xarray.Dataset
+        The `loglik` and the particles' `ess` at each time. Both are NaN after a failure.
     """
     view, rng = StateSpaceView(model, name), np.random.default_rng(random_seed)
     settings = view.settings(at)

@@ -28,9 +28,22 @@ _LARGEST_TRIED_FACTOR = 30
 
 @dataclass(frozen=True)
 class ParticleAdvice:
-    sd: float  # Of the log-likelihood, as the model stands; inf if estimates were zero.
-    seconds: float  # For one call, as the model stands.
-    particles: int | None  # For each StateSpace; None if the model has none.
+    """What `suggest_particles` found.
+
+    Attributes
+    ----------
+    sd, seconds : float
+        The sd of the log-likelihood and the time of a call, as the model stands. The sd is
+        infinite if some estimates were zero.
+    particles : int or None
+        The suggested number for each `StateSpace`, if the model has any.
+    suggested_sd, suggested_seconds : float
+        The same as the first two, with that number.
+    """
+
+    sd: float
+    seconds: float
+    particles: int | None
     suggested_sd: float
     suggested_seconds: float
 
@@ -86,9 +99,24 @@ def suggest_particles(
 ) -> ParticleAdvice:
     """Measure the noise of the log-likelihood, and find the particles for an sd near 1.
 
-    `at` is a dict of natural values, or a result to measure over. Each count that is tried
-    costs `repeats` calls. At most four are, and none above 30 times the present one: beyond
-    that the answer is extrapolated.
+    At most four other counts are tried, and none above 30 times the present one. Beyond that, the
+    answer is extrapolated.
+
+    Parameters
+    ----------
+    at : dict or result
+        A point, as values by the names of the free variables, or what `pm.sample` returned.
+    repeats : int
+        The calls for each count that is tried.
+    model : pymc.Model, optional
+        By default the model in context.
+    random_seed : int or numpy.random.Generator, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    ParticleAdvice
+        The sd and the seconds of a call, as the model stands and with the suggested count.
     """
     repeats, rng = whole_number("repeats", repeats, 4), np.random.default_rng(random_seed)
     natural = NaturalLikelihood(pm.modelcontext(model))

@@ -81,11 +81,25 @@ def _evidence_columns(result: Any) -> dict[str, Any]:
 def compare(
     runs: Mapping[Any, Any], *, var_names: Sequence[str] | None = None, evidence: bool = False
 ) -> pd.DataFrame:
-    """The efficiency of each run in a dict of results, one row for each.
+    """Tabulate the cost and the efficiency of several runs.
 
-    All figures are of the kept draws, except `training_calls` (tuning and any training run)
-    and `tuning_seconds`. `error_bound` is the most, in posterior sds, by which ADA's decisions
+    All figures are of the kept draws, except `training_calls`, which counts tuning and any training
+    run, and `tuning_seconds`. `error_bound` is the most, in posterior sds, by which ADA's decisions
     without a call are likely to have shifted a mean. What a sampler does not record is NaN.
+
+    Parameters
+    ----------
+    runs : dict
+        Results of `pm.sample`, by the names under which to show them.
+    var_names : list of str, optional
+        The variables of which `least_ess` is the least.
+    evidence : bool
+        Also give each run's log `evidence`, its standard error, and whether it is trusted.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each run.
     """
     rows, evidence = {}, flag("evidence", evidence)
     for name, scalars in components_by_run(runs, var_names).items():
@@ -110,11 +124,24 @@ def compare(
 def compare_posteriors(
     runs: Mapping[Any, Any], *, reference: Any = None, var_names: Sequence[str] | None = None
 ) -> pd.DataFrame:
-    """Means, sds and central 95% intervals, one row for each parameter and run.
+    """Tabulate the means, sds and central 95% intervals of several runs.
 
-    With several runs, each is also measured against the one whose key is `reference` (by
-    default the first): its mean's distance in reference sds and in Monte Carlo standard
-    errors of the difference, and the ratio of the sds.
+    Each run is also measured against a reference: by its mean's distance, in the reference's sds
+    and in Monte Carlo standard errors of the difference, and by the ratio of the sds.
+
+    Parameters
+    ----------
+    runs : dict
+        Results of `pm.sample`, by the names under which to show them.
+    reference : key of runs, optional
+        By default the first.
+    var_names : list of str, optional
+        The variables to show. By default all, but for a `BlackBox`'s outputs.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each parameter and run.
     """
     by_run = components_by_run(runs, var_names)
     reference = next(iter(by_run)) if reference is None else reference

@@ -14,12 +14,17 @@ class RecordedRun:
 
     Attributes
     ----------
-    labels : the names of the columns of `proposals`, `origins` and `draws`
-    proposals, loglik : the points, and their estimates; NaN where none was made
-    origins, compared_loglik : where the chain was, and the estimate compared with; NaN for
-        a checkpoint, which holds neither
-    draws : states of the chains after tuning
-    calls : the likelihood calls that the run cost, tuning included
+    labels : list of str
+        The names of the columns of `proposals`, `origins` and `draws`.
+    proposals, loglik : array
+        The points, and their estimates. An estimate is NaN where none was made.
+    origins, compared_loglik : array
+        Where the chain was, and the estimate that it compared with. A checkpoint holds neither,
+        and gives NaN.
+    draws : array
+        States of the chains after tuning.
+    calls : int
+        The likelihood calls that the run cost, tuning included.
     """
 
     labels: list[str]

@@ -76,7 +76,8 @@ def competing_exits(n: Any, rates: Any, dt: Any) -> Any:
 
     Returns
     -------
-    The counts, with the routes on the first axis; or a dict of them, for a dict of rates.
+    TensorVariable or dict
+        The counts, with the routes on the first axis; or a dict of them, for a dict of rates.
     """
     if isinstance(rates, Mapping):
         return dict(zip(rates, competing_exits(n, list(rates.values()), dt)))

@@ -113,6 +113,11 @@ def StateSpace(
         Resample when the effective share of particles is below this; 1 is always, 0 never.
     dims
         The name of the time dimension, and optionally that of the columns.
+
+    Returns
+    -------
+    TensorVariable
+        The observed variable.
     """
     if not isinstance(name, str):
         raise TypeError(f"name={name!r} is not allowed: pass a string.")

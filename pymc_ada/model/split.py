@@ -292,9 +292,20 @@ class NaturalLikelihood:
 def compile_loglik(
     model: pm.Model | None = None, *, expensive: Any = None
 ) -> Callable[[Mapping[str, Any], np.random.Generator], float]:
-    """Return `f(point, rng)`, one evaluation of the expensive part of `model`.
+    """Make a function that evaluates the expensive part of a model once.
 
-    `point` maps the names of free variables to values on their natural scale.
-    `expensive` is as for the steps.
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        By default the model in context.
+    expensive : list of str or variables, optional
+        Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
+        `BlackBox`. In a model with neither, the default is all of them.
+
+    Returns
+    -------
+    callable
+        ``f(point, rng)`` gives the log-likelihood. `point` maps the names of free variables to
+        values on their natural scale, and `rng` is a seed or a generator, for a noisy one.
     """
     return NaturalLikelihood(pm.modelcontext(model), expensive)

@@ -13,6 +13,7 @@ COLOURS = [
     "#000000",
 ]  # Okabe-Ito.
 _MOST_PANELS = 40
+_INCHES_PER_LETTER, _INCHES_PER_MARKER = 0.075, 0.65  # Of a legend, in the default font.
 
 
 def panels(
@@ -43,7 +44,8 @@ def shared_legend(figure: Any) -> None:
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles))
-    columns = min(len(entries), max(2, int(figure.get_figwidth() / 2)))
+    inches = _INCHES_PER_LETTER * max(map(len, entries), default=0) + _INCHES_PER_MARKER
+    columns = min(len(entries), max(1, int(figure.get_figwidth() / inches)))
     figure.legend(
         entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False
     )

@@ -71,10 +71,25 @@ def plot_posteriors(
     true_values: Mapping[str, Any] | None = None,
     model: pm.Model | None = None,
 ) -> Any:
-    """One panel for each parameter, with a curve for each run in a dict of results.
+    """Plot a panel for each parameter, with a curve for each run.
 
-    `priors` is True, to draw from those of the model (Potentials aside), or a result of
-    `pm.sample_prior_predictive`. `true_values` maps names to values to mark.
+    Parameters
+    ----------
+    runs : dict
+        Results of `pm.sample`, by the names under which to show them.
+    var_names : list of str, optional
+        The variables to show. By default all, but for a `BlackBox`'s outputs.
+    priors : bool or result
+        True draws from the model's priors, leaving Potentials aside. A result of
+        `pm.sample_prior_predictive` is shown as it is.
+    true_values : dict, optional
+        Values to mark, by the variables' names.
+    model : pymc.Model, optional
+        By default the model in context.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     by_run = components_by_run(runs, var_names)
     prior = {} if priors is False or priors is None else _prior_draws(priors, model)

@@ -40,9 +40,20 @@ def _thinned(mask: np.ndarray) -> np.ndarray:
 
 
 def plot_surrogate(result: Any, *, var_names: Sequence[str] | None = None) -> Any:
-    """The surrogate against the likelihood, and the residuals by parameter, for DA or ADA.
+    """Plot the surrogate of a DA or ADA run against the likelihood, and its residuals.
 
-    It shows the stage-two calls after tuning, none of which the surrogate was fitted to.
+    It shows calls that were made after tuning, none of which the surrogate was fitted to.
+
+    Parameters
+    ----------
+    result : DataTree or InferenceData
+        What `pm.sample` returned.
+    var_names : list of str, optional
+        The parameters to show, which are on PyMC's unconstrained scale. By default all.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     stats, columns = own_stats(result), _proposals(result, var_names)
     predicted, actual = (
@@ -71,9 +82,20 @@ def plot_surrogate(result: Any, *, var_names: Sequence[str] | None = None) -> An
 
 
 def plot_proposals(result: Any, *, var_names: Sequence[str] | None = None) -> Any:
-    """Where the proposals went and what became of them, by pairs of parameters.
+    """Plot where the proposals went and what became of them, by pairs of parameters.
 
     With more than four parameters, each is shown against the next.
+
+    Parameters
+    ----------
+    result : DataTree or InferenceData
+        What `pm.sample` returned.
+    var_names : list of str, optional
+        The parameters to show, which are on PyMC's unconstrained scale. By default all.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     stats, columns = own_stats(result), _proposals(result, var_names)
     accepted, route = stats["accepted"].values.ravel() > 0, stats["route"].values.ravel()

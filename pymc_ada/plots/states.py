@@ -15,6 +15,14 @@ def _times(array: xr.DataArray, dim: Any) -> Any:
     return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
 
 
+def _label_time(axes: Any, dim: Any) -> None:
+    from matplotlib import dates  # Late, like pyplot.
+
+    axes.set_xlabel(dim)
+    if isinstance(locator := axes.xaxis.get_major_locator(), dates.AutoDateLocator):
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # Whole dates overlap.
+
+
 def _as_dataset(argument: str, data: Any, maker: str) -> xr.Dataset:
     data = data.to_dataset() if isinstance(data, xr.DataTree) else data
     if not isinstance(data, xr.Dataset) or not data.data_vars:
@@ -37,9 +45,22 @@ def plot_paths(
     var_names: Sequence[str] | None = None,
     observed: Mapping[str, Any] | None = None,
 ) -> Any:
-    """Bands of `latent_paths` or `filtered_means`, continued by a `forecast`.
+    """Plot bands of the latent states over time.
 
-    `observed` maps a variable's name to data to draw over its panel.
+    Parameters
+    ----------
+    paths : xarray.Dataset
+        What `latent_paths` or `filtered_means` returned.
+    forecast : xarray.Dataset, optional
+        What `forecast` returned, to continue the bands.
+    var_names : list of str, optional
+        The states and observations to show. By default all.
+    observed : dict, optional
+        Data to draw over a panel, by the name of its variable.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     paths = _as_dataset("paths", paths, "ada.latent_paths")
     future = {} if forecast is None else _as_dataset("forecast", forecast, "ada.forecast")
@@ -59,13 +80,23 @@ def plot_paths(
             axes.plot(_times(array, array.dims[2]), values, ".", color="0.1", label="observed")
         suffix = ", ".join(str(paths[dim].values[k]) for dim, k in zip(paths[name].dims[3:], index))
         axes.set_ylabel(f"{name}[{suffix}]" if index else name)
-    all_axes[-1].set_xlabel(array.dims[2])
+    _label_time(all_axes[-1], array.dims[2])
     shared_legend(figure)
     return figure
 
 
 def plot_filter(diagnostics: Any) -> Any:
-    """The particle ESS and the log-likelihood over time, from `filter_diagnostics`."""
+    """Plot the particles' effective number and the log-likelihood over time.
+
+    Parameters
+    ----------
+    diagnostics : xarray.Dataset
+        What `filter_diagnostics` returned.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     diagnostics = _as_dataset("diagnostics", diagnostics, "ada.filter_diagnostics")
     [dim] = diagnostics["ess"].dims
     times = _times(diagnostics["ess"], dim)
@@ -75,5 +106,6 @@ def plot_filter(diagnostics: Any) -> Any:
     top.set(ylabel="particle ESS", ylim=(0, 1.05 * diagnostics.attrs["particles"]))
     top.set_title(diagnostics.attrs["failure"], fontsize="medium")
     bottom.plot(times, diagnostics["loglik"], color=COLOURS[0], linewidth=1, marker=marker)
-    bottom.set(xlabel=dim, ylabel="log-likelihood")
+    bottom.set(ylabel="log-likelihood")
+    _label_time(bottom, dim)
     return figure

@@ -58,11 +58,17 @@ class _Delayed(Step):
 
     @classmethod
     def as_published(cls, training: Any, **options: Any) -> Self:
-        """The step with the paper's settings, trained on a recorded run. It is approximate.
+        """Make the step with the paper's settings. It is approximate.
 
-        That is: one proposal at a time, from the pilot's kernel widened by 1.1; predictive
-        draws of the paper's Gaussian process; `beta_mh=0.15`; `refresh=True`; the tree.
-        `options` are the step's other arguments, and may change the last three.
+        It makes one proposal at a time, from the pilot run's random walk widened by 1.1, and judges
+        it by predictive draws of the paper's Gaussian process.
+
+        Parameters
+        ----------
+        training : result, str or path
+            The pilot run, usually of `MCWM`.
+        **options
+            The step's other arguments. Here the defaults are ``beta_mh=0.15`` and ``refresh=True``.
         """
         if training is None:
             raise ValueError("training=None is not allowed: pass a recorded run, such as MCWM's.")
@@ -86,28 +92,43 @@ class _Delayed(Step):
 
 
 class DelayedAcceptance(_Delayed):
-    """Delayed acceptance on a surrogate of the log-likelihood. Exact, unless `refresh` is on.
+    """Delayed acceptance, or `DA`. It is exact, unless `refresh` is on.
+
+    A cheap surrogate of the log-likelihood makes nearly independent proposals, and one call of the
+    likelihood accepts or rejects each.
 
     Parameters
     ----------
-    training
-        A result of any of the four steps, or the path of its netCDF file or its checkpoint.
-        Without it the step trains itself while tuning.
-    surrogate
-        A scikit-learn regressor on the unconstrained scale, which is used as it is if
-        already fitted; or a function that returns an approximate log-likelihood, given
-        variables by name or one dict of them. By default a `GaussianProcess`.
-    subchain
-        The number of steps on the surrogate for each proposal; by default chosen while tuning.
-    refresh
-        Estimate the current point's likelihood anew at each comparison.
-    beta_mh
-        The share of plain Metropolis moves; by default 0.05, or more for a poor surrogate.
-    training_budget
-        The most calls that the search and the surrogate's training may make, over all chains.
-        If it binds, the step says so, and is as exact as otherwise.
-    vars, expensive, checkpoint, executor, model
-        As for `PMCMC`.
+    vars : list of variables, optional
+        The variables to sample. By default all continuous ones. If they hold over 30 numbers, it
+        may be only those that the expensive part depends on.
+    training : result, str or path, optional
+        A result of any step of this package, its netCDF file, or its checkpoint, to fit the
+        surrogate to. Without it the step trains itself while tuning.
+    surrogate : regressor or callable, optional
+        A scikit-learn regressor on the unconstrained scale, which is used as it is if it is fitted
+        already. Or a function that returns an approximate log-likelihood, given variables by name
+        or one dict of them. By default a `GaussianProcess`.
+    subchain : int, optional
+        The number of steps on the surrogate for each proposal. By default tuning chooses it.
+    refresh : bool
+        Estimate a noisy likelihood anew at the current point for each comparison, as the paper
+        does. That is not exact.
+    beta_mh : float, optional
+        The share of plain Metropolis moves, which ignore the surrogate. By default 0.05, or more
+        for a poor surrogate.
+    training_budget : int, optional
+        The most calls that the search and the training may make, over all chains. If it binds, the
+        step says so, and is as exact as otherwise.
+    expensive : list of str or variables, optional
+        Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
+        `BlackBox`. In a model with neither, the default is all of them.
+    checkpoint : str or path, optional
+        A file that keeps each call and each draw. The same script then resumes from it.
+    executor : Executor, Dask client or str, optional
+        Workers that make several calls at once. A string is a Dask scheduler's address.
+    model : pymc.Model, optional
+        By default the model in context.
     """
 
     name = "delayed_acceptance"
@@ -134,11 +155,46 @@ class DelayedAcceptance(_Delayed):
 
 
 class AcceleratedDelayedAcceptance(_Delayed):
-    """Delayed acceptance that decides most proposals without a call. Approximate.
+    """Accelerated delayed acceptance, or `ADA`. It is approximate.
 
-    An accurate surrogate stands in for the likelihood, and a share of its decisions is checked.
-    It takes the arguments of `DelayedAcceptance`, and `selector`: "coin", "logistic",
-    "tree", a scikit-learn classifier, or a fitted `CaseSelector`.
+    It is like `DelayedAcceptance`, but an accurate surrogate decides most proposals without a call.
+    A share of those decisions is checked.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        The variables to sample. By default all continuous ones. If they hold over 30 numbers, it
+        may be only those that the expensive part depends on.
+    training : result, str or path, optional
+        A result of any step of this package, its netCDF file, or its checkpoint, to fit the
+        surrogate to. Without it the step trains itself while tuning.
+    surrogate : regressor or callable, optional
+        A scikit-learn regressor on the unconstrained scale, which is used as it is if it is fitted
+        already. Or a function that returns an approximate log-likelihood, given variables by name
+        or one dict of them. By default a `GaussianProcess`.
+    subchain : int, optional
+        The number of steps on the surrogate for each proposal. By default tuning chooses it.
+    refresh : bool
+        Estimate a noisy likelihood anew at the current point for each comparison, as the paper
+        does. That is not exact.
+    beta_mh : float, optional
+        The share of plain Metropolis moves, which ignore the surrogate. By default 0.05, or more
+        for a poor surrogate.
+    training_budget : int, optional
+        The most calls that the search and the training may make, over all chains. If it binds, the
+        step says so, and is as exact as otherwise.
+    selector : str, classifier or CaseSelector
+        What guesses whether the likelihood rises, where the surrogate is not accurate enough to
+        stand in: "coin", "logistic", "tree", a scikit-learn classifier, or a fitted `CaseSelector`.
+    expensive : list of str or variables, optional
+        Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
+        `BlackBox`. In a model with neither, the default is all of them.
+    checkpoint : str or path, optional
+        A file that keeps each call and each draw. The same script then resumes from it.
+    executor : Executor, Dask client or str, optional
+        Workers that make several calls at once. A string is a Dask scheduler's address.
+    model : pymc.Model, optional
+        By default the model in context.
     """
 
     name = "accelerated_delayed_acceptance"

@@ -32,23 +32,26 @@ class _Metropolis(Step):
 
 
 class PMCMC(_Metropolis):
-    """Pseudo-marginal adaptive Metropolis. Exact: an accepted estimate is kept.
+    """Pseudo-marginal Metropolis, which with a particle filter is particle MCMC. It is exact.
+
+    It is an adaptive random walk that calls the likelihood for every proposal, and keeps the
+    estimate of the one that it accepts.
 
     Parameters
     ----------
-    vars
-        The variables to sample. By default all continuous ones or, if they hold more than
-        30 numbers, those that the expensive part depends on.
-    target_accept
-        The acceptance rate to tune for; by default the best for the dimension and the noise.
-    expensive
-        Observed variables or Potentials, or their names, to treat as expensive beside any
-        StateSpace and BlackBox. In a model with neither, the default is all of them.
-    checkpoint
-        The path of a file that keeps each evaluation, so that the run can be resumed.
-    executor
-        A `concurrent.futures.Executor`, a Dask client, or a Dask scheduler's address.
-    model
+    vars : list of variables, optional
+        The variables to sample. By default all continuous ones. If they hold over 30 numbers, it
+        may be only those that the expensive part depends on.
+    target_accept : float, optional
+        The acceptance rate to tune for. By default the best for the dimension and the noise.
+    expensive : list of str or variables, optional
+        Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
+        `BlackBox`. In a model with neither, the default is all of them.
+    checkpoint : str or path, optional
+        A file that keeps each call and each draw. The same script then resumes from it.
+    executor : Executor, Dask client or str, optional
+        Workers that make several calls at once. A string is a Dask scheduler's address.
+    model : pymc.Model, optional
         By default the model in context.
     """
 
@@ -57,9 +60,27 @@ class PMCMC(_Metropolis):
 
 
 class MCWM(_Metropolis):
-    """Monte Carlo within Metropolis. Approximate: the current point is estimated anew each time.
+    """Monte Carlo within Metropolis. It is approximate if the likelihood is noisy.
 
-    It takes the arguments of `PMCMC`.
+    It is like `PMCMC`, but estimates the current point anew for each comparison. So it never gets
+    stuck, and noise widens its intervals.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        The variables to sample. By default all continuous ones. If they hold over 30 numbers, it
+        may be only those that the expensive part depends on.
+    target_accept : float, optional
+        The acceptance rate to tune for. By default the best for the dimension and the noise.
+    expensive : list of str or variables, optional
+        Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
+        `BlackBox`. In a model with neither, the default is all of them.
+    checkpoint : str or path, optional
+        A file that keeps each call and each draw. The same script then resumes from it.
+    executor : Executor, Dask client or str, optional
+        Workers that make several calls at once. A string is a Dask scheduler's address.
+    model : pymc.Model, optional
+        By default the model in context.
     """
 
     name = "mcwm"

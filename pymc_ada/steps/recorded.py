@@ -22,7 +22,18 @@ _RECORD_AGAIN = "Record a run of this model, or leave training= out and the step
 
 
 def read_run(run: Any) -> RecordedRun:
-    """The evaluations in a result of any of the four steps, its netCDF file, or a checkpoint."""
+    """Read the evaluations of a finished or interrupted run as arrays.
+
+    Parameters
+    ----------
+    run : result, str or path
+        A result of any step of this package, its netCDF file, or a checkpoint.
+
+    Returns
+    -------
+    RecordedRun
+        One row for each proposal, on PyMC's unconstrained scale.
+    """
     if isinstance(run, RecordedRun):
         return run
     if not isinstance(run, str | os.PathLike):

@@ -54,10 +54,14 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
     Attributes
     ----------
-    length_scales_ : in standard deviations of the inputs
-    signal_sd_, noise_sd_ : in units of the values
-    terms_ : which products of (inputs, 1) the mean holds, by rows of their upper triangle
-    n_samples_fit_ : the number of points used
+    length_scales_ : array
+        In standard deviations of the inputs.
+    signal_sd_, noise_sd_ : float
+        In units of the values.
+    terms_ : array of bool
+        Which products of (inputs, 1) the mean holds, by rows of their upper triangle.
+    n_samples_fit_ : int
+        The number of points used.
     """
 
     regularise = False  # For an instance that was pickled without the option.
@@ -78,9 +82,21 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.regularise = regularise
 
     def fit(self, X: Any, y: Any, extra_variance: Any = 0.0) -> "GaussianProcess":
-        """Fit log-likelihoods `y` at the rows of `X`, leaving out those that are not finite.
+        """Fit the process to log-likelihoods.
 
-        `extra_variance` is added to the noise variance of each point.
+        Parameters
+        ----------
+        X : array of shape (points, parameters)
+            The points.
+        y : array of shape (points,)
+            Their log-likelihoods. Those that are not finite are left out.
+        extra_variance : float or array
+            What to add to the noise variance of each point.
+
+        Returns
+        -------
+        GaussianProcess
+            Itself.
         """
         X, y, extra = self._usable(X, y, extra_variance)
         with one_thread():
@@ -187,7 +203,19 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         return np.sqrt(missed + ((design @ self._spread) ** 2).sum(1))
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The mean at each row of `X` and, if asked, its sd, which leaves out the noise."""
+        """Predict the log-likelihood.
+
+        Parameters
+        ----------
+        X : array of shape (points, parameters)
+            The points.
+        return_std : bool
+            Also give the sd of the prediction, which leaves out the noise.
+
+        Returns
+        -------
+        array, or a pair of arrays
+        """
         check_is_fitted(self)
         X = validate_data(self, X, dtype=float, reset=False)
         mean = self._predictor.at_each(X)

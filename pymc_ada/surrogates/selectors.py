@@ -63,14 +63,30 @@ class CaseSelector(BaseEstimator):
 
     Attributes
     ----------
-    classifiers_ : the fitted classifiers, for a falling and for a rising surrogate
+    classifiers_ : list
+        The fitted classifiers, for a falling and for a rising surrogate.
     """
 
     def __init__(self, kind: Any = "tree") -> None:
         self.kind = kind
 
     def fit(self, proposals: Any, surrogate_ratio: Any, likelihood_ratio: Any) -> "CaseSelector":
-        """Fit to proposals, one a row, and their log-ratios of proposal to current point."""
+        """Fit the two classifiers.
+
+        Parameters
+        ----------
+        proposals : array of shape (proposals, parameters)
+            The proposed points.
+        surrogate_ratio : array of shape (proposals,)
+            The log of the surrogate at each proposal, less that at the point that it came from.
+        likelihood_ratio : array of shape (proposals,)
+            The same for the likelihood.
+
+        Returns
+        -------
+        CaseSelector
+            Itself.
+        """
         check_kind(self.kind)
         features = np.column_stack([proposals, surrogate_ratio]).astype(float)
         likelihood_ratio = np.asarray(likelihood_ratio, dtype=float)
@@ -137,7 +153,22 @@ class CaseSelector(BaseEstimator):
         return case_of(rises, bool(uniform < chance))
 
     def predict(self, proposals: Any, surrogate_ratio: Any, rng: Any = None) -> np.ndarray:
-        """The case, from 1 to 4, of each proposal. `rng` seeds the coin and the logistic draw."""
+        """Choose a case for each proposal.
+
+        Parameters
+        ----------
+        proposals : array of shape (proposals, parameters)
+            The proposed points.
+        surrogate_ratio : array of shape (proposals,)
+            The log of the surrogate at each proposal, less that at the point that it came from.
+        rng : int or numpy.random.Generator, optional
+            Seeds the draws of "coin" and "logistic".
+
+        Returns
+        -------
+        array of int
+            The cases, from 1 to 4.
+        """
         check_is_fitted(self)
         uniforms = np.random.default_rng(rng).random(len(proposals))
         return np.array(list(map(self._choose, np.asarray(proposals), surrogate_ratio, uniforms)))

@@ -1,0 +1,16 @@
+"""The Sphinx site of the manual. `make docs` builds it."""
+
+from importlib.metadata import version
+
+project, release = "pymc-ada", version("pymc-ada")
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+default_role = "code"
+myst_heading_anchors = 3  # So that a link to a heading works here as it does in the repository.
+
+autodoc_typehints = "none"  # The docstrings say more than the annotations, many of which are Any.
+napoleon_use_ivar, napoleon_use_rtype = True, False
+
+html_theme, html_title = "pydata_sphinx_theme", "pymc-ada"
+html_show_copyright = html_show_sourcelink = False
+html_theme_options = {"header_links_before_dropdown": 5}
