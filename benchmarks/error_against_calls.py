@@ -22,7 +22,7 @@ import pymc_ada as ada
 from pymc_ada.plots.layout import COLOURS
 
 MOST_CALLS, SEEDS = 24_000, 3
-FIRST_DRAWS = 100
+FIRST_DRAWS, PEER_DRAWS = 100, MOST_CALLS // 2 - 1000  # DEMetropolisZ makes two calls for each.
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "error_against_calls.png"
 
 
@@ -85,7 +85,7 @@ def main():
             "ada.DA": exact,
             "ada.ADA": in_pymc(ada.ADA, seed, draws=4000),
             "emcee, started at the answer": in_emcee(peer, exact[0], seed),
-            "pm.DEMetropolisZ, likewise": in_pymc(pm.DEMetropolisZ, seed, draws=MOST_CALLS // 2 - 1000),
+            "pm.DEMetropolisZ, likewise": in_pymc(pm.DEMetropolisZ, seed, draws=PEER_DRAWS),
         })  # fmt: skip
     curves = {name: [error_curve(*run[name]) for run in runs] for name in runs[0]}
     ends = {name: np.median(np.array(each)[..., -1], axis=0) for name, each in curves.items()}

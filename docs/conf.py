@@ -1,8 +1,8 @@
 """The Sphinx site of the manual. `make docs` builds it."""
 
-from importlib.metadata import version
+import importlib.metadata
 
-project, release = "pymc-ada", version("pymc-ada")
+project, release = "pymc-ada", importlib.metadata.version("pymc-ada")
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
 default_role = "code"

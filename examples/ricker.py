@@ -60,10 +60,9 @@ def print_summary(costs, posteriors):
         "PMCMC's, in posterior sds.\n"
     )
     for name in ("DA", "ADA"):
-        print(
-            f"For each effective draw, {name} needs {each['PMCMC'] / each[name]:.0f} times fewer calls "
-            f"than PMCMC,\nand {each[f'{name}, as published'] / each[name]:.0f} times fewer than the paper's {name}."
-        )
+        plain, published = each[["PMCMC", f"{name}, as published"]] / each[name]
+        print(f"For each effective draw, PMCMC needs {plain:.0f} times the calls of {name},")
+        print(f"and the paper's {name} needs {published:.0f} times.")
 
 
 def main():

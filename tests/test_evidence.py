@@ -20,6 +20,7 @@ from support import (
 
 import pymc_ada as ada
 from pymc_ada.diagnostics import evidence_estimates
+from pymc_ada.steps.stats import sample_stats
 
 EXACT = stats.norm.logpdf(CENTRE, 0, np.sqrt(4.25)).sum() + np.log(2 * np.pi / 4)
 
@@ -102,10 +103,11 @@ def test_far_too_much_noise_is_not_trusted(caplog):
     assert "cannot be trusted" in caplog.text
 
 
-def test_an_older_run_needs_its_model():
-    with normal_model():
-        found = ada.evidence(az.from_netcdf(FIXTURES / "run_v3.nc"), budget=200)
-    assert_right(found, EXACT)
+def test_an_older_run_needs_its_model(run):
+    older = {"sample_stats": sample_stats(run[1]).drop_vars(["proposal_log_prior", "ada_prior"])}
+    assert_right(ada.evidence(older, model=run[0]), EXACT)
+    short = ada.evidence(az.from_netcdf(FIXTURES / "run_v3.nc"), model=run[0], budget=200)
+    assert abs(short.log_evidence - EXACT) < 4 * short.standard_error < 0.5
 
 
 def test_priors_that_do_not_integrate_to_one():
@@ -127,3 +129,13 @@ def test_bad_input(run):
         ada.evidence(run[1].isel(draw=slice(6)))
     with pytest.raises(ValueError, match="its own model"):
         ada.evidence(run[1], budget=50, model=normal_model(lambda x: normal_loglik(x) + 1))
+
+
+def test_a_small_budget_does_not_claim_a_small_error(run):
+    for seed in range(4):
+        assert_right(ada.evidence(run[1], budget=50, model=run[0], random_seed=seed), EXACT)
+
+
+def test_a_short_run_of_ada():
+    with normal_model():
+        assert_right(ada.evidence(sample(ada.ADA(), draws=500)), EXACT)

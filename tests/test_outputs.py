@@ -38,8 +38,8 @@ def test_outputs_cost_no_call_and_change_no_draw(step):
     )
     assert_outputs_belong_to_draws(result)
     np.testing.assert_array_equal(draws(result), draws(plain))
-    assert whole.calls == summed.calls and draws(result, "rises").dtype == bool
-    assert "ada_outputs" not in {*plain["sample_stats"], *result["sample_stats"]}
+    assert whole.calls == summed.calls and set(plain["sample_stats"]) == set(result["sample_stats"])
+    assert len(az.summary(result)) == 15
 
 
 def test_ada_evaluates_what_it_keeps_and_says_so(warned):
@@ -161,3 +161,31 @@ def test_two_terms_may_not_share_an_output():
     with normal_model(line) as model, pytest.raises(ValueError, match="both return the output"):
         ada.BlackBox("other", line, model["x"])
         sample(ada.PMCMC(), **SHORT)
+
+
+def test_a_nested_model_names_its_outputs():
+    with pm.Model():
+        for name in "ab":
+            with pm.Model(name):
+                ada.BlackBox("fit", line, pm.Normal("x", shape=2))
+        result = sample(ada.PMCMC(), tune=30, draws=10)
+    assert {"a::curve", "b::curve"} < set(result["posterior"])
+
+
+def test_an_input_that_another_step_moves_must_be_moved_first():
+    with pm.Model():
+        x, k = pm.Normal("x"), pm.Bernoulli("k", 0.5)
+        ada.BlackBox("fit", lambda x, k: {"loglik": -((x + k) ** 2), "total": x + k}, x, k)
+        with pytest.raises(ValueError, match=r"then moves its inputs \['k'\]"):
+            sample(ada.DA([x]), **SHORT)
+        result = sample([pm.Metropolis([k]), ada.DA([x])], **SHORT)
+    np.testing.assert_allclose(draws(result, "total"), draws(result) + draws(result, "k"))
+
+
+@pytest.mark.skipif(pm.__version__ < "6", reason="PyMC 5's ZarrTrace fails on current numcodecs")
+def test_a_zarr_trace_says_that_it_lacks_them(caplog):
+    from pymc.backends.zarr import ZarrTrace
+
+    with normal_model(line):
+        result = sample(ada.PMCMC(), tune=10, draws=10, trace=ZarrTrace(draws_per_chunk=20))
+    assert "cannot hold the outputs" in caplog.text and draws(result).shape == (1, 10, 2)

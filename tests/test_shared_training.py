@@ -287,3 +287,16 @@ def test_the_probes_of_a_tail_follow_a_ridge_that_bends():
     probes = tail_probes(ridge, Whitening.around(ridge))
     beyond = probes[probes[:, 0] > x.max()]
     assert np.abs(beyond[:, 1] / beyond[:, 0] ** 2 - 1).min() < 0.3
+
+
+def test_a_thin_ridge_that_bends_is_followed_to_its_ends():
+    """With this seed, straight probes passed a surrogate that covered two thirds of it."""
+    with normal_model(lambda x: -50 * (x[1] - x[0] ** 2) ** 2):
+        x = draws(sample(ada.DA(), tune=1000, draws=1000))[..., 0]
+    assert x.min() < -1.5 < 1.5 < x.max()  # Beyond each lies 4% of the mass.
+
+
+def test_a_prior_that_is_zero_everywhere_is_named():
+    with normal_model(), pytest.raises(ValueError, match="The prior is zero around"):
+        pm.Potential("never", pm.math.log(0.0 * pm.modelcontext(None)["x"][0] ** 2))
+        sample(ada.DA())

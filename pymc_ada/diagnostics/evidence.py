@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_ada.arguments import whole_number
 from pymc_ada.compat import arviz
 from pymc_ada.diagnostics.evaluated_run import EvaluatedRun, flat
-from pymc_ada.diagnostics.evidence_estimates import Factor, HalfEstimate
+from pymc_ada.diagnostics.evidence_estimates import Factor, HalfEstimate, stand_in_error
 from pymc_ada.diagnostics.fresh_calls import evaluate
 from pymc_ada.diagnostics.reference_density import ReferenceDensity, partition_of_draws
 from pymc_ada.diagnostics.results import reopen
@@ -25,7 +25,7 @@ from pymc_ada.steps.recorded import own_stats, read_run
 _log = logging.getLogger("pymc.ada")
 _LEAST_BUDGET = 50  # Each half needs enough calls to measure their spread.
 _CHANCE = 4.0  # In standard errors. Two estimates that are further apart disagree.
-_LARGEST_ERROR = 0.3  # Beyond it, the standard error is itself too uncertain.
+_LARGEST_ERROR = 0.15  # Beyond it, the standard error is itself too uncertain.
 _LARGEST_R_HAT = 1.1
 _MORE_CALLS = "Pass budget=, or a larger one, to spend calls on it."
 _REFUSALS = {
@@ -47,7 +47,7 @@ class Evidence:
     standard_error : float
         Its Monte Carlo error.
     is_trusted : bool
-        Whether all checks passed. None can show a mode that the run missed.
+        Whether all checks passed. None can show a part of the posterior that the run missed.
     reason : str
         If it is not trusted, why, and what to do.
     calls : int
@@ -102,6 +102,18 @@ def _check_same_likelihood(target: Target, run: RecordedRun, posterior: _Posteri
             )
 
 
+def _ratio(half: HalfEstimate, run: EvaluatedRun, is_exact: bool, is_noisy: bool) -> Factor:
+    """The mean ratio of the posterior to the reference, from what the run has recorded."""
+    drops_estimates = is_noisy and not is_exact and not run.is_stand_in.any()
+    if drops_estimates or not half.knows_draws:  # So its draws are not of a known density.
+        return half.from_proposals(is_noisy)
+    error = stand_in_error(run)  # Both halves share it, so averaging them must not shrink it.
+    ratio = half.from_draws(is_noisy).times(error._replace(variance=2 * error.variance))
+    if is_noisy and is_exact:  # A chain that sticks has few estimates, but all proposals have one.
+        return min(ratio, half.from_proposals(is_noisy), key=lambda f: (bool(f.doubt), f.variance))
+    return ratio
+
+
 def _better(free: Factor, paid: Factor) -> Factor:
     """Both by their precisions, unless the one that rests on the run is in doubt."""
     total = free.variance + paid.variance
@@ -148,9 +160,10 @@ def _reason(run: EvaluatedRun, kind: PriorKind, doubt: str) -> str:
             "circular one, under which its prior need not integrate to 1. Correct for that "
             "constant, or write the prior without the transform."
         )
-    axes = np.moveaxis(run.draws, -1, 0) if len(run.draws) > 1 else ()
+    middle = run.draws.shape[1] // 2
+    axes = np.moveaxis(np.vstack([run.draws[:, :middle], run.draws[:, -middle:]]), -1, 0)
     if any(float(arviz().rhat(axis)) > _LARGEST_R_HAT for axis in axes):
-        return "It cannot be trusted, because the chains disagree. Take more draws."
+        return "It cannot be trusted, because the chains have not mixed. Take more draws."
     return doubt and f"It cannot be trusted, because {doubt}. {_MORE_CALLS}"
 
 
@@ -211,10 +224,7 @@ def evidence(
 
     is_exact, factors = bool(stats["ada_exact"].all()), []
     for half in _halves(run, max(int(np.max(stats.get("modes", 1))), 1), rng):
-        # Otherwise the chain drops its estimates, and its draws are not of a known density.
-        uses_draws = half.knows_draws and (is_exact or not is_noisy or run.is_stand_in.any())
-        ratio = half.from_draws(is_noisy) if uses_draws else half.from_proposals(is_noisy)
-        factors.append(half.scale(is_exact).times(ratio))
+        factors.append(half.scale(is_exact).times(_ratio(half, run, is_exact, is_noisy)))
         if posterior:
             factors[-1] = _better(factors[-1], half.from_calls(posterior, budget // 2, rng))
     value, variance, doubt = _average(*factors)

@@ -19,7 +19,7 @@ from pymc_ada.diagnostics.reference_density import ReferenceDensity
 from pymc_ada.surrogates.whitening import Whitening
 
 _LOST = 5.0  # Below the typical log ratio. Such an estimate is too seldom accepted to be counted.
-_FEWEST_VALUES = 20
+_FEWEST_VALUES, _FEWEST_CHECKS = 20, 8
 _KNOWN_SHARE = 0.9  # Of the draws, whose values must be known for the draws to be used.
 _SOUND_K, _EVEN_SHARE = 0.7, 0.3  # Weights whose effective share is above that have no tail to fit.
 _MOST_IMPOSSIBLE = 0.01  # Of the reference's mass, before a wall must be feared.
@@ -61,6 +61,18 @@ def _log_mean(logs: np.ndarray, counts: np.ndarray) -> Factor:
         if pareto_smoothed(np.maximum(logs[counts] - value, -200))[1] > _SOUND_K:
             doubt = "the weights are too uneven, because of noise or a poor surrogate"
     return Factor(value, _variance_of_mean(ratios) / counts.mean() ** 2, doubt)
+
+
+def stand_in_error(run: EvaluatedRun) -> Factor:
+    """ADA's draws are of its surrogate's posterior, and its checks give the difference."""
+    if not run.is_stand_in.any():
+        return Factor(0.0, 0.0)
+    ratios = np.exp((run.evaluated - run.decided_by)[run.is_stand_in & ~np.isnan(run.evaluated)])
+    if (count := len(ratios)) < _FEWEST_CHECKS:
+        return Factor(0.0, math.inf, "ADA checked too few of its decisions")
+    share = run.is_stand_in.sum() / np.isfinite(run.decided_by).sum()
+    mean = 1 + share * (ratios.mean() - 1)
+    return Factor(math.log(mean), ratios.var() / (count - 3) / mean**2)  # That of Student's t.
 
 
 class HalfEstimate:
@@ -109,15 +121,7 @@ class HalfEstimate:
             factor = factor.times(
                 Factor(math.log(max(1 - lost, 1 / is_seen.size)), variance, doubt)
             )
-        return factor.times(self._stand_in_error()) if run.is_stand_in.any() else factor
-
-    def _stand_in_error(self) -> Factor:
-        """ADA's draws are of its surrogate's posterior, and its checks give the difference."""
-        run = self._run
-        is_checked = run.is_stand_in & ~np.isnan(run.evaluated)
-        error = _log_mean(np.where(is_checked, run.evaluated - run.decided_by, 0.0), is_checked)
-        share = run.is_stand_in.sum() / np.isfinite(run.decided_by).sum()
-        return error._replace(log=math.log1p(share * math.expm1(error.log)))
+        return factor
 
     def _gap(self, ratios: np.ndarray, counts: np.ndarray) -> str:
         """The draws, weighted, must fill the reference, or some of its mass goes uncounted."""
@@ -161,7 +165,7 @@ class HalfEstimate:
         count: int,
         rng: np.random.Generator,
     ) -> Factor:
-        """The whole evidence, by importance sampling, which assumes nothing of the run.
+        """The whole evidence, by importance sampling, which does not use the run's values.
 
         Some points come from a wide density, for the mass that the reference leaves out.
         """
@@ -172,5 +176,10 @@ class HalfEstimate:
             math.log1p(-wide) + self._reference(points) - logsumexp(pool.log_weights),
             math.log(wide) + self._reference.log_wide(points),
         )
-        ratios = (log_posterior(points) - log_proposal)[None]
-        return _log_mean(ratios, np.ones(ratios.shape, bool)).times(Factor(0.0, pool.variance))
+        ratios = log_posterior(points) - log_proposal
+        factor = _log_mean(ratios[None], np.ones((1, count), bool))
+        # Few points fall on the mass outside the reference, and their spread may show none of it.
+        outside = ratios[(self._reference(points) == -np.inf) & (ratios > -np.inf)]
+        hits = 1 / (softmax(outside) ** 2).sum() if len(outside) else 0.0
+        unseen = (1 - self._inside.mean()) ** 2 / (1 + hits)
+        return factor.times(Factor(0.0, pool.variance + unseen))

@@ -1,5 +1,6 @@
 """Runs side by side."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -71,10 +72,14 @@ def _foreign_costs(stats: xr.Dataset, posterior: xr.Dataset) -> dict[str, Any]:
     return {"seconds": seconds, "calls": calls, "tuning_seconds": total - seconds, "exact": exact}
 
 
-def _evidence_columns(result: Any) -> dict[str, Any]:
+def _evidence_columns(name: Any, result: Any) -> dict[str, Any]:
     if "ada_format" not in (sample_stats(result) or ()):
         return dict.fromkeys(_EVIDENCE, np.nan)
-    found = evidence_of(result)
+    try:
+        found = evidence_of(result)
+    except ValueError as error:  # The other rows are still of use.
+        logging.getLogger("pymc.ada").warning(f"runs[{name!r}] has no evidence: {error}")
+        return dict.fromkeys(_EVIDENCE, np.nan)
     return dict(zip(_EVIDENCE, (found.log_evidence, found.standard_error, found.is_trusted)))
 
 
@@ -116,7 +121,7 @@ def compare(
             "ess_per_second": ess / seconds,
             "ess_per_call": ess / costs["calls"] if costs["calls"] else np.nan,
             **{column: costs.get(column, np.nan) for column in _COSTS},
-            **(_evidence_columns(runs[name]) if evidence else {}),
+            **(_evidence_columns(name, runs[name]) if evidence else {}),
         }
     return pd.DataFrame(list(rows.values()), index=list(rows))
 

@@ -74,7 +74,6 @@ class Term:
     stream = 1  # Raised by any release in which the same seed gives it other random numbers.
     definition = ""  # A digest of what it computes, if that can be seen.
     particle_work: ParticleWork | None = None
-    may_have_outputs = False
     noise_remedy = "average more simulations in each call"
 
     def with_particles(self, count: int) -> "Term":

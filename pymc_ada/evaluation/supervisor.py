@@ -24,6 +24,7 @@ import psutil
 
 _LOOK_EVERY = 0.1  # Seconds between checks for a death that left its pipe open in some child.
 _PR_SET_CHILD_SUBREAPER = 36
+_IF_NONE_ENDS = " (if all calls do, start OpenMP, JAX or any thread pool only inside the function)"
 
 
 class Raised(NamedTuple):
@@ -69,6 +70,7 @@ def _portable(error: BaseException) -> Raised:
 
 def _solve(function: Callable[..., Any], requests: Connection) -> None:
     os.setpgid(0, 0)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     faulthandler.disable()
     while True:
         arguments = pickle.loads(requests.recv_bytes())
@@ -91,6 +93,7 @@ class _Supervisor:
     def __init__(self, function: Callable[..., Any], timeout: float, owner: Connection) -> None:
         self._function, self._timeout, self._owner = function, timeout, owner
         self._owners_id = os.getppid()
+        self._has_answered = False
         self._solver: tuple[int, Connection] | None = None
 
     def run(self) -> None:
@@ -128,7 +131,8 @@ class _Supervisor:
                 raise EOFError
             if ready:
                 with contextlib.suppress(EOFError, OSError):
-                    return solver.recv_bytes()
+                    reply, self._has_answered = solver.recv_bytes(), True
+                    return reply
                 watched.remove(solver)
             if (status := self._status()) is not None:
                 return self._failed(ChildProcessError, _ending(status))
@@ -144,6 +148,7 @@ class _Supervisor:
 
     def _failed(self, kind: type[Exception], cause: str) -> bytes:
         self._end_descendants()
+        cause += _IF_NONE_ENDS * (not self._has_answered)
         remedy = 'To count such a call as a rejection, pass on_error="reject" to its BlackBox.'
         return pickle.dumps(Raised(kind(f"The function {cause}. {remedy}"), cause))
 

@@ -22,37 +22,50 @@ from pymc_ada.likelihoods.returned import ReturnError, as_estimate
 
 
 def _call(
-    name: str, fn: Callable[..., Any], fixed: Sequence[Any], arguments: Sequence[Any], rng: Any
+    names: tuple[str, str],
+    fn: Callable[..., Any],
+    fixed: Sequence[Any],
+    arguments: Sequence[Any],
+    rng: Any,
 ) -> Estimate:
     varying = iter(arguments)
     # Copies, so that a function which writes to its arguments harms nothing.
     values = [np.array(next(varying) if v is None else v)[()] for v in fixed]
-    return as_estimate(fn(*values) if rng is None else fn(*values, rng=rng), name)
+    return as_estimate(fn(*values) if rng is None else fn(*values, rng=rng), *names)
 
 
 class _Function(Term):
-    """`fixed` holds the arguments that are data, and None for the others."""
+    """`names` are its own, and the prefix of a nested model's variables.
+
+    `guard` is the timeout, and whether errors are rejections. `fixed` holds the arguments that are
+    data, and None for the others.
+    """
 
     noise_remedy = "average more simulations inside its function"
-    may_have_outputs = True
 
     def __init__(
         self,
-        name: str,
+        names: tuple[str, str],
         fn: Callable[..., Any],
         noisy: bool,
         guard: tuple[float | None, bool],
         fixed: Sequence[Any],
     ) -> None:
-        self.name, self._fn, self.noisy, self._guard = name, fn, noisy, guard
+        self.name, self._names, self._fn, self.noisy, self._guard = (
+            names[0],
+            names,
+            fn,
+            noisy,
+            guard,
+        )
         self.data = [value for value in fixed if value is not None]
-        self._run: Callable[..., Any] = functools.partial(_call, name, fn, fixed)
+        self._run: Callable[..., Any] = functools.partial(_call, names, fn, fixed)
         timeout, self._rejects = guard
         if timeout or self._rejects:
             self._run = Isolated(self._run, timeout)
 
     def bind(self, fixed: Sequence[Any]) -> Term:
-        return _Function(self.name, self._fn, self.noisy, self._guard, fixed)
+        return _Function(self._names, self._fn, self.noisy, self._guard, fixed)
 
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
         outcome = self._run(arguments, rng)
@@ -126,7 +139,9 @@ def BlackBox(
             "process: use Linux, macOS or WSL, or catch the error inside fn and return -inf."
         )
     full_name, noisy = pm.modelcontext(None).name_for(name), _takes_rng(name, fn, len(params))
-    declaration = _Function(full_name, fn, noisy, guard, [None] * len(params))
+    declaration = _Function(
+        (full_name, full_name.removesuffix(name)), fn, noisy, guard, [None] * len(params)
+    )
     inputs = []
     for number, param in enumerate(map(without_dims, params)):
         try:

@@ -53,6 +53,13 @@ def _calling_steps() -> tuple[BlockedStep | None, list[Any]]:
     return caller, methods
 
 
+def moved_later() -> set[str]:
+    """The variables that other steps will move in this iteration, after the running one."""
+    caller, methods = _calling_steps()
+    later = methods[methods.index(caller) + 1 :] if caller in methods else []
+    return {variable.name for method in later for variable in method.vars}
+
+
 class LikelihoodOp(PythonOp):
     """The steps of this package take the Op apart and never run it; all else does."""
 

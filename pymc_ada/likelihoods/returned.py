@@ -38,10 +38,10 @@ def _numbers(key: Any, value: Any, source: str) -> np.ndarray:
             f"{source} returned a {type(value).__name__} as {key!r}: return a number, or an array "
             "of numbers whose rows are equally long."
         )
-    return array
+    return array.astype(np.int64) if array.dtype == bool else array  # ArviZ cannot subtract those.
 
 
-def as_estimate(result: Any, name: str) -> Estimate:
+def as_estimate(result: Any, name: str, prefix: str) -> Estimate:
     source = f"The function of BlackBox {name!r}"
     if not isinstance(result, Mapping):
         otherwise = ', or a dict whose "loglik" is that or has one value for each observation'
@@ -56,7 +56,11 @@ def as_estimate(result: Any, name: str) -> Estimate:
         value = float(loglik.sum())
     if not math.isfinite(value):  # No draw will need the rest, so it may be anything.
         return Estimate(value)
-    outputs = {key: _numbers(key, each, source) for key, each in result.items() if key != "loglik"}
+    outputs = {
+        f"{prefix}{key}": _numbers(key, each, source)
+        for key, each in result.items()
+        if key != "loglik"
+    }
     return Estimate(
         value, outputs=outputs | ({POINTWISE + name: loglik} if loglik.ndim else {}) or None
     )

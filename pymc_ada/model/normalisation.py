@@ -26,11 +26,16 @@ def _is_improper(variable: Variable) -> bool:
     return any(family in _IMPROPER for family in families)
 
 
+def _kind_of(transform: object) -> tuple[type, object]:
+    """An interval's bounds come from a function, which tells a user's own from the usual ones."""
+    return type(transform), getattr(getattr(transform, "args_fn", None), "__code__", None)
+
+
 def _is_transformed(variable: Variable, transform: object) -> bool:
     if transform is None:
         return False
     usual = _default_transform(variable.owner.op, variable)
-    return type(transform) is not type(usual) or "Circular" in type(transform).__name__
+    return _kind_of(transform) != _kind_of(usual) or "Circular" in type(transform).__name__
 
 
 def prior_kind(model: pm.Model, is_partial: bool) -> PriorKind:

@@ -15,10 +15,10 @@ from pymc_ada.evaluation.sharing import Meeting
 from pymc_ada.evaluation.workers import ExecutorHandle
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.model.target import Target
-from pymc_ada.steps import outputs
 from pymc_ada.steps.checkpoint_match import CheckpointMatch
+from pymc_ada.steps.outputs import DrawOutputs, carrying
 from pymc_ada.steps.recorded import matched
-from pymc_ada.steps.stats import ChainStats, may_have_outputs
+from pymc_ada.steps.stats import ChainStats
 from pymc_ada.steps.warnings import Warnings
 from pymc_ada.tuning.phase import Findings
 from pymc_ada.tuning.resuming import ResumingTuner
@@ -64,7 +64,7 @@ class ChainRun:
 
         if self._match and self._match.outputs:
             evaluator.expect_outputs(self._match.outputs)
-        self._outputs = outputs.DrawOutputs(evaluator) if may_have_outputs(target) else None
+        self._outputs = DrawOutputs(evaluator, target)
 
         target.set_context(start)
         self._foreign = [np.array(start[name]) for name in target.foreign_inputs]
@@ -96,7 +96,7 @@ class ChainRun:
             foreign = [np.array(point[name]) for name in target.foreign_inputs]
             has_changed = not all(map(np.array_equal, foreign, self._foreign))
             chain.forget(estimate_too=has_changed)
-            if has_changed and self._outputs:
+            if has_changed:
                 self._outputs.forget()
             self._foreign = foreign
 
@@ -113,7 +113,8 @@ class ChainRun:
                 self._end_tuning()
             began = time.perf_counter()
             transition = self.tuner.advance()
-            carried = self._outputs_of(stored, iteration, tuning)
+            draw = stored or chain.state
+            outputs = self._outputs.at(draw.point, draw.loglik, iteration, not tuning)
         except BaseException:
             end_idle_processes()
             if self._store:  # Leave one whole file, which can be copied as it is.
@@ -143,15 +144,8 @@ class ChainRun:
         values = target.values(chain.point if stored is None else stored.point)
         self._returned = [value.tobytes() for value in values]
         changed = others | {variable.name: v for variable, v in zip(target.variables, values)}
-        return changed, stats | self._stats.constants | carried | {"warning": self._warnings.next()}
-
-    def _outputs_of(
-        self, stored: StoredDraw | None, iteration: int, tuning: bool
-    ) -> dict[str, Any]:
-        if self._outputs is None:
-            return {}
-        draw = stored or self._chain.state
-        return {outputs.STAT: self._outputs.at(draw.point, draw.loglik, iteration, not tuning)}
+        stats |= {"has_outputs": bool(outputs), "warning": carrying(self._warnings.next(), outputs)}
+        return changed, stats | self._stats.constants
 
     def _stored_draw(self, iteration: int, tuning: bool) -> StoredDraw | None:
         if not (self._match and self._store):

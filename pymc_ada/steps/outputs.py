@@ -1,61 +1,81 @@
 """The outputs of each kept draw, from the call that made them to the groups of the result.
 
-Their shapes are not known before the first call, when PyMC wants the stats declared. So they leave
-a chain's process as one object, which is unpacked when the result is built.
+Their shapes are not known before the first call, when PyMC wants the stats declared, and a
+ZarrTrace refuses any stat that holds objects but `warning`. So they leave a chain's process as the
+`extra` of a silent warning, and are unpacked when the result is built.
 """
 
+import dataclasses
+import logging
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_ada.compat import group, set_group
 from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.evaluation.outputs import POINTWISE, Outputs, check_alike
+from pymc_ada.likelihoods.op import moved_later
+from pymc_ada.model.target import Target
+from pymc_ada.steps.stats import sample_stats
 
-STAT = "ada_outputs"
 MARK = "ada_output"  # The attribute of a posterior variable that is an output.
+_KEY = "ada_outputs"
 
 
-@dataclass(frozen=True)
-class Carried:
-    """No mapping or sequence, so that NumPy stores it as it is."""
-
-    outputs: Outputs
+def carrying(warning: SamplerWarning | None, outputs: Outputs | None) -> SamplerWarning | None:
+    if not outputs:
+        return warning
+    warning = warning or SamplerWarning(WarningType.BAD_PARAMS, "A draw's outputs.", "debug")
+    return dataclasses.replace(warning, extra={_KEY: outputs})
 
 
 class DrawOutputs:
     """Follows one chain. Under noise, a draw's outputs are those of the estimate that it holds."""
 
-    def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator = evaluator
+    def __init__(self, evaluator: Evaluator, target: Target) -> None:
+        self._evaluator, self._unchecked = evaluator, set(target.foreign_inputs)
         self._point = b""
-        self._carried: Carried | None = None
+        self._held: Outputs | None = None
 
     def forget(self) -> None:
-        self._point, self._carried = b"", None
+        self._point, self._held = b"", None
+
+    def _check_order(self) -> None:
+        if late := sorted(self._unchecked & moved_later()):
+            raise ValueError(
+                f"A BlackBox returns outputs, but another step then moves its inputs {late}, so "
+                "they would not belong to the draw. List that step before this one, as in "
+                f"step=[pm.Metropolis([{late[0]}]), ada.DA(vars=...)]."
+            )
+        self._unchecked.clear()
 
     def at(
         self, point: np.ndarray, loglik: float | None, iteration: int, is_kept: bool
-    ) -> Carried | None:
+    ) -> Outputs | None:
         evaluator = self._evaluator
         if not evaluator.has_outputs:
             return None
+        if self._unchecked:
+            self._check_order()
         found = evaluator.recent_outputs(point, loglik)
-        if found is None and point.tobytes() != self._point:
-            if not is_kept:
-                return None
+        if found is None and is_kept and point.tobytes() != self._point:
             found = evaluator.outputs_at(point, loglik, iteration) or {}
-        if found is not None and not (self._carried and self._carried.outputs is found):
-            self._point, self._carried = point.tobytes(), Carried(found)
-        return self._carried if is_kept else None
+        if found is not None:
+            self._point, self._held = point.tobytes(), found
+        return self._held if is_kept else None
+
+
+def _outputs_in(cell: Any) -> Outputs:
+    extra = getattr(cell, "extra", None)
+    return extra.get(_KEY, {}) if isinstance(extra, dict) else {}
 
 
 def _stacked(cells: np.ndarray) -> dict[str, np.ndarray]:
     """From (chain, draw) objects. A draw whose call failed has NaN."""
-    each = [cell.outputs if isinstance(cell, Carried) else {} for cell in cells.flat]
+    each = list(map(_outputs_in, cells.flat))
     first = next(filter(None, each), {})
     for outputs in {id(outputs): outputs for outputs in each if outputs}.values():
         check_alike(first, outputs)
@@ -67,16 +87,12 @@ def _stacked(cells: np.ndarray) -> dict[str, np.ndarray]:
     return stacked
 
 
-def _take_stat(result: Any, name: str) -> list[np.ndarray]:
-    """Remove it from a group. Returns its (chain, draw) objects for each step of this package."""
-    stats = group(result, name)
-    names = [str(key) for key in (() if stats is None else stats) if str(key).endswith(STAT)]
-    if stats is None or not names:
+def _warnings_by_step(result: Any) -> list[np.ndarray]:
+    stats = group(result, "sample_stats")
+    if stats is None or "warning" not in stats or "ada_format" not in stats:
         return []
-    taken = [stats[key].transpose("chain", "draw", ...).values for key in names]
-    own_dims = [dim for dim in stats.coords if str(dim).startswith(STAT)]
-    set_group(result, name, stats.drop_vars([*names, *own_dims]))
-    return [cells[(..., *step)] for cells in taken for step in np.ndindex(cells.shape[2:])]
+    cells = stats["warning"].transpose("chain", "draw", ...).values
+    return [cells[(..., *step)] for step in np.ndindex(cells.shape[2:])]
 
 
 def _as_variable(name: str, values: np.ndarray, like: xr.Dataset, attrs: Any) -> xr.DataArray:
@@ -85,11 +101,22 @@ def _as_variable(name: str, values: np.ndarray, like: xr.Dataset, attrs: Any) ->
     return xr.DataArray(values, coords, list(coords), attrs=attrs)
 
 
+def _report_if_lost(result: Any) -> None:
+    """A ZarrTrace keeps only a warning's kind and text."""
+    stats = sample_stats(result)
+    is_zarr = "in_warmup" in (stats or ())
+    if stats and is_zarr and "has_outputs" in stats and stats["has_outputs"].any():
+        logging.getLogger("pymc.ada").warning(
+            "A ZarrTrace cannot hold the outputs of a BlackBox, so the result lacks them. Use "
+            "PyMC's default trace. With checkpoint=, running again then costs no calls."
+        )
+
+
 def unpack_outputs(result: Any) -> None:
-    _take_stat(result, "warmup_sample_stats")
-    by_step, posterior = _take_stat(result, "sample_stats"), group(result, "posterior")
+    posterior, by_step = group(result, "posterior"), _warnings_by_step(result)
     arrays = {name: values for cells in by_step for name, values in _stacked(cells).items()}
     if posterior is None or not arrays:
+        _report_if_lost(result)
         return
     pointwise = group(result, "log_likelihood") or xr.Dataset()
     for key, values in arrays.items():

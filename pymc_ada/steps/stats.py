@@ -16,7 +16,6 @@ from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.evaluation.likelihood import most_particles, particles_of
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.model.target import Target
-from pymc_ada.steps import outputs
 from pymc_ada.tuning.phase import Findings
 from pymc_ada.tuning.tuner import Sampler
 
@@ -48,10 +47,6 @@ def _term_stats(target: Target) -> tuple[list[str], list[str]]:
     return point_stats(TERM_LOGLIK, names), point_stats(TERM_PARTICLES, tuned)
 
 
-def may_have_outputs(target: Target) -> bool:
-    return any(term.may_have_outputs for term in target.split.likelihood().terms)
-
-
 def declared(target: Target) -> dict[str, tuple[Any, Any]]:
     """One scalar for each component of a point: PyMC's default backend takes no vectors."""
     labels, (logliks, particles) = target.labels, _term_stats(target)
@@ -62,8 +57,8 @@ def declared(target: Target) -> dict[str, tuple[Any, Any]]:
         **{name: (np.float64, []) for name in numbers},
         "ada_exact": (bool, []),
         "ada_noisy": (bool, []),
+        "has_outputs": (bool, []),
         "warning": (SamplerWarning, None),
-        **({outputs.STAT: (object, None)} if may_have_outputs(target) else {}),
     }
 
 
@@ -92,7 +87,7 @@ class ChainStats:
         self._unknown = {
             name: UNKNOWN if kind is np.int64 else math.nan
             for name, (kind, _) in declared(target).items()
-            if name not in (*self.constants, "warning", outputs.STAT)
+            if name not in (*self.constants, "warning", "has_outputs")
         }
         self._counted = (0, 0, 0)
         self._calls, self._faults, self._seconds = 0, 0, 0.0

@@ -49,11 +49,19 @@ def discrepancy(batch: _Batch, log_posteriors: np.ndarray) -> float:
     return math.sqrt(np.mean(squares)) if squares else math.inf
 
 
+def _along_parabola(draws: np.ndarray, axis: int, goal: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each parameter as a quadratic in one of them: its value at `goal`, and its sd around it."""
+    features = np.vander((draws[:, axis] - goal) / (draws[:, axis].std() or 1.0), 3)
+    coefficients = np.linalg.lstsq(features, draws)[0]
+    widths = (draws - features @ coefficients).std(0)
+    return coefficients[-1], np.where(np.arange(draws.shape[1]) == axis, np.inf, widths)
+
+
 def tail_probes(draws: np.ndarray, whitening: Whitening) -> np.ndarray:
     """Points at which one parameter lies beyond its extreme draw.
 
     The others are at their means given that, and again where the outer draws lead, for a ridge
-    that bends.
+    that bends. A thin ridge that bends leaves that straight line too, and gets a third.
     """
     centre, covariance, probes = whitening.centre, whitening.covariance, []
     outer, inner = (math.ceil(share * len(draws)) for share in options.TAIL_SHARES)
@@ -63,6 +71,9 @@ def tail_probes(draws: np.ndarray, whitening: Whitening) -> np.ndarray:
         end = ranked[:outer].mean(0)
         for start, direction in (centre, covariance[axis]), (end, end - ranked[:inner].mean(0)):
             probes.append(start + direction * (goal - start[axis]) / direction[axis])
+        on_curve, width = _along_parabola(ranked[: len(ranked) // 2], axis, goal)
+        if (np.abs(on_curve - probes[-1]) > options.RIDGE_WIDTHS * width).any():
+            probes.append(on_curve)
     return np.array(probes)
 
 

@@ -63,6 +63,7 @@ SAMPLING_PILOTS, KEPT_DRAWS = 2, 1000  # Of the surrogate posterior, which cost 
 REGION_GROWTH = 1.5  # Of the trust region's squared radius in a round.
 FALSE_MASS = 1.0  # Where most draws are this far below the surrogate, its mass is an artefact.
 TAIL_REACH = 1.4  # Times the furthest draw, along each parameter, where the tails are probed.
+RIDGE_WIDTHS = 3.0  # A straight probe that is further from a bending ridge would see nothing of it.
 TAIL_SHARES = (0.01, 0.05)  # Of the draws: the means of these outermost show where a tail leads.
 TAIL_DEPTH = 8.0  # A tail that is further below the mode there holds no mass worth a round.
 BULK_DEPTH = 5.0  # A probe above it is no tail: the draws have yet to spread. A normal's is at 9.

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -58,7 +58,7 @@ class SharedTraining(Phase):
         if progress is None or progress.training.is_broken:
             is_local = not np.array_equal(self._start, chain.prior.centre)
             rng = generator(self._key, 0, Stream.SEARCH)
-            with chain.prior.first_context():
+            with chain.prior.first_context(), self._explaining_no_start(chain.prior.centre):
                 training = Training(
                     self._objective(Evaluations()),
                     self._start,
@@ -83,8 +83,15 @@ class SharedTraining(Phase):
         self._chain.evaluator.particles = particles
         return self._chain.estimates(list(points))
 
-    def _run(self, training: Training, evaluate: Callable, until: Callable[[], bool]) -> None:
+    @contextlib.contextmanager
+    def _explaining_no_start(self, centre: np.ndarray) -> Iterator[None]:
         try:
+            yield
+        except NoStartError:
+            raise no_start(self._chain, centre) from None
+
+    def _run(self, training: Training, evaluate: Callable, until: Callable[[], bool]) -> None:
+        with self._explaining_no_start(training.search.centre):
             while not training.is_over and not until():
                 training.advance(evaluate)
             if (
@@ -93,8 +100,6 @@ class SharedTraining(Phase):
                 and training.stopped_in is Stage.SEARCH
             ):
                 raise NoStartError
-        except NoStartError:
-            raise no_start(self._chain, training.search.centre) from None
         self._chain.evaluator.forget_faults()  # Training tries absurd values on purpose.
 
     def _run_shared(self, until: Callable[[], bool]) -> None:
