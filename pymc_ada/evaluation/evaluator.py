@@ -63,7 +63,6 @@ class Evaluator:
         self.noisy = likelihood.noisy
         self.particle_work = likelihood.particle_work
         self.particles: Particles = UNTUNED_PARTICLES if self.particle_work else 0  # Until chosen.
-        self.term_names = [term.name for term in likelihood.terms]
         self.capacity = workers.capacity() if workers else 0
         self._recount_at = 0.0
         self.calls = self.faults = self.discarded = 0
