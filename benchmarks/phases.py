@@ -9,7 +9,7 @@ from timing import table
 
 from pymc_ada.filtering import propagation, resampling, rows
 from pymc_ada.filtering.particle_filter import new_workspace
-from pymc_ada.model.split import NaturalLikelihood
+from pymc_ada.model.natural_likelihood import NaturalLikelihood
 
 PHASES = ["transition", "observation", "weights", "resampling", "gathering"]
 

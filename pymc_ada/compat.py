@@ -17,6 +17,8 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch import basic as numba_dispatch
 
+_DEEPEST = 200  # Below the largest log weight. The fit of their tail needs them all finite.
+
 
 class PythonOp(Op):
     """An Op that runs Python code, is never folded, and has no gradient."""
@@ -40,7 +42,7 @@ class PythonOp(Op):
 
 @contextlib.contextmanager
 def without_speed_warnings() -> Iterator[None]:
-    """PyTensor warns of slow Python Ops (3) and, for any graph, of a missing BLAS (2)."""
+    """PyTensor 3 warns of slow Python Ops, and PyTensor 2 of a missing BLAS, for any graph."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
@@ -98,8 +100,9 @@ def monte_carlo_errors(draws: np.ndarray) -> tuple[float, float]:
 
 def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     """Normalised, Pareto-smoothed importance weights, and the tail index k."""
+    log_weights = np.maximum(log_weights, log_weights.max() - _DEEPEST)
     if hasattr(arviz(), "psislw"):
-        smoothed, k = arviz().psislw(log_weights.copy())
+        smoothed, k = arviz().psislw(log_weights)
     else:
         from arviz_stats.base import array_stats
 

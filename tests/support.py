@@ -16,7 +16,7 @@ from pymc_ada.filtering import fallback_stages
 from pymc_ada.filtering.compiled_stages import CompiledStages
 from pymc_ada.filtering.particle_filter import FilterSettings, new_workspace
 from pymc_ada.filtering.propagation import run_stage
-from pymc_ada.model.split import NaturalLikelihood
+from pymc_ada.model.natural_likelihood import NaturalLikelihood
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

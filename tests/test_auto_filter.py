@@ -88,8 +88,8 @@ def test_unbiased_to_three_parts_in_ten_thousand(particles):
 
 
 def test_that_check_finds_a_weight_that_is_off_by_a_thousandth(monkeypatch):
-    log_normal = guide._log_normal
-    monkeypatch.setattr(guide, "_log_normal", lambda z: log_normal([1.0005 * x for x in z]))
+    log_normal = guide.log_normal
+    monkeypatch.setattr(guide, "log_normal", lambda z: log_normal([1.0005 * x for x in z]))
     with pytest.raises(WrongAnswerError):
         check_against_kalman()
 

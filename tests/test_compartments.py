@@ -10,7 +10,7 @@ from scipy import stats
 from support import Gaussian, assert_unbiased, drawn, estimates, gaussian_model, ll, series_model
 
 import pymc_ada as ada
-from pymc_ada.model.split import NaturalLikelihood
+from pymc_ada.model.natural_likelihood import NaturalLikelihood
 
 N = pm.Normal.dist
 KNOTS, HEIGHTS = np.array([-1, 0.3, 0.9, 2.0, 3.0]), np.array([2.0, 5, -1, 4, 0])

@@ -9,7 +9,7 @@ from support import drawn
 import pymc_ada as ada
 from pymc_ada.filtering.compiled_stages import CompiledStages
 from pymc_ada.filtering.particle_filter import FilterSettings
-from pymc_ada.model.split import NaturalLikelihood
+from pymc_ada.model.natural_likelihood import NaturalLikelihood
 
 # A PyMC distribution, its SciPy twin, and parameters.
 CASES = {

@@ -17,7 +17,7 @@ SAMPLERS = [op for op, operation in OPERATIONS.items() if operation.cost is Cost
 ROUTINES = [*SAMPLERS, "interpreter"]
 OPERAND_SPACE = f"operands = stack_array({4 * BLOCK})"
 Guard = tuple[Expr, bool]
-_MOST_OPERATIONS = 2500
+_MOST_OPERATIONS = 2500  # Compiling takes about a second for every hundred.
 _MOST_SLOTS = 300  # 1 kB of stack each; threads on macOS have 512 kB.
 
 

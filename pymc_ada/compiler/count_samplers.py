@@ -3,7 +3,7 @@
 Counts are held as floats. Each draw is the exact quantile of the caller's uniform, so a lattice
 spreads it too. A small mean walks up from zero. A large one uses the expansion around the normal
 quantile of Giles (2016) and Giles and Beentjes (2024), and sums the masses only where the
-expansion's error could change the count. That took under half the time of transformed rejection.
+expansion's error could change the count. That is twice as fast as transformed rejection.
 
 A Poisson is treated as the binomial with p = 0 and the same mean. Each sampler takes its `operands`
 one block after another, and leaves its draws in the first block.

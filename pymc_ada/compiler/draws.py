@@ -14,6 +14,7 @@ import numpy as np
 from pymc_ada.compiler.elementwise import exp, log, log1p, maximum, minimum, sigmoid, sqrt
 from pymc_ada.compiler.expressions import Expr, apply, as_expr, where
 from pymc_ada.compiler.linear_algebra import cholesky
+from pymc_ada.compiler.requirements import SUM_TOLERANCE
 
 
 def _only_if(valid: Expr, value: Expr) -> Expr:
@@ -71,12 +72,14 @@ def _binomial(n: Expr, p: Expr) -> Expr:
 def _categorical(p: np.ndarray) -> Expr:
     *edges, total = accumulate(_scale(weight) for weight in p)
     u = apply("uniform") * total
-    return _only_if(abs(total - 1.0) < 1e-5, sum((edge <= u for edge in edges), as_expr(0.0)))
+    return _only_if(
+        abs(total - 1.0) < SUM_TOLERANCE, sum((edge <= u for edge in edges), as_expr(0.0))
+    )
 
 
 def _multinomial(n: Expr, p: np.ndarray) -> np.ndarray:
     rests = list(accumulate(_scale(weight) for weight in p[::-1]))[::-1]
-    left, counts = _only_if(abs(rests[0] - 1.0) < 1e-5, n), []
+    left, counts = _only_if(abs(rests[0] - 1.0) < SUM_TOLERANCE, n), []
     for weight, rest in zip(p[:-1], rests):
         counts.append(_binomial(left, where(rest.equals(0.0), 0.0, minimum(weight / rest, 1.0))))
         left = left - counts[-1]

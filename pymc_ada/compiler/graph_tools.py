@@ -180,3 +180,12 @@ def fold_static_shape(node: Apply, inputs: list[Variable]) -> list[Variable] | N
     if isinstance(node.op, Shape) and None not in inputs[0].type.shape:
         return [pt.constant(np.array(inputs[0].type.shape, dtype="int64"))]
     return None
+
+
+def current_value(data: Variable) -> np.ndarray:
+    """The value of a graph of constants and pm.Data, with NaN for masked entries."""
+    if isinstance(data, Constant | SharedVariable):
+        value = data.get_value() if isinstance(data, SharedVariable) else data.data
+    else:
+        value = quick_function([], *lowered([data]))()
+    return np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else np.array(value)

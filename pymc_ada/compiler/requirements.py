@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+SUM_TOLERANCE = 1e-5  # Of probabilities, which may have been rounded to single precision.
+
 
 class Requirement(NamedTuple):
     holds: Callable[[Any], Any]  # Elementwise.
@@ -20,7 +22,7 @@ _PROBABILITY = Requirement(
     ", and must be from 0 to 1. For a rate over a step, write 1 - pt.exp(-rate * dt)",
 )
 _SUMS_TO_ONE = Requirement(
-    lambda x: np.broadcast_to(abs(x.sum(-1, keepdims=True) - 1) < 1e-5, x.shape),
+    lambda x: np.broadcast_to(abs(x.sum(-1, keepdims=True) - 1) < SUM_TOLERANCE, x.shape),
     " in a vector that does not sum to 1. Divide the vector by its sum",
 )
 WHOLE = Requirement(

@@ -40,7 +40,7 @@ _FOREIGN = (
     "with_log",
     "normal_quantile",
     "log_of_positive",
-)  # Only filters need them.
+)  # A tape lacks these, so a graph with one runs through PyTensor.
 _CODES = {
     op: code
     for code, op in enumerate(

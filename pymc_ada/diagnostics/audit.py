@@ -18,7 +18,11 @@ from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
 
 _TOLERANCES = np.array([[0.2], [0.12]])  # For a mean, in sds, and for the log of an sd.
 _SOUND_K, _SOUND_ESS = 0.7, 50
-_RESAMPLES = 100
+_RESAMPLES, _REFITS = 100, 12  # For a standard error. Each refit costs a Gaussian process.
+_EVEN_SHARE = 0.3  # Of the budget, as an effective size: such weights have no tail to fit.
+_CHANCE = {True: 3, False: 4}  # In standard errors, by whether the weights are sound.
+_PASSING = 2.5  # Times the tolerances: the 0.5 sd and 35% that a pass promises.
+_POINTS_TO_REFIT = 2.2  # Times the fewest of a fit, so that half of them suffice.
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,7 +92,7 @@ def _by_regression(
     finite = np.flatnonzero(np.isfinite(logliks))
     estimates: list[np.ndarray] = []
     model = GaussianProcess(drop_lowest=0.0, whiten=True, warm_start=True)
-    for rows in [finite, *(rng.permutation(finite)[::2] for _ in range(12))]:
+    for rows in [finite, *(rng.permutation(finite)[::2] for _ in range(_REFITS))]:
         smooth = model.fit(points[rows], logliks[rows]).predict(points[finite])
         log_weights = np.full(len(points), -np.inf)
         log_weights[finite] = smooth + offsets[finite]
@@ -102,7 +106,7 @@ def _by_regression(
 def _judge(
     errors: np.ndarray, uncertainty: np.ndarray, labels: list[str], sound: bool
 ) -> tuple[str, str]:
-    beyond = (np.abs(errors) > _TOLERANCES) & (np.abs(errors) > (3 if sound else 4) * uncertainty)
+    beyond = (np.abs(errors) > _TOLERANCES) & (np.abs(errors) > _CHANCE[sound] * uncertainty)
     caveat = "" if sound else " The weights were too uneven, so this rests on a regression."
     if beyond.any():
         kind, k = np.unravel_index(np.argmax(beyond * np.abs(errors) / _TOLERANCES), errors.shape)
@@ -113,7 +117,7 @@ def _judge(
         return "biased", f"{finding}{caveat} Use ada.DA, or lower the noise."
     if not sound:
         return "cannot tell", "The weights were too uneven. Raise budget=, or lower the noise."
-    if (np.abs(errors) + 2 * uncertainty < 2.5 * _TOLERANCES).all():
+    if (np.abs(errors) + 2 * uncertainty < _PASSING * _TOLERANCES).all():
         return "pass", "No error was found, and any is below 0.5 sd in a mean and 35% in an sd."
     return "cannot tell", "The errors are too uncertain. Raise budget=, or take more draws."
 
@@ -176,12 +180,11 @@ def audit(
     proposed = _on_natural_scale(target, points, posterior, 1)
     values = np.column_stack([array[0] for array in components(proposed).values()])
     log_weights = offsets + logliks
-    weights, pareto_k = pareto_smoothed(np.maximum(log_weights, log_weights.max() - 200))
+    weights, pareto_k = pareto_smoothed(log_weights)
     ess = float(1 / (weights @ weights))
-    # Nearly equal weights have no tail to fit, so k means nothing for them.
-    sound = (pareto_k < _SOUND_K or ess > 0.3 * budget) and ess > _SOUND_ESS
+    sound = (pareto_k < _SOUND_K or ess > _EVEN_SHARE * budget) and ess > _SOUND_ESS
     draws = None
-    if sound or np.isfinite(logliks).sum() < 2.2 * fewest_points(len(target.labels)):
+    if sound or np.isfinite(logliks).sum() < _POINTS_TO_REFIT * fewest_points(len(target.labels)):
         resampled = (weights * rng.exponential(size=budget) for _ in range(_RESAMPLES))
         estimates = [_moments(values, w) for w in (weights, *resampled)]
     else:

@@ -26,7 +26,7 @@ _log = logging.getLogger("pymc.ada")
 _LEAST_BUDGET = 50  # Each half needs enough calls to measure their spread.
 _CHANCE = 4.0  # In standard errors. Two estimates that are further apart disagree.
 _LARGEST_ERROR = 0.15  # Beyond it, the standard error is itself too uncertain.
-_LARGEST_R_HAT = 1.1
+_LARGEST_R_HAT = 1.1  # The customary limit for chains that have mixed.
 _MORE_CALLS = "Pass budget=, or a larger one, to spend calls on it."
 _REFUSALS = {
     PriorKind.IMPROPER: "has an improper prior, such as pm.Flat or pm.HalfFlat, so it has no "
@@ -110,16 +110,16 @@ def _ratio(half: HalfEstimate, run: EvaluatedRun, is_exact: bool, is_noisy: bool
     error = stand_in_error(run)  # Both halves share it, so averaging them must not shrink it.
     ratio = half.from_draws(is_noisy).times(error._replace(variance=2 * error.variance))
     if is_noisy and is_exact:  # A chain that sticks has few estimates, but all proposals have one.
-        return min(ratio, half.from_proposals(is_noisy), key=lambda f: (bool(f.doubt), f.variance))
+        return min(ratio, half.from_proposals(is_noisy), key=lambda f: (bool(f.flaw), f.variance))
     return ratio
 
 
 def _better(free: Factor, paid: Factor) -> Factor:
-    """Both by their precisions, unless the one that rests on the run is in doubt."""
+    """Both by their precisions, unless the one that rests on the run cannot be trusted."""
     total = free.variance + paid.variance
-    if paid.doubt and not free.doubt:
+    if paid.flaw and not free.flaw:
         return free
-    if free.doubt or not abs(free.log - paid.log) < _CHANCE * math.sqrt(total):
+    if free.flaw or not abs(free.log - paid.log) < _CHANCE * math.sqrt(total):
         return paid
     share = free.variance / total
     return Factor(free.log + share * (paid.log - free.log), share * paid.variance)
@@ -127,11 +127,11 @@ def _better(free: Factor, paid: Factor) -> Factor:
 
 def _average(first: Factor, second: Factor) -> Factor:
     both = first.times(second)
-    doubt = "the two halves of the run disagree"
-    doubt *= bool(abs(first.log - second.log) > _CHANCE * math.sqrt(both.variance))
+    flaw = "the two halves of the run disagree"
+    flaw *= bool(abs(first.log - second.log) > _CHANCE * math.sqrt(both.variance))
     if math.sqrt(both.variance) / 2 > _LARGEST_ERROR:
-        doubt = "its error is too large to be measured"
-    return Factor(both.log / 2, both.variance / 4, both.doubt or doubt)
+        flaw = "its error is too large to be measured"
+    return Factor(both.log / 2, both.variance / 4, both.flaw or flaw)
 
 
 def _halves(run: EvaluatedRun, modes: int, rng: np.random.Generator) -> list[HalfEstimate]:
@@ -153,7 +153,7 @@ def _halves(run: EvaluatedRun, modes: int, rng: np.random.Generator) -> list[Hal
     return estimates
 
 
-def _reason(run: EvaluatedRun, kind: PriorKind, doubt: str) -> str:
+def _reason(run: EvaluatedRun, kind: PriorKind, flaw: str) -> str:
     if kind == PriorKind.TRANSFORMED:
         return (
             "It cannot be trusted, because a variable has a transform, such as an ordered or a "
@@ -164,7 +164,7 @@ def _reason(run: EvaluatedRun, kind: PriorKind, doubt: str) -> str:
     axes = np.moveaxis(np.vstack([run.draws[:, :middle], run.draws[:, -middle:]]), -1, 0)
     if any(float(arviz().rhat(axis)) > _LARGEST_R_HAT for axis in axes):
         return "It cannot be trusted, because the chains have not mixed. Take more draws."
-    return doubt and f"It cannot be trusted, because {doubt}. {_MORE_CALLS}"
+    return flaw and f"It cannot be trusted, because {flaw}. {_MORE_CALLS}"
 
 
 def evidence(
@@ -189,7 +189,7 @@ def evidence(
         The most new likelihood calls to spend, on a smaller error or an estimate that can be
         trusted. Either 0, or at least 50.
     model : pymc.Model, optional
-        Needed only with a `budget`. By default the model in context.
+        Needed only with a `budget`, or for a run in an older format. By default that in context.
     expensive : list of str or variables, optional
         The same as was given to the step.
     executor : Executor, Dask client or str, optional
@@ -227,8 +227,8 @@ def evidence(
         factors.append(half.scale(is_exact).times(_ratio(half, run, is_exact, is_noisy)))
         if posterior:
             factors[-1] = _better(factors[-1], half.from_calls(posterior, budget // 2, rng))
-    value, variance, doubt = _average(*factors)
-    reason = _reason(run, kind, doubt)
+    value, variance, flaw = _average(*factors)
+    reason = _reason(run, kind, flaw)
     found = Evidence(
         value, math.sqrt(variance), not reason, reason, posterior.calls if posterior else 0
     )

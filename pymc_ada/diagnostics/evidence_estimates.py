@@ -26,7 +26,7 @@ _MOST_IMPOSSIBLE = 0.01  # Of the reference's mass, before a wall must be feared
 _SHIFT = 0.1, 4.5  # In sds and in standard errors, between the reference's mean and the draws'.
 _LARGEST_ERROR = 0.4  # The surrogate's sd, up to which proposals can pass for draws from it.
 _WIDE_SHARE = 0.15, 0.8  # Of new calls: the least and the most that ignore the reference.
-_MISMATCH = 0.25  # Of that sd: the allowance for their being no such draws.
+_MISMATCH = 0.25  # Of the surrogate's sd: allows for proposals not being draws from it.
 
 
 class Factor(NamedTuple):
@@ -34,12 +34,10 @@ class Factor(NamedTuple):
 
     log: float
     variance: float
-    doubt: str = ""
+    flaw: str = ""
 
     def times(self, other: "Factor") -> "Factor":
-        return Factor(
-            self.log + other.log, self.variance + other.variance, self.doubt or other.doubt
-        )
+        return Factor(self.log + other.log, self.variance + other.variance, self.flaw or other.flaw)
 
 
 def _variance_of_mean(series: np.ndarray) -> float:
@@ -56,11 +54,11 @@ def _log_mean(logs: np.ndarray, counts: np.ndarray) -> Factor:
         return Factor(value, math.inf, "too few calls lie in the posterior's bulk")
     value = float(logsumexp(logs[counts]) - math.log(counts.sum()))
     ratios = np.exp(np.where(counts, logs, value) - value)
-    doubt, weights = "", ratios[counts]
+    flaw, weights = "", ratios[counts]
     if 1 / np.mean(weights**2) < _EVEN_SHARE:
-        if pareto_smoothed(np.maximum(logs[counts] - value, -200))[1] > _SOUND_K:
-            doubt = "the weights are too uneven, because of noise or a poor surrogate"
-    return Factor(value, _variance_of_mean(ratios) / counts.mean() ** 2, doubt)
+        if pareto_smoothed(logs[counts])[1] > _SOUND_K:
+            flaw = "the weights are too uneven, because of noise or a poor surrogate"
+    return Factor(value, _variance_of_mean(ratios) / counts.mean() ** 2, flaw)
 
 
 def stand_in_error(run: EvaluatedRun) -> Factor:
@@ -110,17 +108,15 @@ class HalfEstimate:
         floor = np.median(ratios[counts]) - _LOST if is_noisy and counts.any() else -np.inf
         inverse = _log_mean(np.where(ratios > floor, -ratios, -np.inf), counts)
         factor = inverse._replace(log=-inverse.log)
-        factor = factor._replace(doubt=factor.doubt or self._gap(ratios, counts & (ratios > floor)))
+        factor = factor._replace(flaw=factor.flaw or self._gap(ratios, counts & (ratios > floor)))
         if self._is_called.any():
             is_seen = self._log_ratios(run.evaluated, self._at_proposals)[self._is_called] > floor
             lost = 1 - is_seen.mean()
-            doubt = "the likelihood is zero within the posterior's bulk"
-            doubt *= bool(lost > _MOST_IMPOSSIBLE and not is_noisy)
+            flaw = "the likelihood is zero within the posterior's bulk"
+            flaw *= bool(lost > _MOST_IMPOSSIBLE and not is_noisy)
             # The proposals are only roughly draws from the reference.
             variance = lost / is_seen.size + (_MISMATCH * lost) ** 2
-            factor = factor.times(
-                Factor(math.log(max(1 - lost, 1 / is_seen.size)), variance, doubt)
-            )
+            factor = factor.times(Factor(math.log(max(1 - lost, 1 / is_seen.size)), variance, flaw))
         return factor
 
     def _gap(self, ratios: np.ndarray, counts: np.ndarray) -> str:
@@ -142,15 +138,15 @@ class HalfEstimate:
         """As if they were draws from the reference, which is harmless if that is accurate."""
         ratios = self._log_ratios(self._run.evaluated, self._at_proposals)
         factor = _log_mean(np.where(self._is_called, ratios, 0.0), self._is_called)
-        if factor.doubt:
+        if factor.flaw:
             return factor
         error = (
             self._smooth_sd(ratios)
             if is_noisy
             else np.exp(ratios[self._is_called] - factor.log).std()
         )
-        doubt = "the run is approximate, and its surrogate is poor" * bool(error > _LARGEST_ERROR)
-        return factor.times(Factor(0.0, (_MISMATCH * error) ** 2, doubt))
+        flaw = "the run is approximate, and its surrogate is poor" * bool(error > _LARGEST_ERROR)
+        return factor.times(Factor(0.0, (_MISMATCH * error) ** 2, flaw))
 
     def _smooth_sd(self, ratios: np.ndarray) -> float:
         """Of the part of the log ratios that is no noise, from the covariance of neighbours."""

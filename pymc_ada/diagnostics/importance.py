@@ -9,7 +9,8 @@ from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.model.target import Target
 from pymc_ada.surrogates.whitening import Whitening
 
-_DEGREES = 6.0
+_DEGREES = 6.0  # Tails heavier than most posteriors' keep the weights bounded.
+_HALF_TRUST = 5  # Effective draws for each parameter, at which the second round moves halfway.
 
 
 def _log_proposal(whitenings: list[Whitening], counts: list[int], points: np.ndarray) -> np.ndarray:
@@ -27,7 +28,7 @@ def _moved_towards(whitening: Whitening, points: np.ndarray, log_weights: np.nda
     """As far as the weights can be believed."""
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
-    trust = 1 / (1 + 5 * len(whitening.centre) * (weights @ weights))
+    trust = 1 / (1 + _HALF_TRUST * len(whitening.centre) * (weights @ weights))
     centre = whitening.centre + trust * (weights @ points - whitening.centre)
     covariance = ((points - centre).T * weights) @ (points - centre)
     return Whitening.of(

@@ -17,7 +17,7 @@ from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.filtering.arrays import Series
 from pymc_ada.filtering.particle_filter import ParticleFilter
 
-_MOST_TRIES = 50
+_MOST_TRIES = 50  # For one draw, since a filter can be lost by chance.
 
 
 def _with_cause(failed: Estimate, cause: str) -> str:

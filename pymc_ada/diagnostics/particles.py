@@ -12,17 +12,17 @@ import pymc as pm
 from pymc_ada.arguments import whole_number
 from pymc_ada.diagnostics.results import points_of
 from pymc_ada.evaluation.likelihood import Arguments, Likelihood
+from pymc_ada.likelihoods.filter_term import FilterTerm
 from pymc_ada.likelihoods.state_space import MOST_PARTICLES
-from pymc_ada.likelihoods.state_space_rv import FilterTerm
-from pymc_ada.model.split import NaturalLikelihood
+from pymc_ada.model.natural_likelihood import NaturalLikelihood
 from pymc_ada.steps.recorded import chosen_particles
 from pymc_ada.steps.stats import sample_stats
 from pymc_ada.tuning.particle_count import predicted_variance
 
 _AIM = 0.83  # Under 1, because a filter near its limit fails rarely and badly.
-_TOO_NOISY = 1.0
+_TOO_NOISY = 1.0  # An sd. Above it, a chain begins to stick.
 _SAME_COUNT = 0.12  # A smaller change is within the error of a measurement.
-_ROUNDS, _LARGEST_LEAP = 4, 20
+_ROUNDS, _LARGEST_LEAP = 4, 20  # Counts to try, and the largest factor between two.
 _LARGEST_TRIED_FACTOR = 30
 
 
@@ -99,7 +99,7 @@ def suggest_particles(
 ) -> ParticleAdvice:
     """Measure the noise of the log-likelihood, and find the particles for an sd near 1.
 
-    At most four other counts are tried, and none above 30 times the present one. Beyond that, the
+    At most four other counts are tried, up to 3,000 or 30 times the present one. Beyond that, the
     answer is extrapolated.
 
     Parameters

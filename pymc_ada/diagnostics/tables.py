@@ -77,7 +77,7 @@ def _evidence_columns(name: Any, result: Any) -> dict[str, Any]:
         return dict.fromkeys(_EVIDENCE, np.nan)
     try:
         found = evidence_of(result)
-    except ValueError as error:  # The other rows are still of use.
+    except (TypeError, ValueError) as error:  # Such as an older run with no model in context.
         logging.getLogger("pymc.ada").warning(f"runs[{name!r}] has no evidence: {error}")
         return dict.fromkeys(_EVIDENCE, np.nan)
     return dict(zip(_EVIDENCE, (found.log_evidence, found.standard_error, found.is_trusted)))

@@ -19,6 +19,8 @@ _REMEDIES = {
     "NOTADB": "it is not a pymc_ada checkpoint. Choose another path",
     "CORRUPT": "it is damaged or truncated. Restore it from a copy, or choose another path",
 }
+_LOCK_SECONDS = 600  # For another chain's transaction. Giving up would end a long run.
+_BUSY_TRIES, _BUSY_SECONDS = 1000, 0.01  # For the one statement that ignores that limit.
 
 
 class CheckpointError(ValueError):
@@ -45,7 +47,7 @@ class Checkpoint:
     def _db(self) -> sqlite3.Connection:
         if self._connection is None:
             self._connection = sqlite3.connect(
-                self.path, timeout=600, isolation_level=None, check_same_thread=False
+                self.path, timeout=_LOCK_SECONDS, isolation_level=None, check_same_thread=False
             )
             self._connection.execute("PRAGMA synchronous = NORMAL")
         return self._connection
@@ -125,7 +127,7 @@ class Checkpoint:
     def _use_write_ahead_log(self) -> None:
         # With a write-ahead log, a commit survives a killed process without waiting for the disk.
         with self._explained():
-            for attempts_left in range(1000, -1, -1):
+            for attempts_left in range(_BUSY_TRIES, -1, -1):
                 try:
                     self._db.execute("PRAGMA journal_mode = WAL")
                     break
@@ -133,7 +135,7 @@ class Checkpoint:
                     # Unlike other statements, this one does not wait for another chain's lock.
                     if error.sqlite_errorname != "SQLITE_BUSY" or not attempts_left:
                         raise
-                    threading.Event().wait(0.01)
+                    threading.Event().wait(_BUSY_SECONDS)
 
     def close(self) -> None:
         with self._lock:

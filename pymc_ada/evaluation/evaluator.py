@@ -27,6 +27,7 @@ from pymc_ada.evaluation.sharing import Shared
 from pymc_ada.evaluation.workers import Workers
 
 _log = logging.getLogger("pymc.ada")
+_RECOUNT_SECONDS = 5.0  # Counting Dask's workers is a round trip to its scheduler.
 
 
 class Failure(NamedTuple):
@@ -265,7 +266,10 @@ class Evaluator:
         self.discarded += len(self._ahead)
         self._ahead.clear()
         if self._workers and time.monotonic() > self._recount_at:  # A cluster can grow.
-            self.capacity, self._recount_at = self._workers.capacity(), time.monotonic() + 5.0
+            self.capacity, self._recount_at = (
+                self._workers.capacity(),
+                time.monotonic() + _RECOUNT_SECONDS,
+            )
 
     def many(self, points: list[np.ndarray], iteration: int, first_slot: int) -> list[Estimate]:
         for slot, point in enumerate(points, first_slot):

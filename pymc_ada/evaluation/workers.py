@@ -19,7 +19,7 @@ from pymc_ada.evaluation.likelihood import (
     free_cores,
 )
 
-_MOST_KEPT = 16
+_MOST_KEPT = 16  # Likelihoods in a worker, which is never told that a run is over.
 _received: dict[str, Likelihood] = {}  # In a worker: the likelihoods that it has been sent.
 _receiving = threading.Lock()
 

@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+# Values of `Term.stream`. Checkpoints hold them, so a number is never used again.
+COMPILED_STREAM, FALLBACK_STREAM, PROPOSAL_STREAM, ROUTINE_STREAM, MIXED_STREAM = 1, 2, 3, 6, 7
+
 
 class Stages(NamedTuple):
     """Addresses of compiled kernels, or Python functions; 0 for one that is absent."""

@@ -18,7 +18,7 @@ from pymc_ada.compiler.expressions import (
 from pymc_ada.compiler.fast_math import accelerated, continuously_random, needing_exactness
 from pymc_ada.compiler.stage_kernels import StageKernels, as_function
 from pymc_ada.compiler.translate import MOST_PRODUCTS, Translator, leaves
-from pymc_ada.filtering.arrays import Layout, Stages
+from pymc_ada.filtering.arrays import COMPILED_STREAM, ROUTINE_STREAM, Layout, Stages
 from pymc_ada.filtering.model_graphs import ModelGraphs, has_kinks, size_of, spans
 from pymc_ada.filtering.planning import Moves, Plan, plans
 
@@ -88,8 +88,7 @@ class CompiledStages:
             is_widened=plan.is_widened,
         )
         self.description = plan.description
-        # Samplers and large stages have changed their random numbers since the first release.
-        self.stream = 6 if self.kernels.calls_routines else 1
+        self.stream = ROUTINE_STREAM if self.kernels.calls_routines else COMPILED_STREAM
         try:
             simulated = enumerate(translate([graphs.simulation]), self.simulated_rows.start)
             self.kernels.add("simulation", dict(simulated), translator)

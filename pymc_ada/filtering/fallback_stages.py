@@ -25,7 +25,7 @@ from pymc_ada.compiler.graph_tools import (
 )
 from pymc_ada.compiler.stage_kernels import StageKernels, as_function
 from pymc_ada.compiler.translate import MOST_PRODUCTS, Translator
-from pymc_ada.filtering.arrays import Stages
+from pymc_ada.filtering.arrays import FALLBACK_STREAM, MIXED_STREAM, Stages
 from pymc_ada.filtering.compiled_stages import plain_stage, plan_rows
 from pymc_ada.filtering.model_graphs import ModelGraphs, size_of, spans
 from pymc_ada.filtering.numpy_ops import Draws, hide_arithmetic
@@ -172,7 +172,7 @@ class FallbackStages:
                 self._vectorised[name] = _Stage(graphs, outputs or [], first_row, weighs)
                 self.reasons |= {} if name == "simulation" else {name: str(reason)}
         self.tables = np.array(translator.tables)
-        self.stream = 7 if self.kernels.sources else 2
+        self.stream = MIXED_STREAM if self.kernels.sources else FALLBACK_STREAM
         # The first state is made before the loop, which then need not return to Python.
         self.has_compiled_loop = set(self._vectorised) == {"initial"}
 

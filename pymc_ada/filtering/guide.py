@@ -12,11 +12,11 @@ from functools import reduce
 from typing import NamedTuple
 
 from pymc_ada.compiler.derivatives import ZERO, NotDifferentiableError, derivative
-from pymc_ada.compiler.elementwise import exp, log, sqrt
+from pymc_ada.compiler.elementwise import log, sqrt
 from pymc_ada.compiler.expressions import Expr, apply, as_expr, in_order, leaf, substituted, where
+from pymc_ada.filtering.widening import Logistic, dot, log_normal, product, total
 
 _MOST_GUIDED = 8  # Draws of a step. The work grows as their cube.
-_MOST_WIDENED = 4  # Draws of a user's proposal. Each adds a fiftieth to the weights' variance.
 _DEFENSIVE_SHARE = 1 / 16  # Of the particles. They ignore the guide, and find what it misses.
 _NEWTON_STEPS = 3  # From within a few sds, these reach the mode to a tenth of its width.
 _LONGEST_STEP = 2.5  # In sds of the noise. A log-link would have a full step overshoot.
@@ -25,10 +25,6 @@ _UNSETTLED_STEP = 4.0  # The squared length of a last step, in widths, that show
 _REMOTE = 4.0  # In sds of the noise. A particle with its mode beyond needs no accurate guide.
 _NEARLY_ONE = 1 - 2.0**-53  # Rescaling a uniform draw can round it to 0 or 1.
 _LARGEST = 1e30  # Beyond it, a product of pivots could overflow.
-_LOGISTIC_SCALE = 0.59  # Of the logistic distribution that is closest to a standard normal.
-# The extra width, shared among the draws. On a lattice, weights that fade towards both ends make
-# the integrand periodic, and particles in the tails serve the observations after the next.
-_EXTRA_WIDTH = {True: 0.5, False: 0.1}
 
 
 class Guide(NamedTuple):
@@ -41,52 +37,6 @@ class Guide(NamedTuple):
     reached: list[Expr]  # Where Newton's method would go on; NaN if in vain. Empty if it cannot.
 
 
-class _Logistic(NamedTuple):
-    """Wider draws in place of standard normal ones, with heavier tails."""
-
-    scale: float
-
-    @classmethod
-    def for_draws(cls, count: int, is_lattice: bool) -> "_Logistic":
-        return cls(_LOGISTIC_SCALE * (1 + _EXTRA_WIDTH[is_lattice] / count))
-
-    def quantiles(self, uniforms: Sequence[Expr]) -> tuple[list[Expr], Expr]:
-        """And their joint density."""
-        values = [self.scale * apply("log_of_positive", u / (1.0 - u)) for u in uniforms]
-        return values, _product([u * (1.0 - u) * (1 / self.scale) for u in uniforms])
-
-    def density(self, values: Sequence[Expr]) -> Expr:
-        decays = [exp(abs(value) * (-1 / self.scale)) for value in values]
-        return _product([e / (self.scale * (1.0 + e) * (1.0 + e)) for e in decays])
-
-
-def _product(factors: Sequence[Expr]) -> Expr:
-    return reduce(operator.mul, factors)
-
-
-def _total(terms: Sequence[Expr]) -> Expr:
-    return sum(terms, ZERO)
-
-
-def _dot(a: Sequence[Expr], b: Sequence[Expr]) -> Expr:
-    return _total([x * y for x, y in zip(a, b) if x is not ZERO and y is not ZERO])
-
-
-def _log_normal(values: Sequence[Expr]) -> Expr:
-    return -0.5 * _dot(values, values) - 0.5 * len(values) * math.log(2 * math.pi)
-
-
-def with_heavy_tails(proposal: Sequence[Expr], is_lattice: bool) -> list[Expr]:
-    """A user's proposal, whose last output is its log-weight, with its normal noise widened."""
-    normals = [expr for expr in in_order(proposal) if expr.op == "normal"]
-    if not 0 < len(normals) <= _MOST_WIDENED:
-        return list(proposal)
-    logistic = _Logistic.for_draws(len(normals), is_lattice)
-    values, density = logistic.quantiles([apply("uniform") for _ in normals])
-    *rows, log_weight = substituted(proposal, dict(zip(normals, values)))
-    return [*rows, log_weight + (_log_normal(values) - apply("log_of_positive", density))]
-
-
 class _Precision:
     """I - hessian as L D L', with every pivot at least the 1 that a concave h would give it."""
 
@@ -97,9 +47,9 @@ class _Precision:
         for row in hessian:
             scaled: list[Expr] = []
             for entry, above in zip(row, self._lower):
-                scaled.append(ZERO - entry - _dot(scaled, above))
+                scaled.append(ZERO - entry - dot(scaled, above))
             self._lower.append([x * (1.0 / pivot) for x, pivot in zip(scaled, self.pivots)])
-            pivot = 1.0 - row[-1] - _dot(scaled, self._lower[-1])
+            pivot = 1.0 - row[-1] - dot(scaled, self._lower[-1])
             self.is_concave &= pivot > _LEAST_CURVATURE
             self.pivots.append(where(pivot > 1.0, pivot, 1.0))
 
@@ -117,19 +67,19 @@ class _Precision:
     def times_upper(self, right: Sequence[Expr]) -> list[Expr]:
         rows = self._lower
         return [
-            x + _dot([row[k] for row in rows[k + 1 :]], right[k + 1 :]) for k, x in enumerate(right)
+            x + dot([row[k] for row in rows[k + 1 :]], right[k + 1 :]) for k, x in enumerate(right)
         ]
 
     def solve_upper(self, right: Sequence[Expr]) -> list[Expr]:
         solution: list[Expr] = []
         for k in reversed(range(len(right))):
-            solution.insert(0, right[k] - _dot([row[k] for row in self._lower[k + 1 :]], solution))
+            solution.insert(0, right[k] - dot([row[k] for row in self._lower[k + 1 :]], solution))
         return solution
 
     def solve(self, right: Sequence[Expr]) -> list[Expr]:
         forward: list[Expr] = []
         for value, row in zip(right, self._lower):
-            forward.append(value - _dot(row, forward))
+            forward.append(value - dot(row, forward))
         return self.solve_upper([x * (1.0 / pivot) for x, pivot in zip(forward, self.pivots)])
 
 
@@ -193,18 +143,18 @@ def _laplace(h: Expr, gradient: dict[Expr, Expr], start: Sequence[Expr]) -> _Lap
     is_concave = is_settled = share = as_expr(1.0)
     for _ in range(1 if is_quadratic else _NEWTON_STEPS):
         at = iter(substituted(rough, dict(zip(noise, mode))))
-        peak, slopes = next(at) - 0.5 * _dot(mode, mode), [next(at) - x for x in mode]
+        peak, slopes = next(at) - 0.5 * dot(mode, mode), [next(at) - x for x in mode]
         precision = _Precision([[next(at) for _ in row] for row in hessian])
         step = precision.solve(slopes)
-        rise = _dot(slopes, step)
+        rise = dot(slopes, step)
         if not is_quadratic:
             share = where(_longest(step) > _LONGEST_STEP, _LONGEST_STEP / _longest(step), 1.0)
-            is_remote = (_longest(mode) > _REMOTE) & (_dot(mode, step) > 0.0)
+            is_remote = (_longest(mode) > _REMOTE) & (dot(mode, step) > 0.0)
             is_settled = (rise < _UNSETTLED_STEP) | is_remote
         peak += share * (1.0 - 0.5 * share) * rise
         mode = [x + share * change for x, change in zip(mode, step)]
         is_concave &= precision.is_concave
-    is_concave &= _total([abs(peak), rise, *precision.pivots]) < _LARGEST
+    is_concave &= total([abs(peak), rise, *precision.pivots]) < _LARGEST
     return _Laplace(
         mode, precision, peak, is_concave, is_settled, is_quadratic and not _has_pieces(h, noise)
     )
@@ -214,7 +164,7 @@ def _proposed(
     mode: Sequence[Expr],
     precision: _Precision,
     uniforms: Sequence[Expr],
-    logistic: _Logistic,
+    logistic: Logistic,
     share: float,
 ) -> tuple[list[Expr], Expr]:
     """The noise, and its density. A `share` of it is drawn around zero, as wide as the model's."""
@@ -225,7 +175,7 @@ def _proposed(
         first = where(first < _NEARLY_ONE, where(first > 1 - _NEARLY_ONE, first, 0.5), 0.5)
     z, density = logistic.quantiles([first, *uniforms[1:]])
     offsets = precision.solve_upper([x * (1.0 / root) for x, root in zip(z, roots)])
-    guided, height = [x + offset for x, offset in zip(mode, offsets)], _product(roots)
+    guided, height = [x + offset for x, offset in zip(mode, offsets)], product(roots)
     if not share:
         return guided, height * density
     whitened = map(operator.mul, roots, precision.times_upper([x - m for x, m in zip(z, mode)]))
@@ -254,14 +204,14 @@ def derived_guide(h: Expr, is_lattice: bool, first_row: int) -> Guide | None:
     reached = [where(is_concave, x, math.nan) for x in mode] if can_continue else []
     precision.reset_unless(is_trusted)
     mode, uniforms = [where(is_trusted, x, 0.0) for x in mode], [apply("uniform") for _ in mode]
-    logistic, share = _Logistic.for_draws(len(mode), is_lattice), _DEFENSIVE_SHARE * (not is_exact)
+    logistic, share = Logistic.for_draws(len(mode), is_lattice), _DEFENSIVE_SHARE * (not is_exact)
     noise, density = _proposed(mode, precision, uniforms, logistic, share)
-    log_volume = -0.5 * log(_product(precision.pivots))
+    log_volume = -0.5 * log(product(precision.pivots))
     variances = [1.0 / pivot for pivot in precision.pivots]
-    gain = 0.5 * (_dot(mode, mode) + _total(variances) - len(mode)) - log_volume
+    gain = 0.5 * (dot(mode, mode) + total(variances) - len(mode)) - log_volume
     return Guide(
         noise=dict(zip(gradient, noise)),
-        log_weight=_log_normal(noise) - apply("log_of_positive", density),
+        log_weight=log_normal(noise) - apply("log_of_positive", density),
         uniforms=uniforms,
         look_ahead=where(is_trusted, peak + log_volume, math.nan),
         gain=where(is_trusted, gain, math.nan),

@@ -15,7 +15,7 @@ from pymc_ada.compiler.lattice import lattice_steps
 from pymc_ada.compiler.streams import BLOCK, new_streams, segment_streams
 from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.filtering import faults
-from pymc_ada.filtering.arrays import History, Series, Workspace
+from pymc_ada.filtering.arrays import PROPOSAL_STREAM, History, Series, Workspace
 from pymc_ada.filtering.compiled_stages import CompiledStages
 from pymc_ada.filtering.fallback_stages import FallbackStages
 from pymc_ada.filtering.model_graphs import ModelGraphs
@@ -66,7 +66,7 @@ class ParticleFilter:
     @property
     def stream(self) -> int:
         """As for a `Term`."""
-        return max(self._program.stream, 3 * self._program.has_trials)
+        return max(self._program.stream, PROPOSAL_STREAM * self._program.has_trials)
 
     @property
     def is_guided(self) -> bool:

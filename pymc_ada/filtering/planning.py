@@ -9,9 +9,10 @@ from typing import NamedTuple
 from pymc_ada.compiler.expressions import Expr, in_order, leaf, substituted
 from pymc_ada.compiler.lattice import on_lattice
 from pymc_ada.filtering.arrays import Layout
-from pymc_ada.filtering.guide import derived_guide, with_heavy_tails
+from pymc_ada.filtering.guide import derived_guide
 from pymc_ada.filtering.ordering import MOST_ORDERED
 from pymc_ada.filtering.preparation import worth_preparing
+from pymc_ada.filtering.widening import with_heavy_tails
 
 _LARGEST_GUIDE = 1000  # Operations. More take many seconds to compile, and seldom repay their time.
 

@@ -1,7 +1,7 @@
 """The normal probability of an interval, precise in both tails.
 
 A kernel computes every branch of a formula for every particle. PyMC's own forms have several
-branches with special functions in each, and took twice as long.
+branches with special functions in each, and take twice as long.
 """
 
 import numpy as np

@@ -46,11 +46,6 @@ class ParameterLayout:
     symbols: list[Variable]
     shapes: list[Variable]  # Symbols that stand for the shape of a parameter.
 
-    @property
-    def size_count(self) -> int:
-        open_shapes = sum(s.ndim for s in self.symbols if None in s.type.shape)
-        return open_shapes + sum(shape.type.shape[0] for shape in self.shapes)
-
     def sized(self, sizes: Sequence[int]) -> dict[Variable, Variable]:
         """What replaces each symbol, so that all shapes are static."""
         rest, replaced = iter(sizes), {}

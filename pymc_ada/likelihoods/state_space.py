@@ -13,16 +13,13 @@ from pymc.printing import str_for_dist
 from pytensor.graph.basic import Variable
 
 from pymc_ada.arguments import one_of, share, whole_number
-from pymc_ada.compiler.graph_tools import without_dims
+from pymc_ada.compiler.graph_tools import current_value, without_dims
 from pymc_ada.evaluation.likelihood import UNTUNED_PARTICLES
 from pymc_ada.filtering.particle_filter import FilterSettings
-from pymc_ada.likelihoods.series import SeriesFormat, current_value, declare_series
-from pymc_ada.likelihoods.state_space_rv import (
-    Filters,
-    StateSpaceDeclaration,
-    StateSpaceRV,
-    state_space_variable,
-)
+from pymc_ada.likelihoods.filter_term import Filters, StateSpaceDeclaration
+from pymc_ada.likelihoods.series import SeriesFormat
+from pymc_ada.likelihoods.series_arguments import declare_series
+from pymc_ada.likelihoods.state_space_rv import StateSpaceRV, state_space_variable
 from pymc_ada.likelihoods.timing import warn_of_spacing
 from pymc_ada.likelihoods.tracing import Functions, trace
 

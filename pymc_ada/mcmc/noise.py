@@ -5,12 +5,17 @@ from collections import deque
 
 import numpy as np
 
+_WINDOW = 60  # Pairs. They give an sd to within a tenth, and older ones are of other places.
+_FEWEST_PAIRS = 8  # They give it to within about a quarter.
+_LARGEST_GAP = 3.5  # Times the median, which cuts 2% of normal gaps.
+_TWO_ERRORS = 1.5  # Over sqrt(pairs): two relative standard errors of the sd.
+
 
 class NoiseMeter:
     """From the latest pairs of independent estimates at one point."""
 
     def __init__(self) -> None:
-        self._gaps: deque[float] = deque(maxlen=60)
+        self._gaps: deque[float] = deque(maxlen=_WINDOW)
 
     def add(self, first: float, second: float) -> None:
         if math.isfinite(first - second):
@@ -18,14 +23,16 @@ class NoiseMeter:
 
     @property
     def is_informed(self) -> bool:
-        return len(self._gaps) >= 8
+        return len(self._gaps) >= _FEWEST_PAIRS
 
     @property
     def sd(self) -> float:
         if not self._gaps:
             return 0.0
         gaps = np.array(self._gaps)  # The noise far out in a tail must not count for much.
-        return float(np.minimum(gaps, 3.5 * np.median(gaps)).mean()) * math.sqrt(math.pi) / 2
+        return (
+            float(np.minimum(gaps, _LARGEST_GAP * np.median(gaps)).mean()) * math.sqrt(math.pi) / 2
+        )
 
     def is_surely_above(self, limit: float) -> bool:
-        return self.is_informed and self.sd * (1 - 1.5 / math.sqrt(len(self._gaps))) > limit
+        return self.is_informed and self.sd * (1 - _TWO_ERRORS / math.sqrt(len(self._gaps))) > limit

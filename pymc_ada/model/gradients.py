@@ -15,10 +15,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MethodNotDefined
 
 from pymc_ada.compiler.expressions import UnsupportedError
-from pymc_ada.compiler.graph_tools import lowered, without_dims
+from pymc_ada.compiler.graph_tools import current_value, lowered, without_dims
 from pymc_ada.compiler.tape import Tape
 from pymc_ada.compiler.translate import Translator, expressions, leaves
-from pymc_ada.likelihoods.series import current_value
 from pymc_ada.model.split import compile_graph
 
 _log = logging.getLogger("pymc.ada")

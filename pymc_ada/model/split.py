@@ -1,9 +1,8 @@
 """Splitting a model's log-density into a cheap part and an expensive one."""
 
 import hashlib
-import logging
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,16 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compat import without_speed_warnings
-from pymc_ada.compiler.graph_tools import draws_in, is_generator, op_name, rebuild, without_dims
+from pymc_ada.compiler.graph_tools import (
+    current_value,
+    draws_in,
+    is_generator,
+    op_name,
+    rebuild,
+    without_dims,
+)
 from pymc_ada.evaluation.likelihood import Arguments, Estimate, Likelihood, Term
 from pymc_ada.likelihoods.op import LikelihoodOp
-from pymc_ada.likelihoods.series import current_value
-
-_log = logging.getLogger("pymc.ada")
 
 
 def compile_graph(inputs: Sequence[Variable], outputs: Any) -> Any:
@@ -35,7 +38,7 @@ def compile_graph(inputs: Sequence[Variable], outputs: Any) -> Any:
 def _digest(arrays: Sequence[Any]) -> float:
     digest = hashlib.sha256()
     for array in arrays:
-        values = np.asarray(array, dtype="<f8") + 0.0  # One zero, and below one NaN.
+        values = np.asarray(array, dtype="<f8") + 0.0  # Adding zero turns -0.0 into 0.0.
         digest.update(np.where(np.isnan(values), np.nan, values).tobytes())
     return float(int.from_bytes(digest.digest()[:6], "big"))
 
@@ -246,66 +249,3 @@ def _ordinary_terms(
             "an ada.StateSpace or an ada.BlackBox."
         )
     return {name: logp for name, logp in factors.items() if name in names and name not in declared}
-
-
-def natural_value(variable: Variable, point: Mapping[str, Any]) -> np.ndarray:
-    if variable.name not in point:
-        raise ValueError(
-            f"point has no value for {variable.name!r}, only for {list(point)}: give each free "
-            "variable by its own name, on its natural scale."
-        )
-    value = np.array(point[variable.name], dtype=variable.dtype, order="C")
-    shape = variable.type.shape
-    if value.shape == shape:
-        return value
-    if value.ndim != len(shape) or any(n not in (None, m) for n, m in zip(shape, value.shape)):
-        raise ValueError(f"point[{variable.name!r}] has shape {value.shape}: pass shape {shape}.")
-    return value
-
-
-class NaturalLikelihood:
-    """The expensive part as a function of a dict of untransformed values."""
-
-    def __init__(self, model: pm.Model, expensive: Any = None) -> None:
-        self.split = ModelSplit(model, expensive, natural=True)
-        needed = self.split.inputs_of(self.split.arguments)
-        self._inputs = [variable for variable in self.split.variables if variable.name in needed]
-        self._arguments = compile_graph(self._inputs, self.split.arguments) if needed else list
-        self._has_reported = False
-
-    def arguments(self, point: Mapping[str, Any]) -> Arguments:
-        values = [natural_value(variable, point) for variable in self._inputs]
-        return self.split.by_term(self._arguments(*values))
-
-    def __call__(self, point: Mapping[str, Any], rng: Any = None) -> float:
-        seed = (np.random.default_rng(rng).bit_generator.random_raw(),)
-        likelihood, arguments = self.split.likelihood(), self.arguments(point)
-        estimate = likelihood(arguments, seed)
-        value = -np.inf if estimate.is_failed_call else estimate.value
-        if estimate.is_fault and not self._has_reported:
-            self._has_reported = True
-            detail = likelihood.explained(estimate, arguments, seed)
-            _log.warning(f"The log-likelihood is {value}. {detail}.")
-        return value
-
-
-def compile_loglik(
-    model: pm.Model | None = None, *, expensive: Any = None
-) -> Callable[[Mapping[str, Any], np.random.Generator], float]:
-    """Make a function that evaluates the expensive part of a model once.
-
-    Parameters
-    ----------
-    model : pymc.Model, optional
-        By default the model in context.
-    expensive : list of str or variables, optional
-        Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
-        `BlackBox`. In a model with neither, the default is all of them.
-
-    Returns
-    -------
-    callable
-        ``f(point, rng)`` gives the log-likelihood. `point` maps the names of free variables to
-        values on their natural scale, and `rng` is a seed or a generator, for a noisy one.
-    """
-    return NaturalLikelihood(pm.modelcontext(model), expensive)

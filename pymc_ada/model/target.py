@@ -15,12 +15,11 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compiler.codegen import SCALAR_SIGNATURE, scalar_source
 from pymc_ada.compiler.expressions import UnsupportedError
-from pymc_ada.compiler.graph_tools import lowered, quick_function, without_dims
+from pymc_ada.compiler.graph_tools import current_value, lowered, quick_function, without_dims
 from pymc_ada.compiler.kernel_cache import compile_source
 from pymc_ada.compiler.translate import Translator, expressions, leaves
 from pymc_ada.evaluation.likelihood import Arguments
 from pymc_ada.likelihoods.op import wrong_step_message
-from pymc_ada.likelihoods.series import current_value
 from pymc_ada.model.gradients import Layout
 from pymc_ada.model.normalisation import prior_kind
 from pymc_ada.model.split import ModelSplit, compile_graph
@@ -30,6 +29,7 @@ from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
 
 MOST_PARAMETERS = 1000  # Each has three stats a draw, and tuning factorises a matrix of them all.
 _MOST_COMPILED_ARGUMENTS = 32  # More take longer to compile than NumPy takes over a whole run.
+_MOST_PRIOR_INPUTS = 2000  # Numbers. Each is unrolled, so more would be too large a kernel.
 
 
 def _is_continuous(variable: Variable) -> bool:
@@ -198,7 +198,7 @@ class Target:
         lengths = [v for v in data if v.ndim == 0 and not _is_continuous(v)]
         data = [variable for variable in data if variable not in lengths]
         arrays = [*self.values(self.centre), *self._context, *map(current_value, data)]
-        if sum(array.size for array in arrays) > 2000:
+        if sum(array.size for array in arrays) > _MOST_PRIOR_INPUTS:
             return None
         given, first = {v: expressions(current_value(v)) for v in lengths}, 0
         for variable, array in zip([*self.variables, *self.others, *data], arrays):

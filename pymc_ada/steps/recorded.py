@@ -19,6 +19,7 @@ from pymc_ada.steps import stats as stat_format
 from pymc_ada.tuning.training_set import term_table
 
 _RECORD_AGAIN = "Record a run of this model, or leave training= out and the step trains itself."
+_ENOUGH_DRAWS = 200  # To show a posterior. Tuning mostly repeats one point, so it is a last resort.
 
 
 def read_run(run: Any) -> RecordedRun:
@@ -138,7 +139,8 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
     finally:
         checkpoint.close()
     # A run that was still tuning has only its latest states to show where the posterior is.
-    late = max(iteration for iteration, _, _ in draws) / 2
+    is_short = sum(not tuning for _, tuning, _ in draws) < _ENOUGH_DRAWS
+    late = max(iteration for iteration, _, _ in draws) / 2 if is_short else np.inf
     kept = np.array([point for k, tuning, point in draws if not tuning or k >= late])
     # The search may have had fewer particles, and the trials of a count more.
     latest = [call for call in evaluations if call.seed[0] not in shared] or evaluations
@@ -183,15 +185,16 @@ def _with_terms_in_order(run: RecordedRun, target: Target) -> RecordedRun:
 
 def matched(run: RecordedRun, target: Target, argument: str = "training") -> RecordedRun:
     """`run` with its columns in the target's order, if it is a run of the same problem."""
+    remedy = _RECORD_AGAIN if argument == "training" else "Pass its own model as model=."
     labels = stat_format.point_stats("", target.labels)
     recorded = stat_format.point_stats("", run.labels)
     if sorted(labels) != sorted(recorded):
         raise ValueError(
             f"{argument}= sampled the variables {run.labels}, and this step samples "
-            f"{target.labels}. {_RECORD_AGAIN}"
+            f"{target.labels}. {remedy}"
         )
     if run._fingerprint != target.split.fingerprint():
-        raise ValueError(f"{argument}= was recorded on other data. {_RECORD_AGAIN}")
+        raise ValueError(f"{argument}= was recorded on other data. {remedy}")
     order = [recorded.index(label) for label in labels]
     if run._example is not None and not target.others:
         point, values = run._example
@@ -199,7 +202,7 @@ def matched(run: RecordedRun, target: Target, argument: str = "training") -> Rec
             if name in values and not np.allclose(value, values[name], rtol=1e-6, atol=0):
                 raise ValueError(
                     f"{argument}= was recorded with other bounds or another transform for the "
-                    f"variable {name!r}. {_RECORD_AGAIN}"
+                    f"variable {name!r}. {remedy}"
                 )
     reordered = {name: getattr(run, name)[:, order] for name in ("proposals", "origins", "draws")}
     run = replace(run, labels=target.labels, _example=None, **reordered)

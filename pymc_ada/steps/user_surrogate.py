@@ -43,7 +43,11 @@ def on_vectors(surrogate: Any, target: Target) -> Any:
 def _caller(function: Callable[..., Any], names: list[str]) -> Callable[[dict[str, Any]], Any]:
     parameters = dict(inspect.signature(function).parameters)
     takes_rng = parameters.pop("rng", None) is not None
-    required = [name for name, p in parameters.items() if p.default is p.empty and p.kind < 4]
+    required = [
+        name
+        for name, p in parameters.items()
+        if p.default is p.empty and p.kind is not p.VAR_KEYWORD
+    ]
     asked = [name for name in parameters if name in names]
     takes_all = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
 

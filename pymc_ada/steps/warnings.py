@@ -24,6 +24,11 @@ _PASSED_STAGE_ONE = (
 )
 _CHECK_EVERY = 25  # Draws; a check costs about as much as a draw on a cheap likelihood.
 _NOISE_LIMITS = {True: 1.8, False: 1.3}  # For an exact sampler, and for an approximate one.
+_STUCK = 200  # Rejections in a row, which tolerable noise practically never causes.
+_FEWEST_FOR_A_RATE = 100  # Fewer draws would raise false alarms.
+_LEAST_STAGE_TWO = 0.1  # Of acceptance. A plain random walk does better.
+_MOST_OUTSIDE = 0.25  # Of the draws. Fewer may be only a tail.
+_FEWEST_FAULTS, _MOST_FAULTS = 10, 0.05  # A count and a share of calls; fewer cut off little.
 
 
 class _Message(str):
@@ -227,13 +232,14 @@ class Warnings:
                 f"the log-likelihood estimate has too much noise: its sd is "
                 f"{self._chain.noise.sd:.1f}, and about 1 is best. {harm}. {remedy}",
             )
-        if self._stuck >= 200 and self._chain.evaluator.noisy:
+        if self._stuck >= _STUCK and self._chain.evaluator.noisy:
             self._warn(
                 "noise",
                 f"the chain is stuck: it rejected {self._stuck} proposals in a row, most likely "
                 f"because noise made one estimate of the likelihood too high. {remedy}",
             )
-        if self._stage_two >= 100 and (rate := self._stage_two_accepted / self._stage_two) < 0.1:
+        rate = self._stage_two_accepted / max(self._stage_two, 1)
+        if self._stage_two >= _FEWEST_FOR_A_RATE and rate < _LEAST_STAGE_TWO:
             if "noise" not in self._raised:
                 self._warn(
                     "stage two",
@@ -241,14 +247,18 @@ class Warnings:
                     "tune=, pass a longer training run or a better surrogate, or reparametrise.",
                     WarningType.BAD_ACCEPTANCE,
                 )
-        if self._draws >= 100 and self._outside > 0.25 * self._draws:
+        if self._draws >= _FEWEST_FOR_A_RATE and self._outside > _MOST_OUTSIDE * self._draws:
             self._warn(
                 "outside",
                 f"{self._outside / self._draws:.0%} of the draws lie far outside the surrogate's "
                 "training data. Raise tune=, or train on a run that has reached the posterior.",
                 WarningType.CONVERGENCE,
             )
-        if "fault" in self._raised and self._faults >= 10 and self._faults > 0.05 * self._calls:
+        if (
+            "fault" in self._raised
+            and self._faults >= _FEWEST_FAULTS
+            and self._faults > _MOST_FAULTS * self._calls
+        ):
             self._warn(
                 "many faults",
                 f"many proposals, {self._faults / self._calls:.0%}, gave NaN or +inf, so the "

@@ -22,6 +22,9 @@ from pymc_ada.surrogates.linear_algebra import (
 )
 from pymc_ada.surrogates.prediction import BASIS_BLOCK, MOST_FEATURES, Predictor
 
+_KERNEL_POINTS = (170, 35)  # a + b d, to fit the kernel, whose cost is their cube.
+_BASIS_BLOCKS = (3, 10)  # One for each input, within these. A prediction's cost is linear in them.
+
 
 def fewest_points(dim: int) -> int:
     return quadratic_terms(dim) + dim + 5
@@ -111,7 +114,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
                 self.terms_[:-1] = LassoLarsIC().fit(features[:, :-1], y).coef_ != 0
             features = features[:, self.terms_]
 
-            few = _evenly(len(y), max(170 + 35 * len(centre), 2 * features.shape[1]))
+            few = _evenly(
+                len(y),
+                max(_KERNEL_POINTS[0] + _KERNEL_POINTS[1] * len(centre), 2 * features.shape[1]),
+            )
             start = getattr(self, "_kernel", None) if self.warm_start else None
             self._kernel: Kernel = fit_kernel(
                 points[few],
@@ -148,7 +154,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
     def _choose_basis(self, scaled: np.ndarray, extra: np.ndarray) -> None:
         """Pivoted Cholesky picks each time the point that the ones before explain least."""
-        most = BASIS_BLOCK * int(np.clip(scaled.shape[1], 3, 10))
+        most = BASIS_BLOCK * int(np.clip(scaled.shape[1], *_BASIS_BLOCKS))
         candidates = _evenly(len(scaled), 3 * most)
         noise = self._kernel.noise_variance
         worth = np.sqrt((1 + noise) / (1 + noise + extra[candidates]))

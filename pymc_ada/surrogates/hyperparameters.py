@@ -6,7 +6,10 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-_LOG_LENGTH_SD = 0.5
+_LOG_LENGTH_SD = 0.5  # Of the prior. A few noisy values cannot tell length scales apart.
+_SHORTEST, _LONGEST = 0.1, 100.0  # Length scales, in sds: beyond, a kernel is noise or a constant.
+# Loose, since a rough optimum predicts about as well.
+_STOPPING = {"maxfun": 25, "maxiter": 25, "ftol": 3e-4, "gtol": 1e-3}
 
 
 class Kernel(NamedTuple):
@@ -98,8 +101,8 @@ def fit_kernel(
     if spread < 1e-8:  # The mean fits already.
         return Kernel(np.ones(dim), spread, spread)
     start = start or Kernel(np.full(dim, _usual_length(dim)), 4 * spread, 0.2 * spread)
-    lower = np.log([*[0.1] * dim, 1e-4 * spread, min(1e-4, 1e-4 * spread)])
-    upper = np.log([*[100.0] * dim, 1e4 * spread, 10 * spread])
+    lower = np.log([*[_SHORTEST] * dim, 1e-4 * spread, min(1e-4, 1e-4 * spread)])
+    upper = np.log([*[_LONGEST] * dim, 1e4 * spread, 10 * spread])
     # From a signal far below what the mean leaves, the slope is flat and all would pass for noise.
     logs = np.log([*start.length_scales, max(start.signal_variance, spread), start.noise_variance])
     best = scipy.optimize.minimize(
@@ -109,7 +112,7 @@ def fit_kernel(
         jac=True,
         method="L-BFGS-B",
         bounds=list(zip(lower, upper)),
-        options={"maxfun": 25, "maxiter": 25, "ftol": 3e-4, "gtol": 1e-3},
+        options=dict(_STOPPING),
     )
     *length_scales, signal, noise = np.exp(best.x)
     return Kernel(np.array(length_scales), signal, noise)

@@ -24,7 +24,11 @@ from pymc_ada.surrogates.prior import Prior
 from pymc_ada.surrogates.whitening import Whitening, log_student, squared_radius
 
 _ENVELOPE_DEGREES = 3.0
-_ENVELOPE_SHARE = 0.02
+_ENVELOPE_SHARE = 0.02  # Of the mass: it wastes few calls, and no place is out of reach.
+_REACH = 1.2  # Times the data's largest squared radius, so that their edge is inside.
+_CAP_MARGIN = 0.5  # Above the highest fitted value, since no point lies at the very peak.
+_LEVEL_POINTS = 50  # Enough for the median that sets the envelope's level.
+_FEWEST_INFEASIBLE, _LEAST_INFEASIBLE_SHARE = 10, 0.02  # Fewer could not place a boundary.
 _FEATURE_SCALE = 3.0  # Weakens the penalty, whose argument differs between versions.
 
 
@@ -57,7 +61,7 @@ def fit_feasibility(
     whitening: Whitening, feasible: np.ndarray, infeasible: np.ndarray
 ) -> np.ndarray:
     """Empty if the likelihood failed too seldom to matter."""
-    if len(infeasible) < max(10, 0.02 * len(feasible)):
+    if len(infeasible) < max(_FEWEST_INFEASIBLE, _LEAST_INFEASIBLE_SHARE * len(feasible)):
         return np.empty((0, 0))
     dim, scales = feasible.shape[1], np.linalg.norm(whitening.root, axis=1)
     features = quadratic_features((np.vstack([feasible, infeasible]) - whitening.centre) / scales)
@@ -120,10 +124,10 @@ class SurrogatePosterior:
         capped: bool,
     ) -> None:
         self.surrogate, self.whitening, self._prior = surrogate, whitening, prior
-        self.reach = 1.2 * float(whitening.squared_radii(covered).max())
-        self._cap = float(surrogate.at_each(covered).max()) + 0.5 if capped else math.inf
+        self.reach = _REACH * float(whitening.squared_radii(covered).max())
+        self._cap = float(surrogate.at_each(covered).max()) + _CAP_MARGIN if capped else math.inf
         self._feasibility = fit_feasibility(whitening, covered, infeasible)
-        typical = typical[:: 1 + len(typical) // 50]
+        typical = typical[:: 1 + len(typical) // _LEVEL_POINTS]
         log_priors = np.array([prior(point) for point in typical])
         levels = (
             log_priors

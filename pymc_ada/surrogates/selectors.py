@@ -17,6 +17,7 @@ from pymc_ada.surrogates.adapters import is_regressor, needs_fitting, seeded_cop
 from pymc_ada.surrogates.linear_algebra import one_thread
 
 KINDS = ("coin", "logistic", "tree")
+_SMALLEST_LEAF, _MOST_LEAVES = 20, 30  # The labels are noisy, so a finer tree would fit noise.
 
 
 def case_of(surrogate_rises: Any, likelihood_rises: Any) -> Any:
@@ -119,7 +120,7 @@ class CaseSelector(BaseEstimator):
                 features[:, :-1], rises
             )
         if self.kind == "tree":
-            leaf = max(20, len(rises) // 30)
+            leaf = max(_SMALLEST_LEAF, len(rises) // _MOST_LEAVES)
             return DecisionTreeClassifier(min_samples_leaf=leaf, random_state=0).fit(
                 features, rises
             )

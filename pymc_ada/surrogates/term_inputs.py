@@ -13,7 +13,8 @@ import scipy.sparse
 
 MOST_INPUTS = 30  # A quadratic in so many has 500 coefficients, each of which costs a call.
 _BASE_POINTS = 3  # A switch can hide a dependence at any one.
-_DIFFERENCE, _DEPENDENT = 1e-5, 1e-6  # In prior sds; and what is left of a unit row that is so.
+_DIFFERENCE = 1e-5  # The step of a Jacobian, in prior sds.
+_DEPENDENT = 1e-6  # A unit row with a smaller residual is a combination of the chosen ones.
 _WIDE = 3.0  # On a log scale, more would hand a solver absurd values.
 _FAR, _FAR_PROBES = 300.0, 64  # Twice as far, exp still does not overflow.
 _SATURATED = 1e-6  # Of its distance from usual values: a limit that moves less is a bound.

@@ -21,6 +21,7 @@ PROBED_CANDIDATES = 12  # Their probes cost less than one ascent.
 UNDETERMINED = 0.5  # A posterior sd above this share of the prior's owes little to the data.
 DIP_SHARE = 0.05  # Of the way still to go. Far below a mode, smaller dips mean nothing.
 MOST_SEARCH_CALLS = 350  # For each of up to 6 parameters. The fewest restarts may exceed it.
+MOST_COUNTED_PARAMETERS = 6  # For that limit, so that a large model's search stays bounded.
 SEARCH_SHARE = 0.4  # Of a budget: the same, since the surrogate needs the rest.
 LOCAL_WIDTH, COLD_WIDTH = 0.1, 0.3  # Of CMA-ES at a given and at a random start, in prior sds.
 HOPELESS = 25.0  # A mode so far below the best in log posterior holds no mass, however wide.
@@ -36,12 +37,12 @@ NARROW_DIFFERENCE = 1e-2  # In posterior sds: a tight solver's jitter is far sma
 WIDE_DIFFERENCE = 0.5  # For a loose one's, which reaches 0.1 in the log-likelihood.
 FAR_SLOPE = 10.0  # More sds than this from the mode, the differences grow with the distance.
 FIRST_STEP = 1.0  # In prior sds: a longer first step leaves the region that the slope speaks of.
-LINE_SEARCH_TRIES = 8
+LINE_SEARCH_TRIES = 8  # They shrink a step at least a hundredfold.
 SUFFICIENT_GAIN, STRAIGHT_GAIN = 1e-3, 0.8  # Shares of the linear gain: to accept, and to go on.
 STEP_GROWTH, STEP_SHRINKAGE = 4.0, (0.1, 0.5)  # The usual safeguards of a line search.
 MOST_SELF_SCALING = 10.0  # Of the covariance in one update.
 NEGLIGIBLE_GAIN, STALLS = 0.1, 2  # So many such iterations in a row end an ascent.
-MOST_ITERATIONS = (60, 6)
+MOST_ITERATIONS = (60, 6)  # A safeguard: BFGS learns a Hessian in a few times d steps.
 
 # The Hessian
 AXIS_CURVATURE = (0.1, 6.0)  # Within this, a difference spans about an sd of the posterior.
@@ -50,14 +51,14 @@ MOST_FOR_A_HESSIAN = 60  # Parameters; beyond, only its diagonal is worth the ca
 MOST_FOR_CENTRAL = 10  # Parameters. Central differences cancel skewness, at twice the calls.
 FLAT_CURVATURE = 0.05  # Of those along the axes. Higher terms can add this much to a ridge's.
 SETTLED_GAIN = 0.3  # For each parameter. Skewness alone has Newton's step promise as much.
-MOST_HESSIANS = 4
+MOST_HESSIANS = 4  # In one ascent. Each costs up to d^2 calls.
 
 # Active learning
 LAPLACE_DRAWS = 50  # Times d + 1, to place the first fit.
 DESIGN_WIDTH, DESIGN_TRIES = 1.2, 8  # The first points, in sds of the Laplace approximation.
 FEWEST_IN_BATCH = 18  # Fewer could not measure an error to within a third.
 BATCH_GROWTH = 0.2  # Of the points so far: a smaller batch would not change the fit.
-CANDIDATES_PER_POINT = 5  # More would pick only the outermost, which teach little of the bulk.
+CANDIDATES_PER_POINT = 5  # More would pick only the outermost, which say little of the bulk.
 REPEATS_IN_BATCH = 3  # To measure noise.
 SAMPLING_PILOTS, KEPT_DRAWS = 2, 1000  # Of the surrogate posterior, which cost no calls.
 REGION_GROWTH = 1.5  # Of the trust region's squared radius in a round.
@@ -148,6 +149,7 @@ LEAST_JUMP_WEIGHT = 0.05  # In case Laplace's approximation underrates a mode.
 LARGEST_STAND_IN_ERROR = 0.15  # The most, in sds, by which that can then shift a mean.
 LARGEST_OWN_SD = 0.3  # Where the Gaussian process is less sure, the likelihood is called.
 CHECKED_SHARE = 0.05  # 200 checks in a default run measure the error to within a twentieth.
+LARGEST_CHECKED_NOISE = 3.0  # An sd. The allowance for it already passes any check.
 FEWEST_CHECKS, LARGEST_CHECKED_ERROR = 10, 0.3  # Twice what training promised.
 LARGEST_RESIDUAL_AT_CHECK = 1.5  # Five times the largest own sd: something was missed.
 CHECK_NOISE_SDS = 4.0  # Beyond chance, over the checks of a long run.
@@ -168,7 +170,7 @@ RECORDED_NOISE_PAIRS = 200  # The latest in a stored run; the meter keeps fewer 
 REPEAT_TOLERANCE = 1e-3  # Two calls at one point that differ by less harm no posterior.
 
 # The number of particles
-# Whole blocks of a kernel, each count at most half again the one before.
+# Whole blocks of a kernel. Above 256, each count is at most half again the one before.
 PARTICLE_COUNTS = (128, *(128 * size * 2**k for k in range(9) for size in (2, 3)), 131_072)
 MOST_PARTICLE_STEPS = 2e8  # In a call, which then takes several seconds.
 UNGUIDED_SEARCH_PARTICLES = 1024  # With fewer, a filter of counts is often lost far from the mode.

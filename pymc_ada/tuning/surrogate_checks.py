@@ -72,6 +72,6 @@ class SurrogateChecks:
         if self._noisy:
             error = abs(float(logsumexp(self._residuals)) - math.log(count))
             allowed += options.CHECK_NOISE_SDS * math.sqrt(
-                math.expm1(min(self._noise_sd, 3.0) ** 2) / count
+                math.expm1(min(self._noise_sd, options.LARGEST_CHECKED_NOISE) ** 2) / count
             )
         return f"it was off by {error:.2f} over {count} draws" if error > allowed else ""

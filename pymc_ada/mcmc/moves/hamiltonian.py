@@ -13,8 +13,8 @@ import numpy as np
 
 from pymc_ada.compiler.kernel_cache import cached_kernel
 from pymc_ada.mcmc.metric import Factor, Metric, drift, kick
-from pymc_ada.mcmc.moves.subchain import End, stage_two
 from pymc_ada.mcmc.proposal import Proposal, Variates
+from pymc_ada.mcmc.stage_two import End, stage_two
 from pymc_ada.surrogates.term_posterior import Evaluated, TapeDensity, TermPosterior, log_density
 
 _MOST_STEPS = 256  # Of one trajectory.

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_ada.mcmc.moves.mode_jump import ModeJump
-from pymc_ada.mcmc.moves.subchain import End, Subchain, stage_two
+from pymc_ada.mcmc.moves.subchain import Subchain
 from pymc_ada.mcmc.proposal import Proposal, Route, Variates
+from pymc_ada.mcmc.stage_two import End, stage_two
 from pymc_ada.surrogates.partition import Partition
 
 

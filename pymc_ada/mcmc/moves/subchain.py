@@ -11,7 +11,9 @@ import numpy as np
 
 from pymc_ada.compiler.kernel_cache import cached_kernel
 from pymc_ada.compiler.native import jit
-from pymc_ada.mcmc.proposal import Proposal, Route, Variates
+from pymc_ada.mcmc.autocorrelation import mixing_lag
+from pymc_ada.mcmc.proposal import Proposal, Variates
+from pymc_ada.mcmc.stage_two import End, stage_two
 from pymc_ada.surrogates.posterior import Density, SurrogatePosterior, log_density
 from pymc_ada.surrogates.whitening import Whitening, log_student, squared_radius
 
@@ -20,6 +22,9 @@ _PILOT = {True: (2000, 150), False: (300, 24)}  # Steps of a pilot run, and of t
 _PILOT_PER_PARAMETER = 400
 _LAGS = {True: 10, False: 3}  # The length, in lags of the pilot's autocorrelation.
 _INDEPENDENT_SHARE = {True: 0.9, False: 0.7}  # Higher where such proposals are scored in a batch.
+_OPTIMAL_SCALE = 2.38  # Over sqrt(d), the best step for a normal target.
+_DEGREES = 4.0  # Plus d, of the Student-t: in many dimensions, heavier tails are seldom accepted.
+_FEWEST_DISTINCT = 10  # Points for each parameter, to estimate a covariance.
 
 
 class _Moves(NamedTuple):
@@ -30,12 +35,6 @@ class _Moves(NamedTuple):
     stretch: np.ndarray  # (n,): a Student-t's radial factor, or the random walk's scale.
     log_uniform: np.ndarray
     known: np.ndarray  # The surrogate at each independence proposal, or NaN.
-
-
-class End(NamedTuple):
-    log_density: float
-    log_prior: float
-    surrogate: float  # NaN where it is not trusted.
 
 
 @jit
@@ -69,37 +68,6 @@ def _walk(density: Density, moves: _Moves, power: float, path: np.ndarray) -> tu
     return first, here
 
 
-def mixing_lag(path: np.ndarray, longest: int) -> int:
-    """Roughly the lag at which the autocorrelations of a whitened path have fallen to a quarter."""
-    z = np.clip(path, -2.5, 2.5)
-    series = np.hstack([z, np.abs(z)])
-    series = (series - series.mean(0)) / (series.std(0) + 1e-12)
-    lag = 2
-    while lag < longest and (series[lag:] * series[:-lag]).mean(0).max() > 0.25:
-        lag = math.ceil(1.4 * lag)
-    return lag
-
-
-def stage_two(
-    point: np.ndarray,
-    end: np.ndarray,
-    here: End,
-    there: End,
-    log_uniform: float,
-    power: float = 1.0,
-) -> Proposal:
-    """The proposal of steps that are reversible for the surrogate posterior raised to `power`."""
-    if end.tobytes() == point.tobytes():
-        return Proposal(point, Route.STAGE_ONE_REJECTION)
-    gain = there.log_density - here.log_density
-    trusted = not math.isnan(there.surrogate + here.surrogate)
-    ratio = gain - (there.log_prior - here.log_prior) if trusted else math.nan
-    likely = log_uniform < (1 - power) * gain
-    return Proposal(
-        end, Route.STAGE_TWO, log_uniform, -power * gain, likely, there.surrogate, ratio
-    )
-
-
 class Subchain:
     """Pilot runs shape the moves and, unless it is given, set the length."""
 
@@ -115,11 +83,11 @@ class Subchain:
         pilot, longest = _PILOT[posterior.is_compiled]
         pilot += _PILOT_PER_PARAMETER * dim * posterior.is_compiled
         self._independent_share = _INDEPENDENT_SHARE[posterior.surrogate.prefers_batches]
-        self._step = 2.38 / math.sqrt(dim)
+        self._step = _OPTIMAL_SCALE / math.sqrt(dim)
         for _ in range(2 if posterior.is_compiled else 0):
             path, _, _ = self.run(start, pilot, rng)
             core = path[posterior.whitening.squared_radii(path) <= posterior.reach]
-            if len(np.unique(core[:, 0])) > 10 * dim:
+            if len(np.unique(core[:, 0])) > _FEWEST_DISTINCT * dim:
                 self._whitening = Whitening.around(core)
         if length is None:
             path = self.run(start, pilot, rng)[0]
@@ -135,7 +103,7 @@ class Subchain:
         self, start: np.ndarray, steps: int, rng: np.random.Generator, power: float = 1.0
     ) -> tuple[np.ndarray, End, End]:
         """The path of a chain on the density raised to `power`, and the values at its ends."""
-        posterior, whitening, degrees = self.posterior, self._whitening, 4.0 + len(start)
+        posterior, whitening, degrees = self.posterior, self._whitening, _DEGREES + len(start)
         independent = rng.random(steps) < (self._independent_share if steps > 1 else 0.0)
         normal = rng.standard_normal((steps, len(start)))
         stretch = np.where(

@@ -10,6 +10,9 @@ import numpy as np
 
 from pymc_ada.surrogates.whitening import Whitening
 
+_RANK_MANY_GAIN = 3  # Above the usual 2: an ascent has few generations in which to learn its shape.
+_LEAST_GROWTH = 0.1  # Of log sigma, in a generation that is narrower than the posterior.
+
 
 class CMAES:
     def __init__(self, mean: np.ndarray, covariance: np.ndarray, size: int) -> None:
@@ -45,14 +48,16 @@ class CMAES:
         length = float(np.linalg.norm(self._sigma_path)) / expected
         damping = 1 + sigma_rate + 2 * max(0.0, math.sqrt((mass - 1) / (dim + 1)) - 1)
         growth = min(1.0, sigma_rate / damping * (length - 1))
-        self.sigma *= math.exp(growth if may_shrink else max(growth, 0.1))
+        self.sigma *= math.exp(growth if may_shrink else max(growth, _LEAST_GROWTH))
 
         path_rate = (4 + mass / dim) / (dim + 4 + 2 * mass / dim)
         self._shape_path *= 1 - path_rate
         if length < 1.4 + 2 / (dim + 1):
             self._shape_path += math.sqrt(path_rate * (2 - path_rate) * mass) * step
         rank_one = 2 / ((dim + 1.3) ** 2 + mass)
-        rank_many = min(1 - rank_one, 3 * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass))
+        rank_many = min(
+            1 - rank_one, _RANK_MANY_GAIN * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass)
+        )
         self._shape = (
             (1 - rank_one - rank_many) * self._shape
             + rank_one * np.outer(self._shape_path, self._shape_path)

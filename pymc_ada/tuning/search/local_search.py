@@ -18,12 +18,16 @@ from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode, Progress
 from pymc_ada.tuning.search.response_surface import ResponseSurface, temperature_for
 
-_MOST_CALLS = 30_000
+_MOST_CALLS = 30_000  # Of one ascent, in case it never stalls.
+_MOST_GENERATIONS = (150, 50)  # a + b d, likewise.
+_POPULATION = 8  # Plus d. More than CMA-ES's default, to average out noise.
+_WORST_RESIDUAL = 0.15  # Of the values' sd. The peak of a poorer quadratic is not worth a batch.
+_NARROWEST = 0.5  # Of the posterior's width. A narrower generation would rank only noise.
 _MOST_FOR_A_QUADRATIC = 40  # Dimensions; the fit costs their sixth power.
 
 
 def _laplace(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
-    """The peak, covariance and log_posterior of a quadratic, if one fits well and has a peak."""
+    """The peak, covariance and maximum of a quadratic, if one fits well and has a peak."""
     if np.ptp(values) > 1e100:
         return None
     dim, whitening = points.shape[1], Whitening.around(points)
@@ -31,7 +35,7 @@ def _laplace(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
     with one_thread():
         coefficients = np.linalg.lstsq(features, values)[0]
     precision, gradient, level = quadratic_parts(coefficients, dim)
-    if np.std(values - features @ coefficients) > 0.15 * np.std(values):
+    if np.std(values - features @ coefficients) > _WORST_RESIDUAL * np.std(values):
         return None
     curvatures = np.linalg.eigvalsh(precision)
     if not curvatures[0] > 1e-13 * curvatures[-1] > 0:
@@ -47,7 +51,7 @@ def _laplace(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _is_as_predicted(guess: Mode, points: np.ndarray, values: np.ndarray) -> bool:
-    """`guess` has the log_posterior of its peak."""
+    """`guess.log_posterior` is that of its peak, and not a typical one."""
     errors = values - guess.log_posterior + 0.5 * guess.whitening.squared_radii(points)
     return bool(np.quantile(np.minimum(abs(errors), 1e9), 0.75) < 1 + guess.noise_sd)
 
@@ -97,14 +101,16 @@ def local_search(
 ) -> Batches[Mode]:
     """Returns one of `known` as soon as the ascent is seen to lead there."""
     dim, noisy = len(start), objective.noisy
-    cma, progress = CMAES(start, covariance, size=8 + dim), Progress(dim)
+    cma, progress = CMAES(start, covariance, size=_POPULATION + dim), Progress(dim)
     seen: deque[tuple[np.ndarray, float]] = deque(maxlen=(wanted := 2 * quadratic_terms(dim) + 6))
     mode, fresh = Mode(start, covariance, -math.inf, 0.0), 0
     next_surface, pause = 0, 4  # In generations.
-    for generation in range(min(150 + 50 * dim, _MOST_CALLS // cma.size)):
+    for generation in range(
+        min(_MOST_GENERATIONS[0] + _MOST_GENERATIONS[1] * dim, _MOST_CALLS // cma.size)
+    ):
         points = cma.ask(rng)
         values = yield from _evaluated(objective, points, progress, repeats=int(noisy))
-        cma.tell(points, values, may_shrink=progress.add(values) > 0.5)
+        cma.tell(points, values, may_shrink=progress.add(values) > _NARROWEST)
         if not (finite := np.isfinite(values)).any():
             continue
         mode = Mode(cma.mean, cma.covariance, progress.log_posterior, progress.noise_sd)

@@ -62,7 +62,7 @@ class Search:
                 yield from self.ascend(*self._candidates.pop(), options.LOCAL_WIDTH)
                 return
         yield from self._add_candidates()
-        most = options.MOST_SEARCH_CALLS * min(len(self._start), 6)
+        most = options.MOST_SEARCH_CALLS * min(len(self._start), options.MOST_COUNTED_PARAMETERS)
         before, self.is_cut = objective.calls, True
         while self._candidates or self._suspect:
             yield from self.ascend(*self._next_candidate(), options.COLD_WIDTH)

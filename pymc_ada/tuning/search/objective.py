@@ -54,7 +54,7 @@ class Objective:
     def logliks(self, points: np.ndarray, trains: bool = True) -> Batches[tuple[np.ndarray, ...]]:
         """The log priors, and the log-likelihoods with NaN for a fault.
 
-        Points that lie almost on top of others would only mislead a fit, so do not `train` it.
+        Pass `trains=False` for points almost on top of others, which would only mislead a fit.
         """
         log_priors, estimates = yield from self._estimates(points, trains)
         logliks = np.full(len(points), -math.inf)

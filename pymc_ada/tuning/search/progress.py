@@ -9,13 +9,17 @@ import numpy as np
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import options
 
+_EXTENT = (16, 4)  # a + b d: a squared radius that a normal posterior's draws hardly ever pass.
+_SETTLED_WIDTH = 3  # Times the posterior's. A narrower generation is near a mode.
+_LEAST_GAIN = 1.0  # In log posterior. Typical values vary by as much.
+
 
 class Mode(NamedTuple):
     mean: np.ndarray
     covariance: np.ndarray
     log_posterior: float  # A typical log posterior near it.
     noise_sd: float
-    has_design: bool = False  # Whether enough evaluations to fit a surrogate lie all around it.
+    has_design: bool = False  # Whether a response surface has converged on it.
     cloud: np.ndarray | None = None  # Points that cover it, where a normal distribution would not.
 
     @property
@@ -33,7 +37,7 @@ class Mode(NamedTuple):
 
     def holds(self, point: np.ndarray) -> bool:
         dim = len(point)
-        return bool(self.whitening.squared_radii(point) < 16 + 4 * dim)
+        return bool(self.whitening.squared_radii(point) < _EXTENT[0] + _EXTENT[1] * dim)
 
     @property
     def log_mass(self) -> float:
@@ -83,7 +87,7 @@ class Progress:
         spread = finite.max() - self._medians[-1] if len(finite) > 2 else math.inf
         # Over a normal posterior, the upper half of the log-densities spans about sqrt(dim).
         width = spread / math.hypot(math.sqrt(self._dim), 1.5 * self.noise_sd)
-        self._settled = self._settled + 1 if width < 3 else max(self._settled - 1, 0)
+        self._settled = self._settled + 1 if width < _SETTLED_WIDTH else max(self._settled - 1, 0)
         return width
 
     @property
@@ -95,4 +99,6 @@ class Progress:
         if len(medians) < 2 * span:
             return False
         gain = float(np.median(medians[-span:]) - np.median(medians[-2 * span : -span]))
-        return gain < 1.0 if self._settled >= span else gain <= 0 and len(medians) >= 8 * span
+        return (
+            gain < _LEAST_GAIN if self._settled >= span else gain <= 0 and len(medians) >= 8 * span
+        )

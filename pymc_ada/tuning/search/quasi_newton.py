@@ -1,6 +1,6 @@
 """BFGS on finite differences, for a likelihood with no noise.
 
-SciPy's differences along the original axes with one small step. Here they follow the whitened
+SciPy takes differences along the original axes, with one small step. These follow the whitened
 axes, which resolves a narrow ridge; widen when a solver's jitter defeats them; and form one batch.
 """
 

@@ -19,8 +19,10 @@ from pymc_ada.surrogates.linear_algebra import (
 from pymc_ada.surrogates.whitening import Whitening
 
 _MOST_GROWTH = 4.0  # Of a variance, in one round.
-_PATIENCE = 8  # Rounds without a gain in log_posterior.
-_WORST_MISFIT = 2.0
+_PATIENCE = 8  # Rounds without a gain in the log posterior.
+_WORST_MISFIT = 2.0  # Residuals twice what noise and depth excuse show that no quadratic holds.
+_LEAST_FINITE = 0.8  # Of a batch. With less there is a wall, which a quadratic cannot show.
+_SETTLED_GROWTH = 1.6  # Of a variance. A smaller change is within the regression's error.
 
 
 def temperature_for(dim: int, noise_sd: float) -> float:
@@ -87,7 +89,9 @@ class ResponseSurface:
         self._idle_rounds = 0 if self.log_posterior > self._record + 2 else self._idle_rounds + 1
         self._record = max(self._record, self.log_posterior)
         self.failed = not self.converged and (
-            float(finite.mean()) < 0.8 or self._misfits >= 2 or self._idle_rounds >= _PATIENCE
+            float(finite.mean()) < _LEAST_FINITE
+            or self._misfits >= 2
+            or self._idle_rounds >= _PATIENCE
         )
 
     def _update(self, noise_sd: float) -> None:
@@ -110,5 +114,5 @@ class ResponseSurface:
             near.sum() >= 3 * self._terms + 10
             and fit.misfit <= _WORST_MISFIT
             and curvatures @ step**2 < 1.0
-            and np.abs(np.log(growth)).max() < math.log(1.6)
+            and np.abs(np.log(growth)).max() < math.log(_SETTLED_GROWTH)
         )

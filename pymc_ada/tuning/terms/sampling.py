@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from pymc_ada.mcmc.autocorrelation import mixing_lag
 from pymc_ada.mcmc.metric import Metric
 from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian, Trajectory
-from pymc_ada.mcmc.moves.subchain import mixing_lag
 from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.tuning import options
