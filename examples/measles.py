@@ -113,7 +113,7 @@ def main():
     if covariates["time"].iloc[-1] < end:
         covariates = pd.concat([covariates, covariates[-1:].assign(time=end)], ignore_index=True)
 
-    tune, draws, paths = (30, 50, 4) if args.quick else (1000, 300, 20)
+    tune, draws, paths = (30, 50, 4) if args.quick else (1000, 600, 20)
     with pm.Model():
         add_series(cases, covariates, **priors())
         began = time.perf_counter()

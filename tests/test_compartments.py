@@ -313,6 +313,14 @@ def test_other_coarse_observations_are_compiled_and_exact(name, caplog):
     assert found == pytest.approx(exact, rel=1e-9) and "fallback" not in caplog.text
 
 
+def test_a_compared_or_clipped_normal_in_its_far_tails_and_at_an_infinite_mean(both_paths):
+    found = ll(lambda u: N(u, 1) > 0, [1, 1, 0], covariates={"u": [-6.0, -20.0, 12.0]})
+    assert found == pytest.approx(stats.norm.logsf([6, 20, 12]).sum(), rel=1e-11)
+    assert ll(lambda x: pt.maximum(pt.round(N(pt.log(x), 1)), 0), [0]) == 0
+    assert ll(lambda x: N(pt.log(x), 1) > 1, [0]) == 0
+    assert ll(lambda x: pt.round(N(x, pt.sqrt(x))), [0]) == 0  # No cases, and so no noise.
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("name, reference, error", [("dhaka", -3748, 0.7), ("london", -3823, 1.5)])
 def test_the_standard_models_have_their_known_likelihoods(name, reference, error, data, caplog):
