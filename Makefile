@@ -1,6 +1,8 @@
 PYTHON ?= python3
+PYTEST_FLAGS ?= --numprocesses auto --maxprocesses 4
 VENV ?= .venv
 BIN := $(VENV)/bin
+TEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
 BENCH := PYTHONPATH=examples $(BIN)/python
 
 .PHONY: demo test test-slow test-long lint docs tutorials benchmarks peers
@@ -9,10 +11,10 @@ demo: $(VENV)/ready
 	$(BIN)/python examples/ricker.py --draws 4000
 
 test: $(VENV)/ready
-	$(BIN)/python -m pytest $(PYTEST_FLAGS)
+	$(TEST) $(PYTEST_FLAGS)
 
 test-slow: $(VENV)/ready
-	$(BIN)/python -m pytest -m 'slow and not long' $(PYTEST_FLAGS)
+	$(TEST) -m 'slow and not long' $(PYTEST_FLAGS)
 
 test-long: $(VENV)/ready
 	$(BIN)/python -m pytest -m long -s

@@ -40,6 +40,7 @@ def test_example(name, tmp_path, monkeypatch):
     assert list(tmp_path.glob("*.png")) and list(tmp_path.glob("*.csv"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
