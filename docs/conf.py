@@ -13,4 +13,6 @@ napoleon_use_ivar, napoleon_use_rtype = True, False
 
 html_theme, html_title = "pydata_sphinx_theme", "pymc-ada"
 html_show_copyright = html_show_sourcelink = False
-html_theme_options = {"header_links_before_dropdown": 5}
+# Without a second sidebar, a line of code fits the page.
+html_theme_options = {"secondary_sidebar_items": {"**": [], "api": ["page-toc"]}}
+html_sidebars = {"getting-started": [], "how-it-works": []}  # They have no pages under them.

@@ -5,6 +5,7 @@ import inspect
 import math
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,57 +22,46 @@ from pymc_ada.likelihoods.op import LikelihoodOp
 from pymc_ada.likelihoods.returned import ReturnError, as_estimate
 
 
-def _call(
-    names: tuple[str, str],
-    fn: Callable[..., Any],
-    fixed: Sequence[Any],
-    arguments: Sequence[Any],
-    rng: Any,
-) -> Estimate:
-    varying = iter(arguments)
-    # Copies, so that a function which writes to its arguments harms nothing.
-    values = [np.array(next(varying) if v is None else v)[()] for v in fixed]
-    return as_estimate(fn(*values) if rng is None else fn(*values, rng=rng), *names)
+@dataclass(frozen=True)
+class _Declared:
+    name: str
+    prefix: str  # Of a nested model's variables, and so of the outputs.
+    fn: Callable[..., Any]
+    noisy: bool
+    timeout: float | None
+    rejects: bool
+
+    @property
+    def is_isolated(self) -> bool:
+        return self.timeout is not None or self.rejects
+
+    def call(self, fixed: Sequence[Any], arguments: Sequence[Any], rng: Any) -> Estimate:
+        varying = iter(arguments)
+        # Copies, so that a function which writes to its arguments harms nothing.
+        values = [np.array(next(varying) if v is None else v)[()] for v in fixed]
+        result = self.fn(*values, rng=rng) if self.noisy else self.fn(*values)
+        return as_estimate(result, self.name, self.prefix)
 
 
 class _Function(Term):
-    """`names` are its own, and the prefix of a nested model's variables.
-
-    `guard` is the timeout, and whether errors are rejections. `fixed` holds the arguments that are
-    data, and None for the others.
-    """
+    """`fixed` holds the arguments that are data, and None for the others."""
 
     noise_remedy = "average more simulations inside its function"
 
-    def __init__(
-        self,
-        names: tuple[str, str],
-        fn: Callable[..., Any],
-        noisy: bool,
-        guard: tuple[float | None, bool],
-        fixed: Sequence[Any],
-    ) -> None:
-        self.name, self._names, self._fn, self.noisy, self._guard = (
-            names[0],
-            names,
-            fn,
-            noisy,
-            guard,
-        )
+    def __init__(self, declared: _Declared, fixed: Sequence[Any]) -> None:
+        self.name, self.noisy, self._declared = declared.name, declared.noisy, declared
         self.data = [value for value in fixed if value is not None]
-        self._run: Callable[..., Any] = functools.partial(_call, names, fn, fixed)
-        timeout, self._rejects = guard
-        if timeout or self._rejects:
-            self._run = Isolated(self._run, timeout)
+        call = functools.partial(declared.call, fixed)
+        self._run = Isolated(call, declared.timeout) if declared.is_isolated else call
 
     def bind(self, fixed: Sequence[Any]) -> Term:
-        return _Function(self._names, self._fn, self.noisy, self._guard, fixed)
+        return _Function(self._declared, fixed)
 
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
         outcome = self._run(arguments, rng)
         if not isinstance(outcome, Raised):
             return outcome
-        if not self._rejects or isinstance(outcome.error, ReturnError):
+        if not self._declared.rejects or isinstance(outcome.error, ReturnError):
             raise outcome.error
         return Estimate(math.nan, FAILED + outcome.cause)
 
@@ -129,19 +119,20 @@ def BlackBox(
         raise TypeError(f"name={name!r} is not allowed: call BlackBox(name, fn, *params).")
     if not callable(fn):
         raise TypeError(f"fn={fn!r} is not callable: pass a function that returns a number.")
-    guard = (
+    declared = _Declared(
+        full_name := pm.modelcontext(None).name_for(name),
+        full_name.removesuffix(name),
+        fn,
+        _takes_rng(name, fn, len(params)),
         None if timeout is None else seconds("timeout", timeout),
         one_of("on_error", on_error, ("raise", "reject")) == "reject",
     )
-    if any(guard) and not hasattr(os, "fork"):
+    if declared.is_isolated and not hasattr(os, "fork"):
         raise NotImplementedError(
             f"timeout={timeout!r} with on_error={on_error!r} needs a system that can fork a "
             "process: use Linux, macOS or WSL, or catch the error inside fn and return -inf."
         )
-    full_name, noisy = pm.modelcontext(None).name_for(name), _takes_rng(name, fn, len(params))
-    declaration = _Function(
-        (full_name, full_name.removesuffix(name)), fn, noisy, guard, [None] * len(params)
-    )
+    declaration = _Function(declared, [None] * len(params))
     inputs = []
     for number, param in enumerate(map(without_dims, params)):
         try:
