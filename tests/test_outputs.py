@@ -64,7 +64,7 @@ def test_loo_is_that_of_the_native_model():
         result = sample(ada.DA(), chains=2, tune=100, draws=400)
     with pm.Model():
         x = pm.Normal("x", 0, 2, shape=2)
-        pm.Normal("fit", x[0] + x[1] * T, 0.5, observed=Y)
+        pm.Normal("fit", x[0] + x[1] * T, np.float64(0.5), observed=Y)
         native = pm.compute_log_likelihood(_without_pointwise(result), progressbar=False)
     ours, theirs = (az.loo(run, pointwise=True) for run in (result, native))
     name = "elpd_i" if hasattr(ours, "elpd_i") else "loo_i"
