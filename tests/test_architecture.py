@@ -130,6 +130,7 @@ def test_a_warning_that_an_earlier_release_pickled_still_loads():
     assert pickle.loads(b"cpymc_ada.steps.health\n_Message\n(Vtext\ntR.") == "text"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_objects_that_an_earlier_release_pickled_still_work():
     process, selector, points, means, cases = pickle.loads(

@@ -61,6 +61,7 @@ def with_memory(y, substeps, **options):
     return model, normal_loglik(rows, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("proposal", [False, True])
 @pytest.mark.parametrize("substeps", [1, 3])
 @pytest.mark.parametrize(
@@ -108,6 +109,7 @@ def vector_model(size, **options):
     return model, normal_loglik(rows, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size, noise", [(3, "sorted on 3 components"), (5, "independent noise")])
 def test_a_vector_state_and_the_line_that_says_what_was_chosen(size, noise, caplog):
     caplog.set_level(logging.INFO, "pymc.ada")
@@ -182,6 +184,7 @@ NONLINEAR = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:divide by zero")
 @pytest.mark.parametrize("name", NONLINEAR)
 def test_observations_that_are_not_normal(name):
@@ -230,6 +233,7 @@ def test_an_outlier_shows_in_the_particles_ess():
     assert ess.argmin() in (6, 7) and ess.min() < 0.3 * np.median(ess)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "draw, moment",
     [
@@ -262,6 +266,7 @@ def test_a_proposal_that_is_too_narrow_gets_heavier_tails():
     assert 30 * auto.var() < plain.var()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start, is_valid", [(6.5, True), (1.0, False)])
 def test_only_a_nan_that_the_model_itself_would_meet_is_a_fault(start, is_valid):
     model = series_model(
@@ -273,6 +278,7 @@ def test_only_a_nan_that_the_model_itself_would_meet_is_a_fault(start, is_valid)
     assert (np.isfinite(estimates(model, count=100)) == is_valid).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"dt": 0.5}, {"ess_threshold": 0.3}], ids=str)
 def test_paths_follow_their_particles_through_every_reordering(options):
     with pm.Model():

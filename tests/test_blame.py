@@ -22,6 +22,7 @@ def start_up_error(initial, transition, observed=(1, 2, 3, 4, 5, 6)):
     return str(caught.value)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("both_paths")
 def test_a_count_that_is_not_whole():
     text = start_up_error(lambda p: {"S": 201 * p}, lambda S, p: S - pm.Binomial.dist(S, p))
@@ -29,6 +30,7 @@ def test_a_count_that_is_not_whole():
     assert "particles" not in text
 
 
+@pytest.mark.slow
 def test_a_compartment_that_is_overdrawn():
     def exits(S, p):
         return S - pm.Binomial.dist(S, p) - pm.Binomial.dist(S, 0.9)
@@ -37,6 +39,7 @@ def test_a_compartment_that_is_overdrawn():
     assert "in Binomial, n is -" in text and "it went negative" in text
 
 
+@pytest.mark.slow
 def test_the_furthest_time_that_any_try_reached_is_blamed():
     observed = [1, 2, 3, 4, 6, 7, 900, 7, 5, 4]
     text = start_up_error(
@@ -45,6 +48,7 @@ def test_the_furthest_time_that_any_try_reached_is_blamed():
     assert "weight zero at time 7" in text and text.count("at time") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("both_paths")
 @pytest.mark.parametrize(
     "options, cause",
@@ -72,6 +76,7 @@ def test_a_nan_names_the_distribution_the_parameter_and_its_value(options, cause
     assert caplog.text.count(cause) == 1
 
 
+@pytest.mark.slow
 def test_the_warning_of_a_fault_names_its_cause(warned):
     with pm.Model():
         sigma = pm.Normal("sigma", 1, 1)

@@ -30,9 +30,17 @@ def path(tmp_path):
     return tmp_path / "run.sqlite"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and process groups")
-@pytest.mark.parametrize("signal, moments", [("SIGKILL", 20), ("SIGINT", 2)])
-@pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.parametrize(
+    "cores, signal, moments",
+    [
+        (1, "SIGKILL", 20),
+        pytest.param(2, "SIGKILL", 20, marks=pytest.mark.long),
+        (1, "SIGINT", 2),
+        (2, "SIGINT", 2),
+    ],
+)
 def test_a_killed_run_resumes_to_the_same_draws(tmp_path, cores, signal, moments):
     shares = [0.0, *np.random.default_rng(cores).uniform(0, 0.95, moments - 1)]
     command = [
@@ -52,6 +60,7 @@ def test_a_killed_run_resumes_to_the_same_draws(tmp_path, cores, signal, moments
         assert int(repeated) <= cores + 1  # The calls in flight, and the check of the function.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [ada.PMCMC, ada.MCWM, ada.DA, ada.ADA])
 def test_an_exception_loses_nothing_and_more_draws_extend_the_run(step, path):
     def failing(x):

@@ -119,6 +119,7 @@ def assert_multinomial(counts, n, p):
     assert (np.abs(np.cov(counts.T) - covariance) <= allowed).all()
 
 
+@pytest.mark.slow
 def test_competing_exits_at_ordinary_zero_and_infinite_rates(both_paths):
     cases = {
         (1, 2, 0.5, 0.3): -np.expm1(-1.05) * np.array([1, 2, 0.5]) / 3.5,
@@ -134,6 +135,7 @@ def test_competing_exits_at_ordinary_zero_and_infinite_rates(both_paths):
         assert (counts >= 0).all() and (counts[:, ::2].sum(1) <= 7).all()
 
 
+@pytest.mark.slow
 def test_competing_exits_by_name_and_with_bad_rates():
     def transition(x, dt, rate=np.inf):
         return ada.competing_exits(x, {"ill": rate, "dead": 1.0}, dt)["ill"]
@@ -177,6 +179,7 @@ def test_interpolation_inside_a_function_is_compiled(caplog):
     assert estimates(model, count=1)[0] == pytest.approx(expected) and "fallback" not in caplog.text
 
 
+@pytest.mark.slow
 def test_lorenz_96_follows_numpy(caplog):
     def step(x, roll=np.roll):
         return x + 0.01 * ((roll(x, -1) - roll(x, 2)) * roll(x, 1) - x + 8)
@@ -189,6 +192,7 @@ def test_lorenz_96_follows_numpy(caplog):
     assert "fallback" not in caplog.text
 
 
+@pytest.mark.slow
 def test_age_groups_agree_with_a_filter_in_numpy():
     rng = np.random.default_rng(0)
     cases = vector_states.simulated_cases(20, 3, rng)
@@ -197,6 +201,7 @@ def test_age_groups_agree_with_a_filter_in_numpy():
     assert_unbiased(values, other, slack=0.03, precision=0.02)
 
 
+@pytest.mark.long
 def test_a_large_linear_state_agrees_with_the_kalman_filter(caplog):
     rng, size = np.random.default_rng(0), 45
     matrix, covariance = rng.normal(0, 0.1, (size, size)), np.eye(size)
@@ -236,6 +241,7 @@ def test_one_stage_with_no_compiled_form_leaves_the_others_compiled(stage, funct
 STATES = np.linspace(-8, 10, 3001)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "observation, density",
     [
@@ -306,6 +312,7 @@ PIECES = {  # An observation of the state 2.5, and the log-density of the rows 1
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PIECES)
 def test_other_coarse_observations_are_compiled_and_exact(name, caplog):
     observation, exact = PIECES[name]
@@ -313,6 +320,7 @@ def test_other_coarse_observations_are_compiled_and_exact(name, caplog):
     assert found == pytest.approx(exact, rel=1e-9) and "fallback" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_compared_or_clipped_normal_in_its_far_tails_and_at_an_infinite_mean(both_paths):
     found = ll(lambda u: N(u, 1) > 0, [1, 1, 0], covariates={"u": [-6.0, -20.0, 12.0]})
     assert found == pytest.approx(stats.norm.logsf([6, 20, 12]).sum(), rel=1e-11)

@@ -43,6 +43,7 @@ def shifted(model):
         return sample(step, draws=10_000)
 
 
+@pytest.mark.slow
 def test_compare(runs):
     table = ada.compare(runs)
     assert list(table.index) == list(runs) and list(table["exact"]) == [True, False, True]
@@ -61,6 +62,7 @@ def test_compare(runs):
         ada.compare(runs["ADA"])
 
 
+@pytest.mark.slow
 def test_compare_posteriors(runs, shifted):
     table = ada.compare_posteriors({**runs, "shifted": shifted}, reference="Slice").loc["x[1]"]
     mine, base = draws(shifted)[..., 1], draws(runs["Slice"])[..., 1]
@@ -105,6 +107,7 @@ def test_the_audit_says_when_the_budget_cannot_tell(runs):
     assert found.verdict == "cannot tell" and "budget=" in repr(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", [2, pytest.param(20, marks=pytest.mark.long)])
 def test_the_audit_passes_healthy_runs(seeds):
     with normal_model(with_noise(0.5)):
@@ -125,6 +128,7 @@ def test_the_suggested_particle_count(particles):
     assert (advice.sd > 1) == (particles == 5) and f"{advice.particles:,} particles" in str(advice)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ricker", "nile"])
 def test_the_suggested_particle_count_on_real_data(data, name):
     def build(particles):

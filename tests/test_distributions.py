@@ -82,6 +82,7 @@ CASES = {
 COUNT = 100_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_draws_follow_the_distribution(name):
     make, twin, settings = CASES[name]
@@ -110,6 +111,7 @@ def test_draws_follow_the_distribution(name):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, pairs",
     [
@@ -143,6 +145,7 @@ def test_neighbours_in_a_block_can_need_different_methods(name, pairs):
             assert stats.chisquare(found[expected > 0], expected[expected > 0]).pvalue > 1e-4, pair
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_densities_agree_with_pymc(name, caplog):
     make, twin, settings = CASES[name]

@@ -36,6 +36,7 @@ def run():
         return model, sample(ada.DA(), chains=2, draws=2000), counted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [*list(PROBLEMS)[:-1], pytest.param("twenty_dimensions", marks=pytest.mark.long)]
 )
@@ -44,6 +45,7 @@ def test_against_exact_values(name):
     assert_right(ada.evidence(sample(ada.DA(model=model), model, chains=2, draws=800)), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [ada.PMCMC, ada.MCWM, ada.ADA])
 @pytest.mark.parametrize("fn", [normal_loglik, with_noise(0.7)], ids=["exact", "noisy"])
 def test_with_each_other_step(step, fn):
@@ -110,6 +112,7 @@ def test_an_older_run_needs_its_model(run):
     assert abs(short.log_evidence - EXACT) < 4 * short.standard_error < 0.5
 
 
+@pytest.mark.slow
 def test_priors_that_do_not_integrate_to_one():
     with pm.Model():
         ada.BlackBox("fit", normal_loglik, pm.Flat("x", shape=2))

@@ -52,6 +52,7 @@ def bad_surrogate(x):
     return -8 * (x - 2) ** 2 + np.sin(9 * x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("particles", [20, 1000])
 @pytest.mark.parametrize("step", [ada.PMCMC, ada.DA])
 def test_exact_with_few_or_many_particles(step, particles):
@@ -63,6 +64,7 @@ def test_da_is_exact_with_a_bad_surrogate(subchain):
     check_skewed(functools.partial(ada.DA, surrogate=bad_surrogate, subchain=subchain))
 
 
+@pytest.mark.slow
 def test_the_check_fails_without_the_stage_two_correction(monkeypatch):
     def uncorrected(self, state, proposal):
         return decide(self, state, proposal._replace(correction=0.0))
@@ -80,6 +82,7 @@ def test_a_chain_that_hardly_moves_is_not_taken_for_a_biased_one():
     assert caught.type is not WrongAnswerError
 
 
+@pytest.mark.slow
 def test_the_check_fails_for_a_refreshed_estimate():
     with normal_model(with_noise(1.2)):
         assert_moments(draws(sample(ada.PMCMC(), draws=10_000)), MEAN, SD)
@@ -88,6 +91,7 @@ def test_the_check_fails_for_a_refreshed_estimate():
         assert_moments(approximate, MEAN, SD)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subchain", [1, None])
 def test_ada_with_a_selector_that_is_always_right_decides_as_da(subchain, monkeypatch):
     def surrogate(x):
@@ -117,6 +121,7 @@ def test_ada_with_a_selector_that_is_always_right_decides_as_da(subchain, monkey
     assert stat(fast, "likelihood_calls").sum() < stat(plain, "likelihood_calls").sum()
 
 
+@pytest.mark.slow
 def test_the_papers_stage_one_is_exact_without_refresh():
     """With a prior that matters, since a wrong sign on it would hide under a flat one."""
     model, mean, sd = skewed_problem(200)
@@ -125,6 +130,7 @@ def test_the_papers_stage_one_is_exact_without_refresh():
         assert_moments(draws(sample(step, tune=0, draws=10_000)), mean, sd)
 
 
+@pytest.mark.slow
 def test_a_regressor_can_be_the_surrogate():
     with normal_model():
         step = ada.DA(surrogate=ExtraTreesRegressor(3))
@@ -141,6 +147,7 @@ def test_cold_start_with_priors_far_from_unit_scale(scale):
         assert_moments(draws(sample(ada.DA())), scale * CENTRE / (1 + 1e-6), scale * 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_cold_start_where_the_default_point_is_impossible(seed):
     with pm.Model():
@@ -157,6 +164,7 @@ def test_the_search_passes_over_a_lesser_mode():
         assert draws(sample(ada.PMCMC(), tune=150, draws=20, chains=4)).min() > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_nuts", [False, True])
 def test_a_hierarchical_prior(with_nuts):
     with pm.Model():
@@ -168,6 +176,7 @@ def test_a_hierarchical_prior(with_nuts):
     assert_moments(draws(result, "mu"), 1, np.sqrt(2 / 3))
 
 
+@pytest.mark.slow
 def test_a_funnel_does_not_trap_the_search():
     with pm.Model():
         tau = pm.LogNormal("tau", 0, 0.6)
@@ -177,6 +186,7 @@ def test_a_funnel_does_not_trap_the_search():
     assert_moments(np.log(draws(result, "tau")), 0, 0.6)
 
 
+@pytest.mark.slow
 def test_another_method_may_move_an_input_of_an_exact_likelihood():
     with pm.Model():
         k, x = pm.Bernoulli("k", 0.5), pm.Normal("x")
@@ -186,6 +196,7 @@ def test_another_method_may_move_an_input_of_an_exact_likelihood():
     assert_moments(draws(result), p, np.sqrt(0.5 + p * (1 - p)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("expensive", [None, "a", ["a", "b"]])
 def test_ordinary_observed_variables_and_potentials(expensive):
     with pm.Model():

@@ -22,15 +22,18 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
         "ricker",
         "lynx_hare",
         "sir",
-        "double_well",
         "theophylline",
-        *(pytest.param(name, marks=pytest.mark.long) for name in ("measles", "external_program")),
+        *(
+            pytest.param(name, marks=pytest.mark.long)
+            for name in ("double_well", "measles", "external_program")
+        ),
     ],
 )
 def test_example(name, tmp_path, monkeypatch):

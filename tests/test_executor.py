@@ -45,6 +45,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [ada.PMCMC, ada.MCWM, ada.DA, ada.ADA])
 def test_draws_do_not_depend_on_the_number_of_workers(step):
     with normal_model(with_noise(0.5)):
@@ -59,6 +60,7 @@ def test_draws_do_not_depend_on_the_number_of_workers(step):
     assert stat(result, "discarded_calls").sum() > 0 or step is ada.ADA  # Which makes few calls.
 
 
+@pytest.mark.slow
 def test_the_model_goes_to_each_process_about_once(filtered):
     class Watched(ProcessPoolExecutor):
         sent = 0
@@ -73,6 +75,7 @@ def test_the_model_goes_to_each_process_about_once(filtered):
     assert 1 <= pool.sent <= 8 < stat(spread, "calls_so_far").max() / 20
 
 
+@pytest.mark.slow
 def test_dask_by_client_and_by_address(filtered, client):
     with filtered:
         options = {"tune": 10, "draws": 20, "chains": 2}
@@ -95,6 +98,7 @@ def dying_once(marker):
     return loglik
 
 
+@pytest.mark.slow
 def test_a_dask_worker_killed_mid_run(client, tmp_path):
     with normal_model(dying_once(tmp_path / "died")):
         alone, spread = (sample(ada.DA(executor=executor), **SHORT) for executor in (None, client))

@@ -24,6 +24,7 @@ Y = EXACT.simulate()
 GAPPY = np.where(np.isin(np.arange(20), [0, 1, 7, 8, 19]), np.nan, Y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampling", ["systematic", "stratified"])
 @pytest.mark.parametrize("threshold", [0.0, 0.3, 0.7, 1.0])
 def test_unbiased_at_every_threshold(threshold, resampling):
@@ -59,6 +60,7 @@ def optimal_only_at_first(x, observed, t):
     return pm.Normal.dist(0.8 * x + gain * (observed - 0.8 * x), pt.sqrt(1 - gain))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threshold", [0.5, 1.0])
 @pytest.mark.parametrize("proposal", [optimal, rough, optimal_only_at_first])
 def test_guided_proposals_are_unbiased_and_less_noisy(proposal, threshold):
@@ -147,6 +149,7 @@ def test_a_discrete_model_agrees_with_the_forward_algorithm():
     assert_unbiased(estimates(model, {"rate": rates}), np.log(forward.sum()))
 
 
+@pytest.mark.slow
 def test_a_vector_state_with_partly_missing_rows(caplog):
     turn, q = np.array([[0.7, 0.3], [-0.2, 0.9]]), np.array([[1.0, 0.4], [0.4, 0.5]])
     r, y = np.array([[1.0, -0.3], [-0.3, 0.8]]), np.array([[0.3, np.nan], [1.0, -0.5]])
@@ -165,6 +168,7 @@ def test_a_vector_state_with_partly_missing_rows(caplog):
     assert "fallback" not in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "transition",
     [
@@ -179,6 +183,7 @@ def test_the_fallback_gives_the_same_answer_and_says_why(transition, caplog):
     assert_unbiased(estimates(model, count=100), EXACT.loglik(GAPPY))
 
 
+@pytest.mark.slow
 def test_a_mixture_observation():
     def observation(x):
         return pm.NormalMixture.dist(w=[0.3, 0.7], mu=pt.stack([x, x]), sigma=[0.7, 0.7])

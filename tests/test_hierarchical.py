@@ -56,6 +56,7 @@ def training_calls(result):
     return ada.compare({"run": result})["training_calls"].item()
 
 
+@pytest.mark.slow
 def test_da_finds_the_posterior_from_few_calls(run, exact):
     result, step, _ = run
     assert_moments(poisson_draws(result), *exact)
@@ -68,6 +69,7 @@ def test_da_finds_the_posterior_from_few_calls(run, exact):
     np.testing.assert_allclose(terms, stat(result, "proposal_loglik"))
 
 
+@pytest.mark.slow
 def test_ada_needs_few_calls_after_that(model, exact, warned):
     result = sample(ada.ADA(model=model), model, tune=60, draws=600)
     assert_moments(poisson_draws(result), *exact)
@@ -82,6 +84,7 @@ def test_the_calls_do_not_grow_with_the_subjects(run):
     assert stat(result, "surrogate_error").max() < 0.15
 
 
+@pytest.mark.slow
 def test_da_corrects_poor_surrogates_and_the_check_would_notice(model, exact, monkeypatch):
     def tilted(data, process, _):
         process.fit(data.points, data.logliks + 0.07 * data.points[:, 0])
@@ -99,6 +102,7 @@ def test_da_corrects_poor_surrogates_and_the_check_would_notice(model, exact, mo
         assert_moments(poisson_draws(sample(step, model, tune=60, draws=1000)), *exact)
 
 
+@pytest.mark.long
 def test_the_same_seed_gives_the_same_draws_however_it_runs(model, run):
     with ThreadPoolExecutor(2) as pool:
         ways = [({"checkpoint": run[2]}, 1), ({"executor": pool}, 1), ({}, 2)]
@@ -108,6 +112,7 @@ def test_the_same_seed_gives_the_same_draws_however_it_runs(model, run):
             np.testing.assert_array_equal(draws(result, "z"), draws(run[0], "z")[:, :10])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", [0, 2], ids=["result", "checkpoint"])
 def test_a_recorded_run_trains_each_term(model, run, exact, source):
     result = sample(ada.DA(model=model, training=run[source]), model, tune=0, draws=400)
@@ -126,6 +131,7 @@ def test_a_checkpoint_that_cannot_be_replayed_goes_on(model, run, exact, tmp_pat
     assert_moments(poisson_draws(result), *exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["checkpoint_v5_terms.sqlite", "run_v4.nc"])
 def test_the_stored_formats_with_terms_open_whole(name, tmp_path):
     (path := tmp_path / name).write_bytes((FIXTURES / name).read_bytes())
@@ -141,6 +147,7 @@ def test_the_stored_formats_with_terms_open_whole(name, tmp_path):
     assert_moments(poisson_draws(result), *poisson_moments(4))
 
 
+@pytest.mark.slow
 def test_a_prior_with_no_gradient_falls_back_and_says_so(caplog):
     @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
     def log_prior(mu):
@@ -156,6 +163,7 @@ def test_a_prior_with_no_gradient_falls_back_and_says_so(caplog):
     assert_moments(poisson_draws(result), *poisson_moments(4))
 
 
+@pytest.mark.slow
 def test_another_step_can_move_the_priors_parameters():
     y = np.linspace(-1, 5, 8)
     with pm.Model():
@@ -197,12 +205,14 @@ def test_a_start_is_found_far_from_the_centre_or_the_term_at_fault_is_named():
             sample(ada.DA(), tune=150, draws=20)
 
 
+@pytest.mark.slow
 def test_equal_modes_of_subjects_are_reported(warned):
     with subjects_with(lambda x, _: -8 * (abs(x) - 2) ** 2):
         sample(ada.DA(), tune=100, draws=5)
     assert "draws probably miss some" in "".join(warned())
 
 
+@pytest.mark.slow
 def test_a_small_model_with_many_terms_keeps_both_modes_of_one():
     with subjects_with(lambda x, side: -2 * (x - side) ** 2, 5):
         ada.BlackBox("sign", lambda u: -2 * (u**2 - 9) ** 2, pm.Normal("u", 0, 3))
@@ -210,6 +220,7 @@ def test_a_small_model_with_many_terms_keeps_both_modes_of_one():
     assert 0.38 < (draws(result, "u") > 0).mean() < 0.62  # Four standard errors.
 
 
+@pytest.mark.slow
 def test_a_sign_that_no_term_sees_is_reported(warned):
     with subjects_with(lambda x, side: -2 * (x - side) ** 2):
         ada.BlackBox("sign", lambda square: -2 * (square - 9) ** 2, pm.Normal("u", 0, 3) ** 2)
@@ -260,6 +271,7 @@ def test_a_lone_term_is_fitted_on_a_deterministic_only_if_it_is_a_function_of_it
     assert (stat(result, "surrogate_error").max() < 1e-3) == is_summary
 
 
+@pytest.mark.long
 def test_particles_go_to_the_noisiest_series_and_stay_there(tmp_path):
     path, sds = tmp_path / "run.sqlite", (2.0, 2.0, 2.0, 0.1)
     series = [Gaussian(60, r=sd).simulate(k) for k, sd in enumerate(sds)]

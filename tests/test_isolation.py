@@ -89,6 +89,7 @@ def check_exact(result, warned):
     assert sum("cuts the posterior off" in text for text in warned()) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cores", [pytest.param(1, marks=pytest.mark.long), 2])
 def test_the_posterior_is_exact_within_four_kinds_of_failure(cores, warned):
     with guarded_model():
@@ -187,6 +188,7 @@ def test_an_error_keeps_its_type_its_traceback_and_its_parameters():
     assert "in fn" in notes and "evaluated at x=[" in notes
 
 
+@pytest.mark.slow
 def test_mistakes_are_not_taken_for_rejections():
     with guarded_model(lambda x: x, timeout=None), pytest.raises(TypeError, match="one number"):
         sample(ada.PMCMC())

@@ -22,6 +22,7 @@ def custom(x):
     return pm.CustomDist.dist(x, dist=lambda x, size: pt.exp(mv(x)), signature="(k)->(k)")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "observation, row, exact",
     [
@@ -50,6 +51,7 @@ def test_derived_multivariate_values(observation, row, exact):
     assert ll(observation, [row], np.zeros(2)) == pytest.approx(exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "observation, value, exact",
     [
@@ -90,6 +92,7 @@ def test_derived_scalars(observation, value, exact):
     assert ll(observation, [value], 10.0) == pytest.approx(exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("coarsen", "value", "exact"),
     [
@@ -105,6 +108,7 @@ def test_a_threshold_in_a_derived_density_stays_where_it_is(coarsen, value, exac
     assert ll(observation, [value], 3.0) == pytest.approx(exact)
 
 
+@pytest.mark.slow
 def test_parameters_that_are_broadcast_together_are_not_taken_for_noise():
     def observation(x):
         return pm.Weibull.dist(3 + x + np.zeros(2), 1 + x + np.zeros(2))
@@ -139,6 +143,7 @@ def chained(x):
     return pt.stack([columns["cases"], columns["deaths"]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "observation, deaths, exact",
     [
@@ -160,6 +165,7 @@ def common_factor(x):
     return {"cases": abs(N(x + factor, 1)), "deaths": x + factor + N(0, 1)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "observation, row, exact",
     [
@@ -184,6 +190,7 @@ def test_draws_that_no_column_tells_are_integrated_out(observation, row, exact):
     assert_unbiased(estimates(series_model(observation, observed, 10.0), count=100), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "observation",
     [
@@ -248,6 +255,7 @@ def test_what_has_no_derived_density_is_refused_at_declaration(observation):
         series_model(observation, [[1.0, 2.0]], np.zeros(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "proposal",
     [
@@ -273,6 +281,7 @@ def test_a_proposal_must_reach_every_drawn_element():
         )  # fmt: skip
 
 
+@pytest.mark.slow
 def test_a_proposal_for_a_derived_multivariate_move():
     model = series_model(
         lambda x: N(pt.log(x), 0.5), [[1.0, -1.0]], np.ones(2), lambda x: x * pt.exp(mv([0, 0])),
@@ -282,6 +291,7 @@ def test_a_proposal_for_a_derived_multivariate_move():
     assert_unbiased(estimates(model, count=100), exact)
 
 
+@pytest.mark.slow
 def test_a_proposal_for_compartments_that_share_a_draw():
     def move(p):
         def step(S, C):
@@ -312,6 +322,7 @@ def test_a_draw_is_not_shared_between_functions_in_silence():
         series_model(lambda x: x + noise, [1.0], 0.0, lambda x: x + noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "transition, exact",
     [

@@ -28,6 +28,7 @@ def computed(function, x, expected, **options):
     return value == pytest.approx(PEAK * expected.size, abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("both_paths")
 @pytest.mark.parametrize(
     "function, x",
@@ -116,6 +117,7 @@ def test_inverting_a_whole_number_warns():
         assert computed(lambda x: ~x, 3, -4)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("both_paths")
 @pytest.mark.parametrize(
     "observation, y, x, exact",
@@ -224,6 +226,7 @@ def with_table(values, mean):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("both_paths")
 @pytest.mark.parametrize("new", [[1.0, 2, 3, 8], [4.0, 5, 6]])
 @pytest.mark.parametrize(
@@ -283,6 +286,7 @@ def test_a_forecast_may_give_fractions_to_a_covariate_that_was_whole():
             ada.forecast(result, steps=1, covariates={"u": [0.5], "k": [0.5]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("initial", "is_exact"), [(lambda: N(0, 1), False), (lambda: 2.0, True)])
 def test_only_a_state_that_can_lie_on_a_threshold_pays_for_exact_powers(initial, is_exact):
     def transition(x):

@@ -50,6 +50,7 @@ def test_a_function_that_is_random_without_saying_so_warns(warned):
     assert sum("random, but is not declared so" in text for text in warned()) == 1
 
 
+@pytest.mark.slow
 def test_a_random_term_beside_a_black_box_is_kept_as_an_estimate():
     with pm.Model():
         x = pm.Normal("x")
@@ -112,6 +113,7 @@ def pmd():
     return pymc.dims
 
 
+@pytest.mark.slow
 def test_a_dims_model_with_ordinary_terms_and_with_a_black_box(pmd):
     for declared in (False, True):
         with pm.Model(coords={"side": ["left", "right"]}):
@@ -127,6 +129,7 @@ def test_a_dims_model_with_ordinary_terms_and_with_a_black_box(pmd):
         assert stat(result, "accepted").mean() > 0.6
 
 
+@pytest.mark.slow
 def test_a_dims_model_with_a_state_space(pmd):
     y = Gaussian(6).simulate()
     with pm.Model(coords={"noise": ["state", "data"]}) as model:

@@ -57,6 +57,7 @@ def test_a_response_surface_gives_up_where_no_quadratic_has_a_peak(log_density):
     assert np.isfinite(surface.covariance).all()
 
 
+@pytest.mark.slow
 def test_short_tuning_serves_seven_noisy_parameters():
     """Correlated, skewed, and far narrower than the prior: a mixture of log-gamma variables."""
     shape, noise_sd = 20.0, 1.0

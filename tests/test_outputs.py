@@ -30,6 +30,7 @@ def assert_outputs_belong_to_draws(result):
     np.testing.assert_allclose(result["log_likelihood"]["fit"], stats.norm.logpdf(Y, curve, 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [ada.PMCMC, ada.MCWM, ada.DA])
 def test_outputs_cost_no_call_and_change_no_draw(step):
     summed, whole = Counted(lambda x: line(x)["loglik"].sum()), Counted(line)
@@ -50,6 +51,7 @@ def test_ada_evaluates_what_it_keeps_and_says_so(warned):
     assert sum("called for each draw that is kept" in text for text in warned()) == 1
 
 
+@pytest.mark.slow
 def test_in_parallel_on_workers_and_through_netcdf(tmp_path):
     with normal_model(line), ThreadPoolExecutor(2) as pool:
         assert_outputs_belong_to_draws(sample(ada.DA(executor=pool), **SHORT))
@@ -172,6 +174,7 @@ def test_a_nested_model_names_its_outputs():
     assert {"a::curve", "b::curve"} < set(result["posterior"])
 
 
+@pytest.mark.slow
 def test_an_input_that_another_step_moves_must_be_moved_first():
     with pm.Model():
         x, k = pm.Normal("x"), pm.Bernoulli("k", 0.5)

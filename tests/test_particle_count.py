@@ -52,6 +52,7 @@ def test_the_power_of_the_count_is_measured():
     assert predicted_variance({100: (3, 10**4), 300: (1, 10**4)}, 600) == pytest.approx(1 / 2, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [ada.PMCMC, ada.DA])
 @pytest.mark.parametrize("kind, fewest, most", [("auto", 128, 256), ("bootstrap", 768, 6144)])
 def test_the_count_follows_the_noise(kind, fewest, most, step):
@@ -70,6 +71,7 @@ def test_a_search_that_was_too_noisy_is_repeated(monkeypatch):
     assert_right(result)
 
 
+@pytest.mark.slow
 def test_the_draws_do_not_depend_on_who_computes_them():
     with model_of(), ThreadPoolExecutor(2) as pool:
         results = [

@@ -47,6 +47,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIONS)
 def test_preparation_changes_no_estimate(name, monkeypatch):
     def run(choose):

@@ -75,6 +75,7 @@ def check(seed):
     assert_unbiased(estimates(model, count=500), np.log(mass.sum()), slack=1e-4, precision=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_random_guides(seed):
     check(seed)

@@ -29,11 +29,15 @@ def check(seed):
             raise WrongAnswerError(f"{path.__name__} gave {values[:3]} for\n{case}")
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed", [*range(7), *(pytest.param(k, marks=pytest.mark.long) for k in range(7, 14))]
+)
 def test_random_models(seed):
     check(seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30, 36))
 def test_random_models_through_the_interpreter(seed, monkeypatch):
     monkeypatch.setattr(stage_kernels, "_MOST_COMPILED", 0)

@@ -17,6 +17,7 @@ WELLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, exact, error", [("ricker", -146.15280, 0.0), ("measles", -104.32, 0.02)]
 )
@@ -29,6 +30,7 @@ def test_filters(data, name, exact, error, kind):
     assert_unbiased(np.array([loglik(rng) for _ in range(150)]), exact, slack=3 * error)
 
 
+@pytest.mark.slow
 def test_ricker_to_a_part_in_a_thousand(data):
     loglik = data.our_filter("ricker", data.column("ricker.csv", "y"), 1024, "auto")
     rng = np.random.default_rng(0)
@@ -47,6 +49,7 @@ def test_nile(data, gaps, exact):
     assert_unbiased(estimates(model), exact, precision=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, rows, exact",
     [
@@ -63,6 +66,7 @@ def test_quadrature(data, name, rows, exact):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind, guided", [("bootstrap", False), ("auto", False), ("auto", True)])
 def test_double_well_filters_average_to_the_quadrature(kind, guided):
     setting = well.SIMULATED

@@ -84,8 +84,13 @@ def departures(warned):
     return [text for text in warned() if "cannot replay" in text]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alter", [alter_tuning, alter_arithmetic])
-@pytest.mark.parametrize("iteration", [8, 150, 300], ids=["search", "tuning", "sampling"])
+@pytest.mark.parametrize(
+    "iteration",
+    [8, pytest.param(150, marks=pytest.mark.long), 300],
+    ids=["search", "tuning", "sampling"],
+)
 @pytest.mark.parametrize("step", STEPS)
 def test_an_altered_run_keeps_its_draws_and_ends_at_the_posterior(
     step, iteration, alter, path, monkeypatch, warned
@@ -109,6 +114,7 @@ def test_an_altered_run_keeps_its_draws_and_ends_at_the_posterior(
         assert (stat(result, "accepted")[:, -500:].mean(1) > 0.8).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("iteration", [8, 150, 300], ids=["search", "tuning", "sampling"])
 @pytest.mark.parametrize("step", [ada.PMCMC, ada.DA])
 def test_a_noisy_run_goes_on_exactly_and_can_itself_be_resumed(
@@ -139,6 +145,7 @@ def test_stats_and_the_accepted_estimate_come_back_as_stored(path, monkeypatch):
     assert stat(second, "compared_loglik")[0, -1] == accepted[-1]
 
 
+@pytest.mark.slow
 def test_parallel_chains_go_on_as_sequential_ones_do(path, monkeypatch):
     copy = path.with_name("copy.sqlite")
     with normal_model(with_noise(0.5)):
@@ -149,6 +156,7 @@ def test_parallel_chains_go_on_as_sequential_ones_do(path, monkeypatch):
     np.testing.assert_array_equal(*map(whole, results))
 
 
+@pytest.mark.slow
 def test_other_steps_variables_come_back_with_the_draws(path, monkeypatch):
     def steps(checkpoint):
         return [pm.Metropolis([mu]), ada.DA([x], checkpoint=checkpoint)]
@@ -166,6 +174,7 @@ def test_other_steps_variables_come_back_with_the_draws(path, monkeypatch):
         run(lambda checkpoint: steps(checkpoint)[::-1], path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, step, fn, tune",
     [
@@ -224,6 +233,7 @@ def other_release(monkeypatch):
     return alter
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["new", "v2_filter"])
 def test_a_filter_that_draws_otherwise_is_told_from_a_changed_model(name, path, other_release):
     if name == "new":
@@ -283,6 +293,7 @@ def test_a_run_with_the_former_default_filter_resumes(path):
     np.testing.assert_allclose(whole(result)[0, : len(stored)], np.tanh(stored[:, 0] / 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("iteration", [3, 70])
 def test_a_tuned_number_of_particles_survives_a_resume(iteration, path, monkeypatch):
     def tuned(path, cut_at=None, draws=30):

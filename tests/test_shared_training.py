@@ -58,8 +58,12 @@ def test_neither_more_chains_nor_more_tuning_cost_more_calls():
         assert tuning_calls(sample(ada.DA(), tune=2000, draws=1, chains=4)) == tuning_calls(one)
 
 
+@pytest.mark.slow
 @needs_fork
-@pytest.mark.parametrize("context, stored", [("fork", False), ("fork", True), ("spawn", False)])
+@pytest.mark.parametrize(
+    "context, stored",
+    [("fork", False), ("fork", True), pytest.param("spawn", False, marks=pytest.mark.long)],
+)
 def test_processes_share_the_calls(context, stored, tmp_path, monkeypatch):
     def run(name, **options):
         with normal_model(logged(tmp_path / name, 0.01 * (context == "fork"))):
@@ -106,6 +110,7 @@ def test_a_process_that_dies_leaves_its_claim_to_the_others(tmp_path):
     assert (tmp_path / "found").read_text() == "[0.0, 1.0, 2.0]"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cores", [1, 2])
 def test_a_run_that_failed_leaves_nothing_stale_for_the_next(cores, tmp_path):
     def loglik(x):
@@ -130,6 +135,7 @@ def test_an_executor_changes_no_draw_of_the_training():
     np.testing.assert_array_equal(*map(draws, results))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [12, 40, 70])
 def test_a_budget_binds_says_so_and_leaves_da_exact(budget, warned):
     def loglik(x):
@@ -185,6 +191,7 @@ def check_two_modes(step):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [ada.PMCMC, ada.DA, ada.ADA])
 def test_every_chain_visits_two_modes_by_their_weights(step):
     result = check_two_modes(step)
@@ -213,6 +220,7 @@ def test_chains_with_starts_of_their_own(cores):
     assert cores > 1 or stat(result, "calls_so_far")[2, 0] < 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fn", [normal_loglik, with_noise(0.7)], ids=["exact", "noisy"])
 def test_ada_decides_without_calls_and_bounds_its_error(fn):
     with normal_model(fn):

@@ -31,6 +31,7 @@ def forced(x, u):
     return pm.Normal.dist(x + u, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "y",
     [
@@ -58,6 +59,7 @@ def test_containers_of_times_give_equal_results(times):
     assert value(times=times, transition=drift) == value(times=[1, 2, 5, 6], transition=drift)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "covariates",
     [

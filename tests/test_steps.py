@@ -45,6 +45,7 @@ def filtered():
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", STEPS)
 def test_a_seed_fixes_the_draws_sequential_parallel_and_on_reuse(filtered, step):
     with filtered:
@@ -64,6 +65,7 @@ def test_a_seed_fixes_the_draws_sequential_parallel_and_on_reuse(filtered, step)
     assert len(az.summary(runs[1])) == 3
 
 
+@pytest.mark.slow
 def test_spawn_gives_the_same_draws(filtered):
     with filtered:
         step = ada.ADA(training=sample(ada.PMCMC(), tune=200))

@@ -45,6 +45,7 @@ def test_segments_lie_on_one_lattice():
     assert cut < 1.5 * whole
 
 
+@pytest.mark.slow
 def test_each_thread_has_its_own_working_values_for_a_large_stage(teams):
     one, three = (
         estimates(vector_states.age_model(16, [3, 9], particles=MANY, threads=k), {"beta": 0.4}, 3)

@@ -44,6 +44,7 @@ def test_a_run_saved_to_netcdf_trains_as_the_original(model, pilot, tmp_path):
         np.testing.assert_array_equal(draws(run), draws(runs[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["run_v1.nc", "run_v2.nc", "run_v3.nc", "checkpoint_v1.sqlite"])
 def test_stored_formats_stay_readable(name, tmp_path):
     (path := tmp_path / name).write_bytes((FIXTURES / name).read_bytes())
@@ -54,6 +55,7 @@ def test_stored_formats_stay_readable(name, tmp_path):
         assert_moments(draws(sample(ada.DA(training=path), tune=0, draws=1000)), MEAN, SD)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "selector", ["coin", "logistic", "tree", KNeighborsClassifier(15)], ids=str
 )

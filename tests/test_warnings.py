@@ -22,6 +22,7 @@ def count(warned, text):
     return sum(text in message for message in warned())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fn", [normal_loglik, with_noise(0.9)], ids=["exact", "noisy"])
 @pytest.mark.parametrize("step", [ada.PMCMC, ada.MCWM, ada.DA, ada.ADA])
 def test_a_healthy_run_is_silent(step, fn, warned, recwarn):
@@ -31,6 +32,7 @@ def test_a_healthy_run_is_silent(step, fn, warned, recwarn):
     assert [w for w in recwarn if issubclass(w.category, RuntimeWarning | UserWarning)] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "step, harm", [(ada.PMCMC, "stuck"), (ada.MCWM, "inflates"), (ada.ADA, "distorts")]
 )
@@ -68,6 +70,7 @@ def test_a_chain_outside_the_training_data(warned):
     assert_moments(draws(result), 3.2, np.sqrt(0.2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edge, many", [(1.0, 1), (3.0, 0)])
 @pytest.mark.parametrize("fault", [np.nan, np.inf])
 def test_faults_are_rejected_counted_and_reported(fault, edge, many, warned):

@@ -76,7 +76,9 @@ OPERATIONS = {
     "erf": _library_call("math.erf", scipy.special.erf),
     "erfc": Operation("erfc({})", scipy.special.erfc, Cost.POLYNOMIAL),
     "erfcx": Operation("erfcx({})", scipy.special.erfcx, Cost.POLYNOMIAL),
-    "erfcx_of_size": Operation("erfcx_of_size({})", None, Cost.POLYNOMIAL),
+    "erfcx_of_size": Operation(
+        "erfcx_of_size({})", lambda x: scipy.special.erfcx(abs(x)), Cost.POLYNOMIAL
+    ),
     "gammainc": Operation("gammainc({}, {}, 0)", scipy.special.gammainc, Cost.SCALAR),
     "gammaincc": Operation("gammaincc({}, {}, 0)", scipy.special.gammaincc, Cost.SCALAR),
     "betainc": Operation("betainc({}, {}, {}, 0)", scipy.special.betainc, Cost.SCALAR),
