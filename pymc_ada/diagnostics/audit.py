@@ -10,16 +10,15 @@ import xarray as xr
 
 from pymc_ada.arguments import whole_number
 from pymc_ada.compat import monte_carlo_errors, pareto_smoothed
-from pymc_ada.diagnostics.importance import importance_sample
+from pymc_ada.diagnostics.importance import EVEN_SHARE, SOUND_K, importance_sample
 from pymc_ada.diagnostics.results import components, posterior_of, reopen
 from pymc_ada.model.target import Target
 from pymc_ada.steps.recorded import own_stats
 from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
 
 _TOLERANCES = np.array([[0.2], [0.12]])  # For a mean, in sds, and for the log of an sd.
-_SOUND_K, _SOUND_ESS = 0.7, 50
+_SOUND_ESS = 50
 _RESAMPLES, _REFITS = 100, 12  # For a standard error. Each refit costs a Gaussian process.
-_EVEN_SHARE = 0.3  # Of the budget, as an effective size: such weights have no tail to fit.
 _CHANCE = {True: 3, False: 4}  # In standard errors, by whether the weights are sound.
 _PASSING = 2.5  # Times the tolerances: the 0.5 sd and 35% that a pass promises.
 _POINTS_TO_REFIT = 2.2  # Times the fewest of a fit, so that half of them suffice.
@@ -182,7 +181,7 @@ def audit(
     log_weights = offsets + logliks
     weights, pareto_k = pareto_smoothed(log_weights)
     ess = float(1 / (weights @ weights))
-    sound = (pareto_k < _SOUND_K or ess > _EVEN_SHARE * budget) and ess > _SOUND_ESS
+    sound = (pareto_k < SOUND_K or ess > EVEN_SHARE * budget) and ess > _SOUND_ESS
     draws = None
     if sound or np.isfinite(logliks).sum() < _POINTS_TO_REFIT * fewest_points(len(target.labels)):
         resampled = (weights * rng.exponential(size=budget) for _ in range(_RESAMPLES))

@@ -13,7 +13,7 @@ from pymc_ada.arguments import whole_number
 from pymc_ada.compat import arviz
 from pymc_ada.diagnostics.evaluated_run import EvaluatedRun, flat
 from pymc_ada.diagnostics.evidence_estimates import Factor, HalfEstimate, stand_in_error
-from pymc_ada.diagnostics.fresh_calls import evaluate
+from pymc_ada.diagnostics.fresh_calls import priors_and_logliks
 from pymc_ada.diagnostics.reference_density import ReferenceDensity, partition_of_draws
 from pymc_ada.diagnostics.results import reopen
 from pymc_ada.evaluation.recorded_run import RecordedRun
@@ -74,11 +74,9 @@ class _Posterior:
         self._target, self._settings, self.calls = target, (rng, executor, run._particles), 0
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        values = np.array(list(map(self._target, points)))
-        allowed = values > -np.inf
-        values[allowed] += evaluate(self._target, points[allowed], *self._settings)
-        self.calls += int(allowed.sum())
-        return values
+        log_priors, logliks = priors_and_logliks(self._target, points, *self._settings)
+        self.calls += int((log_priors > -np.inf).sum())
+        return log_priors + logliks
 
 
 def _log_priors(run: RecordedRun, stats: xr.Dataset, target: Target | None) -> np.ndarray:

@@ -15,13 +15,13 @@ from scipy.special import logsumexp, softmax
 
 from pymc_ada.compat import arviz, pareto_smoothed
 from pymc_ada.diagnostics.evaluated_run import EvaluatedRun, flat
+from pymc_ada.diagnostics.importance import EVEN_SHARE, SOUND_K
 from pymc_ada.diagnostics.reference_density import ReferenceDensity
 from pymc_ada.surrogates.whitening import Whitening
 
 _LOST = 5.0  # Below the typical log ratio. Such an estimate is too seldom accepted to be counted.
 _FEWEST_VALUES, _FEWEST_CHECKS = 20, 8
 _KNOWN_SHARE = 0.9  # Of the draws, whose values must be known for the draws to be used.
-_SOUND_K, _EVEN_SHARE = 0.7, 0.3  # Weights whose effective share is above that have no tail to fit.
 _MOST_IMPOSSIBLE = 0.01  # Of the reference's mass, before a wall must be feared.
 _SHIFT = 0.1, 4.5  # In sds and in standard errors, between the reference's mean and the draws'.
 _LARGEST_ERROR = 0.4  # The surrogate's sd, up to which proposals can pass for draws from it.
@@ -55,8 +55,8 @@ def _log_mean(logs: np.ndarray, counts: np.ndarray) -> Factor:
     value = float(logsumexp(logs[counts]) - math.log(counts.sum()))
     ratios = np.exp(np.where(counts, logs, value) - value)
     flaw, weights = "", ratios[counts]
-    if 1 / np.mean(weights**2) < _EVEN_SHARE:
-        if pareto_smoothed(logs[counts])[1] > _SOUND_K:
+    if 1 / np.mean(weights**2) < EVEN_SHARE:
+        if pareto_smoothed(logs[counts])[1] > SOUND_K:
             flaw = "the weights are too uneven, because of noise or a poor surrogate"
     return Factor(value, _variance_of_mean(ratios) / counts.mean() ** 2, flaw)
 
@@ -168,14 +168,15 @@ class HalfEstimate:
         pool, wide = self._pool, float(np.clip(2 * (1 - self._inside.mean()), *_WIDE_SHARE))
         chances = (1 - wide) * softmax(pool.log_weights) + wide / len(pool.points)
         points = rng.choice(pool.points, count, p=chances)
+        reference = self._reference(points)
         log_proposal = np.logaddexp(
-            math.log1p(-wide) + self._reference(points) - logsumexp(pool.log_weights),
+            math.log1p(-wide) + reference - logsumexp(pool.log_weights),
             math.log(wide) + self._reference.log_wide(points),
         )
         ratios = log_posterior(points) - log_proposal
         factor = _log_mean(ratios[None], np.ones((1, count), bool))
         # Few points fall on the mass outside the reference, and their spread may show none of it.
-        outside = ratios[(self._reference(points) == -np.inf) & (ratios > -np.inf)]
+        outside = ratios[(reference == -np.inf) & (ratios > -np.inf)]
         hits = 1 / (softmax(outside) ** 2).sum() if len(outside) else 0.0
         unseen = (1 - self._inside.mean()) ** 2 / (1 + hits)
         return factor.times(Factor(0.0, pool.variance + unseen))

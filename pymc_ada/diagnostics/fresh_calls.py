@@ -10,6 +10,20 @@ from pymc_ada.evaluation.workers import ExecutorHandle
 from pymc_ada.model.target import Target
 
 
+def priors_and_logliks(
+    target: Target,
+    points: np.ndarray,
+    rng: np.random.Generator,
+    executor: Any,
+    particles: Particles,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where the prior is zero, the likelihood is not called, and counts as -inf."""
+    log_priors, logliks = np.array(list(map(target, points))), np.full(len(points), -np.inf)
+    allowed = log_priors > -np.inf
+    logliks[allowed] = evaluate(target, points[allowed], rng, executor, particles)
+    return log_priors, logliks
+
+
 def evaluate(
     target: Target,
     points: np.ndarray,

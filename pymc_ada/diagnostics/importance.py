@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ada.diagnostics.fresh_calls import evaluate
+from pymc_ada.diagnostics.fresh_calls import priors_and_logliks
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.model.target import Target
 from pymc_ada.surrogates.whitening import Whitening
 
+SOUND_K = 0.7  # The Pareto tail index up to which weights can be believed.
+EVEN_SHARE = 0.3  # Weights whose effective share is above it have no tail to fit.
 _DEGREES = 6.0  # Tails heavier than most posteriors' keep the weights bounded.
 _HALF_TRUST = 5  # Effective draws for each parameter, at which the second round moves halfway.
 
@@ -47,10 +49,7 @@ def importance_sample(
             log_weights = log_priors + logliks - _log_proposal(whitenings, counts, points)
             whitenings.append(_moved_towards(whitenings[0], points, log_weights))
         new = whitenings[-1].student_draws(_DEGREES, count, rng)
-        priors, values = np.array([target(point) for point in new]), np.full(count, -np.inf)
-        values[priors > -np.inf] = evaluate(
-            target, new[priors > -np.inf], rng, executor, run._particles
-        )
+        priors, values = priors_and_logliks(target, new, rng, executor, run._particles)
         points, log_priors, logliks = (
             np.vstack([points, new]),
             np.append(log_priors, priors),
