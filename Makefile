@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 TEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
 BENCH := PYTHONPATH=examples $(BIN)/python
 
-.PHONY: demo test test-slow test-long lint docs tutorials benchmarks peers
+.PHONY: demo test test-slow test-pymc5 test-long lint docs tutorials benchmarks peers
 
 demo: $(VENV)/ready
 	$(BIN)/python examples/ricker.py --draws 4000
@@ -15,6 +15,9 @@ test: $(VENV)/ready
 
 test-slow: $(VENV)/ready
 	$(TEST) -m 'slow and not long' $(PYTEST_FLAGS)
+
+test-pymc5: $(VENV)/ready
+	$(TEST) -m '(pymc5 or not slow) and not long' $(PYTEST_FLAGS)
 
 test-long: $(VENV)/ready
 	$(BIN)/python -m pytest -m long -s

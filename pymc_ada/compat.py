@@ -6,13 +6,14 @@ Differences between their graphs are handled where the graphs are read.
 import contextlib
 import functools
 import importlib
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
+from pymc.step_methods.compound import CompoundStep
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch import basic as numba_dispatch
@@ -68,22 +69,33 @@ class ChainStart:
         self.start_chain(rng)
 
 
-def on_result(callback: Callable[[Any], None]) -> None:
-    """Have `callback` see each result of pm.sample, once or twice. PyMC has no hook for this."""
+def calling_chain() -> tuple[int | None, int]:
+    """The number of the chain that PyMC is starting, if any, and of the compound steps between."""
+    depth = 0
+    frame: Any = sys._getframe()
+    while frame := frame.f_back:
+        name, local = frame.f_code.co_name, frame.f_locals
+        if name in ("set_rng", "setup_chain"):
+            depth += isinstance(local.get("self"), CompoundStep)
+        elif name == "_iter_sample":
+            return local.get("chain"), depth
+        elif name == "_start_loop":
+            return getattr(local.get("self"), "chain", None), depth
+        elif name not in ("of", "start_chain"):
+            break
+    return None, depth
 
-    def wrapped(convert: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(convert)
-        def convert_and_call(*args: Any, **kwargs: Any) -> Any:
-            result = convert(*args, **kwargs)
-            callback(result)
-            return result
 
-        return convert_and_call
+def wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
+    """Have `wrapper(function, *args, **kwargs)` stand in for a function of PyMC, if it exists."""
+    if (function := getattr(owner, name, None)) is None:
+        return
 
-    pm.to_inference_data = wrapped(pm.to_inference_data)
-    # A ZarrTrace converts itself, and importing it to wrap that would slow every start.
-    if hasattr(pm.sampling.mcmc, "_sample_return"):
-        pm.sampling.mcmc._sample_return = wrapped(pm.sampling.mcmc._sample_return)
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        return wrapper(function, *args, **kwargs)
+
+    setattr(owner, name, wrapped)
 
 
 def arviz() -> Any:

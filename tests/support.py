@@ -19,6 +19,12 @@ from pymc_ada.filtering.propagation import run_stage
 from pymc_ada.model.natural_likelihood import NaturalLikelihood
 
 FIXTURES = Path(__file__).parent / "fixtures"
+# The data of the fixtures are written out, since computing them anew changes their last bits.
+STORED_SERIES = np.array([
+    0.18349721659167553, -0.06080259280088712, 0.8293613125472723, 0.609116123268992,
+    -0.24540297140917453, 0.43746216229117707, 1.9488663178300425, 2.408539978359883,
+    0.7219384358411542, -0.8683944171655851,
+])  # fmt: skip
 
 
 def sample(step, model=None, seed=1, tune=500, draws=500, **options):

@@ -8,6 +8,7 @@ from support import normal_model, sample, series_model, with_noise
 
 import pymc_ada as ada
 
+pytestmark = pytest.mark.pymc5
 N = pm.Normal.dist
 
 

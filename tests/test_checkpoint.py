@@ -22,6 +22,7 @@ from support import (
 
 import pymc_ada as ada
 
+pytestmark = pytest.mark.pymc5
 HERE = Path(__file__).parent
 
 

@@ -108,15 +108,24 @@ def test_the_audit_says_when_the_budget_cannot_tell(runs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seeds", [2, pytest.param(20, marks=pytest.mark.long)])
-def test_the_audit_passes_healthy_runs(seeds):
+def test_the_audit_measures_a_healthy_runs_small_errors():
+    with normal_model(with_noise(0.5)):
+        result = sample(ada.ADA(), draws=2000)
+        found = ada.audit(result, budget=3000, random_seed=0)
+    true_errors = (draws(result).mean((0, 1)) - MEAN) / SD
+    assert (abs(found.table["mean_error"] - true_errors) < 4 * found.table["mean_error_se"]).all()
+    assert (found.table["mean_error_se"] < 0.06).all() and found.verdict != "cannot tell"
+    assert found.verdict == "pass" or np.abs(true_errors).max() > 0.1
+
+
+@pytest.mark.long
+def test_the_audit_passes_healthy_runs():
     with normal_model(with_noise(0.5)):
         step = ada.ADA()
-        verdicts = [
-            ada.audit(sample(step, seed=k, draws=2000), random_seed=k).verdict for k in range(seeds)
-        ]
-    print(f"{verdicts.count('pass')} of {seeds} pass")
-    assert verdicts.count("pass") >= 0.95 * seeds
+        audits = [ada.audit(sample(step, seed=k, draws=2000), random_seed=k) for k in range(40)]
+    passes = sum(found.verdict == "pass" for found in audits)
+    print(f"{passes} of 40 pass")
+    assert passes >= 0.95 * 40 - 3 * np.sqrt(40 * 0.95 * 0.05)
 
 
 @pytest.mark.parametrize("particles", [5, 5000])

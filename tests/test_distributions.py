@@ -11,6 +11,7 @@ from pymc_ada.filtering.compiled_stages import CompiledStages
 from pymc_ada.filtering.particle_filter import FilterSettings
 from pymc_ada.model.natural_likelihood import NaturalLikelihood
 
+pytestmark = pytest.mark.pymc5
 # A PyMC distribution, its SciPy twin, and parameters.
 CASES = {
     "Normal": (pm.Normal.dist, stats.norm, [(0, 1), (-1e6, 1e-3)]),

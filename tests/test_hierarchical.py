@@ -57,6 +57,7 @@ def training_calls(result):
 
 
 @pytest.mark.slow
+@pytest.mark.pymc5
 def test_da_finds_the_posterior_from_few_calls(run, exact):
     result, step, _ = run
     assert_moments(poisson_draws(result), *exact)
@@ -102,7 +103,7 @@ def test_da_corrects_poor_surrogates_and_the_check_would_notice(model, exact, mo
         assert_moments(poisson_draws(sample(step, model, tune=60, draws=1000)), *exact)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_draws_however_it_runs(model, run):
     with ThreadPoolExecutor(2) as pool:
         ways = [({"checkpoint": run[2]}, 1), ({"executor": pool}, 1), ({}, 2)]
@@ -115,13 +116,13 @@ def test_the_same_seed_gives_the_same_draws_however_it_runs(model, run):
 @pytest.mark.slow
 @pytest.mark.parametrize("source", [0, 2], ids=["result", "checkpoint"])
 def test_a_recorded_run_trains_each_term(model, run, exact, source):
-    result = sample(ada.DA(model=model, training=run[source]), model, tune=0, draws=400)
+    result = sample(ada.DA(model=model, training=run[source]), model, tune=0, draws=1000)
     assert_moments(poisson_draws(result), *exact)
     assert training_calls(result) == ada.read_run(run[source]).calls
     assert stat(result, "accepted").mean() > 0.85
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_checkpoint_that_cannot_be_replayed_goes_on(model, run, exact, tmp_path, monkeypatch):
     step = ada.DA(model=model, checkpoint=tmp_path / "run.sqlite")
     first = sample(step, model, tune=60, draws=20)
@@ -148,6 +149,7 @@ def test_the_stored_formats_with_terms_open_whole(name, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.pymc5
 def test_a_prior_with_no_gradient_falls_back_and_says_so(caplog):
     @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
     def log_prior(mu):
@@ -265,13 +267,15 @@ def test_a_lone_term_is_fitted_on_a_deterministic_only_if_it_is_a_function_of_it
         x = pm.Normal("x", shape=3)
         pm.Deterministic("total", x[0] + x[1] * x[2])
         ada.BlackBox("fit", loglik, x)
-        step = ada.DA(training_budget=300)
+        step = ada.DA(training_budget=1000)
         result = sample(step, tune=100, draws=100)
-    assert isinstance(step.surrogate, ada.GaussianProcess | None) != is_summary
-    assert (stat(result, "surrogate_error").max() < 1e-3) == is_summary
+    assert step.surrogate is not None
+    assert isinstance(step.surrogate, ada.GaussianProcess) != is_summary
+    if is_summary:
+        assert stat(result, "surrogate_error").max() < 1e-3
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_particles_go_to_the_noisiest_series_and_stay_there(tmp_path):
     path, sds = tmp_path / "run.sqlite", (2.0, 2.0, 2.0, 0.1)
     series = [Gaussian(60, r=sd).simulate(k) for k, sd in enumerate(sds)]

@@ -17,6 +17,7 @@ import pymc_ada as ada
 from pymc_ada.compiler import stage_kernels
 from pymc_ada.compiler.codegen import stage_source
 
+pytestmark = pytest.mark.pymc5
 N, PEAK = pm.Normal.dist, stats.norm.logpdf(0)
 P, RNG = np.array([[0.9, 0.1], [0.4, 0.6]]), np.random.default_rng(0)
 

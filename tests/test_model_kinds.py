@@ -25,6 +25,7 @@ from support import (
 
 import pymc_ada as ada
 
+pytestmark = pytest.mark.pymc5
 Y = np.linspace(-1, 1, 100)
 GP = GaussianProcessRegressor(alpha=1e-4, optimizer=None, normalize_y=True)
 

@@ -8,12 +8,26 @@ import pymc as pm
 import pytest
 import xarray as xr
 from scipy import stats
-from support import FIXTURES, Counted, assert_moments, draws, normal_model, sample, stat
+from support import (
+    FIXTURES,
+    Counted,
+    assert_moments,
+    draws,
+    gaussian_series,
+    normal_model,
+    sample,
+    stat,
+)
 
 import pymc_ada as ada
 
+pytestmark = pytest.mark.pymc5
 T = np.linspace(0, 1, 12)
-Y = 1 - 2 * T + 0.5 * np.sin(40 * T)
+Y = np.array([
+    1.0, 0.5807667627706982, 1.054250922389766, -0.043585866914456484,
+    0.7316283001003362, -0.2186965045314676, -0.0048562955638861705, -0.11458793135176679,
+    -0.8189479950950439, -0.15309804060236432, -1.304401610292519, -0.6274434197603256,
+])  # fmt: skip
 SHORT = {"tune": 100, "draws": 150}
 
 
@@ -150,6 +164,7 @@ def test_several_terms_and_a_solver_that_gives_up():
         (lambda x: line(x) | {"draw": 1}, "output 'draw', but"),
         (lambda x: line(x) | {"status": "ok"}, "a str as 'status'"),
         (lambda x: line(x) | {"a/b": 1}, "no slash"),
+        (lambda x: line(x) | {"field": x * 1j}, "complex numbers as 'field'.*real"),
         (lambda x: {"logp": 0.0}, 'add the key "loglik"'),
         (lambda x: (0.0, T), "a tuple.*or a dict"),
     ],
@@ -159,10 +174,63 @@ def test_a_bad_output_gets_a_clear_error(fn, message):
         sample(ada.PMCMC(), **SHORT)
 
 
-def test_two_terms_may_not_share_an_output():
-    with normal_model(line) as model, pytest.raises(ValueError, match="both return the output"):
-        ada.BlackBox("other", line, model["x"])
-        sample(ada.PMCMC(), **SHORT)
+def test_one_function_for_all_subjects_names_its_outputs_by_term(tmp_path):
+    def subject(x, count):
+        return {"loglik": -(x**2), "pred": np.full(count, x, np.float16), f"own{count}": x}
+
+    with pm.Model():
+        x = pm.Normal("x", shape=2)
+        for k in range(2):
+            ada.BlackBox(f"s{k}", subject, x[k], k + 2)
+        result = sample(ada.PMCMC(), tune=30, draws=10)
+    result.to_netcdf(tmp_path / "run.nc")
+    assert set(result["posterior"]) == {"x", "s0_pred", "s1_pred", "own2", "own3"}
+    np.testing.assert_allclose(draws(result, "s1_pred")[..., 2], draws(result)[..., 1], rtol=1e-3)
+
+
+def loo_size(result, **options):
+    return az.loo(result, **options).n_data_points
+
+
+def test_loo_has_all_observations_by_the_usual_calls(tmp_path, caplog):
+    with normal_model(line) as model:
+        pm.Normal("y", model["x"][0], 2.0, observed=Y[:5])
+        result = sample(ada.PMCMC(), **SHORT)
+        sizes = [loo_size(result), loo_size(pm.compute_log_likelihood(result, progressbar=False))]
+        apart = pm.compute_log_likelihood(result, extend_inferencedata=False, progressbar=False)
+    result.to_netcdf(tmp_path / "run.nc")
+    loaded = az.from_netcdf(tmp_path / "run.nc")
+    assert sizes == [17, 17] and [loo_size(loaded, var_name=k) for k in (None, "y")] == [17, 5]
+    assert_outputs_belong_to_draws(loaded)
+    ordinary = stats.norm.logpdf(Y[:5], draws(result)[..., :1], 2)
+    np.testing.assert_allclose(apart["all"], np.dstack([apart["fit"], ordinary]), rtol=1e-6)
+    assert "lacks" not in caplog.text
+
+
+def test_subjects_need_no_joining_and_a_missing_one_is_named(caplog):
+    def subject(x, y):
+        return {"loglik": stats.norm.logpdf(y, x[0])}
+
+    with normal_model(lambda x: subject(x, Y[:3])) as model:
+        ada.BlackBox("second", subject, model["x"], Y[:4].reshape(2, 2))
+        result = sample(ada.PMCMC(), **SHORT)
+        assert loo_size(result) == loo_size(pm.compute_log_likelihood(result)) == 7
+        assert "lacks" not in caplog.text
+        ada.BlackBox("summed", lambda x: 0.0, model["x"])
+        pm.Normal("dear", model["x"][0], observed=1.0)
+        result = sample(ada.PMCMC(expensive=["dear"]), **SHORT)
+        assert "observations of ['summed']" in caplog.text and "of ['dear']" in caplog.text
+        assert loo_size(pm.compute_log_likelihood(result, progressbar=False)) == 8
+
+
+@pytest.mark.skipif(pm.__version__ >= "6", reason="PyMC 6 refuses the name itself")
+def test_a_term_with_a_slash_in_its_name_can_be_saved(tmp_path):
+    with pm.Model():
+        ada.BlackBox("mg/L", line, pm.Normal("x", shape=2))
+        gaussian_series([0.0, 1.0], "cases/week")
+        sample(ada.PMCMC(), tune=30, draws=10).to_netcdf(tmp_path / "run.nc")
+    loaded = az.from_netcdf(tmp_path / "run.nc")
+    assert "mg|L" in loaded["log_likelihood"] and "cases|week" in loaded["observed_data"]
 
 
 def test_a_nested_model_names_its_outputs():

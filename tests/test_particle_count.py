@@ -20,6 +20,7 @@ from support import (
 import pymc_ada as ada
 from pymc_ada.tuning import options
 from pymc_ada.tuning.particle_count import inefficiency, predicted_variance
+from pymc_ada.tuning.search.multistart import Search
 
 Y = Gaussian(30, r=0.1).simulate()
 
@@ -63,11 +64,18 @@ def test_the_count_follows_the_noise(kind, fewest, most, step):
     assert_right(result)
 
 
-def test_a_search_that_was_too_noisy_is_repeated(monkeypatch):
+@pytest.mark.parametrize("kind, is_noisy", [("bootstrap", True), ("auto", False)])
+def test_only_a_search_that_was_too_noisy_is_repeated(kind, is_noisy, monkeypatch):
+    def refine(search):
+        counts.append(search._objective.particles)
+        return real(search)
+
+    counts, real = [], Search.refine
+    monkeypatch.setattr(Search, "refine", refine)
     monkeypatch.setattr(options, "UNGUIDED_SEARCH_PARTICLES", 128)
-    with model_of(filter="bootstrap"):
+    with model_of(filter=kind):
         result = sample(ada.ADA(), tune=150, draws=1000)
-    assert chosen(result) > 256
+    assert [count > 128 for count in counts] == [True] * is_noisy
     assert_right(result)
 
 

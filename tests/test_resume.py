@@ -10,7 +10,7 @@ from support import (
     FIXTURES,
     MEAN,
     SD,
-    Gaussian,
+    STORED_SERIES,
     assert_moments,
     draws,
     gaussian_series,
@@ -202,7 +202,7 @@ def test_every_format_opens_whole(name, step, fn, tune, path, monkeypatch):
     np.testing.assert_array_equal(whole(result)[0, : len(stored)], stored)
     np.testing.assert_array_equal(draws(again), draws(result)[:, :200])
     assert_moments(draws(result), MEAN, SD)
-    assert query(path, "PRAGMA user_version") == [(6,)] and ada.read_run(path).calls > calls
+    assert query(path, "PRAGMA user_version") == [(7,)] and ada.read_run(path).calls > calls
 
     old = {
         key: whole(result, key, "sample_stats")[0, tune : len(stored)]
@@ -212,9 +212,9 @@ def test_every_format_opens_whole(name, step, fn, tune, path, monkeypatch):
     np.testing.assert_array_equal(old["accepted"], np.diff(stored[tune - 1 :, 0]) != 0)
 
 
-def filtered(path, r=0.7, draws=30, **options):
+def filtered(path, r=0.7, draws=30, y=STORED_SERIES, **options):
     with pm.Model():
-        gaussian_series(Gaussian(10).simulate(), a=pm.Uniform("x", -1, 1), r=r, **options)
+        gaussian_series(y, a=pm.Uniform("x", -1, 1), r=r, **options)
         return run(ada.PMCMC, path, tune=60, draws=draws)
 
 
@@ -284,12 +284,16 @@ def test_a_changed_default_is_no_change_by_the_user(path, other_release, monkeyp
     )
 
 
-def test_a_run_with_the_former_default_filter_resumes(path):
+@pytest.mark.parametrize(
+    "y", [STORED_SERIES, np.nextafter(STORED_SERIES, 9)], ids=["same", "rounded"]
+)
+def test_a_run_with_the_former_default_filter_resumes(path, y):
     path.write_bytes((FIXTURES / "checkpoint_v3_filter.sqlite").read_bytes())
     [stored] = stored_chains(path)
-    with pytest.raises(ValueError, match="function or its data have changed"):
-        filtered(path, r=0.71, particles=None)
-    result = filtered(path, particles=None, draws=50)
+    for change in ({"r": 0.71}, {"y": STORED_SERIES + 1e-6 * (np.arange(10) == 4)}):
+        with pytest.raises(ValueError, match="function or its data have changed"):
+            filtered(path, particles=None, **change)
+    result = filtered(path, particles=None, draws=50, y=y)
     np.testing.assert_allclose(whole(result)[0, : len(stored)], np.tanh(stored[:, 0] / 2))
 
 
@@ -298,7 +302,7 @@ def test_a_run_with_the_former_default_filter_resumes(path):
 def test_a_tuned_number_of_particles_survives_a_resume(iteration, path, monkeypatch):
     def tuned(path, cut_at=None, draws=30):
         with pm.Model():
-            gaussian_series(Gaussian(10).simulate(), a=pm.Uniform("x", -1, 1), particles=None)
+            gaussian_series(STORED_SERIES, a=pm.Uniform("x", -1, 1), particles=None)
             return run(ada.DA, path, cut_at, tune=60, draws=draws)
 
     tuned(path, (0, iteration))

@@ -31,8 +31,16 @@ import pymc_ada as ada
 from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.evaluation.sharing import Meeting
 from pymc_ada.mcmc.moves.mode_jump import ModeJump
+from pymc_ada.model.target import Target
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning.active_learning import tail_probes
+from pymc_ada.tuning import active_learning
+from pymc_ada.tuning.active_learning import ActiveLearning, tail_probes
+from pymc_ada.tuning.fitting import DelayedOptions
+from pymc_ada.tuning.search.line_probes import LineProbes
+from pymc_ada.tuning.search.objective import Objective
+from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.training import partition_of
+from pymc_ada.tuning.training_set import Evaluations
 
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 
@@ -241,7 +249,7 @@ def test_ada_goes_back_to_calling_when_a_check_fails(changed, warned):
         result = sample(ada.ADA(), draws=1000, callback=note)
     assert sum("a check of the surrogate failed" in text for text in warned()) == 1
     assert stat(result, "route")[0, 0] == 6 and 6 not in stat(result, "route")[0, 500:]
-    assert not ada.compare({"ADA": result})["error_bound"].item() < 0.05
+    assert ada.compare({"ADA": result})["error_bound"].item() > 0.3
 
 
 def unequal_modes(x):
@@ -266,6 +274,16 @@ def test_a_search_that_may_have_missed_a_mode_says_so(loglik, budget, options, m
     assert sum(message in text for text in warned()) == 1
 
 
+def driven(batches, target):
+    """The result of a part of the training."""
+    likelihood, estimates = target.split.likelihood(), None
+    try:
+        while True:
+            estimates = [likelihood(target.arguments(x), (0,)) for x in batches.send(estimates)]
+    except StopIteration as end:
+        return end.value
+
+
 def searched(model, seed):
     result = sample(ada.PMCMC(model=model), model, seed, tune=100, draws=40)
     return stat(result, "restarts").max(), np.nanmax(stat(result, "restart_log_posterior"))
@@ -278,7 +296,14 @@ def test_the_noise_scale_of_a_regression_is_not_taken_for_a_valley():
     with pm.Model() as model:
         params = pm.Normal("x", 0, 10, shape=6), pm.HalfCauchy("sd", 2.5)
         ada.BlackBox("fit", lambda x, sd: stats.norm.logpdf(y, design @ x, sd).sum(), *params)
-    assert np.median([searched(model, seed)[0] for seed in range(3)]) <= 3
+    target, fitted = Target(model), np.linalg.lstsq(design, y)[0]
+    point = np.append(fitted, np.log(np.std(y - design @ fitted)))
+    objective = Objective(target, False, Evaluations(), np.inf)
+    mode = Mode(point, 1e-4 * np.eye(7), driven(objective.at(point), target) - 3.5, 0.0)
+    for start in np.column_stack([rng.normal(0, 10, (10, 6)), rng.uniform(3, 4, 10)]):
+        value = driven(objective.at(start), target)
+        assert not driven(LineProbes(objective)._is_concave(start, value, mode), target)
+        assert driven(LineProbes(objective).looks_concave(start, value, mode), target)
 
 
 def test_a_peak_along_a_direction_that_looks_flat_is_found():
@@ -297,11 +322,23 @@ def test_the_probes_of_a_tail_follow_a_ridge_that_bends():
     assert np.abs(beyond[:, 1] / beyond[:, 0] ** 2 - 1).min() < 0.3
 
 
-def test_a_thin_ridge_that_bends_is_followed_to_its_ends():
-    """With this seed, straight probes passed a surrogate that covered two thirds of it."""
-    with normal_model(lambda x: -50 * (x[1] - x[0] ** 2) ** 2):
-        x = draws(sample(ada.DA(), tune=1000, draws=1000))[..., 0]
-    assert x.min() < -1.5 < 1.5 < x.max()  # Beyond each lies 4% of the mass.
+def test_a_surrogate_that_covers_part_of_a_thin_ridge_is_found_out(monkeypatch):
+    def is_found_out(seed):
+        rng = np.random.default_rng(seed)
+        x = rng.uniform(-1, 1, 400)
+        part = np.column_stack([x, x**2 + 0.01 * rng.standard_normal(400)])
+        objective = Objective(target, False, Evaluations(), np.inf)
+        typical = np.median(driven(objective(part[:100]), target))
+        mode = Mode(part.mean(0), np.cov(part.T), typical, 0.0)
+        learner = ActiveLearning(objective, DelayedOptions(), mode, (partition_of([mode]), 0), rng)
+        learner.draws = part
+        assert learner._refit()
+        return driven(learner._has_missed_a_tail(learner._data), target)
+
+    target = Target(normal_model(lambda x: -5000 * (x[1] - x[0] ** 2) ** 2))
+    assert all(map(is_found_out, range(8)))
+    monkeypatch.setattr(active_learning.options, "RIDGE_WIDTHS", np.inf)  # Straight probes alone.
+    assert not any(map(is_found_out, range(8)))
 
 
 def test_a_prior_that_is_zero_everywhere_is_named():

@@ -33,6 +33,7 @@ from pymc_ada.mcmc.proposal import Variates
 from pymc_ada.model.target import Target
 from pymc_ada.tuning.tuner import Tuner
 
+pytestmark = pytest.mark.pymc5
 STEPS = [ada.PMCMC, ada.MCWM, ada.DA, ada.ADA]
 
 

@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.optimize import approx_fprime
 from sklearn.base import clone
 
@@ -56,8 +57,8 @@ def test_regularising_helps_with_few_noisy_points():
         gp.fit(1.5 * X, ridge(1.5 * X) + 1.2 * rng.normal(size=250))
         return np.std(gp.predict(new) - ridge(new))
 
-    plain, regularised = ([error(seed, choice) for seed in range(6)] for choice in (False, True))
-    assert np.mean(regularised) < 0.95 * np.mean(plain)
+    gains = np.log([error(seed, False) / error(seed, True) for seed in range(30)])
+    assert gains.mean() > 4 * stats.sem(gains)  # It is about 8 standard errors.
 
 
 def test_a_process_pickled_without_the_regularise_option_still_fits():

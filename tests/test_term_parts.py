@@ -83,15 +83,22 @@ def posterior():
         shared, own = pm.HalfNormal("shared"), pm.Beta("own", 2, 2, shape=(12, 2))
         for k in range(12):
             ada.BlackBox(f"s{k}", bent, 2 * own[k, 0], shared + own[k, 1])
-    return fitted(model)
+    return fitted(model, width=0.5)
 
 
-@pytest.mark.parametrize("width", [0.2, 0.6, 3.0], ids=["inside", "infeasible", "outside"])
-def test_the_surrogate_posterior_has_the_gradient_of_its_density(posterior, width):
-    for point in width * np.random.default_rng(1).standard_normal((3, 25)):
+@pytest.mark.parametrize("place", ["inside", "infeasible", "outside"])
+def test_the_surrogate_posterior_has_the_gradient_of_its_density(posterior, place, monkeypatch):
+    for point in 0.1 * np.random.default_rng(1).standard_normal((3, 25)):
+        point[1] = {"inside": 0.0, "infeasible": 0.9, "outside": 8.0}[place]  # The wall is at 0.51.
         expected = differences(lambda x: posterior(x).log_density, point, 1e-5)
-        np.testing.assert_allclose(posterior(point).gradient, expected, rtol=2e-3, atol=2e-3)
-    assert np.isnan(posterior(point).surrogate) == (width > 1) or width == 0.6
+        found = posterior(point)
+        np.testing.assert_allclose(found.gradient, expected, rtol=2e-3, atol=2e-3)
+        assert np.isnan(found.surrogate) == (place == "outside")
+        with monkeypatch.context() as patch:
+            everywhere = np.ones_like(posterior._terms.is_feasible)
+            patch.setattr(posterior, "_terms", posterior._terms._replace(is_feasible=everywhere))
+            damping = posterior._at(point) - (found.log_density - found.log_prior)
+        assert place == "outside" or (damping > 0.5) == (place == "infeasible")
 
 
 def test_the_sparse_hessian_is_the_dense_one_from_a_few_differences(posterior):

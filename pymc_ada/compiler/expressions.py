@@ -4,9 +4,10 @@ Every value is a float64, truth values and counts included. Equal expressions ar
 object, so common subexpressions are computed once.
 """
 
+import contextlib
 import enum
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,17 @@ import scipy.special
 
 class UnsupportedError(Exception):
     """The graph holds an operation that has no compiled form."""
+
+
+@contextlib.contextmanager
+def as_unsupported(what: str) -> Iterator[None]:
+    """Whatever fails to compile has a fallback, which also raises any error of the model's own."""
+    try:
+        yield
+    except UnsupportedError:
+        raise
+    except Exception as error:
+        raise UnsupportedError(f"{what} as it is used here") from error
 
 
 class Cost(enum.Enum):

@@ -19,7 +19,15 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_ada.compiler import linear_algebra
 from pymc_ada.compiler.draws import DRAWS
 from pymc_ada.compiler.elementwise import exp, maximum, scalar_rule
-from pymc_ada.compiler.expressions import Expr, UnsupportedError, apply, as_expr, leaf, where
+from pymc_ada.compiler.expressions import (
+    Expr,
+    UnsupportedError,
+    apply,
+    as_expr,
+    as_unsupported,
+    leaf,
+    where,
+)
 from pymc_ada.compiler.graph_tools import INDEXING, perform
 
 _MOST_UNROLLED = 400  # Elements of one computed tensor; beyond it, compiling takes minutes.
@@ -154,7 +162,8 @@ class Translator:
             return None  # A random generator: kernels bring their own.
 
         for node in toposort(outputs, blockers=list(given)):
-            results = self._translate(node, [value_of(variable) for variable in node.inputs])
+            with as_unsupported(str(node.op)):
+                results = self._translate(node, [value_of(variable) for variable in node.inputs])
             values.update(zip(node.outputs, results))
         return [value_of(output) for output in outputs]
 

@@ -34,6 +34,18 @@ _REFUSALS = {
     PriorKind.PARTIAL: "left some variables to another method, and the evidence needs a step that "
     "sampled them all. List every variable in the step's vars=, and sample again",
 }
+_DOUBTS = {
+    PriorKind.TRANSFORMED: "a variable has a transform, such as an ordered or a circular one, "
+    "under which its prior need not integrate to 1. Correct for that constant, or write the prior "
+    "without the transform",
+    PriorKind.UNKNOWN: "the prior is not known to integrate to 1. PyMC leaves a constant out of "
+    "some, such as CAR and LKJ, a censored or hurdle prior has mass that no chain can reach, and a "
+    "scale that can be negative loses mass. Correct for the constant, or write the prior with "
+    "ordinary distributions whose parameters are always valid",
+    None: "the run's format does not say whether its prior integrates to 1. Pass its model as "
+    "model=",
+}
+_FIRST_TO_KNOW_ITS_PRIOR = 6  # The format. Earlier ones took any unlisted prior to be proper.
 
 
 @dataclass(frozen=True, repr=False)
@@ -151,18 +163,22 @@ def _halves(run: EvaluatedRun, modes: int, rng: np.random.Generator) -> list[Hal
     return estimates
 
 
-def _reason(run: EvaluatedRun, kind: PriorKind, flaw: str) -> str:
-    if kind == PriorKind.TRANSFORMED:
-        return (
-            "It cannot be trusted, because a variable has a transform, such as an ordered or a "
-            "circular one, under which its prior need not integrate to 1. Correct for that "
-            "constant, or write the prior without the transform."
-        )
+def _reason(run: EvaluatedRun, kind: PriorKind | None, flaw: str) -> str:
+    if kind in _DOUBTS:
+        return f"It cannot be trusted, because {_DOUBTS[kind]}."
     middle = run.draws.shape[1] // 2
     axes = np.moveaxis(np.vstack([run.draws[:, :middle], run.draws[:, -middle:]]), -1, 0)
     if any(float(arviz().rhat(axis)) > _LARGEST_R_HAT for axis in axes):
         return "It cannot be trusted, because the chains have not mixed. Take more draws."
     return flaw and f"It cannot be trusted, because {flaw}. {_MORE_CALLS}"
+
+
+def _kind_in_context(result: Any, expensive: Any) -> PriorKind | None:
+    """None unless the run's own model is in context."""
+    try:
+        return reopen(result, None, expensive)[0].prior_kind
+    except (TypeError, ValueError):
+        return None
 
 
 def evidence(
@@ -203,12 +219,16 @@ def evidence(
     stats = own_stats(result)
     budget = 0 if budget == 0 else whole_number("budget", budget, _LEAST_BUDGET)
     target, is_old = None, "ada_prior" not in stats or stats["proposal_log_prior"].isnull().all()
-    if budget or is_old:
+    knows_prior = int(stats["ada_format"].max()) >= _FIRST_TO_KNOW_ITS_PRIOR
+    kind: PriorKind | None
+    if budget or is_old or (model is not None and not knows_prior):
         target, recorded = reopen(result, model, expensive)
         kind, is_noisy = target.prior_kind, target.split.likelihood().noisy
     else:
         recorded = read_run(result)
         kind, is_noisy = PriorKind(int(stats["ada_prior"].max())), bool(stats["ada_noisy"].any())
+        if kind is PriorKind.PROPER and not knows_prior:
+            kind = _kind_in_context(result, expensive)
     if kind in _REFUSALS:
         raise ValueError(f"result= {_REFUSALS[kind]}.")
     run = EvaluatedRun.of(recorded, stats, _log_priors(recorded, stats, target))

@@ -96,13 +96,13 @@ class StateSpaceView:
         labels = _continued(self.labels, steps) if by_label else form.clock.labels(future)
 
         given = {} if covariates is None else named_columns("covariates", covariates) or {}
-        may_omit = form.interpolation and covariates is None and covariate_times is None
+        may_omit = form.has_grid and covariates is None and covariate_times is None
         if set(given) != set(form.covariates) and not may_omit:
             raise ValueError(
                 f"covariates= has {list(given)}: pass the future values of {list(form.covariates)}."
             )
         schedule = [np.concatenate([edges[1:], future])]
-        if form.interpolation:
+        if form.has_grid:
             schedule += self._continued_grid(given, covariate_times, future)
         elif covariate_times is not None:
             raise ValueError(
@@ -113,7 +113,9 @@ class StateSpaceView:
             schedule += self._continued_rows(given, len(future))
         gaps = np.full((len(future), *form.row_shape), np.nan)
         longer = replace(form, has_times=True, t0=edges[0], index=None)
-        series = longer.series(np.concatenate([self._observed, gaps]), schedule)
+        series = longer.series(
+            np.concatenate([self._observed, gaps]), schedule, len(self._observed)
+        )
         series.data[: len(self._observed)] = self.series.data  # A new value can begin at its end.
         return series, labels
 
@@ -140,12 +142,13 @@ class StateSpaceView:
         if times is None and index is not None and not index.equals(pd.RangeIndex(len(index))):
             times = index
         if times is None and (
-            form.interpolation == "constant"
+            (form.interpolations != "linear").any()
             or any(len(t.values) != len(future) for t in tables.values())
         ):
             raise ValueError("covariates= has no times: pass covariate_times=, as for the model.")
         own = future if times is None else read_times(form.clock, times).values
-        if own[0] > max(future[0], self._schedule[-1][-1]):
+        ends = not {"linear", "constant"}.isdisjoint(form.interpolations)
+        if ends and own[0] > max(future[0], self._schedule[-1][-1]):
             first, needed = form.clock.labels(np.array([own[0], future[0]]))
             raise ValueError(
                 f"covariate_times begins at {first}, which leaves a gap after the model's own. "
@@ -161,9 +164,9 @@ class StateSpaceView:
         if not given:
             return self._schedule[form.has_times :]
         times = self._future_times(given, times, future)
-        new = form.grid([given[key] for key in form.covariates], times).values
-        past = self.series.grid, np.asarray(self._schedule[-1], float), self.series.edges[-1]
-        times, values = continued(*past, times, new, form.interpolation == "linear")
+        new = form.grid_values([given[key] for key in form.covariates], times)
+        now, kinds = self.series.edges[-1], form.interpolations
+        times, values = continued(self.series.grid, now, *new, kinds)
         shapes = [covariate.shape for covariate in form.covariates.values()]
         columns = np.split(values, np.cumsum(list(map(math.prod, shapes))), axis=1)
         return [*(x.reshape(len(times), *shape) for x, shape in zip(columns, shapes)), times]

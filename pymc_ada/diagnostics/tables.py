@@ -33,7 +33,7 @@ def _error_bound(stats: xr.Dataset) -> float:
     residuals = (stats["proposal_loglik"] - stats["surrogate_loglik"]).values.ravel()
     checked = (stats["route"].values.ravel() == Route.SURROGATE) & ~np.isnan(residuals)
     if (count := int(checked.sum())) < options.FEWEST_CHECKS:
-        return np.nan
+        return np.inf
     points, weights = recorded_points(stats, PROPOSAL)[1][checked], softmax(residuals[checked])
     products = (count * weights - 1)[:, None] * (points - points.mean(0)) / points.std(0)
     shifts = np.abs(products.mean(0)) + 2 * products.std(0) / np.sqrt(count)

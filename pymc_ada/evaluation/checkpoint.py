@@ -35,7 +35,8 @@ class Checkpoint:
         self._is_writable = False
         self._connection: sqlite3.Connection | None = None
         self.path = Path(path).expanduser().absolute()
-        _alive.add(self)
+        with _forking:
+            _alive.add(self)
 
     def __del__(self) -> None:
         self.close()  # A connection is part of a cycle, and would linger until it is collected.
@@ -76,11 +77,10 @@ class Checkpoint:
 
     def description(self) -> dict[str, Any]:
         """What the stored run was; empty for a new file. Writes nothing."""
-        with self._explained():
-            tables, application, version = self._db.execute(
-                "SELECT (SELECT count(*) FROM sqlite_master), application_id, user_version "
-                "FROM pragma_application_id, pragma_user_version"
-            ).fetchone()
+        with self.reading() as db:
+            queries = "SELECT count(*) FROM sqlite_master", "PRAGMA application_id"
+            tables, application = (db.execute(query).fetchone()[0] for query in queries)
+            version = checkpoint_format.version(db)
             if not tables and self.path.stat().st_size != 1:  # SQLite takes one byte for empty.
                 return {}
             if application != checkpoint_format.APPLICATION_ID:
@@ -107,9 +107,13 @@ class Checkpoint:
     @contextlib.contextmanager
     def reading(self) -> Iterator[sqlite3.Connection]:
         """One consistent view, though another process may migrate the file meanwhile."""
-        with self._explained(), self._db:
-            self._db.execute("BEGIN")
-            yield self._db
+        with self._explained():
+            if self._db.in_transaction:
+                yield self._db
+                return
+            with self._db:
+                self._db.execute("BEGIN")
+                yield self._db
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[sqlite3.Connection]:
@@ -146,11 +150,14 @@ class Checkpoint:
 
 _alive: weakref.WeakSet[Checkpoint] = weakref.WeakSet()
 _held: list[Checkpoint] = []
+_forking = threading.RLock()  # Guards both, since several threads can fork at once.
 
 
 def fold_logs() -> None:
     """Leave each checkpoint as one file: chains that ended in other processes leave a log."""
-    for checkpoint in list(_alive):
+    with _forking:
+        checkpoints = list(_alive)
+    for checkpoint in checkpoints:
         if Path(f"{checkpoint.path}-wal").exists():
             with contextlib.suppress(CheckpointError):
                 checkpoint.description()
@@ -159,6 +166,7 @@ def fold_logs() -> None:
 
 def _before_fork() -> None:
     # An SQLite connection carried over a fork can damage the file.
+    _forking.acquire()
     _held[:] = _alive
     for checkpoint in _held:
         checkpoint._lock.acquire()
@@ -166,12 +174,17 @@ def _before_fork() -> None:
 
 
 def _after_fork(in_child: bool) -> None:
+    global _forking
     while _held:
         checkpoint = _held.pop()
         if in_child:
             checkpoint._lock = threading.RLock()
         else:
             checkpoint._lock.release()
+    if in_child:
+        _forking = threading.RLock()
+    else:
+        _forking.release()
 
 
 if hasattr(os, "register_at_fork"):

@@ -16,7 +16,7 @@ from pymc_ada.evaluation.likelihood import Estimate, Particles, Seed, most_parti
 from pymc_ada.evaluation.outputs import decoded, encoded
 from pymc_ada.evaluation.seeds import PROPOSAL_SLOT
 
-VERSION = 6
+VERSION = 7
 APPLICATION_ID = int.from_bytes(b"pADA", "big")
 
 # Versions 1 and 2 have these tables, and differ only in the tuning that filled them.
@@ -46,8 +46,12 @@ _TO_VERSION_3 = (
 )
 _TO_VERSION_4 = ("ALTER TABLE evaluations ADD COLUMN particles INTEGER NOT NULL DEFAULT 0",)
 _TO_VERSION_5 = ("ALTER TABLE evaluations ADD COLUMN term_particles BLOB",)
-_TO_VERSION_6 = (f"PRAGMA user_version = {VERSION}",)  # It is the first to fill `outputs`.
-_UPGRADES = {3: _TO_VERSION_3, 4: _TO_VERSION_4, 5: _TO_VERSION_5, 6: _TO_VERSION_6}
+# Version 6 is the first to fill `outputs`.
+_TO_VERSION_7 = (
+    "ALTER TABLE evaluations ADD COLUMN inputs BLOB",
+    f"PRAGMA user_version = {VERSION}",
+)
+_UPGRADES = {3: _TO_VERSION_3, 4: _TO_VERSION_4, 5: _TO_VERSION_5, 7: _TO_VERSION_7}
 _FIRST_FILTER_DEFAULTS = {
     "particles": 1000,
     "resampling": "systematic",
@@ -201,8 +205,8 @@ def points(db: sqlite3.Connection) -> list[tuple[int, bool, np.ndarray]]:
 
 def end_of_tuning(db: sqlite3.Connection) -> tuple[float, float]:
     """The last iteration in which any chain was tuning, and the first in which any was not."""
-    query = "SELECT max(iteration) FILTER (WHERE tuning), min(iteration) FILTER (WHERE NOT tuning)"
-    last, first = db.execute(f"{query} FROM draws").fetchone()
+    [last] = db.execute("SELECT max(iteration) FROM draws WHERE tuning").fetchone()
+    [first] = db.execute("SELECT min(iteration) FROM draws WHERE NOT tuning").fetchone()
     return -1 if last is None else last, math.inf if first is None else first
 
 
@@ -210,6 +214,11 @@ def start(db: sqlite3.Connection, chain: int) -> np.ndarray | None:
     query = "SELECT start FROM chains WHERE chain = ?"
     row = db.execute(query, [chain]).fetchone() if version(db) >= 3 else None
     return unpacked(row[0]) if row else None
+
+
+def starts(db: sqlite3.Connection) -> list[np.ndarray]:
+    rows = db.execute("SELECT start FROM chains") if version(db) >= 3 else ()
+    return [unpacked(blob) for [blob] in rows]
 
 
 def continuations(db: sqlite3.Connection, chain: int) -> list[int]:

@@ -1,13 +1,14 @@
 """Calling a function in a process of its own, which may hang or crash without harm.
 
-The process is a fork, so the function need not be picklable. It serves call after call, and each
-thread that calls at the same time gets another. `supervisor.py` is its side.
+Except on macOS the process is a fork, so the function need not be picklable. It serves call after
+call, and each thread that calls at the same time gets another. `supervisor.py` is its side.
 """
 
 import contextlib
 import functools
 import os
 import pickle
+import platform
 import socket
 import threading
 import time
@@ -17,13 +18,22 @@ from multiprocessing.connection import Connection
 from multiprocessing.util import Finalize
 from typing import Any
 
-from pymc_ada.evaluation.supervisor import Raised, forked, supervise
+import cloudpickle
+
+from pymc_ada.evaluation.deadlocks import DeadlockError, ForkError
+from pymc_ada.evaluation.solver_process import Raised, not_portable
+from pymc_ada.evaluation.supervisor import Function, forked, supervise
 
 # A worker of an executor is never told that a run is over, so an idle process ends by itself.
 _LEAST_IDLE_SECONDS = 5.0
 _IDLE_CALLS = 10  # Or so many of its longest call, which bounds the cost of starting again.
+# Seconds before each fork for one call. Another thread may have held a lock at the one before.
+_PAUSES = (0.0, 0.0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.8, 1.0, 2.0)
+_FORKS_ONCE_ANSWERED = 4  # After an answer, the function is the likelier cause of a deadlock.
+_FEWEST_TO_BLAME_THE_FORK = 2  # Calls that deadlock, and none that returns.
+_DEADLOCKED = "waited for a lock that no thread could release"
 
-# PyMC forks its chains from the same state. A deadlock here would end at the time limit.
+# PyMC forks its chains from the same state, and `deadlocks.py` watches for what that risks.
 warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning, "pymc_ada.evaluation")
 
 
@@ -37,11 +47,21 @@ def _hang_up(process: int, connection: Connection) -> None:
         os.waitpid(process, 0)
 
 
+def _as_sent(function: Callable[..., Any]) -> Function:
+    """Apple's Accelerate can crash in a fork, which would look like a failure of the function."""
+    if platform.system() != "Darwin":
+        return function
+    try:
+        return bytes(cloudpickle.dumps(function))
+    except Exception as error:
+        raise not_portable(error) from error
+
+
 class _Process:
     def __init__(self, owner: "Isolated") -> None:
         self.owner, self.longest, self.expiry = owner, 0.0, 0.0
+        job = functools.partial(supervise, _as_sent(owner.function), owner.timeout)
         with _idle.forking:
-            job = functools.partial(supervise, owner.function, owner.timeout)
             number, self._connection = forked(job)
         # Unlike atexit, this also runs at the end of a process that multiprocessing started.
         self.end = Finalize(self, _hang_up, (number, self._connection), exitpriority=0)
@@ -123,14 +143,34 @@ class Isolated:
 
     def __init__(self, function: Callable[..., Any], timeout: float | None) -> None:
         self.function, self.timeout = function, timeout
+        self._has_answered, self._deadlocks = False, 0
 
-    def __call__(self, *arguments: Any) -> Any | Raised:
-        request = pickle.dumps(arguments)
+    def _call(self, request: bytes) -> Any:
         process = _idle.take(self) or _Process(self)
         try:
             reply = process.call(request)
+            if isinstance(reply, Raised) and isinstance(reply.error, DeadlockError | ForkError):
+                raise reply.error
         except BaseException:
             process.end()
             raise
         _idle.put(process)
+        self._has_answered |= not isinstance(reply, Raised)
         return reply
+
+    def __call__(self, *arguments: Any) -> Any | Raised:
+        request = pickle.dumps(arguments)
+        for pause in _PAUSES[: _FORKS_ONCE_ANSWERED if self._has_answered else None]:
+            if pause:
+                time.sleep(pause)
+            with contextlib.suppress(DeadlockError):
+                return self._call(request)
+        self._deadlocks += 1
+        message = (
+            f"The function {_DEADLOCKED}. It runs in a forked process, which copies the locks that "
+            "other threads hold, but not those threads. Make its locks and start OpenMP or JAX "
+            "only inside the function, or leave out timeout= and on_error=."
+        )
+        if not self._has_answered and self._deadlocks >= _FEWEST_TO_BLAME_THE_FORK:
+            raise ForkError(message)
+        return Raised(TimeoutError(message), _DEADLOCKED)

@@ -69,6 +69,7 @@ class Term:
     replicates: int = 1
     threads: int | None = 1  # For the replicates; None means the free cores.
     data: Sequence[Any] = ()  # The arrays that it is known to be bound to.
+    digested: Sequence[Any] = ()  # If stored digests are of other arrays, made from those.
     options: Mapping[str, Any] = {}  # Those that change an estimate but not what it estimates.
     defaults: Mapping[str, Any] = {}  # The values of those that mean that the user chose none.
     stream = 1  # Raised by any release in which the same seed gives it other random numbers.

@@ -1,6 +1,7 @@
 """What a likelihood returns besides its value: checking it, keeping it, and storing it."""
 
 import json
+from collections import Counter
 from collections.abc import Collection, Mapping
 
 import numpy as np
@@ -16,20 +17,25 @@ class OutputError(ValueError):
     pass
 
 
+def saveable(name: str) -> str:
+    """netCDF reads a slash as a path."""
+    return name.replace("/", "|")
+
+
 def _shown(name: str) -> str:
     return f'"loglik" of {name[1:]!r}' if name.startswith(POINTWISE) else f"output {name!r}"
 
 
-def merged(by_term: Mapping[str, Outputs | None]) -> Outputs | None:
+def merged(by_term: Mapping[str, Outputs]) -> Outputs | None:
+    """An output that several terms return gets each one's name before its own."""
+    counts = Counter(name for own in by_term.values() for name in own)
     outputs: dict[str, np.ndarray] = {}
     for term, own in by_term.items():
-        for name in outputs.keys() & (own or {}).keys():
-            other = next(key for key, some in by_term.items() if name in (some or {}))
-            raise OutputError(
-                f"The functions of {other!r} and {term!r} both return the output {name!r}: give "
-                f"each its own name, such as '{term}_{name}'."
-            )
-        outputs |= own or {}
+        for name, array in own.items():
+            if counts[name] > 1:
+                name = saveable(f"{term}_{name.rpartition('::')[2]}")
+            check_names({name: array}, outputs)
+            outputs[name] = array
     return outputs or None
 
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_ada.evaluation.checkpoint_format import StoredEvaluation
+from pymc_ada.evaluation.data_identity import DataIdentity
 from pymc_ada.evaluation.likelihood import Particles
 
 
@@ -35,9 +37,16 @@ class RecordedRun:
     draws: np.ndarray
     calls: int
     _walked: np.ndarray  # Which proposals were plain Metropolis moves.
-    _fingerprint: float
+    _fingerprint: float  # Like `_sketch`, as in a `DataIdentity`.
     _example: tuple[np.ndarray, dict[str, Any]] | None  # A point and its natural values.
     _stand_ins: np.ndarray | None = None  # The surrogate's values, where ADA decided by them.
     _particles: Particles = 0
     _terms: np.ndarray | None = None  # A column of `loglik` for each, if there are several.
     _term_names: tuple[str, ...] = ()  # Empty if they are not known.
+    _sketch: tuple[float, ...] = ()
+    _seeded_calls: tuple[StoredEvaluation, ...] = ()  # A few of a checkpoint's.
+    _term_options: tuple[dict[str, Any], ...] = ()  # With which those were made.
+
+    @property
+    def _data(self) -> DataIdentity:
+        return DataIdentity(self._fingerprint, self._sketch)

@@ -111,6 +111,15 @@ class Shared:
             time.sleep(_POLL)
         return tables.unpacked(path.read_bytes()) if waits and path.exists() else own
 
+    def key_from(self, start: np.ndarray) -> int:
+        """Of the training that begins there, even if a stored run rounded its start otherwise."""
+        if self._file is not None:
+            with self._file.reading() as db:
+                start = next(
+                    (s for s in tables.starts(db) if tables.is_same_point(s, start)), start
+                )
+        return key_of(self.seed, start.tolist())
+
     def find(self, seed: Seed, point: np.ndarray) -> Estimate | None:
         if self._file is None:
             return None

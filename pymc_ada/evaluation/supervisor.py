@@ -1,4 +1,4 @@
-"""The two processes behind an isolated function: one calls it, and one watches over that one.
+"""The process that watches over an isolated function's own, which is in `solver_process.py`.
 
 The supervisor runs none of the user's code, so it can always act. It enforces the time limit, forks
 a new solver after a failure, and ends all its descendants when its owner goes, however that went.
@@ -6,7 +6,6 @@ a new solver after a failure, and ends all its descendants when its owner goes, 
 
 import contextlib
 import ctypes
-import faulthandler
 import math
 import os
 import pickle
@@ -14,31 +13,25 @@ import select
 import signal
 import sys
 import time
-import traceback
 from collections.abc import Callable
 from multiprocessing.connection import Connection, Pipe
-from typing import Any, NamedTuple
+from typing import Any
 
-import cloudpickle
 import psutil
 
+from pymc_ada.evaluation.solver_process import (
+    Raised,
+    flush_streams,
+    not_portable,
+    reopen_streams,
+    solve,
+    solve_in_new_interpreter,
+)
+
+Function = Callable[..., Any] | bytes  # Pickled, if it must run in a new interpreter.
 _LOOK_EVERY = 0.1  # Seconds between checks for a death that left its pipe open in some child.
 _PR_SET_CHILD_SUBREAPER = 36
 _IF_NONE_ENDS = " (if all calls do, start OpenMP, JAX or any thread pool only inside the function)"
-
-
-class Raised(NamedTuple):
-    """A call gave no value."""
-
-    error: BaseException
-    cause: str  # A clause, such as "ran for more than 5 s".
-
-
-def flush_streams() -> None:
-    """Or a fork would print what is buffered twice, and a kill would lose it."""
-    for stream in (sys.stdout, sys.stderr):
-        with contextlib.suppress(Exception):
-            stream.flush()
 
 
 def forked(job: Callable[[Connection], None]) -> tuple[int, Connection]:
@@ -55,42 +48,14 @@ def forked(job: Callable[[Connection], None]) -> tuple[int, Connection]:
         os._exit(0)
 
 
-def _portable(error: BaseException) -> Raised:
-    cause = f"raised {type(error).__name__}" + f" ({error})" * bool(str(error))
-    where = "It was raised in the function's own process:\n" + traceback.format_exc().rstrip()
-    try:
-        error = pickle.loads(cloudpickle.dumps(error))
-    except Exception:
-        error = RuntimeError(f"The function {cause}.")
-    if not isinstance(error, Exception):  # Such as sys.exit, which must not end the caller.
-        error = RuntimeError(f"The function {cause}.")
-    error.add_note(where)
-    return Raised(error, cause)
-
-
-def _solve(function: Callable[..., Any], requests: Connection) -> None:
-    os.setpgid(0, 0)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    faulthandler.disable()
-    while True:
-        arguments = pickle.loads(requests.recv_bytes())
-        try:
-            reply = pickle.dumps(function(*arguments))
-        except BaseException as error:
-            reply = cloudpickle.dumps(_portable(error))
-        flush_streams()
-        requests.send_bytes(reply)
-
-
-def _ending(status: int) -> str:
-    code = os.waitstatus_to_exitcode(status)
+def ending(code: int) -> str:
     if code >= 0:
-        return f"ended its process, with exit code {code}"
-    return f"ended its process, with signal {-code} ({signal.strsignal(-code)})"
+        return f"exit code {code}"
+    return f"signal {-code} ({signal.strsignal(-code)})"
 
 
 class _Supervisor:
-    def __init__(self, function: Callable[..., Any], timeout: float, owner: Connection) -> None:
+    def __init__(self, function: Function, timeout: float, owner: Connection) -> None:
         self._function, self._timeout, self._owner = function, timeout, owner
         self._owners_id = os.getppid()
         self._has_answered = False
@@ -115,12 +80,31 @@ class _Supervisor:
 
     def _start_solver(self, requests: Connection) -> None:
         self._owner.close()
-        _solve(self._function, requests)
+        os.setpgid(0, 0)
+        if isinstance(self._function, bytes):
+            solve_in_new_interpreter(requests)
+        else:
+            solve(self._function, requests)
+
+    def _load(self, pickled: bytes, solver: Connection) -> str:
+        """Why a new interpreter could not load the function. No time limit applies to that."""
+        try:
+            solver.send_bytes(pickled)
+            while not (ready := self._readable([self._owner, solver], _LOOK_EVERY)):
+                continue
+            return solver.recv_bytes().decode() if ready == {solver.fileno()} else "interrupted"
+        except (EOFError, OSError):
+            return "the process ended"
 
     def _reply_to(self, request: bytes) -> bytes:
         if self._solver and self._status() is not None:  # It died between calls.
             self._end_descendants()
-        self._solver = self._solver or forked(self._start_solver)
+        if self._solver is None:
+            self._solver = forked(self._start_solver)
+            if isinstance(self._function, bytes):
+                if cause := self._load(self._function, self._solver[1]):
+                    self._end_descendants()
+                    return pickle.dumps(Raised(not_portable(cause), ""))
         solver, deadline = self._solver[1], time.monotonic() + self._timeout
         with contextlib.suppress(OSError):
             solver.send_bytes(request)
@@ -135,7 +119,8 @@ class _Supervisor:
                     return reply
                 watched.remove(solver)
             if (status := self._status()) is not None:
-                return self._failed(ChildProcessError, _ending(status))
+                how = ending(os.waitstatus_to_exitcode(status))
+                return self._failed(ChildProcessError, f"ended its process, with {how}")
         return self._failed(TimeoutError, f"ran for more than {self._timeout:g} s")
 
     def _status(self) -> int | None:
@@ -169,10 +154,11 @@ class _Supervisor:
             descendants = psutil.Process().children(recursive=True)
 
 
-def supervise(function: Callable[..., Any], timeout: float | None, owner: Connection) -> None:
+def supervise(function: Function, timeout: float | None, owner: Connection) -> None:
     """Answer pickled tuples of arguments with a pickled value or `Raised`, until `owner` closes."""
     import resource  # Not on Windows.
 
+    reopen_streams()
     os.setsid()  # Ctrl-C is for the owner, who then hangs up.
     signal.set_wakeup_fd(-1)
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)

@@ -45,6 +45,8 @@ class Grid(NamedTuple):
     times: np.ndarray  # (G,)
     values: np.ndarray  # (G, covariates)
     slopes: np.ndarray
+    is_impulse: np.ndarray  # (covariates,): zero except at one of the times.
+    early: float  # By how much `times` are, so that rounding cannot hide a value from its step.
 
 
 class Series(NamedTuple):
@@ -54,6 +56,9 @@ class Series(NamedTuple):
     any_observed: np.ndarray  # (T,)
     all_observed: np.ndarray  # (T,)
     grid: Grid  # For the steps. `data` has the same covariates at the observations.
+    boundaries: np.ndarray  # Of all steps, if covariates cut any. Empty if a row's are all equal.
+    first_steps: np.ndarray  # (T,): each row's place among those.
+    is_undefined: np.ndarray  # (T, observed columns): whether a covariate that it needs is missing.
 
 
 class Team(NamedTuple):

@@ -14,7 +14,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 
-from pymc_ada.compiler.expressions import UnsupportedError
+from pymc_ada.compiler.expressions import UnsupportedError, as_unsupported
 from pymc_ada.compiler.graph_tools import (
     NUMPY_MODE,
     fold_static_shape,
@@ -166,8 +166,9 @@ class FallbackStages:
         for name, (outputs, first_row, weighs) in stages.items():
             try:
                 if outputs:
-                    rows = plain_stage(graphs, outputs, first_row, weighs, translator)
-                    self.kernels.add(name, rows, translator)
+                    with as_unsupported("its arithmetic"):
+                        rows = plain_stage(graphs, outputs, first_row, weighs, translator)
+                        self.kernels.add(name, rows, translator)
             except UnsupportedError as reason:
                 self._vectorised[name] = _Stage(graphs, outputs or [], first_row, weighs)
                 self.reasons |= {} if name == "simulation" else {name: str(reason)}

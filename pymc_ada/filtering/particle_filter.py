@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_ada.compiler.expressions import UnsupportedError
+from pymc_ada.compiler.expressions import UnsupportedError, as_unsupported
 from pymc_ada.compiler.graph_tools import draws_in, family_of
 from pymc_ada.compiler.lattice import lattice_steps
 from pymc_ada.compiler.streams import BLOCK, new_streams, segment_streams
@@ -53,7 +53,8 @@ class ParticleFilter:
         self._graphs = graphs
         self._program: CompiledStages | FallbackStages
         try:
-            self._program = CompiledStages(graphs, is_auto)
+            with as_unsupported("its arithmetic"):
+                self._program = CompiledStages(graphs, is_auto)
             level = logging.INFO if is_auto else logging.DEBUG
             self.note = level, f"uses {self._program.description}"
         except UnsupportedError as reason:
@@ -143,7 +144,7 @@ class ParticleFilter:
             for row in range(length - 1, 0, -1):
                 lineage[row - 1] = ancestors[row, lineage[row]]
         path = clouds[np.arange(length), :, lineage]
-        return estimate, path[:, :states], path[:, states:]
+        return estimate, path[:, :states], np.where(series.is_undefined, np.nan, path[:, states:])
 
 
 def _changing_inputs(series: Series) -> int:

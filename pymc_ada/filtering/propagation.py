@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_ada.compiler.native import invoke, jit, jit_or_python
 from pymc_ada.compiler.tables import position_in
-from pymc_ada.filtering.arrays import Grid, Layout, Series, Workspace
+from pymc_ada.filtering.arrays import Layout, Series, Workspace
 from pymc_ada.filtering.rows import copy, fill
 from pymc_ada.filtering.segments import run_segments
 
@@ -20,17 +20,24 @@ def run_stage(stage: Any, cloud: np.ndarray, work: Workspace) -> None:
 
 
 @jit
-def set_time(grid: Grid, t: float, inputs: np.ndarray) -> None:
-    inputs[0] = t
-    row = max(position_in(grid.times, 0, len(grid.times), t, 1) - 1, 0)
+def load_step(series: Series, row: int, step: int, inputs: np.ndarray) -> None:
+    """Its time, its length, and the covariates that have times of their own."""
+    length = (series.edges[row + 1] - series.edges[row]) / max(series.substeps[row], 1)
+    t, grid = series.edges[row] + step * length, series.grid
+    if len(series.boundaries) and series.substeps[row]:
+        t = series.boundaries[series.first_steps[row] + step]
+        length = series.boundaries[series.first_steps[row] + step + 1] - t
+    inputs[0], inputs[1] = t, length
+    at = max(position_in(grid.times, 0, len(grid.times), t, 1) - 1, 0)
     for k in range(grid.values.shape[1]):
-        inputs[2 + k] = grid.values[row, k] + grid.slopes[row, k] * (t - grid.times[row])
+        since = t - grid.times[at]
+        is_over = grid.is_impulse[k] and not 0.0 <= since <= 2 * grid.early
+        inputs[2 + k] = 0.0 if is_over else grid.values[at, k] + grid.slopes[at, k] * since
 
 
 @jit
 def load_row(series: Series, row: int, inputs: np.ndarray) -> None:
-    set_time(series.grid, series.edges[row], inputs)
-    inputs[1] = (series.edges[row + 1] - series.edges[row]) / max(series.substeps[row], 1)
+    load_step(series, row, 0, inputs)
     copy(series.data[row], inputs, 2 + series.grid.values.shape[1], series.data.shape[1])
 
 

@@ -17,7 +17,7 @@ from pymc_ada.filtering.auxiliary import (
 )
 from pymc_ada.filtering.guide_use import is_guided, prepare
 from pymc_ada.filtering.ordering import find_order
-from pymc_ada.filtering.propagation import begin_interval, load_row, run_stage, set_time
+from pymc_ada.filtering.propagation import begin_interval, load_row, load_step, run_stage
 from pymc_ada.filtering.resampling import (
     choose_ancestors,
     effective_size,
@@ -204,7 +204,7 @@ def run_filter(
                 _extend_lineage(history, row, work.indices[0], work)
                 cloud, spare = spare, cloud
             if step > 0:
-                set_time(series.grid, series.edges[row] + step * work.inputs[1], work.inputs)
+                load_step(series, row, step, work.inputs)
             # Only the last step before an observation has a derived guide.
             is_due = guided and (step == steps - 1 or not layout.is_derived)
             was_guided = is_due and (

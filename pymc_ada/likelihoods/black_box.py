@@ -17,12 +17,13 @@ from pymc_ada.arguments import one_of, seconds
 from pymc_ada.compiler.graph_tools import without_dims
 from pymc_ada.evaluation.isolation import Isolated
 from pymc_ada.evaluation.likelihood import FAILED, Estimate, Term
-from pymc_ada.evaluation.supervisor import Raised
+from pymc_ada.evaluation.solver_process import Raised
+from pymc_ada.likelihoods.late_binding import Captured
 from pymc_ada.likelihoods.op import LikelihoodOp
 from pymc_ada.likelihoods.returned import ReturnError, as_estimate
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Declared:
     name: str
     prefix: str  # Of a nested model's variables, and so of the outputs.
@@ -30,6 +31,7 @@ class _Declared:
     noisy: bool
     timeout: float | None
     rejects: bool
+    masks: dict[int, np.ndarray]  # Of the parameters that are masked arrays, by position.
 
     @property
     def is_isolated(self) -> bool:
@@ -39,6 +41,8 @@ class _Declared:
         varying = iter(arguments)
         # Copies, so that a function which writes to its arguments harms nothing.
         values = [np.array(next(varying) if v is None else v)[()] for v in fixed]
+        for k, mask in self.masks.items():
+            values[k] = np.ma.array(values[k], mask=mask.copy())
         result = self.fn(*values, rng=rng) if self.noisy else self.fn(*values)
         return as_estimate(result, self.name, self.prefix)
 
@@ -47,14 +51,17 @@ class _Function(Term):
     """`fixed` holds the arguments that are data, and None for the others."""
 
     noise_remedy = "average more simulations inside its function"
+    captured: Captured | None = None  # Only the one that stands in the model has it.
 
     def __init__(self, declared: _Declared, fixed: Sequence[Any]) -> None:
         self.name, self.noisy, self._declared = declared.name, declared.noisy, declared
-        self.data = [value for value in fixed if value is not None]
+        self.data = [value for value in fixed if value is not None] + [*declared.masks.values()]
         call = functools.partial(declared.call, fixed)
         self._run = Isolated(call, declared.timeout) if declared.is_isolated else call
 
     def bind(self, fixed: Sequence[Any]) -> Term:
+        if self.captured:
+            self.captured.warn_if_rebound()
         return _Function(self._declared, fixed)
 
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
@@ -82,6 +89,20 @@ def _takes_rng(name: str, fn: Callable[..., Any], count: int) -> bool:
     return noisy
 
 
+def _as_input(name: str, number: int, param: Any) -> Variable:
+    value = without_dims(param)
+    if np.ma.isMaskedArray(value):  # What lies under a mask may differ from run to run.
+        value = value.filled(np.nan if value.dtype.kind in "fc" else 0)
+    try:
+        # PyTensor would store a plain 0.5 as float32 and a plain 5 as int8.
+        return pt.as_tensor_variable(np.array(value) if np.isscalar(value) else value)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise TypeError(
+            f"params[{number}]={param!r} of BlackBox {name!r} is not numeric: pass model "
+            "variables or arrays, and bind anything else to fn with functools.partial."
+        ) from error
+
+
 def BlackBox(
     name: str,
     fn: Callable[..., Any],
@@ -102,13 +123,13 @@ def BlackBox(
         variables of the posterior. If `fn` has a parameter named `rng`, it gets a
         `numpy.random.Generator`, and must return the log of an unbiased estimate.
     *params
-        Model variables, expressions of them, or data.
+        Model variables, expressions of them, or data. A masked array keeps its mask.
     timeout : float, optional
         The seconds after which a call is stopped, and counts as an error.
     on_error : {"raise", "reject"}
         What to do with a call that raises, runs out of time or kills its process: end the run,
         or reject those parameters and go on. With "reject" or a `timeout`, `fn` runs in a
-        forked process of its own.
+        process of its own.
 
     Returns
     -------
@@ -126,6 +147,7 @@ def BlackBox(
         _takes_rng(name, fn, len(params)),
         None if timeout is None else seconds("timeout", timeout),
         one_of("on_error", on_error, ("raise", "reject")) == "reject",
+        {k: np.ma.getmaskarray(p).copy() for k, p in enumerate(params) if np.ma.isMaskedArray(p)},
     )
     if declared.is_isolated and not hasattr(os, "fork"):
         raise NotImplementedError(
@@ -133,14 +155,7 @@ def BlackBox(
             "process: use Linux, macOS or WSL, or catch the error inside fn and return -inf."
         )
     declaration = _Function(declared, [None] * len(params))
-    inputs = []
-    for number, param in enumerate(map(without_dims, params)):
-        try:
-            # PyTensor would store a plain 0.5 as float32 and a plain 5 as int8.
-            inputs.append(pt.as_tensor_variable(np.array(param) if np.isscalar(param) else param))
-        except (TypeError, ValueError, NotImplementedError) as error:
-            raise TypeError(
-                f"params[{number}]={param!r} of BlackBox {name!r} is not numeric: pass model "
-                "variables or arrays, and bind anything else to fn with functools.partial."
-            ) from error
-    return pm.Potential(name, LikelihoodOp(declaration)(*inputs))
+    inputs = [_as_input(name, number, param) for number, param in enumerate(params)]
+    potential = pm.Potential(name, LikelihoodOp(declaration)(*inputs))
+    declaration.captured = Captured(full_name, fn, pm.modelcontext(None).root)
+    return potential

@@ -8,9 +8,10 @@ import numpy as np
 from pymc_ada.filtering.arrays import Grid
 from pymc_ada.likelihoods.columns import Table
 from pymc_ada.likelihoods.dates import Clock, as_dates
+from pymc_ada.likelihoods.rounding import resolution, snapped
 
-INTERPOLATIONS = ("linear", "constant")
-NO_GRID = Grid(np.empty(0), np.empty((0, 0)), np.empty((0, 0)))
+INTERPOLATIONS = ("linear", "constant", "piecewise", "impulse")
+NO_GRID = Grid(np.empty(0), np.empty((0, 0)), np.empty((0, 0)), np.empty(0, bool), 0.0)
 
 
 def _slack(times: np.ndarray) -> float:
@@ -28,25 +29,55 @@ def read_times(clock: Clock, times: Any) -> Table:
     return replace(table, values=np.interp(rows, rows[is_new], values[is_new]))
 
 
-def grid_of(times: np.ndarray, values: np.ndarray, is_linear: bool) -> Grid:
-    """`values` has a row for each of the increasing `times`."""
-    slopes = np.zeros(values.shape)
-    if is_linear:
-        slopes[:-1] = np.diff(values, axis=0) / np.diff(times)[:, None]
-    return Grid(times - _slack(times) * (not is_linear), np.ascontiguousarray(values), slopes)
+def aligned(times: np.ndarray, targets: np.ndarray, their_digit: float) -> np.ndarray:
+    """The times, each moved to any of the `targets` that it equals but for their rounding."""
+    if len(targets := np.unique(targets)) < 2:
+        return times
+    moved = snapped(times, targets, (resolution(times) + their_digit) / 2, _slack(times))
+    return moved if (np.diff(moved) > 0).all() else times
+
+
+def grid_of(times: np.ndarray, values: np.ndarray, kinds: np.ndarray) -> Grid:
+    """`values` has a row for each of the increasing `times`, and `kinds` has each column's."""
+    slopes, is_linear = np.zeros(values.shape), kinds == "linear"
+    slopes[:-1] = np.where(is_linear, np.diff(values, axis=0) / np.diff(times)[:, None], 0.0)
+    early = _slack(times) * (not is_linear.all())
+    return Grid(times - early, np.ascontiguousarray(values), slopes, kinds == "impulse", early)
 
 
 def values_at(grid: Grid, times: np.ndarray) -> np.ndarray:
-    rows = np.maximum(grid.times.searchsorted(times, "right") - 1, 0)
-    return grid.values[rows] + grid.slopes[rows] * (times - grid.times[rows])[:, None]
+    def since(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.maximum(grid.times.searchsorted(at, "right") - 1, 0)
+        return rows, (at - grid.times[rows])[:, None]
+
+    rows, offsets = since(times)
+    values = grid.values[rows] + grid.slopes[rows] * offsets
+    values[grid.is_impulse & ~((offsets >= 0) & (offsets <= 2 * grid.early))] = 0.0
+    # A value has no need of a missing neighbour at its own time.
+    rows, offsets = since(times + (slack := _slack(grid.times)))
+    return np.where(np.isnan(values) & (offsets <= 3 * slack), grid.values[rows], values)
 
 
-def check_covers(times: np.ndarray, edges: np.ndarray, is_linear: bool, clock: Clock) -> None:
-    """A constant value lasts until the next one, and the last as long as the one before it."""
-    end = times[-1] if is_linear or len(times) < 2 else 2 * times[-1] - times[-2]
-    slack = 1e3 * _slack(times)  # Times in a file are often cut to a few digits.
-    if times[0] - slack > edges[0] or end + slack < edges[-1]:
-        first, last, t0, final = clock.labels(np.array([times[0], end, edges[0], edges[-1]]))
+def cuts(grid: Grid, kinds: np.ndarray) -> np.ndarray:
+    """The times at which a step must begin."""
+    values = np.nan_to_num(grid.values)
+    changes = np.diff(values, axis=0, prepend=values[:1]) != 0
+    is_cut = (changes & (kinds == "piecewise")) | ((values != 0) & grid.is_impulse)
+    return grid.times[is_cut.any(1)] + grid.early
+
+
+def check_covers(
+    times: np.ndarray, edges: np.ndarray, kinds: np.ndarray, their_digit: float, clock: Clock
+) -> None:
+    """The last constant value lasts as long as the one before it, and a piecewise one for good."""
+    start, end = times[0] if (kinds != "impulse").any() else edges[0], edges[-1]
+    if "linear" in kinds:
+        end = times[-1]
+    elif "constant" in kinds:
+        end = times[-1] if len(times) < 2 else 2 * times[-1] - times[-2]
+    slack = max(1e3 * _slack(times), 1.5 * resolution(times).max() + their_digit / 2)
+    if start - slack > edges[0] or end + slack < edges[-1]:
+        first, last, t0, final = clock.labels(np.array([start, end, edges[0], edges[-1]]))
         raise ValueError(
             f"covariate_times covers {first} to {last}, and the model runs from t0, {t0}, to "
             f"{final}. Pass covariates for all of that time, or a later t0 if that is the gap."
@@ -54,22 +85,23 @@ def check_covers(times: np.ndarray, edges: np.ndarray, is_linear: bool, clock: C
 
 
 def continued(
-    past: Grid,
-    times: np.ndarray,
-    now: float,
-    future: np.ndarray,
-    values: np.ndarray,
-    is_linear: bool,
+    past: Grid, now: float, future: np.ndarray, values: np.ndarray, kinds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Times and values of `past`, replaced from the first `future` time that is not yet over."""
+    times, is_linear = past.times + past.early, kinds == "linear"
     slack = _slack(times)
-    is_new = future > now + slack if is_linear else future > now - slack
-    if not is_new.any():
+    is_new, is_now = future > now + slack, np.abs(future - now) <= slack
+    begins_now = is_now.any() and not is_linear.all()
+    if not (begins_now or is_new.any()):
         return times, past.values
-    future, values, is_old = future[is_new], values[is_new], times < future[is_new][0] - slack
+    is_old = times < (now if begins_now else future[is_new][0]) - slack
     # A point at `now` keeps the new values from bending the line before it.
-    joint = np.array([now] if is_linear and times[is_old][-1] < now - slack else [])
+    needs_joint = begins_now or (is_linear.any() and times[is_old][-1] < now - slack)
+    joint = np.array([now] * int(needs_joint))
+    at_joint = values_at(past, joint)
+    if begins_now:
+        at_joint = np.where(is_linear, at_joint, values[is_now][:1])
     return (
-        np.concatenate([times[is_old], joint, future]),
-        np.vstack([past.values[is_old], values_at(past, joint), values]),
+        np.concatenate([times[is_old], joint, future[is_new]]),
+        np.vstack([past.values[is_old], at_joint, values[is_new]]),
     )

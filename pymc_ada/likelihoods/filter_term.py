@@ -2,8 +2,9 @@
 
 import copy
 import logging
+import warnings
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_ada.filtering.model_graphs import ModelGraphs
 from pymc_ada.filtering.particle_filter import FilterSettings, ParticleFilter
 from pymc_ada.filtering.segments import SEGMENTED_FROM
 from pymc_ada.likelihoods.series import SeriesFormat
+from pymc_ada.likelihoods.step_checks import doubts
 from pymc_ada.likelihoods.traced_model import TracedModel
 
 _log = logging.getLogger("pymc.ada")
@@ -71,11 +73,17 @@ class StateSpaceDeclaration:
     state_shapes: dict[str, tuple[int, ...]]
     defaults: dict[str, Any]  # Like the next, as for a `Term`.
     definition: str
+    ignores_dt: bool
     noisy: bool = True
+    _reported: set[str] = field(default_factory=set)
 
     def series(self, observed: np.ndarray, schedule: Sequence[np.ndarray]) -> Series:
         series = self.format.series(observed, schedule)
         self.format.check_support(series, self.filters.supports, self.filters.inseparable)
+        for doubt in doubts(self.format, series, self.ignores_dt):
+            if doubt not in self._reported:
+                self._reported.add(doubt)
+                warnings.warn(f"StateSpace {self.name!r}: {doubt}", stacklevel=3)
         return series
 
     def bind(self, fixed: Sequence[Any]) -> "FilterTerm":
@@ -95,7 +103,10 @@ class FilterTerm(Term):
         self.name, self.replicates = declaration.name, declaration.replicates
         self.filters, self.settings, self.series = declaration.filters, declaration.settings, series
         self._fixed_theta = theta
-        self.data = [series.edges, series.data, *series.grid]  # An empty grid adds nothing.
+        grid, kinds = series.grid, declaration.format.interpolations
+        arrays = [series.edges, series.data, grid.times, grid.values]
+        self.data = [*arrays, kinds == "linear", grid.is_impulse, series.boundaries]
+        self.digested = [*arrays, grid.slopes, np.flatnonzero(grid.is_impulse), series.boundaries]
         self._kind = self.filters.kind
         self._resized: dict[int, FilterTerm] = {}
         self.options = asdict(self.settings) | {"replicates": self.replicates, "filter": self._kind}

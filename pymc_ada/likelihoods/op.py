@@ -106,3 +106,8 @@ class LikelihoodOp(PythonOp):
             how = "a variable that it depends on was left to one of PyMC's own methods"
             raise TypeError(wrong_step_message(self.declaration.name, how))
         return [grad_not_implemented(self, k, value) for k, value in enumerate(inputs)]
+
+
+def is_declared(variable: Variable) -> bool:
+    """Whether it is the log-likelihood of a BlackBox or a StateSpace."""
+    return variable.owner is not None and isinstance(variable.owner.op, LikelihoodOp)

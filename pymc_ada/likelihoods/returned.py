@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ada.evaluation.likelihood import Estimate
-from pymc_ada.evaluation.outputs import POINTWISE
+from pymc_ada.evaluation.outputs import POINTWISE, saveable
 
 
 class ReturnError(TypeError):
@@ -33,11 +33,18 @@ def _numbers(key: Any, value: Any, source: str) -> np.ndarray:
         array = np.array(value.filled(np.nan) if np.ma.is_masked(value) else value)
     except (TypeError, ValueError):
         array = np.array(None)
-    if array.dtype.kind not in ("fiu" if key == "loglik" else "biufc"):
+    if array.dtype.kind == "c":
+        raise ReturnError(
+            f"{source} returned complex numbers as {key!r}, which ArviZ can neither summarise nor "
+            "save: return their .real and .imag, or their np.abs and np.angle, under two keys."
+        )
+    if array.dtype.kind not in ("fiu" if key == "loglik" else "biuf"):
         raise ReturnError(
             f"{source} returned a {type(value).__name__} as {key!r}: return a number, or an array "
             "of numbers whose rows are equally long."
         )
+    if array.dtype.kind == "f" and array.dtype != np.float32:  # netCDF has only two precisions.
+        return array.astype(float, copy=False)
     return array.astype(np.int64) if array.dtype == bool else array  # ArviZ cannot subtract those.
 
 
@@ -57,7 +64,7 @@ def as_estimate(result: Any, name: str, prefix: str) -> Estimate:
     if not math.isfinite(value):  # No draw will need the rest, so it may be anything.
         return Estimate(value)
     outputs = {
-        f"{prefix}{key}": _numbers(key, each, source)
+        saveable(f"{prefix}{key}"): _numbers(key, each, source)
         for key, each in result.items()
         if key != "loglik"
     }

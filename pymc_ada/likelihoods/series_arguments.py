@@ -1,7 +1,7 @@
 """From the arguments of `StateSpace` to the format of its series, and its data as graphs."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,31 +45,40 @@ def _value_of(name: str, data: Any) -> Any:
     return current_value(data)
 
 
-def _interpolation(interpolation: Any, covariate_times: Any, has_covariates: bool) -> str | None:
-    if covariate_times is not None:
-        if not has_covariates:
-            raise ValueError("covariate_times= has no covariates: pass them as covariates=.")
-        return one_of("interpolation", interpolation or "linear", INTERPOLATIONS)
-    if interpolation is not None:
-        raise ValueError(
-            f"interpolation={interpolation!r} is for covariates with times of their own: pass "
-            "covariate_times= too, or leave it out."
-        )
-    return None
+def _interpolations(given: Any, has_grid: bool, keys: list[Hashable]) -> dict[Hashable, str | None]:
+    """By covariate."""
+    if not has_grid:
+        if given is not None:
+            raise ValueError(
+                f"interpolation={given!r} is for covariates with times of their own: pass "
+                "covariate_times= too, or leave it out."
+            )
+        return dict.fromkeys(keys)
+    if not keys:
+        raise ValueError("covariate_times= has no covariates: pass them as covariates=.")
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(keys, one_of("interpolation", given or "linear", INTERPOLATIONS))
+    for key in given.keys() - set(keys):
+        raise ValueError(f"interpolation names {key!r}, which is no covariate: choose from {keys}.")
+    return {
+        key: one_of(f"interpolation[{key!r}]", given.get(key, "linear"), INTERPOLATIONS)
+        for key in keys
+    }
 
 
-def _covariate_of(name: str, value: Any, table: Table, interpolation: str | None) -> Covariate:
+def _covariate_of(key: Hashable, value: Any, table: Table, interpolation: str | None) -> Covariate:
     """Whole numbers can index, in whatever container they came."""
-    data = table.values
+    shape, data = table.values.shape[1:], np.nan_to_num(table.values)
     if interpolation == "linear":
         if is_boolean(value):
             raise ValueError(
-                f"{name} is True or False, and linear interpolation would make fractions of it. "
-                "Pass interpolation='constant', or convert it with .astype(float)."
+                f"covariates[{key!r}] is True or False, and linear interpolation would make "
+                f"fractions of it. Pass interpolation='constant', or {{{key!r}: 'constant'}} for "
+                "it alone, or convert it with .astype(float)."
             )
-        return Covariate(data.shape[1:])
+        return Covariate(shape, interpolation=interpolation)
     integer = bool(np.all((data == np.floor(data)) & (np.abs(data) < 2**53)))
-    return Covariate(data.shape[1:], integer, is_boolean(value))
+    return Covariate(shape, integer, is_boolean(value), interpolation)
 
 
 def declare_series(
@@ -90,14 +99,15 @@ def declare_series(
     by_name = {} if covariates is None else named_columns("covariates", covariates)
     if by_name is None:
         raise TypeError("covariates must be a dict or a DataFrame: pass {'name': values}.")
-    interpolation = _interpolation(interpolation, covariate_times, bool(by_name))
+    has_grid = covariate_times is not None
+    interpolations = _interpolations(interpolation, has_grid, list(by_name))
     names = {key: f"covariates[{key!r}]" for key in by_name}
     given = {"observed": observed} | {names[key]: values for key, values in by_name.items()}
     given = {name: without_dims(data) for name, data in given.items()}
     values = {name: _value_of(name, data) for name, data in given.items()}
     tables = {name: read_table(name, data) for name, data in values.items()}
     length = len(tables["observed"].values)
-    on_grid = {name: tables[name] for name in names.values() if interpolation}
+    on_grid = {name: tables[name] for name in names.values() if has_grid}
 
     def index_of_rows() -> pd.Index | None:
         # A wrong length gets its own, more telling, error later.
@@ -110,7 +120,7 @@ def declare_series(
     clock = Clock.of(times := _value_of("times", given["times"]), time_unit)
     if times is not None:
         tables["times"] = clock.read("times", times)
-    if interpolation:
+    if has_grid:
         name = "covariate_times"
         given[name] = without_dims(covariate_times)
         tables[name] = on_grid[name] = read_times(clock, _value_of(name, given[name]))
@@ -118,25 +128,24 @@ def declare_series(
     index = index_of_rows()
     if times is None and index is not None:
         timing.check_evenly_spaced(index)
-        if interpolation and not index.equals(pd.RangeIndex(1, length + 1)):
+        if has_grid and not index.equals(pd.RangeIndex(1, length + 1)):
             raise ValueError(
                 f"covariate_times= is given and times= is not, so the rows labelled {index[0]} to "
                 f"{index[-1]} would be at times 1 to {length}. Pass times=, such as data.index."
             )
 
-    kinds = {n: _covariate_of(n, values[n], tables[n], interpolation) for n in names.values()}
+    kinds = {k: _covariate_of(k, values[n], tables[n], interpolations[k]) for k, n in names.items()}
     series_format = SeriesFormat(
         row_shape=tables["observed"].values.shape[1:],
         columns=tables["observed"].columns,
-        covariates={key: kinds[name] for key, name in names.items()},  # type: ignore[misc]
+        covariates=kinds,  # type: ignore[arg-type]
         has_times=times is not None,
         clock=clock,
         t0=None if t0 is None else clock.moment("t0", t0),
         dt=None if dt is None else timing.read_step(dt, clock),
         index=index,
-        interpolation=interpolation,
     )
-    own_times = ["covariate_times"] * bool(interpolation)
+    own_times = ["covariate_times"] * has_grid
     observed_tensor, *schedule = (
         given[name] if isinstance(given[name], Variable) else pt.constant(tables[name].values)
         for name in ["observed", *["times"] * series_format.has_times, *names.values(), *own_times]

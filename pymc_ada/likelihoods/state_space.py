@@ -2,7 +2,7 @@
 
 import functools
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -40,7 +40,7 @@ def StateSpace(
     time_unit: Any = None,
     covariates: Any = None,
     covariate_times: Any = None,
-    interpolation: str | None = None,
+    interpolation: str | Mapping[str, str] | None = None,
     accumulators: Sequence[str] = (),
     proposal: Callable[..., Any] | None = None,
     filter: str = "auto",
@@ -78,20 +78,24 @@ def StateSpace(
     t0
         The time of `initial`; by default one gap before the first time.
     dt
-        Cuts each interval into the fewest equal steps no longer than this.
+        Cuts each interval into the fewest equal steps no longer than this, but for the rounding
+        of the times.
     time_unit
         What 1 means for dates: "D", the default, "s", "min", "h", "W", the calendar's "M", "Q" or
         "Y", a multiple such as "2W", or a Timedelta. Without `times`, it applies to the dates
         that label the data.
     covariates
         A dict or DataFrame with one value per observation, held over the interval before it; or
-        with one for each of `covariate_times`.
+        with one for each of `covariate_times`. One that only `observation` reads may be NaN where
+        the observation is missing.
     covariate_times
         The covariates' own increasing times, as numbers or dates. They must cover `t0` and all
         `times`. The covariates are then read at `t`, in every step.
     interpolation
-        Between `covariate_times`: "linear", the default, or "constant", for which each value
-        holds until the next.
+        Between `covariate_times`, for all covariates or as a dict by name. "linear" is the default.
+        With "constant", each value holds until the next. "piecewise" also begins a step wherever
+        the value changes, as an infusion needs. With "impulse", for a dose, a step begins at each
+        time whose value is not zero, and only that step sees it.
     accumulators
         Components that are zeroed after each observation time.
     proposal
@@ -159,6 +163,7 @@ def StateSpace(
         {key: state.type.shape for key, state in traced.states.items()},
         {key: defaults[key] for key in (*asdict(settings), "replicates", "filter")},
         traced.definition,
+        traced.ignores_dt,
     )
     declaration.series(*values)
 

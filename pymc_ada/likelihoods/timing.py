@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_ada.filtering.arrays import Series
 from pymc_ada.likelihoods.columns import where_in
 from pymc_ada.likelihoods.dates import Clock, frequency_of
+from pymc_ada.likelihoods.rounding import whole_steps
 
 MOST_STEPS = 10_000_000
 _CALENDAR_STEPS = ("D", "W", "M", "Q", "Y")
@@ -91,23 +93,57 @@ def check_times(name: str, times: np.ndarray, length: int, index: pd.Index | Non
 
 
 def schedule(
-    times: np.ndarray, t0: float | None, dt: float | None
+    times: np.ndarray, t0: float | None, dt: float | None, digits: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """t0 followed by the times, and the number of steps in each interval."""
+    """t0 followed by the times, and the number of steps in each interval.
+
+    `digits` is the resolution of each time, whose rounding must not add a step.
+    """
     if t0 is None:
         t0 = times[0] - (times[1] - times[0] if len(times) > 1 else 1.0)
+    if abs(t0 - times[0]) <= digits[0] / 2:
+        t0 = times[0]
     if t0 > times[0]:
         raise ValueError(f"t0={t0:g} is after the first time, {times[0]:g}: pass an earlier t0.")
     edges = np.concatenate([[t0], times])
     gaps = np.diff(edges)
     steps = np.ones(len(gaps))
     if dt is not None:
-        # Rounding error in the times must not add a step.
         slack = 1e-9 * gaps + 4 * np.spacing(np.abs(edges).max())
-        steps = np.maximum(1, np.ceil((gaps - slack) / dt))
+        whole = whole_steps(gaps, dt, np.maximum(digits, np.append(0.0, digits[:-1])))
+        steps = np.where(whole > 0, whole, np.maximum(1, np.ceil((gaps - slack) / dt)))
     if steps.sum() > MOST_STEPS:
         raise ValueError(
             f"dt={dt} gives {steps.sum():.3g} steps over the series, and the limit is "
             f"{MOST_STEPS:,}. Pass a larger dt, in the units of times=."
         )
     return edges, np.where(gaps > 0, steps, 0).astype(np.int64)
+
+
+def equal_steps(edges: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The time at which each step begins, and then the end of the last."""
+    rows = np.repeat(np.arange(len(steps)), steps)
+    within = np.arange(len(rows)) - (np.cumsum(steps) - steps)[rows]
+    return np.append(edges[rows] + within * (np.diff(edges)[rows] / steps[rows]), edges[-1])
+
+
+def boundaries_of(series: Series) -> np.ndarray:
+    is_cut = len(series.boundaries) > 0
+    return series.boundaries if is_cut else equal_steps(series.edges, series.substeps)
+
+
+def cut_steps(
+    edges: np.ndarray, steps: np.ndarray, cuts: np.ndarray, slack: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The boundaries and each interval's number of steps, with one that begins at each of `cuts`.
+
+    There are no boundaries if the equal steps already do that.
+    """
+    if len(cuts := cuts[(cuts > edges[0]) & (cuts < edges[-1])]):
+        equal = equal_steps(edges, steps)
+        after = equal.searchsorted(cuts)
+        cuts = cuts[np.minimum(equal[after] - cuts, cuts - equal[after - 1]) > slack]
+    if not len(cuts):
+        return np.empty(0), steps
+    boundaries = np.union1d(equal, cuts)
+    return boundaries, np.diff(boundaries.searchsorted(edges))

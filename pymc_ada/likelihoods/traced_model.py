@@ -1,7 +1,7 @@
 """From the graphs of a user's functions to the graphs that the filter runs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,7 +10,14 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_ada.compiler.graph_tools import fold_static_shape, rebuild, shape_of, with_static_shape
+from pymc_ada.compiler.graph_tools import (
+    fold_static_shape,
+    is_draw,
+    op_name,
+    rebuild,
+    shape_of,
+    with_static_shape,
+)
 from pymc_ada.compiler.stabilise import stabilised
 from pymc_ada.filtering.model_graphs import ModelGraphs
 from pymc_ada.likelihoods.densities import NoDensityError
@@ -19,6 +26,7 @@ from pymc_ada.likelihoods.inversion import parts_of
 from pymc_ada.likelihoods.joint_density import JointDensity, joint_density
 from pymc_ada.likelihoods.parameters import ParameterLayout
 from pymc_ada.likelihoods.python_operators import numeric_operators
+from pymc_ada.likelihoods.series import Covariate
 from pymc_ada.likelihoods.support import Support, support_of
 
 
@@ -49,6 +57,40 @@ class TracedModel:
     def uses_time(self) -> bool:
         graphs = [*self.transition, *(self.proposal or ()), *self.observations]
         return not set(self.time).isdisjoint(ancestors(graphs))
+
+    @property
+    def ignores_dt(self) -> bool:
+        """Whether it moves the state, and as far in a step of any length."""
+        moves = self.transition != list(self.states.values())
+        return moves and self.time[1] not in set(ancestors(self.transition))
+
+    def with_readers(self, covariates: Mapping[str, Covariate]) -> dict[str, Covariate]:
+        initial, transition, proposal = (
+            set(ancestors(graphs or []))
+            for graphs in (self.initial, self.transition, self.proposal)
+        )
+        found, at_observation = {}, self.covariates[len(self.covariates) - len(covariates) :]
+        for (key, covariate), early, late in zip(
+            covariates.items(), self.covariates, at_observation
+        ):
+            in_columns = self._columns_reading(late)
+            # A row with a gap has no proposal, so that may read what the observation does.
+            in_proposal = early in proposal and not (early is late and in_columns.any())
+            in_steps = early in transition or in_proposal
+            found[key] = covariate._replace(
+                in_steps=in_steps,
+                needs_all_values=in_steps or early in initial or not in_columns.any(),
+                in_columns=in_columns,
+            )
+        return found
+
+    def _columns_reading(self, covariate: Variable) -> np.ndarray:
+        reads = np.array([covariate in set(ancestors([dist])) for dist in self.observations])
+        shape = self.row.type.shape
+        if reads.size == 1 and reads.all() and shape and covariate.type.shape == shape:
+            if _is_elementwise(self.observations[0], covariate):
+                return np.eye(shape[0], dtype=bool)
+        return reads
 
     def sized(self, sizes: Sequence[int]) -> SizedModel:
         symbols = self.parameters.sized(sizes)
@@ -104,6 +146,16 @@ class TracedModel:
                 "column a .dist() of its own, whose parameters hold the rest of the expression "
                 "and may use other columns, or write pm.CustomDist.dist(logp=...)."
             ) from error
+
+
+def _is_elementwise(output: Variable, given: Variable) -> bool:
+    """Whether each number of `output` depends on `given` only through its own place in that."""
+    shapes = [v for v in ancestors([output]) if op_name(v.owner) == "Shape"]
+    return all(
+        isinstance(v.owner.op, pt.elemwise.Elemwise) or (is_draw(v) and v.owner.op.ndim_supp == 0)
+        for v in ancestors([output], blockers=shapes)
+        if v.owner and given in set(ancestors([v], blockers=shapes))
+    )
 
 
 def _finished(outputs: Sequence[Variable]) -> list[Variable]:

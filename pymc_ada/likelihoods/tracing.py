@@ -34,7 +34,7 @@ def trace(
     model_variables: Sequence[Variable],
     form: SeriesFormat,
 ) -> tuple[TracedModel, Parameters, dict[str, Covariate]]:
-    """Also returns the covariates as the functions need them.
+    """Also returns the covariates as the functions need them, and with who reads each.
 
     One that holds whole numbers is an integer only if it must be, as an index must. Otherwise
     a forecast, or pm.set_data, may give it any value.
@@ -42,10 +42,13 @@ def trace(
     covariates = form.covariates
 
     def attempt(integers: Sequence[str]) -> tuple[TracedModel, Parameters, dict[str, Covariate]]:
-        needed = {k: c if k in integers else Covariate(c.shape) for k, c in covariates.items()}
+        needed = {
+            k: c if k in integers else c._replace(integer=False, boolean=False)
+            for k, c in covariates.items()
+        }
         parameters = Parameters(model_variables)
-        tracer = _Tracer(functions, parameters, replace(form, covariates=needed))
-        return tracer.trace(), parameters, needed
+        traced = _Tracer(functions, parameters, replace(form, covariates=needed)).trace()
+        return traced, parameters, traced.with_readers(needed)
 
     integers = [name for name, covariate in covariates.items() if covariate.integer]
     try:
@@ -72,7 +75,7 @@ class _Tracer:
 
         self._common = covariates()
         # On a grid, an observation and its derived guide see later values than the step.
-        self._at_observation = covariates() if form.interpolation else {}
+        self._at_observation = covariates() if form.has_grid else {}
         both = [*self._common.items(), *self._at_observation.items()]
         self._covariates = [variable for _, variable in both]
         self._booleans = [variable for k, variable in both if form.covariates[k].boolean]

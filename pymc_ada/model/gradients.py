@@ -14,7 +14,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MethodNotDefined
 
-from pymc_ada.compiler.expressions import UnsupportedError
+from pymc_ada.compiler.expressions import UnsupportedError, as_unsupported
 from pymc_ada.compiler.graph_tools import current_value, lowered, without_dims
 from pymc_ada.compiler.tape import Tape
 from pymc_ada.compiler.translate import Translator, expressions, leaves
@@ -36,6 +36,7 @@ class Layout(NamedTuple):
     context: np.ndarray  # Flat, and changed in place.
 
 
+@as_unsupported("their arithmetic")
 def as_tape(graphs: Sequence[Variable], layout: Layout) -> tuple[Tape, list[int]]:
     """With the size of each graph. Data are constants in it. May raise `UnsupportedError`."""
     graphs = lowered(list(map(without_dims, graphs)))

@@ -1,6 +1,5 @@
 """Splitting a model's log-density into a cheap part and an expensive one."""
 
-import hashlib
 import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -23,8 +22,9 @@ from pymc_ada.compiler.graph_tools import (
     rebuild,
     without_dims,
 )
+from pymc_ada.evaluation.data_identity import DataIdentity, digest
 from pymc_ada.evaluation.likelihood import Arguments, Estimate, Likelihood, Term
-from pymc_ada.likelihoods.op import LikelihoodOp
+from pymc_ada.likelihoods.op import is_declared
 
 
 def compile_graph(inputs: Sequence[Variable], outputs: Any) -> Any:
@@ -33,18 +33,6 @@ def compile_graph(inputs: Sequence[Variable], outputs: Any) -> Any:
         function = pm.compile(list(inputs), outputs, on_unused_input="ignore")
     function.trust_input = True
     return function
-
-
-def _digest(arrays: Sequence[Any]) -> float:
-    digest = hashlib.sha256()
-    for array in arrays:
-        values = np.asarray(array, dtype="<f8") + 0.0  # Adding zero turns -0.0 into 0.0.
-        digest.update(np.where(np.isnan(values), np.nan, values).tobytes())
-    return float(int.from_bytes(digest.digest()[:6], "big"))
-
-
-def _is_declared(variable: Variable) -> bool:
-    return variable.owner is not None and isinstance(variable.owner.op, LikelihoodOp)
 
 
 def _classes(variable: Variable) -> tuple[type, ...]:
@@ -65,7 +53,7 @@ def _check_randomness(factors: Mapping[str, Variable]) -> None:
                 "bias but not the likelihood, so no step of pymc_ada would give the posterior. "
                 "Pass all the data, without total_size=."
             )
-        if _is_declared(logp) and _is_random(logp.owner.inputs):
+        if is_declared(logp) and _is_random(logp.owner.inputs):
             raise ValueError(
                 f"A parameter of {name!r} is a random draw that is not a variable of the model. "
                 "Make it one, as pm.Normal('name', ...) does, or draw it inside the function, "
@@ -145,7 +133,7 @@ class ModelSplit:
             self.variables, logps = list(model.value_vars), model.logp(sum=False)
         factors = {owner.name: without_dims(logp) for owner, logp in zip(owners, logps)}
         _check_randomness(factors)
-        declared = {name: logp for name, logp in factors.items() if _is_declared(logp)}
+        declared = {name: logp for name, logp in factors.items() if is_declared(logp)}
         ordinary = _ordinary_terms(model, factors, declared, expensive)
         cheap = [logp.sum() for name, logp in factors.items() if name not in declared | ordinary]
         self.cheap = pt.add(np.float64(0), *cheap) if cheap else pt.constant(np.float64(0))
@@ -182,14 +170,16 @@ class ModelSplit:
     def by_term(self, values: Sequence[Any]) -> Arguments:
         return [values[start:stop] for start, stop in zip(self._ends, self._ends[1:])]
 
-    def fingerprint(self) -> float:
-        """A digest of the data in the expensive part, as a whole number that a float holds."""
-        arrays = [array for term in self.likelihood().terms for array in term.data]
-        return _digest(arrays + [current_value(data) for data in self._ordinary_data])
+    def data_identity(self) -> DataIdentity:
+        """Of the data in the expensive part."""
+        terms, ordinary = self.likelihood().terms, list(map(current_value, self._ordinary_data))
+        digested = [array for term in terms for array in term.digested or term.data]
+        sketched = [array for term in terms for array in term.data]
+        return DataIdentity.of(digested + ordinary, sketched + ordinary)
 
     @property
     def hides_data(self) -> bool:
-        """Whether a term may depend on data that `fingerprint` does not see."""
+        """Whether a term may depend on data that `data_identity` does not see."""
         return bool(self._argument_data) or not all(t.definition for t in self.likelihood().terms)
 
     def definitions(self) -> dict[str, Any] | None:
@@ -200,7 +190,7 @@ class ModelSplit:
         return {
             "libraries": f"{pm.__version__} {pytensor.__version__}",
             "terms": [term.definition for term in terms],
-            "data": _digest([current_value(data) for data in self._argument_data]),
+            "data": digest([current_value(data) for data in self._argument_data]),
         }
 
     def has_definitions(self, stored: dict[str, Any] | None) -> bool | None:
@@ -234,7 +224,7 @@ def _ordinary_terms(
     names += [name for name, logp in factors.items() if _is_random([logp])]
     for name, logp in factors.items():
         for inner in filter(
-            _is_declared, ancestors(logp.owner.inputs if name in declared else [logp])
+            is_declared, ancestors(logp.owner.inputs if name in declared else [logp])
         ):
             if inner.owner.op.declaration.noisy:
                 raise ValueError(

@@ -12,7 +12,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_ada.compiler.expressions import UnsupportedError
+from pymc_ada.compiler.expressions import UnsupportedError, as_unsupported
 from pymc_ada.compiler.graph_tools import lowered, rebuild
 from pymc_ada.compiler.stabilise import stabilised
 from pymc_ada.evaluation.likelihood import Arguments
@@ -24,6 +24,7 @@ from pymc_ada.surrogates.term_inputs import MOST_INPUTS, Differentiable, TermInp
 _log = logging.getLogger("pymc.ada")
 
 
+@as_unsupported("its arithmetic")
 def kernel_graph(log_prior: Variable) -> Variable:
     """Ready to be translated."""
     return stabilised(rebuild(lowered([log_prior]), {}, checks_to_minus_infinity))[0]

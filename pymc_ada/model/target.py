@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compiler.codegen import SCALAR_SIGNATURE, scalar_source
-from pymc_ada.compiler.expressions import UnsupportedError
+from pymc_ada.compiler.expressions import UnsupportedError, as_unsupported
 from pymc_ada.compiler.graph_tools import current_value, lowered, quick_function, without_dims
 from pymc_ada.compiler.kernel_cache import compile_source
 from pymc_ada.compiler.translate import Translator, expressions, leaves
@@ -190,6 +190,15 @@ class Target:
     @functools.cached_property
     def _translated(self) -> tuple[str, list[Variable], list[float]] | None:
         """The source of the prior as a kernel, the data that it reads, and its lookup tables."""
+        try:
+            with as_unsupported("the prior"):
+                if translated := self._translate():
+                    compile_source(translated[0], SCALAR_SIGNATURE)
+        except UnsupportedError:
+            return None
+        return translated
+
+    def _translate(self) -> tuple[str, list[Variable], list[float]] | None:
         graph = kernel_graph(self.split.cheap)
         data = [v for v in ancestors([graph]) if isinstance(v, SharedVariable)]
         if not all(hasattr(variable.type, "dtype") for variable in data):
@@ -204,10 +213,7 @@ class Target:
         for variable, array in zip([*self.variables, *self.others, *data], arrays):
             given[variable], first = leaves("input", first, array.shape), first + array.size
         translator = Translator(first)
-        try:
-            return scalar_source(translator([graph], given)[0].item()), data, translator.tables
-        except UnsupportedError:
-            return None
+        return scalar_source(translator([graph], given)[0].item()), data, translator.tables
 
     @functools.cached_property
     def _compiled(self) -> CompiledPrior | None:

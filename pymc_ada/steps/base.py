@@ -1,5 +1,6 @@
 """The adapter between a chain and pm.sample."""
 
+import os
 import uuid
 from collections.abc import Mapping
 from typing import Any
@@ -10,22 +11,20 @@ from pymc.step_methods.compound import BlockedStep
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_ada.compat import ChainStart, on_result
-from pymc_ada.evaluation.checkpoint import fold_logs
-from pymc_ada.evaluation.isolation import end_idle_processes
+from pymc_ada.compat import ChainStart
+from pymc_ada.evaluation.deadlocks import raise_if_a_pool_is_awaited
 from pymc_ada.evaluation.recorded_run import RecordedRun
-from pymc_ada.evaluation.sharing import end_meetings
 from pymc_ada.evaluation.workers import ExecutorHandle, pickled
 from pymc_ada.model.target import Target
-from pymc_ada.steps import stats
+from pymc_ada.steps import hooks, stats
 from pymc_ada.steps.chain_run import ChainRun, Setup
+from pymc_ada.steps.chain_seed import ChainSeed
 from pymc_ada.steps.checkpoint_match import CheckpointMatch
-from pymc_ada.steps.outputs import unpack_outputs
-from pymc_ada.steps.warnings import once_per_run
 from pymc_ada.tuning.training import Stage
 from pymc_ada.tuning.tuner import Sampler
 
 _ABSENT_OPTIONS = {"published": False}  # The others that a step lacks are stored as None.
+_IN_ONE_PROCESS = "Pass cores=1 to pm.sample, so that the chains run in your own process."
 
 
 def check_has_all_inputs(target: Target) -> None:
@@ -72,23 +71,27 @@ class Step(ChainStart, BlockedStep):
         self.inputs_of_terms = target.split.inputs_of_terms
         self.stats_dtypes_shapes = stats.declared(target)
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
+        self._checkpoint_path = match.checkpoint.path if match else None
+        self._process: int | None = os.getpid()  # None once it has been pickled.
         self._run: ChainRun | None = None
         self.start_chain(np.random.default_rng())
 
     def start_chain(self, rng: np.random.Generator) -> None:
         if self._run is not None:
             self._run.close()
-        self.rng, self.tune, self._run = rng, True, None
+        self.rng, self._seed, self.tune, self._run = rng, ChainSeed.of(rng), True, None
 
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
         if self._run is None:
-            self._run = ChainRun(self._setup, self.rng, point)
+            if self._process not in (None, os.getpid()):
+                raise_if_a_pool_is_awaited(_IN_ONE_PROCESS)
+            self._run = ChainRun(self._setup, self.rng, self._seed, point)
         changed, draw_stats = self._run.advance(point, self.tune)
         # The order of the keys must stay as it came: PyMC records by position.
         return {**point, **changed}, [draw_stats]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_run": None}
+        return {**self.__dict__, "_run": None, "_process": None}
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         pickled(self._setup.target.split.likelihood())  # Fails with the remedy.
@@ -120,13 +123,4 @@ class Step(ChainStart, BlockedStep):
         return (update,)
 
 
-def _finish_run(result: Any) -> None:
-    end_idle_processes()
-    unpack_outputs(result)
-    stats.label_result(result)
-    once_per_run.seen.clear()
-    fold_logs()
-    end_meetings()
-
-
-on_result(_finish_run)
+hooks.install()

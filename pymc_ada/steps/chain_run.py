@@ -15,6 +15,7 @@ from pymc_ada.evaluation.sharing import Meeting
 from pymc_ada.evaluation.workers import ExecutorHandle
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.model.target import Target
+from pymc_ada.steps.chain_seed import ChainSeed
 from pymc_ada.steps.checkpoint_match import CheckpointMatch
 from pymc_ada.steps.outputs import DrawOutputs, carrying
 from pymc_ada.steps.recorded import matched
@@ -39,25 +40,20 @@ class Setup:
 
 
 class ChainRun:
-    def __init__(self, setup: Setup, rng: np.random.Generator, start: Mapping[str, Any]) -> None:
+    def __init__(
+        self, setup: Setup, rng: np.random.Generator, seed: ChainSeed, start: Mapping[str, Any]
+    ) -> None:
         began, target, sampler = time.perf_counter(), setup.target, setup.sampler
         self._target, self._match = target, setup.checkpoint
         target.reset()
         if setup.training:
             matched(setup.training, target)  # pm.set_data may have been called since.
-        # pm.sample spawns the generators of its chains, in order, from the user's seed.
-        seeds: Any = rng.bit_generator.seed_seq
-        seed, index = np.asarray(seeds.entropy).tolist(), (*seeds.spawn_key, 0)[0]
-        key, point, likelihood = (
-            int(rng.integers(2**63)),
-            target.flatten(start),
-            target.split.likelihood(),
-        )
+        key, point = int(rng.integers(2**63)), target.flatten(start)
+        likelihood = target.split.likelihood()
         workers = setup.executor.connect(likelihood) if setup.executor else None
-        self._store = (
-            self._match.open(seed, list(seeds.spawn_key[1:]), key, point) if self._match else None
-        )
-        shared = setup.meeting.join(seed, key, self._store.checkpoint if self._store else None)
+        self._store = self._match.open(seed, key, point) if self._match else None
+        checkpoint = self._store.checkpoint if self._store else None
+        shared = setup.meeting.join(seed.run.key, key, checkpoint)
         evaluator = Evaluator(
             likelihood, target.arguments, target.describe, key, self._store, workers, shared
         )
@@ -71,13 +67,13 @@ class ChainRun:
         self._returned: list[bytes] = []
         self._chain = chain = Chain(target, evaluator, point, sampler.refresh)
         start_given = not np.array_equal(point, target.centre)
-        findings = Findings(start_given, chain_index=index)
+        findings = Findings(start_given, chain_index=seed.chain)
         self.tuner = (
             ResumingTuner(sampler, chain, findings, self._store)
             if self._store
             else Tuner(sampler, chain, findings)
         )
-        self._warnings = Warnings(sampler, chain, f"{setup.name} {seed}")
+        self._warnings = Warnings(sampler, chain, f"{setup.name} {seed.run}")
         training_calls = setup.training.calls if setup.training else 0
         self._stats = ChainStats(sampler, target, evaluator, training_calls)
         self._stats.add_overhead(time.perf_counter() - began)

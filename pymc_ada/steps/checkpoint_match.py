@@ -11,11 +11,14 @@ from pymc_ada.evaluation import checkpoint_format
 from pymc_ada.evaluation.chain_store import ChainStore
 from pymc_ada.evaluation.checkpoint import Checkpoint
 from pymc_ada.evaluation.checkpoint_format import StoredEvaluation
+from pymc_ada.evaluation.data_identity import DataIdentity
 from pymc_ada.evaluation.environment import environment
 from pymc_ada.evaluation.isolation import end_idle_processes
-from pymc_ada.evaluation.likelihood import Estimate, Likelihood
+from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.evaluation.outputs import Outputs
 from pymc_ada.model.target import Target
+from pymc_ada.steps.chain_seed import ChainSeed, RunSeed
+from pymc_ada.steps.stored_calls import Repeater, latest_finite
 
 _NEW_FILE = "Undo the change, or choose another path"
 _AS_TRAINING = f"{_NEW_FILE} and pass this one as training="
@@ -32,6 +35,24 @@ def _same(a: Any, b: Any) -> bool:
 
 def _agree(a: float, b: float, tolerance: float) -> bool:
     return math.isclose(a, b, rel_tol=1e-9, abs_tol=tolerance)
+
+
+def _has_same_arithmetic(stored: dict[str, str] | None) -> bool:
+    return all((stored or {}).get(key) == environment()[key] for key in ("libraries", "processor"))
+
+
+def _differ_by_chance(
+    repeat: Repeater, calls: Sequence[StoredEvaluation], again: np.ndarray
+) -> bool:
+    """For a filter that draws other random numbers than it did."""
+    gaps = again - [call.value for call in calls]
+    noise = again - [repeat(call, 1) for call in calls]
+    if (finite := np.isfinite(gaps + noise)).sum() <= max(1, len(calls) / 2):
+        return False
+    gaps, spread = gaps[finite], math.sqrt(np.mean(noise[finite] ** 2))
+    # Another particle count shifts the mean of a log estimate by half its variance.
+    allowed = _CHANCE * gaps.std(ddof=1) / math.sqrt(len(gaps)) + spread**2 / 4
+    return abs(gaps.mean()) < allowed and gaps.std() < _WIDER_NOISE * spread
 
 
 class CheckpointMatch:
@@ -52,6 +73,7 @@ class CheckpointMatch:
         }
         self._known: dict[bytes, Estimate] = {}
         self.outputs: Outputs | None = None  # Of a stored call that was made again.
+        self._same_data: float | None = None  # The digest of data that were found to be the stored.
         file = self.checkpoint.path
         if file.is_dir() or not file.parent.is_dir():
             raise self.checkpoint.refuse("it must name a file in a folder that exists")
@@ -60,10 +82,10 @@ class CheckpointMatch:
         try:
             if file.exists() and (stored := self.checkpoint.description()):
                 self.checkpoint.check_integrity()
-                self._compare(stored)
                 with self.checkpoint.reading() as db:
                     calls = [c for c in checkpoint_format.evaluations(db) if c.value < math.inf]
-                self._check_likelihood(stored, [c for c in calls if math.isfinite(c.value)])
+                self._compare(stored, calls)
+                self._check_likelihood(stored, latest_finite(calls, _NOISY_CHECKS))
                 if not target.split.likelihood().noisy:
                     self._known = {
                         c.point.tobytes(): Estimate(c.value, terms=c.terms) for c in calls
@@ -75,9 +97,11 @@ class CheckpointMatch:
     def _description(self) -> dict[str, Any]:
         target, terms = self._target, self._target.split.likelihood().terms
         probe = target.centre + 0.1 * np.sin(np.arange(1, len(target.centre) + 1))
+        data = target.split.data_identity()
         return {
             "variables": target.labels,
-            "data": target.split.fingerprint(),
+            "data": data.digest,
+            "data_sketch": data.sketch,
             "terms": [dict(term.options) for term in terms],
             "term_names": [term.name for term in terms],
             "streams": [term.stream for term in terms],
@@ -90,15 +114,30 @@ class CheckpointMatch:
             "probe_prior": target(probe),
         }
 
-    def _compare(self, stored: dict[str, Any]) -> None:
+    def _has_same_data(self, stored: dict[str, Any], calls: Sequence[StoredEvaluation]) -> bool:
+        data = self._target.split.data_identity()
+        is_same = data.matches(DataIdentity(stored["data"], stored.get("data_sketch", ())))
+        if is_same is None and data.digest != self._same_data:
+            is_same = Repeater(self._target, stored["terms"]).shows_same_data(calls)
+        if is_same is not False:
+            self._same_data = data.digest
+        return is_same is not False
+
+    def _compare(self, stored: dict[str, Any], calls: Sequence[StoredEvaluation] = ()) -> None:
         now, refuse = self._description(), self.checkpoint.refuse
         if stored["variables"] != now["variables"]:
             raise refuse(
                 f"it was made for a model with the variables {stored['variables']}, not "
                 f"{now['variables']}. {_NEW_FILE}"
             )
-        if stored["data"] != now["data"] or len(stored["terms"]) != len(now["terms"]):
-            raise refuse(f"it was made with other data. {_NEW_FILE}")
+        if len(stored["terms"]) != len(now["terms"]) or not self._has_same_data(stored, calls):
+            reason = "it was made with other data"
+            if "data_sketch" not in stored:
+                reason = (
+                    f"the likelihood function or its data have changed: {reason}, if only in "
+                    "their last digits, and its stored calls now give other values"
+                )
+            raise refuse(f"{reason}. {_NEW_FILE}")
         names = stored.get("term_names", [])
         if names != now["term_names"] and sorted(names) == sorted(now["term_names"]):
             raise refuse(f"its terms were declared in another order, {names}. {_AS_TRAINING}")
@@ -123,36 +162,32 @@ class CheckpointMatch:
         if not same_scale or not _same(self._target(probe), stored["probe_prior"]):
             raise refuse(f"the model's priors have changed. {_NEW_FILE}")
 
-    def _evaluate(self, call: StoredEvaluation, *more_seed: int) -> float:
-        seed = (*call.seed, *more_seed)
-        estimate = self._as_stored(self._target.arguments(call.point), seed, call.particles)
-        self.outputs = estimate.outputs or self.outputs
-        return estimate.value
-
     def _check_likelihood(self, stored: dict[str, Any], calls: list[StoredEvaluation]) -> None:
         """Data and code inside a function are seen only by making a stored call again."""
         if not calls:
             return
-        terms = zip(self._target.split.likelihood().terms, stored["terms"])
-        self._as_stored = Likelihood([term.as_stored(options) for term, options in terms])
-        calls.sort(key=lambda call: call.seed[1:], reverse=True)
-        is_same_machine = stored["environment"] == environment()
+        repeat, split = Repeater(self._target, stored["terms"]), self._target.split
+        has_same_bits = stored["data"] == self._same_data
+        is_same_machine = has_same_bits and stored["environment"] == environment()
         tolerance = _SAME_MACHINE_TOLERANCE if is_same_machine else _OTHER_MACHINE_TOLERANCE
-        if _agree(now := self._evaluate(calls[0]), calls[0].value, tolerance):
+        now, self.outputs = repeat(calls[0]), repeat.outputs
+        if _agree(now, calls[0].value, tolerance):
             return
-        is_alike = [(term.options, term.stream) for term in self._as_stored.terms] == list(
+        is_alike = [(term.options, term.stream) for term in repeat.likelihood.terms] == list(
             zip(stored["terms"], stored["streams"])
         )
         is_same = False
-        if self._target.split.likelihood().noisy and not (is_same_machine and is_alike):
-            again = np.array([self._evaluate(call) for call in calls[:_NOISY_CHECKS]])
+        if split.likelihood().noisy and not (is_same_machine and is_alike):
+            again = np.array(list(map(repeat, calls)))
             # Rounding changes a filter's resampling now and then.
             is_same = (
                 sum(_agree(a, c.value, tolerance) for a, c in zip(again, calls)) > len(again) / 2
             )
             if not (is_same or is_alike):
-                is_same = self._target.split.has_definitions(stored["definitions"]) is not False
-                is_same = is_same and self._differ_by_chance(calls[:_NOISY_CHECKS], again)
+                # Another arithmetic changes the last bits of the numbers in a graph too.
+                is_comparable = has_same_bits and _has_same_arithmetic(stored["environment"])
+                is_other = is_comparable and split.has_definitions(stored["definitions"]) is False
+                is_same = not is_other and _differ_by_chance(repeat, calls, again)
         if not is_same:
             raise self.checkpoint.refuse(
                 f"the likelihood function or its data have changed: it gave {calls[0].value!r} at "
@@ -160,34 +195,30 @@ class CheckpointMatch:
                 "function that is random must draw only from its `rng` argument"
             )
 
-    def _differ_by_chance(self, calls: Sequence[StoredEvaluation], again: np.ndarray) -> bool:
-        """For a filter that draws other random numbers than it did."""
-        gaps = again - [call.value for call in calls]
-        noise = again - [self._evaluate(call, 1) for call in calls]
-        if (finite := np.isfinite(gaps + noise)).sum() <= max(1, len(calls) / 2):
-            return False
-        gaps, spread = gaps[finite], math.sqrt(np.mean(noise[finite] ** 2))
-        # Another particle count shifts the mean of a log estimate by half its variance.
-        allowed = _CHANCE * gaps.std(ddof=1) / math.sqrt(len(gaps)) + spread**2 / 4
-        return abs(gaps.mean()) < allowed and gaps.std() < _WIDER_NOISE * spread
-
-    def open(self, seed: Any, place: list[int], key: int, start: np.ndarray) -> ChainStore:
-        """For one chain; `place` is the step's among others.
-
-        Call it before any other step has moved the target's context.
-        """
-        stored = self.checkpoint.begin(self._description() | {"seed": seed, "place": place})
-        self._compare(stored)
-        if stored["seed"] != seed:
+    def _check_seed(self, stored: dict[str, Any], seed: ChainSeed) -> None:
+        run, place = seed.run, seed.place
+        if "spawn" in stored:
+            before = RunSeed(stored["seed"], *stored["spawn"])
+        else:  # It holds only the first chain's key, less its first number, as the place.
+            before = run._replace(entropy=stored["seed"])
+            place = [*run.spawn_key, run.n_children_spawned, *place][1:]
+        if before != run:
             raise self.checkpoint.refuse(
                 "it was made with another seed, so none of its evaluations would be used. Pass "
-                f"random_seed={stored['seed']} to pm.sample to resume it, or choose another path"
+                f"random_seed={before} to pm.sample to resume it, or choose another path"
             )
         if stored["place"] not in (None, place):
             raise self.checkpoint.refuse(
                 "the step had another place among the steps of pm.sample, which changes its random "
                 f"numbers. {_AS_TRAINING}"
             )
+
+    def open(self, seed: ChainSeed, key: int, start: np.ndarray) -> ChainStore:
+        """For one chain. Call it before any other step has moved the target's context."""
+        seeds = {"seed": seed.run.entropy, "spawn": seed.run[1:], "place": seed.place}
+        stored = self.checkpoint.begin(self._description() | seeds)
+        self._compare(stored)
+        self._check_seed(stored, seed)
         with self.checkpoint.reading() as db:
             self._last_tuning, self._first_kept = checkpoint_format.end_of_tuning(db)
         store = ChainStore(self.checkpoint, key, start, self._known)

@@ -16,7 +16,7 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_ada.compat import group, set_group
 from pymc_ada.evaluation.evaluator import Evaluator
-from pymc_ada.evaluation.outputs import POINTWISE, Outputs, check_alike
+from pymc_ada.evaluation.outputs import POINTWISE, Outputs, check_alike, saveable
 from pymc_ada.likelihoods.op import moved_later
 from pymc_ada.model.target import Target
 from pymc_ada.steps.stats import sample_stats
@@ -112,18 +112,19 @@ def _report_if_lost(result: Any) -> None:
         )
 
 
-def unpack_outputs(result: Any) -> None:
+def unpack_outputs(result: Any) -> dict[str, xr.DataArray]:
+    """Add the outputs to the posterior. Returns each term's values by observation."""
     posterior, by_step = group(result, "posterior"), _warnings_by_step(result)
     arrays = {name: values for cells in by_step for name, values in _stacked(cells).items()}
     if posterior is None or not arrays:
         _report_if_lost(result)
-        return
-    pointwise = group(result, "log_likelihood") or xr.Dataset()
+        return {}
+    pointwise, outputs = {}, {}
     for key, values in arrays.items():
-        if (name := key.removeprefix(POINTWISE)) != key:
-            pointwise = pointwise.assign({name: _as_variable(name, values, posterior, {})})
+        name = saveable(key.removeprefix(POINTWISE))
+        if key.startswith(POINTWISE):
+            pointwise[name] = _as_variable(name, values, posterior, {})
         else:
-            posterior = posterior.assign({name: _as_variable(name, values, posterior, {MARK: 1})})
-    set_group(result, "posterior", posterior)
-    if pointwise:
-        set_group(result, "log_likelihood", pointwise)
+            outputs[name] = _as_variable(name, values, posterior, {MARK: 1})
+    set_group(result, "posterior", posterior.assign(outputs))
+    return pointwise

@@ -11,11 +11,13 @@ import xarray as xr
 from pymc_ada.compat import group
 from pymc_ada.evaluation import checkpoint_format
 from pymc_ada.evaluation.checkpoint import Checkpoint
+from pymc_ada.evaluation.checkpoint_format import StoredEvaluation
 from pymc_ada.evaluation.likelihood import has_as_many, most_particles
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.model.target import Target
 from pymc_ada.steps import stats as stat_format
+from pymc_ada.steps.stored_calls import STRICT_CHECKS, Repeater, latest_finite
 from pymc_ada.tuning.training_set import term_table
 
 _RECORD_AGAIN = "Record a run of this model, or leave training= out and the step trains itself."
@@ -112,7 +114,10 @@ def _from_result(result: Any) -> RecordedRun:
     names, terms = _by_term(stats, stat_format.TERM_LOGLIK)
     counts = _by_term(stats, stat_format.TERM_PARTICLES)[1]
     particles = chosen_particles(stats) if counts is None else _whole(counts[-1])
-    return RecordedRun(*known, walked, fingerprint, example, stand_ins, particles, terms, names)
+    sketch = tuple(float(stats[name].max()) for name in stat_format.SKETCH if name in stats)
+    return RecordedRun(
+        *known, walked, fingerprint, example, stand_ins, particles, terms, names, sketch
+    )
 
 
 def _by_term(stats: xr.Dataset, prefix: str) -> tuple[tuple[str, ...], np.ndarray | None]:
@@ -167,6 +172,9 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
         _particles=particles,
         _terms=term_table([e.terms for e in evaluations], count) if count > 1 else None,
         _term_names=tuple(described.get("term_names", ())),
+        _sketch=tuple(described.get("data_sketch", ())),
+        _seeded_calls=tuple(latest_finite(evaluations, STRICT_CHECKS)),
+        _term_options=tuple(described["terms"]),
     )
 
 
@@ -183,6 +191,15 @@ def _with_terms_in_order(run: RecordedRun, target: Target) -> RecordedRun:
     return replace(run, _particles=particles, _terms=run._terms[:, order], _term_names=tuple(names))
 
 
+def _calls_show_same_data(run: RecordedRun, target: Target, order: list[int]) -> bool:
+    """A result holds no seeds, so its calls can be repeated only if they have no noise."""
+    calls = list(run._seeded_calls)
+    if not calls and not target.split.likelihood().noisy:
+        calls = [StoredEvaluation((0, 0, 0), *call) for call in zip(run.proposals, run.loglik)]
+    calls = [call._replace(point=call.point[order]) for call in calls]
+    return Repeater(target, run._term_options).shows_same_data(calls)
+
+
 def matched(run: RecordedRun, target: Target, argument: str = "training") -> RecordedRun:
     """`run` with its columns in the target's order, if it is a run of the same problem."""
     remedy = _RECORD_AGAIN if argument == "training" else "Pass its own model as model=."
@@ -193,9 +210,11 @@ def matched(run: RecordedRun, target: Target, argument: str = "training") -> Rec
             f"{argument}= sampled the variables {run.labels}, and this step samples "
             f"{target.labels}. {remedy}"
         )
-    if run._fingerprint != target.split.fingerprint():
+    order, data = [recorded.index(label) for label in labels], target.split.data_identity()
+    is_same = data.matches(run._data)
+    if not (_calls_show_same_data(run, target, order) if is_same is None else is_same):
         raise ValueError(f"{argument}= was recorded on other data. {remedy}")
-    order = [recorded.index(label) for label in labels]
+    run = replace(run, _fingerprint=data.digest, _sketch=data.sketch)
     if run._example is not None and not target.others:
         point, values = run._example
         for name, value in target.natural(point[order]).items():

@@ -12,18 +12,21 @@ from pymc.stats.convergence import SamplerWarning
 
 from pymc_ada.compat import group
 from pymc_ada.evaluation.checkpoint_format import StoredDraw, is_same_point
+from pymc_ada.evaluation.data_identity import SKETCH_SIZE
 from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.evaluation.likelihood import most_particles, particles_of
+from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.model.target import Target
 from pymc_ada.tuning.phase import Findings
 from pymc_ada.tuning.tuner import Sampler
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 SAMPLERS = ("PMCMC", "MCWM", "DA", "ADA")  # Positions are stored in results.
 UNKNOWN = -1  # For a whole number; any other unknown stat is NaN.
 PROPOSAL, ORIGIN, RESTART = "proposal:", "origin:", "restart:"
 TERM_LOGLIK, TERM_PARTICLES = "loglik:", "particles:"
+SKETCH = [f"data_sketch:{k}" for k in range(SKETCH_SIZE)]
 _STEP_PREFIX = re.compile(r"^sampler_\d+__")
 _COUNTS = {"likelihood_calls", "discarded_calls", "faults", "calls_so_far", "training_calls"}
 _COUNTS |= {"route", "case", "ada_format", "ada_sampler", "stage", "restarts", "modes", "particles"}
@@ -35,8 +38,7 @@ _NUMBERS = (
 
 
 def point_stats(prefix: str, labels: Sequence[str]) -> list[str]:
-    # netCDF reads a slash as a path.
-    return [prefix + label.replace("/", "|") for label in labels]
+    return [prefix + saveable(label) for label in labels]
 
 
 def _term_stats(target: Target) -> tuple[list[str], list[str]]:
@@ -51,7 +53,7 @@ def declared(target: Target) -> dict[str, tuple[Any, Any]]:
     """One scalar for each component of a point: PyMC's default backend takes no vectors."""
     labels, (logliks, particles) = target.labels, _term_stats(target)
     points = [name for kind in (PROPOSAL, ORIGIN, RESTART) for name in point_stats(kind, labels)]
-    numbers = [*_NUMBERS.split(), *points, *logliks]
+    numbers = [*_NUMBERS.split(), *SKETCH, *points, *logliks]
     return {
         **{name: (np.int64, []) for name in [*sorted(_COUNTS), *particles]},
         **{name: (np.float64, []) for name in numbers},
@@ -75,6 +77,7 @@ class ChainStats:
         self._logliks, self._particles = _term_stats(target)
         self._is_tuned = [bool(term.particle_work) for term in target.split.likelihood().terms]
         self._no_restart = dict.fromkeys(self._restart, math.nan)
+        data = target.split.data_identity()
         self.constants = {
             "ada_format": FORMAT_VERSION,
             "ada_sampler": SAMPLERS.index(sampler.name) if sampler.name in SAMPLERS else UNKNOWN,
@@ -82,7 +85,8 @@ class ChainStats:
             "ada_exact": sampler.exact,
             "ada_noisy": evaluator.noisy,
             "ada_prior": int(target.prior_kind),
-            "data_fingerprint": target.split.fingerprint(),
+            "data_fingerprint": data.digest,
+            **dict(zip(SKETCH, data.sketch)),
         }
         self._unknown = {
             name: UNKNOWN if kind is np.int64 else math.nan

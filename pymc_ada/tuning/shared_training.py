@@ -10,7 +10,6 @@ import numpy as np
 
 from pymc_ada.evaluation.likelihood import Estimate, Particles
 from pymc_ada.evaluation.seeds import Stream, generator
-from pymc_ada.evaluation.sharing import key_of
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Route
@@ -53,7 +52,7 @@ class SharedTraining(Phase):
         self._start = shared.first_start(
             chain.point, findings.chain_index == 0, findings.start_given
         )
-        self._key = key_of(shared.seed, self._start.tolist())
+        self._key = shared.key_from(self._start)
         progress = shared.memory.get(self._key)
         if progress is None or progress.training.is_broken:
             is_local = not np.array_equal(self._start, chain.prior.centre)

@@ -1,0 +1,95 @@
+"""A result's `log_likelihood` group, if a BlackBox gives values by observation.
+
+ArviZ reads a group's only variable, and refuses to choose among several. So all terms are joined
+into one variable, and each term's own array is a coordinate, which is found by its name as well.
+"""
+
+import logging
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_ada.compat import group, set_group, without_speed_warnings
+from pymc_ada.evaluation.outputs import saveable
+from pymc_ada.likelihoods.op import is_declared
+from pymc_ada.likelihoods.state_space_rv import StateSpaceRV
+from pymc_ada.steps.stats import TERM_LOGLIK
+
+_log = logging.getLogger("pymc.ada")
+_MARK = "ada_joined"  # The attribute of the variable that holds all terms.
+_SAMPLE = ("chain", "draw")
+
+
+def _terms_in(dataset: xr.Dataset | None) -> dict[str, xr.DataArray]:
+    if dataset is None:
+        return {}
+    joined = [array for array in dataset.data_vars.values() if _MARK in array.attrs]
+    dataset = dataset.drop_dims([array.dims[-1] for array in joined])
+    own = [name for name, array in dataset.coords.items() if set(_SAMPLE) <= set(array.dims)]
+    return {saveable(str(name)): array for name, array in dataset.reset_coords(own).items()}
+
+
+def of_black_boxes(result: Any, model: pm.Model) -> dict[str, xr.DataArray]:
+    names = [saveable(term.name) for term in model.potentials if is_declared(term)]
+    terms = _terms_in(group(result, "log_likelihood"))
+    return {name: terms[name] for name in names if name in terms}
+
+
+def joined(terms: Mapping[str, xr.DataArray], model: pm.Model) -> xr.Dataset:
+    """In the model's order, so that two models of the same data can be compared."""
+    order = {saveable(name): k for k, name in enumerate(model.named_vars)}
+    terms = {saveable(str(name)): array for name, array in terms.items()}
+    dataset = xr.Dataset({k: terms[k] for k in sorted(terms, key=lambda k: order.get(k, -1))})
+    if len(terms) < 2:
+        return dataset
+
+    def unused(name: str) -> str:
+        return unused(f"{name}_") if name in dataset.variables or name in dataset.dims else name
+
+    arrays = [array.transpose(*_SAMPLE, ...).values for array in dataset.values()]
+    arrays = [array.reshape(*array.shape[:2], -1) for array in arrays]
+    owners = np.repeat(list(map(str, dataset)), [array.shape[-1] for array in arrays])
+    dim = unused("observation")
+    coords = {dim: np.arange(len(owners)), unused("term"): (dim, owners)}
+    whole = (*_SAMPLE, dim), np.concatenate(arrays, axis=-1), {_MARK: 1}
+    return dataset.set_coords(list(dataset)).assign_coords(coords).assign({unused("all"): whole})
+
+
+def _costs_calls(variable: Any, result: Any) -> bool:
+    stats = map(str, group(result, "sample_stats") or ())
+    terms = [name.removeprefix(TERM_LOGLIK) for name in stats if name.startswith(TERM_LOGLIK)]
+    is_expensive = any(saveable(variable.name) in term.split(" + ") for term in terms)
+    return is_expensive or isinstance(variable.owner.op, StateSpaceRV)
+
+
+def add_pointwise(result: Any, black_boxes: Mapping[str, xr.DataArray], model: pm.Model) -> None:
+    """With the model's cheap observed variables, since a part would pass for the whole."""
+    terms = _terms_in(group(result, "log_likelihood")) | dict(black_boxes)
+    set_group(result, "log_likelihood", joined(terms, model))
+    absent = [v for v in dict.fromkeys(model.observed_RVs) if saveable(v.name) not in terms]
+    cheap = [variable.name for variable in absent if not _costs_calls(variable, result)]
+    posterior = group(result, "posterior") or ()
+    if cheap and all(variable.name in posterior for variable in model.free_RVs):
+        with without_speed_warnings():
+            pm.compute_log_likelihood(result, var_names=cheap, model=model, progressbar=False)
+    else:
+        report_missing(terms, model)
+
+
+def report_missing(terms: Collection[str], model: pm.Model) -> None:
+    declared = filter(is_declared, model.potentials)
+    remedies = {
+        'Have each function return {"loglik": one value for each observation}': declared,
+        "pm.compute_log_likelihood adds them, from a call for each draw": model.observed_RVs,
+    }
+    for remedy, variables in remedies.items():
+        if missing := list(
+            dict.fromkeys(v.name for v in variables if saveable(v.name) not in terms)
+        ):
+            _log.warning(
+                f"The log_likelihood group lacks the observations of {missing}, so az.loo and "
+                f"az.compare would judge the model by the others alone. {remedy}."
+            )

@@ -1,0 +1,41 @@
+"""Making a stored run's calls again, which shows what no digest can."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pymc_ada.evaluation.checkpoint_format import StoredEvaluation
+from pymc_ada.evaluation.likelihood import Likelihood
+from pymc_ada.evaluation.outputs import Outputs
+from pymc_ada.model.target import Target
+
+_ROUNDING = {"rel_tol": 1e-12, "abs_tol": 1e-9}  # A datum's sixth digit moves a value further.
+STRICT_CHECKS = 3  # Of which one may differ, since rounding can change a filter's resampling.
+
+
+def latest_finite(calls: Sequence[StoredEvaluation], count: int) -> list[StoredEvaluation]:
+    finite = [call for call in calls if math.isfinite(call.value)]
+    return sorted(finite, key=lambda call: call.seed[1:], reverse=True)[:count]
+
+
+class Repeater:
+    """Calling it repeats a stored call. `options` are those that each term then had, if known."""
+
+    def __init__(self, target: Target, options: Sequence[Mapping[str, Any]] = ()) -> None:
+        self._target, terms = target, target.split.likelihood().terms
+        if len(options) == len(terms):
+            terms = [term.as_stored(own) for term, own in zip(terms, options)]
+        self.likelihood = Likelihood(terms)
+        self.outputs: Outputs | None = None  # Of the latest call that had any.
+
+    def __call__(self, call: StoredEvaluation, *more_seed: int) -> float:
+        seed = (*call.seed, *more_seed)
+        estimate = self.likelihood(self._target.arguments(call.point), seed, call.particles)
+        self.outputs = estimate.outputs or self.outputs
+        return estimate.value
+
+    def shows_same_data(self, calls: Sequence[StoredEvaluation]) -> bool:
+        """For a format whose digest of the data cannot allow for rounding."""
+        calls = latest_finite(calls, STRICT_CHECKS)
+        same = sum(math.isclose(self(call), call.value, **_ROUNDING) for call in calls)
+        return same > len(calls) / 2
