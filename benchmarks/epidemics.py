@@ -54,7 +54,7 @@ def dhaka_model(**options):
             observed=deaths["deaths"],
             times=deaths["time"],
             t0=1891,
-            dt=1 / 239.99,  # Twenty steps a month, whose times are rounded.
+            dt=1 / 240,
             covariates={**table[["trend", "dpopdt", "pop"]], "seasons": table[SEASONS].to_numpy()},
             covariate_times=table["time"],
             accumulators=["M"],

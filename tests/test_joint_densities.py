@@ -11,7 +11,7 @@ from support import assert_unbiased, estimates, ll, series_model
 N, nan = pm.Normal.dist, np.nan
 COV = np.array([[1, 0.5], [0.5, 1]])
 ROOT, JOINT = np.linalg.cholesky(COV), multivariate_normal(cov=COV)
-pytestmark = pytest.mark.usefixtures("both_paths")
+pytestmark = [pytest.mark.usefixtures("both_paths"), pytest.mark.pymc5]
 
 
 def mv(x):
