@@ -32,8 +32,8 @@ pytestmark = pytest.mark.skipif(
     sys.platform != "linux", reason="the solver needs Linux's C library"
 )
 PLACES = {
-    "ran for more than 0.1 s": ([9, -2], TimeoutError),
-    "ran for more than 0.1": ([1, -9], TimeoutError),
+    "ran for more than 0.5 s": ([9, -2], TimeoutError),
+    "ran for more than 0.5": ([1, -9], TimeoutError),
     "the step size underflowed": ([-9, -2], ArithmeticError),
     "signal 11": ([1, 9], ChildProcessError),
 }
@@ -73,8 +73,9 @@ def fails_below(edge):
 @pytest.mark.parametrize("cause", PLACES)
 def test_each_failure_is_a_rejection_or_an_error_and_the_next_call_works(cause, caplog):
     place, error = PLACES[cause]
+    timeout = 0.5 if error is TimeoutError else 60  # A busy machine must not change the cause.
     rejecting, raising = (
-        ada.compile_loglik(guarded_model(on_error=k)) for k in ("reject", "raise")
+        ada.compile_loglik(guarded_model(on_error=k, timeout=timeout)) for k in ("reject", "raise")
     )
     assert rejecting({"x": place}) == -np.inf and cause in caplog.text
     with pytest.raises(error, match=cause):

@@ -25,7 +25,7 @@ class _Variable(NamedTuple):
     name: str
 
     def value(self) -> Any:
-        if isinstance(self.holder, dict):
+        if not isinstance(self.holder, types.CellType):
             return self.holder.get(self.name, _UNSET)
         with contextlib.suppress(ValueError):
             return self.holder.cell_contents
@@ -95,10 +95,10 @@ class Captured:
 
     def __init__(self, name: str, function: Any, model: Any) -> None:
         self._name, self._model = name, weakref.ref(model)
-        self._values = {
-            (id(variable.holder), variable.name): (variable, variable.value())
-            for variable in _variables(function, frozenset(), 0)
-        }
+        self._values: dict[tuple[int, str], tuple[_Variable, Any]] = {}
+        with contextlib.suppress(Exception):  # An object can answer any look with an error.
+            for variable in _variables(function, frozenset(), 0):
+                self._values[id(variable.holder), variable.name] = variable, variable.value()
         self._suspects: set[tuple[int, str]] = set()
         self._reported: set[tuple[int, str]] = set()
         for earlier in list(_alive):
