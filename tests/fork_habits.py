@@ -117,6 +117,15 @@ def a_pool_made_inside_the_function(folder):
     assert not result["sample_stats"]["faults_so_far"].any()
 
 
+def a_pool_made_for_each_call(folder):
+    def fn(x):
+        with ThreadPoolExecutor(2) as pool:
+            return -sum(pool.map(np.square, x))
+
+    with normal_model(fn):
+        sample(ada.PMCMC(), chains=2, cores=2, tune=100, draws=3000, mp_ctx="fork")
+
+
 def a_chain_that_is_killed(folder):
     def fn(x):
         is_chain = multiprocessing.current_process().name.endswith("_1")
@@ -157,6 +166,7 @@ HABITS = [
     threads_that_fork_beside_a_checkpoint,
     pools_made_beforehand,
     a_pool_made_inside_the_function,
+    a_pool_made_for_each_call,
     a_chain_that_is_killed,
     a_system_where_forks_are_unsafe,
 ]

@@ -79,6 +79,7 @@ OTHERS = {
     "spike": lambda: pm.Mixture("x", [0.5, 0.5], [pm.DiracDelta.dist(0.0), normal()]),
     "unnormalised": lambda: pm.CustomDist("x", logp=lambda x: -pt.square(x), class_name="NormalRV"),
     "negative scale": lambda: pm.Normal("x", 0, pm.Normal("sd", 1, 1)),
+    "negative Weibull": lambda: pm.Weibull("x", 2, pm.Normal("scale", 1, 1)),
     "ordered": lambda: pm.Normal("x", shape=2, transform=ORDERED, initval=[-1, 1]),
     "cut": lambda: pm.Normal("x", transform=pm.distributions.transforms.log, initval=1),
     "VonMises": lambda: pm.VonMises("x", 0, 2),

@@ -77,6 +77,12 @@ def test_models_from_a_loop_are_doubted_only_if_they_are_used_after_it():
         ada.compile_loglik(models[0])({"v": 0})
 
 
+def test_an_attribute_is_not_taken_for_a_global_of_its_name():
+    code = "for k, y in enumerate(DATA): ada.BlackBox(f's{k}', lambda v: fit(v, box.y), v[k])"
+    names = {"DATA": DATA, "ada": ada, "fit": fit, "box": types.SimpleNamespace(y=DATA[0])}
+    assert declare(lambda v: exec(code, names | {"v": v})) == -3
+
+
 def test_each_remedy_is_right_and_silent():
     def counting(v, y):
         nonlocal calls
@@ -99,8 +105,8 @@ def test_each_remedy_is_right_and_silent():
 @pytest.mark.parametrize("options", [{}, {"on_error": "reject"}], ids=str)
 def test_a_masked_array_keeps_its_mask(values, options):
     def fn(v, y):
-        assert y.dtype == data.dtype and y.count() == 2
-        return fit(v, y)
+        assert np.isnan(y.data[1]) and y.count() == 2  # SciPy, for one, ignores a mask.
+        return {"loglik": -((v - y) ** 2)}
 
     data = np.ma.masked_equal(values, 99)
     with pm.Model() as model:

@@ -2,6 +2,7 @@
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import pytest
 from priors import NORMALISED, OTHERS, prior_model
 from scipy import stats
@@ -68,6 +69,12 @@ def test_no_other_prior_is_trusted(name):
     assert kind is PriorKind.IMPROPER if "Flat" in name else kind is not PriorKind.PROPER
 
 
+def test_a_vague_prior_whose_draws_underflow_is_trusted():
+    with pm.Model() as model:
+        pm.Normal("x", tau=pm.Gamma("precision", 0.001, 0.001))
+    assert prior_kind(model, False) is PriorKind.PROPER
+
+
 def flat_evidence(name):
     with prior_model(name) as model:
         ada.BlackBox("fit", lambda x: 0.0, model.free_RVs[-1])
@@ -81,9 +88,9 @@ def test_the_evidence_of_a_likelihood_of_one_is_zero_or_doubted():
     assert "not known to integrate to 1" in flat_evidence("CAR").reason
 
 
-def test_an_older_run_is_trusted_only_with_its_model():
+def test_an_older_runs_prior_is_judged_by_its_model():
     stored = az.from_netcdf(FIXTURES / "run_v5.nc")
     assert "Pass its model" in ada.evidence(stored).reason
     with normal_model(line) as model:
-        assert ada.evidence(stored).is_trusted
-    assert ada.evidence(stored, model=model).is_trusted
+        in_context = ada.evidence(stored)
+    assert in_context == ada.evidence(stored, model=model) and "prior" not in in_context.reason

@@ -215,7 +215,10 @@ def test_subjects_need_no_joining_and_a_missing_one_is_named(caplog):
         ada.BlackBox("second", subject, model["x"], Y[:4].reshape(2, 2))
         result = sample(ada.PMCMC(), **SHORT)
         assert loo_size(result) == loo_size(pm.compute_log_likelihood(result)) == 7
-        assert "lacks" not in caplog.text
+        assert "lacks" not in caplog.text and len(az.compare({"a": result, "b": result})) == 2
+        terms = result["log_likelihood"]  # A program may go through them, or join them by hand.
+        assert list(terms.data_vars) == ["fit", "second"] and loo_size(result, var_name="all") == 7
+        assert set(terms["fit"].coords) == {"chain", "draw", "fit_dim_0"}
         ada.BlackBox("summed", lambda x: 0.0, model["x"])
         pm.Normal("dear", model["x"][0], observed=1.0)
         result = sample(ada.PMCMC(expensive=["dear"]), **SHORT)
@@ -224,7 +227,9 @@ def test_subjects_need_no_joining_and_a_missing_one_is_named(caplog):
 
 
 @pytest.mark.skipif(pm.__version__ >= "6", reason="PyMC 6 refuses the name itself")
-def test_a_term_with_a_slash_in_its_name_can_be_saved(tmp_path):
+def test_a_term_with_a_slash_in_its_name_can_be_saved(tmp_path, monkeypatch):
+    """Not every release of PyMC 5 refuses it."""
+    monkeypatch.setattr(pm.Model, "_validate_name", staticmethod(lambda name: name))
     with pm.Model():
         ada.BlackBox("mg/L", line, pm.Normal("x", shape=2))
         gaussian_series([0.0, 1.0], "cases/week")

@@ -57,6 +57,10 @@ def test_rounding_adds_no_step(saved):
         (MONTHS.round(2), 2010.25, 1 / 12, [1] * 12),
         (MONTHS.round(3) - 2010, None, 1 / 12, [1] * 12),
         (MONTHS.round(3), MONTHS[0], 1 / 12, [0] + [1] * 11),
+        ((np.arange(1, 53) / 52).round(3), 0, 1 / 52, [1] * 52),
+        ((np.arange(1, 241) / 24).round(3), 0, 1 / 24, [1] * 240),
+        (MONTHS[[0, 1, 3, 6, 7, 11]].round(3), 2010.25, 1 / 12, [1, 1, 2, 3, 1, 4]),
+        ([10, 21, 31, 41], 9.5, 0.1, [5, 110, 100, 100]),
         (MONTHS, 2010.25, 0.0833, [1] * 12),
         ([1, 2, 3], 0, 0.3, [4, 4, 4]),
         ([1, 2, 3], 0, 0.33, [4, 4, 4]),
@@ -148,6 +152,18 @@ def test_doses_at_any_times_beside_a_linear_covariate():
             covariates={"dose": doses, "k": np.full(len(at), 0.4)}, covariate_times=at,
             interpolation={"dose": "impulse"},
         )  # fmt: skip
+
+
+@pytest.mark.parametrize("unit", [1, 0.1])
+def test_a_dose_just_before_an_observation_stays_there_and_one_before_t0_is_named(unit):
+    options = {"times": unit * np.array([8, 16, 25, 33]), "interpolation": "impulse"}
+    options |= {
+        "covariates": {"u": [1] * 4},
+        "covariate_times": unit * np.array([-1, 7.6, 15.75, 24.6]),
+    }
+    assert_path([2, 3, 4, 4], lambda x, u, dt: x + u + 0 * dt, t0=-unit, **options)
+    with pytest.warns(UserWarning, match="impulse at -.*before the model starts at 0.*t0="):
+        series_model(near, [0] * 4, transition=grows, **options)
 
 
 def test_doses_need_not_cover_the_series_and_can_be_forecast():

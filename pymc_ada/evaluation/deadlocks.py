@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 _LOOK_EVERY = 0.03  # Seconds, so that two looks fit into any sensible time limit.
+_POOL_LOOKS = 10  # A busy machine can be slow to wake a thread whose helpers have just ended.
 _FUTEX = {"x86_64": 202, "aarch64": 98, "ppc64le": 221}  # Linux's system call behind a lock.
 _PRIVATE = 128  # Its flag for a lock that no other process can release.
 _POOL_MODULES = ("multiprocessing.pool", "concurrent.futures", "distributed", "dask", "queue")
@@ -29,21 +30,22 @@ class DeadlockError(Exception):
     """Every thread waits for a lock, with no time limit."""
 
 
-def _pool_awaited(thread: int) -> str:
-    """The module in which `thread` waits for other threads, if the watcher is the only one."""
+def _pool_awaited(thread: int) -> tuple[str, Any] | None:
+    """The module and the frame in which `thread` waits for others, if there is only the watcher."""
     frames = sys._current_frames()
     # Its own frame would make a cycle, and Python 3.12.1 can crash on collecting the others.
     del frames[threading.get_ident()]
-    frame: Any = frames.get(thread)
+    frame = waiting = frames.get(thread)
     if len(frames) > 1 or frame is None:
-        return ""
+        return None
     place = frame.f_globals.get("__name__"), frame.f_code.co_name
     if place != ("threading", "wait"):
-        return "joblib" * (place == _JOBLIB_WAITS)
+        return ("joblib", waiting) if place == _JOBLIB_WAITS else None
     while (module := frame.f_globals.get("__name__", "")) == "threading" and frame.f_back:
+        if frame.f_code.co_name == "start":  # Of a thread that has no frame yet.
+            return None
         frame = frame.f_back
-    packages = f"{module}.".startswith
-    return next((name for name in _POOL_MODULES if packages(f"{name}.")), "")
+    return next(((m, waiting) for m in _POOL_MODULES if f"{module}.".startswith(f"{m}.")), None)
 
 
 def _endless_waits() -> list[str] | None:
@@ -66,17 +68,17 @@ def watch(report: Callable[[Exception], None], remedy: str, locks_too: bool = Tr
 
     def look() -> None:
         before: Any = None
-        while True:
+        looks = 0
+        while looks < (_POOL_LOOKS if isinstance(before, tuple) else 1):
             time.sleep(_LOOK_EVERY)
             now = _pool_awaited(thread) or (locks_too and _endless_waits())
-            if now and now == before:
-                break
-            before = now
-        if isinstance(now, str):
+            before, looks = now, (looks + 1) * bool(now and now == before)
+        if isinstance(before, tuple):
             report(
                 ForkError(
-                    f"The function waits for a pool or a client ({now}) that was made before it "
-                    "was forked into a process of its own, where those have no threads. " + remedy
+                    f"The function waits for a pool or a client ({before[0]}) that was made "
+                    "before it was forked into a process of its own, where those have no "
+                    "threads. " + remedy
                 )
             )
         else:

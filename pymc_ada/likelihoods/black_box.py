@@ -44,7 +44,7 @@ class _Declared:
         for k, mask in self.masks.items():
             values[k] = np.ma.array(values[k], mask=mask.copy())
         result = self.fn(*values, rng=rng) if self.noisy else self.fn(*values)
-        return as_estimate(result, self.name, self.prefix)
+        return as_estimate(result, self.name, self.prefix, list(self.masks.values()))
 
 
 class _Function(Term):
@@ -91,8 +91,8 @@ def _takes_rng(name: str, fn: Callable[..., Any], count: int) -> bool:
 
 def _as_input(name: str, number: int, param: Any) -> Variable:
     value = without_dims(param)
-    if np.ma.isMaskedArray(value):  # What lies under a mask may differ from run to run.
-        value = value.filled(np.nan if value.dtype.kind in "fc" else 0)
+    if np.ma.isMaskedArray(value):  # NaN, or code that ignores masks would score what they hide.
+        value = (value * 1.0).filled(np.nan) if np.ma.is_masked(value) else value.data
     try:
         # PyTensor would store a plain 0.5 as float32 and a plain 5 as int8.
         return pt.as_tensor_variable(np.array(value) if np.isscalar(value) else value)
@@ -123,7 +123,7 @@ def BlackBox(
         variables of the posterior. If `fn` has a parameter named `rng`, it gets a
         `numpy.random.Generator`, and must return the log of an unbiased estimate.
     *params
-        Model variables, expressions of them, or data. A masked array keeps its mask.
+        Model variables, expressions of them, or data. A masked array keeps its mask, over NaN.
     timeout : float, optional
         The seconds after which a call is stopped, and counts as an error.
     on_error : {"raise", "reject"}

@@ -29,11 +29,12 @@ def read_times(clock: Clock, times: Any) -> Table:
     return replace(table, values=np.interp(rows, rows[is_new], values[is_new]))
 
 
-def aligned(times: np.ndarray, targets: np.ndarray, their_digit: float) -> np.ndarray:
-    """The times, each moved to any of the `targets` that it equals but for their rounding."""
+def aligned(times: np.ndarray, targets: np.ndarray, their_digit: float, most: float) -> np.ndarray:
+    """The times, each moved to a target that it equals but for rounding, by at `most`."""
     if len(targets := np.unique(targets)) < 2:
         return times
-    moved = snapped(times, targets, (resolution(times) + their_digit) / 2, _slack(times))
+    doubt = np.minimum((resolution(times) + their_digit) / 2, most)
+    moved = snapped(times, targets, doubt, _slack(times))
     return moved if (np.diff(moved) > 0).all() else times
 
 

@@ -15,14 +15,14 @@ _LONGEST = 100  # A longer collection holds data.
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
-def names_in(code: types.CodeType) -> set[str]:
-    inner = (names_in(item) for item in code.co_consts if isinstance(item, types.CodeType))
+def _names_in(code: types.CodeType) -> set[str]:
+    inner = (_names_in(item) for item in code.co_consts if isinstance(item, types.CodeType))
     return set(code.co_names).union(*inner)
 
 
 def _referents(item: Any) -> list[Any]:
     if isinstance(item, types.FunctionType):
-        found = [item.__globals__.get(name) for name in names_in(item.__code__)]
+        found = [item.__globals__.get(name) for name in _names_in(item.__code__)]
         for cell in item.__closure__ or ():
             try:
                 found.append(cell.cell_contents)
@@ -60,4 +60,4 @@ def generator_states(function: Any) -> list[bytes]:
 def makes_a_generator(function: Any) -> bool:
     """One that is seeded anew at each call gives the same numbers, and leaves no other trace."""
     code = getattr(function, "__code__", None)
-    return code is not None and not names_in(code).isdisjoint(("default_rng", "RandomState"))
+    return code is not None and not _names_in(code).isdisjoint(("default_rng", "RandomState"))

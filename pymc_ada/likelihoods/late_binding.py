@@ -13,8 +13,6 @@ import weakref
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from pymc_ada.likelihoods.fixed_noise import names_in
-
 _DEEPEST = 3  # References to follow from a function, as in lambda -> helper -> settings -> data.
 _STORES = ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
 _UNSET = object()
@@ -32,15 +30,24 @@ class _Variable(NamedTuple):
         return _UNSET
 
 
+class _Names(NamedTuple):
+    """Those in a function's code, and in the functions that it defines."""
+
+    read: frozenset[str]  # Also as attributes, or as strings.
+    of_globals: frozenset[str]
+    stored: frozenset[str]
+
+
 @functools.lru_cache
-def _words(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
-    """The names and strings in a function's code, and the names that it assigns itself."""
-    inner = [_words(item) for item in code.co_consts if isinstance(item, types.CodeType)]
-    read = names_in(code) | {item for item in code.co_consts if isinstance(item, str)}
-    stored = {step.argval for step in dis.get_instructions(code) if step.opname in _STORES}
-    return frozenset(read.union(*(r for r, _ in inner))), frozenset(
-        stored.union(*(s for _, s in inner))
+def _names(code: types.CodeType) -> _Names:
+    steps = list(dis.get_instructions(code))
+    own = (
+        {*code.co_names, *(item for item in code.co_consts if isinstance(item, str))},
+        {step.argval for step in steps if step.opname == "LOAD_GLOBAL"},
+        {step.argval for step in steps if step.opname in _STORES},
     )
+    inner = [_names(item) for item in code.co_consts if isinstance(item, types.CodeType)]
+    return _Names(*(frozenset().union(*sets) for sets in zip(own, *inner)))
 
 
 def _variables(item: Any, words: frozenset[str], depth: int) -> Iterator[_Variable]:
@@ -48,14 +55,14 @@ def _variables(item: Any, words: frozenset[str], depth: int) -> Iterator[_Variab
     found, parts = [], []
     if isinstance(item, types.FunctionType):
         code = item.__code__
-        words, stored = _words(code)
-        found = [_Variable(item.__globals__, name) for name in names_in(code)]
+        words, of_globals, stored = _names(code)
+        found = [_Variable(item.__globals__, name) for name in of_globals]
         found += map(_Variable, item.__closure__ or (), code.co_freevars)
         found = [variable for variable in found if variable.name not in stored]
     elif isinstance(item, functools.partial):
         parts = [item.func]
     elif isinstance(item, types.MethodType) and isinstance(item.__func__, types.FunctionType):
-        read, stored = _words(item.__func__.__code__)
+        read, _, stored = _names(item.__func__.__code__)
         words, parts = read - stored, [item.__func__]
         found = [_Variable(getattr(item.__self__, "__dict__", {}), name) for name in words]
     elif callable(item) and isinstance(item.__call__, types.MethodType):

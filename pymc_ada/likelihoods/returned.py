@@ -1,7 +1,7 @@
 """Reading what a user's function returns."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,20 @@ def _numbers(key: Any, value: Any, source: str) -> np.ndarray:
     return array.astype(np.int64) if array.dtype == bool else array  # ArviZ cannot subtract those.
 
 
-def as_estimate(result: Any, name: str, prefix: str) -> Estimate:
+def _without_missing(loglik: Any, masks: Sequence[np.ndarray]) -> Any:
+    """NumPy also masks what it cannot compute, and that is a fault, not a missing observation."""
+    own = (
+        [mask for mask in masks if mask.shape == np.shape(loglik)]
+        if np.ma.is_masked(loglik)
+        else []
+    )
+    if own and not (loglik.mask & ~np.logical_or.reduce(own)).any():
+        return loglik.compressed()
+    return loglik
+
+
+def as_estimate(result: Any, name: str, prefix: str, masks: Sequence[np.ndarray] = ()) -> Estimate:
+    """`masks` are those of the function's data."""
     source = f"The function of BlackBox {name!r}"
     if not isinstance(result, Mapping):
         otherwise = ', or a dict whose "loglik" is that or has one value for each observation'
@@ -58,7 +71,7 @@ def as_estimate(result: Any, name: str, prefix: str) -> Estimate:
             f'{source} returned a dict with the keys {list(result)}: add the key "loglik", with '
             "one number or one for each observation."
         )
-    loglik = _numbers("loglik", result["loglik"], source).astype(float)
+    loglik = _numbers("loglik", _without_missing(result["loglik"], masks), source).astype(float)
     with np.errstate(invalid="ignore", over="ignore"):
         value = float(loglik.sum())
     if not math.isfinite(value):  # No draw will need the rest, so it may be anything.

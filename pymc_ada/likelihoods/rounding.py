@@ -5,7 +5,8 @@ import numpy as np
 _MOST_DIGITS = 12  # After the point, or in all. A number with more was not rounded by anyone.
 _WHOLE = 1e-4  # Of a last digit, for the error of subtracting an origin from a rounded time.
 _COARSEST = 0.13  # Of a gap. Months to two decimals are the worst that can still be told.
-_NEGLIGIBLE = 1e-4  # Of a gap. So small a change needs no sign that the times were rounded.
+_NEGLIGIBLE = 0.02  # Of a gap. So small a change needs no sign that the times were rounded.
+_FEWEST_SHORTER = 5  # Large values that lack a last decimal. Fewer may end in zero by chance.
 _STRICTLY = 1 - 1e-3  # Two rounded times are less than one whole digit off together.
 _ROUNDED_STEP = 0.01  # Of dt. If its last digit leaves a larger doubt, it is taken as it stands.
 
@@ -21,10 +22,12 @@ def _fewest_digits(values: np.ndarray, scales: np.ndarray | float) -> np.ndarray
 
 def _last_digits(values: np.ndarray) -> np.ndarray:
     """If they have a fixed number of decimals or of digits, or were in single precision."""
+    if (values == np.round(values)).all():  # Whole numbers count days or rows, and are exact.
+        return np.zeros(values.shape)
     magnitudes = 10.0 ** np.floor(np.log10(np.where(values == 0, 1.0, np.abs(values))))
-    decimals = _fewest_digits(values, 1.0)
-    digits = _fewest_digits(values, magnitudes) * (values != np.round(values)).any()
-    found = np.maximum(decimals, digits * (values != 0))
+    found, digits = _fewest_digits(values, 1.0), _fewest_digits(values, magnitudes) * (values != 0)
+    if np.sum(digits > 2 * found) >= _FEWEST_SHORTER:
+        found = np.maximum(found, digits)
     with np.errstate(over="ignore"):
         single = values.astype(np.float32)
     return np.maximum(found, np.spacing(np.abs(single))) if (single == values).all() else found
@@ -40,7 +43,7 @@ def resolution(times: np.ndarray) -> np.ndarray:
     digits, gaps = _last_digits(times), np.diff(times)
     usual = np.sort(gaps)[(len(gaps) - 1) // 2]
     alike = gaps[np.abs(gaps - usual) < 1.5 * digits.max()]
-    is_uneven = 2 * len(alike) >= len(gaps) and np.ptp(alike) > _WHOLE * digits.max()
+    is_uneven = 2 * len(alike) >= max(len(gaps), 1) and np.ptp(alike) > _WHOLE * digits.max()
     return digits * (digits.max() <= usual * (_COARSEST if is_uneven else _NEGLIGIBLE))
 
 

@@ -27,6 +27,8 @@ from pymc_ada.likelihoods.dates import Clock
 from pymc_ada.likelihoods.rounding import resolution
 from pymc_ada.likelihoods.support import Support
 
+_EXACT_TIME = 1e-5  # Of a row's length. A dose moves no further, as it could pass an observation.
+
 
 class Covariate(NamedTuple):
     shape: tuple[int, ...]  # Of one row.
@@ -115,8 +117,10 @@ class SeriesFormat:
         (times, values), kinds = self.grid_values(given[:-1], given[-1]), self.interpolations
         check_covers(times, edges, kinds, digit, self.clock)
         if (kinds != "linear").any():  # A last digit then decides which value a step reads.
-            by_row = aligned(times, edges, digit)
-            by_step = aligned(times, timing.equal_steps(edges, steps), digit)
+            is_exact = np.isin(kinds, ("piecewise", "impulse")).any()
+            most = _EXACT_TIME * np.median(np.diff(edges)) if is_exact else np.inf
+            by_row = aligned(times, edges, digit, most)
+            by_step = aligned(times, timing.equal_steps(edges, steps), digit, most)
             times = np.where(by_row == times, by_step, by_row)
         return grid_of(times, values, kinds)
 

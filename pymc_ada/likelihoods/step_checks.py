@@ -91,6 +91,20 @@ def _misread(form: SeriesFormat, series: Series) -> Iterator[str]:
         )
 
 
+def _early_impulses(form: SeriesFormat, series: Series) -> Iterator[str]:
+    grid, t0 = series.grid, series.edges[0]
+    for (name, covariate), columns in zip(form.covariates.items(), form.covariate_columns):
+        is_lost = (grid.times + 2 * grid.early < t0) & (grid.values[:, columns] != 0).any(1)
+        if covariate.interpolation == "impulse" and is_lost.any():
+            first, start = form.clock.labels(
+                np.array([grid.times[is_lost][0] + grid.early, t0]).round(8)
+            )
+            yield (
+                f"covariates[{name!r}] has an impulse at {first}, before the model starts at "
+                f"{start}, so it is never given. Pass a t0= that is no later, or leave it out."
+            )
+
+
 def doubts(form: SeriesFormat, series: Series, ignores_dt: bool) -> list[str]:
-    found = list(_misread(form, series)) if form.has_grid else []
+    found = [*_misread(form, series), *_early_impulses(form, series)] if form.has_grid else []
     return found + [text for text in [_unequal_steps(series) if ignores_dt else ""] if text]

@@ -14,6 +14,7 @@ from pymc_ada.likelihoods.dates import Clock, frequency_of
 from pymc_ada.likelihoods.rounding import whole_steps
 
 MOST_STEPS = 10_000_000
+_SAME_TIME = 0.06  # Of a step, as for a month to two decimals. A longer lead is meant.
 _CALENDAR_STEPS = ("D", "W", "M", "Q", "Y")
 
 
@@ -101,7 +102,8 @@ def schedule(
     """
     if t0 is None:
         t0 = times[0] - (times[1] - times[0] if len(times) > 1 else 1.0)
-    if abs(t0 - times[0]) <= digits[0] / 2:
+    step = min(dt or np.inf, np.diff(times).min(initial=np.inf))
+    if abs(t0 - times[0]) <= min(digits[0] / 2, _SAME_TIME * step):
         t0 = times[0]
     if t0 > times[0]:
         raise ValueError(f"t0={t0:g} is after the first time, {times[0]:g}: pass an earlier t0.")

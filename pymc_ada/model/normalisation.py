@@ -34,6 +34,7 @@ _NORMALISED = """
 _MADE_OF_OTHERS = ("AutoRegressive", "Mixture", "RandomWalk", "Truncated")
 _BOUNDS = {"Uniform": (0, 1), "Triangular": (0, 2), "TruncatedNormal": (2, 3)}  # Among parameters.
 _FORWARD_DRAWS = 100  # They notice a few percent of invalid parameters, in a tenth of a second.
+_EXTREME = 100  # A power of ten whose cube is about the largest float.
 _NODES, _REACH = 2001, 20.0  # Of a quadrature, even in arcsinh, out to 2e8 on either side.
 _NEAR_ONE = 2e-3  # Far below the standard error of any evidence.
 
@@ -138,19 +139,24 @@ def _kind_of_variable(variable: Variable, model: pm.Model) -> PriorKind:
 def _has_valid_parameters(model: pm.Model) -> bool:
     """A scale that is itself normal, say, loses the mass where it is negative."""
     free = set(model.free_RVs)
-    children = [v for v in free if not free.isdisjoint(ancestors(v.owner.inputs))]
+    children = [v for v in model.free_RVs if not free.isdisjoint(ancestors(v.owner.inputs))]
     if not children:
         return True
-    graphs = lowered([without_dims(v) for v in model.free_RVs if v in children])
-    generators = {v: v.type() for v in ancestors(graphs) if v.owner is None and is_generator(v)}
-    rng = np.random.default_rng(0)
+    roots = [without_dims(v) for v in model.free_RVs if v not in children]
     try:
-        draw = quick_function(list(generators.values()), rebuild(graphs, generators))
+        logps = [without_dims(pm.logp(v, v, warn_rvs=False)) for v in children]
+        graphs = lowered([*roots, *logps])
+        seeds = {v: v.type() for v in ancestors(graphs) if v.owner is None and is_generator(v)}
+        inputs, graphs, rng = list(seeds.values()), rebuild(graphs, seeds), np.random.default_rng(0)
+        first, whole = quick_function(inputs, graphs[: len(roots)]), quick_function(inputs, graphs)
         with np.errstate(all="ignore"):
-            found = [draw(*rng.spawn(len(generators))) for _ in range(_FORWARD_DRAWS)]
+            for generators in (rng.spawn(len(seeds)) for _ in range(_FORWARD_DRAWS)):
+                # A very vague prior's draws can underflow, which makes no parameter invalid.
+                if all((abs(np.log10(abs(x))) < _EXTREME).all() for x in first(*generators)):
+                    whole(*generators)  # Its checks raise an error.
     except Exception:
         return False
-    return not any(np.isnan(value).any() for values in found for value in values)
+    return True
 
 
 def prior_kind(model: pm.Model, is_partial: bool) -> PriorKind:

@@ -1,35 +1,37 @@
 """A result's `log_likelihood` group, if a BlackBox gives values by observation.
 
-ArviZ reads a group's only variable, and refuses to choose among several. So all terms are joined
-into one variable, and each term's own array is a coordinate, which is found by its name as well.
+Each term is a variable. Their join is a coordinate, so that code which goes through the variables
+counts no observation twice. ArviZ finds it by name, and is taught to take it by default.
 """
 
 import logging
-from collections.abc import Collection, Mapping
+import sys
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_ada.compat import group, set_group, without_speed_warnings
+from pymc_ada.compat import arviz, group, set_group, without_speed_warnings, wrap
 from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.likelihoods.op import is_declared
 from pymc_ada.likelihoods.state_space_rv import StateSpaceRV
 from pymc_ada.steps.stats import TERM_LOGLIK
 
 _log = logging.getLogger("pymc.ada")
-_MARK = "ada_joined"  # The attribute of the variable that holds all terms.
+_MARK = "ada_joined"  # The attribute of the coordinate that holds all terms.
+_ARVIZ_CHOOSERS = [
+    ("arviz.stats.stats", "_get_log_likelihood"),
+    ("arviz_stats.loo.loo_helper", "get_log_likelihood"),
+]
 _SAMPLE = ("chain", "draw")
 
 
 def _terms_in(dataset: xr.Dataset | None) -> dict[str, xr.DataArray]:
     if dataset is None:
         return {}
-    joined = [array for array in dataset.data_vars.values() if _MARK in array.attrs]
-    dataset = dataset.drop_dims([array.dims[-1] for array in joined])
-    own = [name for name, array in dataset.coords.items() if set(_SAMPLE) <= set(array.dims)]
-    return {saveable(str(name)): array for name, array in dataset.reset_coords(own).items()}
+    return {saveable(str(name)): array for name, array in dataset.data_vars.items()}
 
 
 def of_black_boxes(result: Any, model: pm.Model) -> dict[str, xr.DataArray]:
@@ -45,6 +47,8 @@ def joined(terms: Mapping[str, xr.DataArray], model: pm.Model) -> xr.Dataset:
     dataset = xr.Dataset({k: terms[k] for k in sorted(terms, key=lambda k: order.get(k, -1))})
     if len(terms) < 2:
         return dataset
+    arviz()
+    teach_arviz()
 
     def unused(name: str) -> str:
         return unused(f"{name}_") if name in dataset.variables or name in dataset.dims else name
@@ -55,7 +59,26 @@ def joined(terms: Mapping[str, xr.DataArray], model: pm.Model) -> xr.Dataset:
     dim = unused("observation")
     coords = {dim: np.arange(len(owners)), unused("term"): (dim, owners)}
     whole = (*_SAMPLE, dim), np.concatenate(arrays, axis=-1), {_MARK: 1}
-    return dataset.set_coords(list(dataset)).assign_coords(coords).assign({unused("all"): whole})
+    return dataset.assign_coords(coords | {unused("all"): whole})
+
+
+def _choosing_the_join(find: Callable[..., Any], result: Any, *args: Any, **kwargs: Any) -> Any:
+    is_named = any(args[:1]) or kwargs.get("var_name")
+    if not is_named and (name := _name_of_join(group(result, "log_likelihood"))):
+        return find(result, name)
+    return find(result, *args, **kwargs)
+
+
+def teach_arviz() -> None:
+    """It refuses to choose among several terms. Importing it here would slow every start."""
+    for module, name in _ARVIZ_CHOOSERS:
+        if not hasattr(getattr(sys.modules.get(module), name, None), "__wrapped__"):
+            wrap(sys.modules.get(module), name, _choosing_the_join)
+
+
+def _name_of_join(dataset: Any) -> str | None:
+    coords = getattr(dataset, "coords", {})
+    return next((str(name) for name, array in coords.items() if _MARK in array.attrs), None)
 
 
 def _costs_calls(variable: Any, result: Any) -> bool:
