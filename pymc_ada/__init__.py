@@ -1,7 +1,9 @@
 """Delayed-acceptance and particle MCMC for PyMC models with expensive or noisy likelihoods."""
 
+from pymc_ada.diagnostics import reporting as _reporting
 from pymc_ada.diagnostics.audit import audit
 from pymc_ada.diagnostics.cases import case_table
+from pymc_ada.diagnostics.diagnosis import diagnose
 from pymc_ada.diagnostics.evidence import evidence
 from pymc_ada.diagnostics.latent import filter_diagnostics, filtered_means, forecast, latent_paths
 from pymc_ada.diagnostics.particles import suggest_particles
@@ -18,6 +20,8 @@ from pymc_ada.steps.metropolis import MCWM, PMCMC
 from pymc_ada.steps.recorded import read_run
 from pymc_ada.surrogates.gaussian_process import GaussianProcess
 from pymc_ada.surrogates.selectors import CaseSelector
+
+_reporting.install()
 
 DA = DelayedAcceptance
 ADA = AcceleratedDelayedAcceptance
@@ -39,6 +43,7 @@ __all__ = [
     "compare_posteriors",
     "competing_exits",
     "compile_loglik",
+    "diagnose",
     "evidence",
     "filter_diagnostics",
     "filtered_means",

@@ -151,6 +151,21 @@ def test_spawned_seeds_search_apart_and_number_their_chains(monkeypatch):
     assert len(first & second) < len(first) / 2 and chains == [0, 1, 0, 1]
 
 
+def stored_run(path, y=STORED_SERIES, count=20):
+    with logs_model(y):
+        return sample(ada.DA(checkpoint=path), seed=SEEDS["spawned"](), tune=40, draws=count)
+
+
+def test_the_stored_format_with_a_sketch_and_a_spawn_key_opens_whole(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint_v7.sqlite", tmp_path)
+    with contextlib.closing(sqlite3.connect(path)) as db:
+        rows = db.execute("SELECT point FROM draws WHERE NOT tuning ORDER BY iteration").fetchall()
+    with pytest.raises(ValueError, match="other data"):
+        stored_run(path, STORED_SERIES * np.where(np.arange(10) == 7, 1.000001, 1))
+    result = stored_run(path, np.nextafter(STORED_SERIES, 9), count=30)
+    np.testing.assert_array_equal(draws(result)[0, :20], [np.frombuffer(x)[0] for [x] in rows])
+
+
 def test_one_chain_of_a_spawned_seed_resumes_from_an_older_checkpoint(tmp_path):
     def run():
         return sample(ada.PMCMC(checkpoint=path), seed=SEEDS["spawned"](), tune=30, draws=5)

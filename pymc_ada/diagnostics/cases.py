@@ -9,6 +9,7 @@ import pymc as pm
 from pymc_ada.arguments import whole_number
 from pymc_ada.diagnostics.fresh_calls import evaluate
 from pymc_ada.diagnostics.results import reopen
+from pymc_ada.mcmc.proposal import Route
 from pymc_ada.steps.recorded import own_stats
 
 
@@ -44,7 +45,7 @@ def case_table(
     Returns
     -------
     pandas.DataFrame
-        Each case's share, how often it made a call, and how often its assumption holds.
+        Each case's share, how often it needed a call, and how often its assumption holds.
     """
     per_case = whole_number("budget", budget, 8) // 8
     stats, rng = own_stats(result), np.random.default_rng(random_seed)
@@ -64,7 +65,7 @@ def case_table(
         right = np.sum((after > before) == (case in (1, 4)))
         cautious = (right + 1) / (len(tested) + 2)  # Its error is not zero when all are right.
         table.loc[case, "called_likelihood"] = np.mean(
-            stats["likelihood_calls"].values.ravel()[rows] > 0
+            stats["route"].values.ravel()[rows] == Route.STAGE_TWO
         )
         table.loc[case, "assumption_holds"] = right / len(tested)
         table.loc[case, "standard_error"] = np.sqrt(cautious * (1 - cautious) / len(tested))

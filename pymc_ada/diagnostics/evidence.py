@@ -10,7 +10,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_ada.arguments import whole_number
-from pymc_ada.compat import arviz
+from pymc_ada.compat import arviz, group
+from pymc_ada.diagnostics.diagnosis import findings_of
 from pymc_ada.diagnostics.evaluated_run import EvaluatedRun, flat
 from pymc_ada.diagnostics.evidence_estimates import Factor, HalfEstimate, stand_in_error
 from pymc_ada.diagnostics.fresh_calls import priors_and_logliks
@@ -163,9 +164,12 @@ def _halves(run: EvaluatedRun, modes: int, rng: np.random.Generator) -> list[Hal
     return estimates
 
 
-def _reason(run: EvaluatedRun, kind: PriorKind | None, flaw: str) -> str:
+def _reason(run: EvaluatedRun, kind: PriorKind | None, flaw: str, result: Any) -> str:
     if kind in _DOUBTS:
         return f"It cannot be trusted, because {_DOUBTS[kind]}."
+    findings = findings_of(result) if group(result, "posterior") is not None else []
+    for finding in (finding for finding in findings if finding.ends_trust):
+        return f"It cannot be trusted, because the run cannot. {finding.text}"
     middle = run.draws.shape[1] // 2
     axes = np.moveaxis(np.vstack([run.draws[:, :middle], run.draws[:, -middle:]]), -1, 0)
     if any(float(arviz().rhat(axis)) > _LARGEST_R_HAT for axis in axes):
@@ -246,7 +250,7 @@ def evidence(
         if posterior:
             factors[-1] = _better(factors[-1], half.from_calls(posterior, budget // 2, rng))
     value, variance, flaw = _average(*factors)
-    reason = _reason(run, kind, flaw)
+    reason = _reason(run, kind, flaw, result)
     found = Evidence(
         value, math.sqrt(variance), not reason, reason, posterior.calls if posterior else 0
     )

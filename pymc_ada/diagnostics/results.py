@@ -1,5 +1,8 @@
 """Reading draws out of results."""
 
+import math
+import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +15,27 @@ from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.model.target import Target
 from pymc_ada.steps import stats as stat_format
 from pymc_ada.steps.outputs import MARK
-from pymc_ada.steps.recorded import matched, own_stats, read_run, recorded_points
+from pymc_ada.steps.recorded import (
+    by_chain_and_draw,
+    matched,
+    netcdf_result,
+    own_stats,
+    read_run,
+    recorded_points,
+)
+
+
+def as_declared(label: str) -> str:
+    """Without the suffix that PyMC gives a transformed variable."""
+    return re.sub(r"_[a-z]+__(?=\[|$)", "", label)
+
+
+def opened(result: Any) -> Any:
+    """A result, or that in a netCDF file."""
+    if not isinstance(result, str | os.PathLike):
+        return result
+    with netcdf_result(result, "result") as stored:
+        return stored.load()
 
 
 def posterior_of(result: Any, argument: str = "result") -> xr.Dataset:
@@ -22,7 +45,7 @@ def posterior_of(result: Any, argument: str = "result") -> xr.Dataset:
             f"{argument} is a {type(result).__name__} with no posterior: pass what pm.sample "
             "returned."
         )
-    return posterior.transpose("chain", "draw", ...)
+    return by_chain_and_draw(posterior)
 
 
 def components(
@@ -56,6 +79,22 @@ def components_by_run(
         name: components(posterior_of(result, f"runs[{name!r}]"), var_names)
         for name, result in runs.items()
     }
+
+
+def stats_by_step(stats: xr.Dataset) -> list[xr.Dataset]:
+    """For each step of this package. A compound step stacks the stats that several steps have."""
+    stats = by_chain_and_draw(stats)
+    stacked = {name: array for name, array in stats.items() if array.ndim > 2}
+    count = math.prod(stats["ada_format"].shape[2:])
+    steps = []
+    for step in range(count):
+        own = {name: x[..., step] for name, x in stacked.items() if x.shape[2] == count}
+        one = stats.drop_vars(list(stacked)).assign(own)
+        if "accepted" not in one:  # PyMC's Metropolis has it too, so the running share must tell.
+            rises = np.diff(one["acceptance_so_far"], prepend=0.0) > 0
+            one["accepted"] = (rises | (one["acceptance_so_far"] == 1)).astype(float)
+        steps.append(own_stats({"sample_stats": one}))
+    return steps
 
 
 def reopen(result: Any, model: pm.Model | None, expensive: Any) -> tuple[Target, RecordedRun]:

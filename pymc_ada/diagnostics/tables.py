@@ -7,38 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import softmax
 
 from pymc_ada.arguments import flag
 from pymc_ada.compat import arviz, monte_carlo_errors
+from pymc_ada.diagnostics.error_bound import error_bound
 from pymc_ada.diagnostics.evidence import evidence as evidence_of
-from pymc_ada.diagnostics.results import components_by_run, posterior_of
+from pymc_ada.diagnostics.results import components_by_run, posterior_of, stats_by_step
 from pymc_ada.mcmc.proposal import Route
-from pymc_ada.steps.recorded import chosen_particles, recorded_points
-from pymc_ada.steps.stats import PROPOSAL, sample_stats
-from pymc_ada.tuning import options
+from pymc_ada.steps.recorded import chosen_particles
+from pymc_ada.steps.stats import sample_stats
 
 _COSTS = ["calls", "training_calls", "tuning_seconds"]
 _COSTS += ["metropolis_moves", "early_rejections", "early_acceptances", "exact"]
 _COSTS += ["surrogate_decisions", "error_bound", "restarts", "modes", "particles"]
 _EVIDENCE = ["log_evidence", "evidence_se", "evidence_trusted"]
-
-
-def _error_bound(stats: xr.Dataset) -> float:
-    """On the shift of any mean, in sds, from the calls that checked the surrogate's decisions.
-
-    To first order that shift is the covariance of the parameter with the surrogate's error. The
-    error's sd bounds it, and so does its estimate, which is the closer bound under noise.
-    """
-    residuals = (stats["proposal_loglik"] - stats["surrogate_loglik"]).values.ravel()
-    checked = (stats["route"].values.ravel() == Route.SURROGATE) & ~np.isnan(residuals)
-    if (count := int(checked.sum())) < options.FEWEST_CHECKS:
-        return np.inf
-    points, weights = recorded_points(stats, PROPOSAL)[1][checked], softmax(residuals[checked])
-    products = (count * weights - 1)[:, None] * (points - points.mean(0)) / points.std(0)
-    shifts = np.abs(products.mean(0)) + 2 * products.std(0) / np.sqrt(count)
-    sd = residuals[checked].std() if np.isfinite(residuals[checked]).all() else np.inf
-    return float(min(sd * (1 + np.sqrt(2 / count)), shifts.max()))
 
 
 def _own_costs(stats: xr.Dataset) -> dict[str, Any]:
@@ -55,7 +37,7 @@ def _own_costs(stats: xr.Dataset) -> dict[str, Any]:
         "early_acceptances": (route == Route.EARLY_ACCEPTANCE).mean(),
         "exact": bool(stats["ada_exact"].all()),
         "surrogate_decisions": (route == Route.SURROGATE).mean(),
-        "error_bound": 0.0 if stats["ada_exact"].all() else _error_bound(stats),
+        "error_bound": sum(map(error_bound, stats_by_step(stats))),
         **{name: int(stats[name].max()) for name in ("restarts", "modes") if name in stats},
         "particles": chosen_particles(stats) or np.nan,
     }

@@ -203,6 +203,16 @@ def points(db: sqlite3.Connection) -> list[tuple[int, bool, np.ndarray]]:
     return [(iteration, bool(tuning), unpacked(point)) for iteration, tuning, point in rows]
 
 
+def latest_stats(db: sqlite3.Connection) -> list[dict[str, float]]:
+    """Those of each chain's last draw."""
+    query = (
+        "SELECT names, stats FROM draws JOIN layouts ON layout = id "
+        "WHERE iteration = (SELECT max(iteration) FROM draws AS own WHERE own.chain = draws.chain)"
+    )
+    rows = db.execute(query) if version(db) >= 3 else ()
+    return [dict(zip(json.loads(names), unpacked(stats).tolist())) for names, stats in rows]
+
+
 def end_of_tuning(db: sqlite3.Connection) -> tuple[float, float]:
     """The last iteration in which any chain was tuning, and the first in which any was not."""
     [last] = db.execute("SELECT max(iteration) FROM draws WHERE tuning").fetchone()

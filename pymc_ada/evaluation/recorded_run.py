@@ -46,6 +46,7 @@ class RecordedRun:
     _sketch: tuple[float, ...] = ()
     _seeded_calls: tuple[StoredEvaluation, ...] = ()  # A few of a checkpoint's.
     _term_options: tuple[dict[str, Any], ...] = ()  # With which those were made.
+    _is_search_doubted: bool = False
 
     @property
     def _data(self) -> DataIdentity:

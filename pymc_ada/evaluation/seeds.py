@@ -22,6 +22,7 @@ class Stream(enum.IntEnum):
     SELECTOR = MOVE - 3
     LAPLACE = MOVE - 4
     OUTPUTS = MOVE - 5  # For a call that is made only for its outputs.
+    MISFIT = MOVE - 6
 
 
 class _Digest(ISpawnableSeedSequence):

@@ -56,12 +56,13 @@ class Kernel:
     def _decide(self, state: State, proposal: Proposal) -> tuple[State, Transition]:
         """Also returns `state` with the values that the decision needed."""
         known = state.iteration, state.point, proposal
-        if proposal.route in (Route.STAGE_ONE_REJECTION, Route.EARLY_REJECTION):
+        is_rejected = proposal.route in (Route.STAGE_ONE_REJECTION, Route.EARLY_REJECTION)
+        if is_rejected and not proposal.is_checked:
             return state, Transition(*known)
         log_prior = self.prior(proposal.point)
         if log_prior == -math.inf:
             return state, Transition(*known, log_prior=log_prior)
-        if proposal.route is Route.EARLY_ACCEPTANCE:
+        if proposal.route is Route.EARLY_ACCEPTANCE and not proposal.is_checked:
             return state, Transition(*known, True, 1.0, log_prior)
 
         kept, compared = state.loglik, proposal.origin_stand_in

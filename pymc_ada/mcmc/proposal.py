@@ -53,7 +53,9 @@ class Proposal(NamedTuple):
     case: int = 0
     patience: float = math.inf  # The rejections in a row after which a noisy estimate is dropped.
     origin_stand_in: float = math.nan  # Takes the place of the origin's log-likelihood, unless NaN.
-    is_checked: bool = False  # On the route SURROGATE: whether to call if it is accepted.
+    # Whether a call replaces an early decision, or follows an acceptance on the route SURROGATE.
+    is_checked: bool = False
+    log_density: float = math.nan  # Of the surrogate posterior at the proposal.
 
 
 class Move(Protocol):

@@ -30,5 +30,12 @@ def stage_two(
     ratio = gain - (there.log_prior - here.log_prior) if trusted else math.nan
     likely = log_uniform < (1 - power) * gain
     return Proposal(
-        end, Route.STAGE_TWO, log_uniform, -power * gain, likely, there.surrogate, ratio
+        end,
+        Route.STAGE_TWO,
+        log_uniform,
+        -power * gain,
+        likely,
+        there.surrogate,
+        ratio,
+        log_density=there.log_density,
     )

@@ -154,8 +154,8 @@ class ModelSplit:
             for v in ancestors([*declared.values(), *ordinary.values()])
             if isinstance(v, SharedVariable) and hasattr(v.type, "dtype")
         ]
-        observed = [rv for rv in model.observed_RVs if rv.name in ordinary]
-        self._ordinary_data = [model.rvs_to_values[rv] for rv in observed]
+        self.ordinary_observed = [rv for rv in model.observed_RVs if rv.name in ordinary]
+        self._ordinary_data = [model.rvs_to_values[rv] for rv in self.ordinary_observed]
         reached = set(
             ancestors([*self.arguments, *(node.inputs[0] for node in self._nodes if node.inputs)])
         )

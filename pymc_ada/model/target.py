@@ -21,6 +21,7 @@ from pymc_ada.compiler.translate import Translator, expressions, leaves
 from pymc_ada.evaluation.likelihood import Arguments
 from pymc_ada.likelihoods.op import wrong_step_message
 from pymc_ada.model.gradients import Layout
+from pymc_ada.model.misfit import Misfit
 from pymc_ada.model.normalisation import prior_kind
 from pymc_ada.model.split import ModelSplit, compile_graph
 from pymc_ada.model.structure import Structure, kernel_graph
@@ -108,6 +109,7 @@ class Target:
         own = [model.values_to_rvs[variable] for variable in self.variables]
         parents = set(ancestors([v for rv in free for v in rv.owner.inputs]))
         self.prior_kind = prior_kind(model, is_partial=bool(self.others))
+        self.misfit = Misfit(model, split.ordinary_observed)
         self.has_context = bool(self.others)
         self.hierarchical = bool(self.others) or not parents.isdisjoint(free)
         inputs = self.variables + self.others
@@ -165,6 +167,10 @@ class Target:
     def __call__(self, point: np.ndarray) -> float:
         value = float(self._log_prior(*self._arrays(point)))
         return value if value < math.inf else -math.inf
+
+    def point_of(self, point: np.ndarray) -> dict[str, np.ndarray]:
+        """As PyMC has it."""
+        return {v.name: x for v, x in zip(self.variables + self.others, self._arrays(point))}
 
     def arguments(self, point: np.ndarray) -> Arguments:
         values = self._arguments(*self._arrays(point)) if self._arguments else []

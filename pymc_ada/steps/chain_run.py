@@ -17,6 +17,7 @@ from pymc_ada.mcmc.chain import Chain
 from pymc_ada.model.target import Target
 from pymc_ada.steps.chain_seed import ChainSeed
 from pymc_ada.steps.checkpoint_match import CheckpointMatch
+from pymc_ada.steps.condition import Condition
 from pymc_ada.steps.outputs import DrawOutputs, carrying
 from pymc_ada.steps.recorded import matched
 from pymc_ada.steps.stats import ChainStats
@@ -73,7 +74,8 @@ class ChainRun:
             if self._store
             else Tuner(sampler, chain, findings)
         )
-        self._warnings = Warnings(sampler, chain, f"{setup.name} {seed.run}")
+        self._warnings = Warnings(sampler, chain, f"{setup.name} {seed.run}", seed.chain == 0)
+        self._condition = Condition(sampler, chain, target, seed.chain == 0, setup.training)
         training_calls = setup.training.calls if setup.training else 0
         self._stats = ChainStats(sampler, target, evaluator, training_calls)
         self._stats.add_overhead(time.perf_counter() - began)
@@ -119,11 +121,11 @@ class ChainRun:
             raise
         seconds = time.perf_counter() - began
 
-        self._warnings.watch(transition, self.tuner.findings, tuning)
-        stats = (
-            self._stats.of(transition, self.tuner.findings, tuning, seconds) if transition else {}
-        )
-        others = {}
+        findings, stats, others = self.tuner.findings, {}, {}
+        if transition:
+            condition = self._condition.of(transition, findings, tuning, is_new=stored is None)
+            stats = self._stats.of(transition, findings, tuning, seconds) | condition
+            self._warnings.watch(tuning)
         if stored is not None:
             stats = self._stats.of_stored(stored, origin, stats)
             if stored.others is not None:
@@ -140,8 +142,11 @@ class ChainRun:
         values = target.values(chain.point if stored is None else stored.point)
         self._returned = [value.tobytes() for value in values]
         changed = others | {variable.name: v for variable, v in zip(target.variables, values)}
-        stats |= {"has_outputs": bool(outputs), "warning": carrying(self._warnings.next(), outputs)}
-        return changed, stats | self._stats.constants
+        stats |= self._stats.constants
+        if notes := None if tuning else self._condition.new_notes():
+            self._warnings.report_causes(stats, notes)
+        warning = carrying(self._warnings.next(), outputs, notes)
+        return changed, stats | {"has_outputs": bool(outputs), "warning": warning}
 
     def _stored_draw(self, iteration: int, tuning: bool) -> StoredDraw | None:
         if not (self._match and self._store):

@@ -24,7 +24,7 @@ class _Delayed(Step):
     _published = False
 
     def _options(
-        self, surrogate: Any, subchain: Any, beta_mh: Any, selector: Any, budget: Any
+        self, surrogate: Any, subchain: Any, beta_mh: Any, selector: Any, budget: Any, restarts: Any
     ) -> DelayedOptions:
         if subchain is not None:
             subchain = whole_number("subchain", subchain, 1, _LONGEST_SUBCHAIN)
@@ -35,7 +35,9 @@ class _Delayed(Step):
             )
         beta_mh = None if beta_mh is None else share("beta_mh", beta_mh)
         budget = None if budget is None else whole_number("training_budget", budget, 1)
-        return DelayedOptions(surrogate, subchain, beta_mh, selector, self._published, budget)
+        restarts = None if restarts is None else whole_number("restarts", restarts, 1)
+        published = self._published
+        return DelayedOptions(surrogate, subchain, beta_mh, selector, published, budget, restarts)
 
     def _set_up(
         self,
@@ -47,6 +49,11 @@ class _Delayed(Step):
         executor: Any,
     ) -> None:
         check_size(target, options)
+        if training is not None and options.restarts:
+            raise ValueError(
+                f"restarts={options.restarts} is not allowed with training=, which takes the place "
+                "of the search: leave one of them out."
+            )
         if options.selector is not None or training is not None:
             check_has_all_inputs(target)
         refresh = flag("refresh", refresh)
@@ -120,6 +127,9 @@ class DelayedAcceptance(_Delayed):
     training_budget : int, optional
         The most calls that the search and the training may make, over all chains. If it binds, the
         step says so, and is as exact as otherwise.
+    restarts : int, optional
+        The fewest ascents that the search for the posterior makes, from different starts. By
+        default it stops when they agree or grow dear.
     expensive : list of str or variables, optional
         Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
         `BlackBox`. In a model with neither, the default is all of them.
@@ -144,12 +154,13 @@ class DelayedAcceptance(_Delayed):
         refresh: bool = False,
         beta_mh: float | None = None,
         training_budget: int | None = None,
+        restarts: int | None = None,
         expensive: Any = None,
         checkpoint: Any = None,
         executor: Any = None,
         model: pm.Model | None = None,
     ) -> None:
-        options = self._options(surrogate, subchain, beta_mh, None, training_budget)
+        options = self._options(surrogate, subchain, beta_mh, None, training_budget, restarts)
         target = Target(pm.modelcontext(model), vars, expensive, has_gradients=True)
         self._set_up(options, refresh, target, training, checkpoint, executor)
 
@@ -186,6 +197,9 @@ class AcceleratedDelayedAcceptance(_Delayed):
     selector : str, classifier or CaseSelector
         What guesses whether the likelihood rises, where the surrogate is not accurate enough to
         stand in: "coin", "logistic", "tree", a scikit-learn classifier, or a fitted `CaseSelector`.
+    restarts : int, optional
+        The fewest ascents that the search for the posterior makes, from different starts. By
+        default it stops when they agree or grow dear.
     expensive : list of str or variables, optional
         Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
         `BlackBox`. In a model with neither, the default is all of them.
@@ -211,13 +225,14 @@ class AcceleratedDelayedAcceptance(_Delayed):
         beta_mh: float | None = None,
         training_budget: int | None = None,
         selector: Any = "tree",
+        restarts: int | None = None,
         expensive: Any = None,
         checkpoint: Any = None,
         executor: Any = None,
         model: pm.Model | None = None,
     ) -> None:
         check_kind(selector.kind if isinstance(selector, CaseSelector) else selector)
-        options = self._options(surrogate, subchain, beta_mh, selector, training_budget)
+        options = self._options(surrogate, subchain, beta_mh, selector, training_budget, restarts)
         target = Target(pm.modelcontext(model), vars, expensive, has_gradients=True)
         self._set_up(options, refresh, target, training, checkpoint, executor)
 

@@ -21,15 +21,14 @@ from pymc_ada.evaluation.sharing import end_meetings
 from pymc_ada.evaluation.supervisor import ending
 from pymc_ada.likelihoods.op import is_declared
 from pymc_ada.steps import pointwise
-from pymc_ada.steps.outputs import unpack_outputs
+from pymc_ada.steps.outputs import unpack_notes, unpack_outputs
 from pymc_ada.steps.stats import label_result
-from pymc_ada.steps.warnings import once_per_run
 
 _log = logging.getLogger("pymc.ada")
 
 
 @contextlib.contextmanager
-def _logging_failure(what: str) -> Iterator[None]:
+def logging_failure(what: str) -> Iterator[None]:
     try:
         yield
     except Exception:
@@ -37,14 +36,13 @@ def _logging_failure(what: str) -> Iterator[None]:
 
 
 def _end_run() -> None:
-    with _logging_failure("tidy up after the run"):
+    with logging_failure("tidy up after the run"):
         end_idle_processes()
-        once_per_run.seen.clear()
         fold_logs()
         end_meetings()
 
 
-def _is_ours(result: Any) -> bool:
+def is_ours(result: Any) -> bool:
     with contextlib.suppress(Exception):
         return any(str(name).endswith("ada_format") for name in result["sample_stats"].variables)
     return False
@@ -61,11 +59,12 @@ def _make_saveable(result: Any) -> None:
 def _finishing(convert: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """It sees each result of pm.sample, once or twice."""
     result = convert(*args, **kwargs)
-    if _is_ours(result):
-        with _logging_failure("label the result"):
+    if is_ours(result):
+        with logging_failure("label the result"):
             label_result(result)
+            unpack_notes(result)
             _make_saveable(result)
-        with _logging_failure("add the likelihood's outputs to the result"):
+        with logging_failure("add the likelihood's outputs to the result"):
             if terms := unpack_outputs(result):
                 pointwise.add_pointwise(result, terms, pm.modelcontext(kwargs.get("model")))
     _end_run()
@@ -123,6 +122,7 @@ def _explaining_lost_chains(sample: Callable[..., Any], *args: Any, **kwargs: An
 
 
 def install() -> None:
+    pointwise.teach_arviz()
     wrap(pm, "to_inference_data", _finishing)
     # A ZarrTrace converts itself, and importing it to wrap that would slow every start.
     wrap(pm.sampling.mcmc, "_sample_return", _finishing)

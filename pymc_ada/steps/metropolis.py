@@ -4,7 +4,7 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_ada.arguments import share
+from pymc_ada.arguments import share, whole_number
 from pymc_ada.model.target import Target
 from pymc_ada.steps.base import Step
 from pymc_ada.tuning.samplers import metropolis
@@ -19,6 +19,7 @@ class _Metropolis(Step):
         vars: Any = None,
         *,
         target_accept: float | None = None,
+        restarts: int | None = None,
         expensive: Any = None,
         checkpoint: Any = None,
         executor: Any = None,
@@ -26,9 +27,11 @@ class _Metropolis(Step):
     ) -> None:
         if target_accept is not None and share("target_accept", target_accept) in (0, 1):
             raise ValueError(f"target_accept={target_accept} is not allowed: stay inside (0, 1).")
-        sampler = metropolis(self._sampler, self._refresh, target_accept)
+        restarts = None if restarts is None else whole_number("restarts", restarts, 1)
+        sampler = metropolis(self._sampler, self._refresh, target_accept, restarts or 1)
         target = Target(pm.modelcontext(model), vars, expensive)
-        super().__init__(sampler, target, checkpoint, executor, {"target_accept": target_accept})
+        options = {"target_accept": target_accept, "restarts": restarts}
+        super().__init__(sampler, target, checkpoint, executor, options)
 
 
 class PMCMC(_Metropolis):
@@ -44,6 +47,9 @@ class PMCMC(_Metropolis):
         may be only those that the expensive part depends on.
     target_accept : float, optional
         The acceptance rate to tune for. By default the best for the dimension and the noise.
+    restarts : int, optional
+        The fewest ascents that the search for the posterior makes, from different starts. By
+        default it stops when they agree or grow dear.
     expensive : list of str or variables, optional
         Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
         `BlackBox`. In a model with neither, the default is all of them.
@@ -72,6 +78,9 @@ class MCWM(_Metropolis):
         may be only those that the expensive part depends on.
     target_accept : float, optional
         The acceptance rate to tune for. By default the best for the dimension and the noise.
+    restarts : int, optional
+        The fewest ascents that the search for the posterior makes, from different starts. By
+        default it stops when they agree or grow dear.
     expensive : list of str or variables, optional
         Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
         `BlackBox`. In a model with neither, the default is all of them.

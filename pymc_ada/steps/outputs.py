@@ -2,7 +2,7 @@
 
 Their shapes are not known before the first call, when PyMC wants the stats declared, and a
 ZarrTrace refuses any stat that holds objects but `warning`. So they leave a chain's process as the
-`extra` of a silent warning, and are unpacked when the result is built.
+`extra` of a silent warning, and are unpacked when the result is built. So do a run's notes.
 """
 
 import dataclasses
@@ -22,14 +22,16 @@ from pymc_ada.model.target import Target
 from pymc_ada.steps.stats import sample_stats
 
 MARK = "ada_output"  # The attribute of a posterior variable that is an output.
-_KEY = "ada_outputs"
+_KEY, _NOTES = "ada_outputs", "ada_notes"
 
 
-def carrying(warning: SamplerWarning | None, outputs: Outputs | None) -> SamplerWarning | None:
-    if not outputs:
+def carrying(
+    warning: SamplerWarning | None, outputs: Outputs | None, notes: dict[str, str] | None
+) -> SamplerWarning | None:
+    if not (outputs or notes):
         return warning
     warning = warning or SamplerWarning(WarningType.BAD_PARAMS, "A draw's outputs.", "debug")
-    return dataclasses.replace(warning, extra={_KEY: outputs})
+    return dataclasses.replace(warning, extra={_KEY: outputs or {}, _NOTES: notes or {}})
 
 
 class DrawOutputs:
@@ -68,15 +70,15 @@ class DrawOutputs:
         return self._held if is_kept else None
 
 
-def _outputs_in(cell: Any) -> Outputs:
+def _carried(cell: Any, key: str = _KEY) -> Any:
     extra = getattr(cell, "extra", None)
-    return extra.get(_KEY, {}) if isinstance(extra, dict) else {}
+    return extra.get(key, {}) if isinstance(extra, dict) else {}
 
 
 def _stacked(cells: np.ndarray) -> dict[str, np.ndarray]:
     """From (chain, draw) objects. A draw whose call failed has NaN."""
-    each = list(map(_outputs_in, cells.flat))
-    first = next(filter(None, each), {})
+    each = list(map(_carried, cells.flat))
+    first: Outputs = next(filter(None, each), {})
     for outputs in {id(outputs): outputs for outputs in each if outputs}.values():
         check_alike(first, outputs)
     stacked = {}
@@ -110,6 +112,13 @@ def _report_if_lost(result: Any) -> None:
             "A ZarrTrace cannot hold the outputs of a BlackBox, so the result lacks them. Use "
             "PyMC's default trace. With checkpoint=, running again then costs no calls."
         )
+
+
+def unpack_notes(result: Any) -> None:
+    """Into the attributes of `sample_stats`. The first of each holds."""
+    for cells in _warnings_by_step(result):
+        for cell in cells.flat[::-1]:
+            result["sample_stats"].attrs.update(_carried(cell, _NOTES))
 
 
 def unpack_outputs(result: Any) -> dict[str, xr.DataArray]:

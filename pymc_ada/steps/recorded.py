@@ -1,6 +1,8 @@
 """Reading a finished run, or a checkpoint, as training data."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,7 @@ from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.model.target import Target
 from pymc_ada.steps import stats as stat_format
+from pymc_ada.steps.causes import doubts_search
 from pymc_ada.steps.stored_calls import STRICT_CHECKS, Repeater, latest_finite
 from pymc_ada.tuning.training_set import term_table
 
@@ -41,25 +44,40 @@ def read_run(run: Any) -> RecordedRun:
         return run
     if not isinstance(run, str | os.PathLike):
         return _from_result(run)
-    path = Path(run).expanduser()
-    if not path.is_file():
-        raise FileNotFoundError(f"training={str(run)!r} is not a file: check the path.")
     # Only SQLite may open a checkpoint: closing any other handle drops this process's locks.
-    if (checkpoint := Checkpoint(path)).is_database():
+    if (checkpoint := Checkpoint(run)).path.is_file() and checkpoint.is_database():
         return _from_checkpoint(checkpoint)
-    with path.open("rb") as file:
-        if file.read(4) != b"\x89HDF":
-            raise ValueError(
-                f"training={str(run)!r} is not a pymc_ada checkpoint, nor a netCDF file: pass one "
-                "of those, or the result of pm.sample."
-            )
+    with netcdf_result(run, "training", "a pymc_ada checkpoint, nor ") as result:
+        return _from_result(result)
+
+
+@contextlib.contextmanager
+def netcdf_result(name: Any, argument: str, otherwise: str = "") -> Iterator[Any]:
+    path, given = Path(name).expanduser(), f"{argument}={str(name)!r}"
+    if not path.is_file():
+        raise FileNotFoundError(f"{given} is not a file: check the path.")
+    is_netcdf = not Checkpoint(path).is_database()
+    if is_netcdf:
+        with path.open("rb") as file:
+            is_netcdf = file.read(4) == b"\x89HDF"
+    if not is_netcdf:
+        raise ValueError(
+            f"{given} is not {otherwise}a netCDF file: pass such a file, or the result of "
+            "pm.sample."
+        )
     try:
         with xr.open_datatree(path, engine="h5netcdf") as result:
-            return _from_result(result)
+            yield result
     except OSError as error:
         raise ValueError(
-            f"training={str(run)!r} is damaged or truncated ({error}): restore it from a copy."
+            f"{given} is damaged or truncated ({error}): restore it from a copy."
         ) from error
+
+
+def by_chain_and_draw(dataset: xr.Dataset) -> xr.Dataset:
+    """Also if one of either was selected."""
+    dataset = dataset.expand_dims([dim for dim in ("chain", "draw") if dim not in dataset.dims])
+    return dataset.transpose("chain", "draw", ...)
 
 
 def own_stats(result: Any, argument: str = "result") -> xr.Dataset:
@@ -72,8 +90,7 @@ def own_stats(result: Any, argument: str = "result") -> xr.Dataset:
         )
     if (version := int(stats["ada_format"].max())) > stat_format.FORMAT_VERSION:
         raise ValueError(f"{argument}= is in format {version}: read it with a newer pymc_ada.")
-    stats = stats.expand_dims([dim for dim in ("chain", "draw") if dim not in stats.dims])
-    stats = stats.transpose("chain", "draw", ...)
+    stats = by_chain_and_draw(stats)
     if stats["ada_format"].ndim > 2:
         raise ValueError(f"{argument}= was made by several steps of pymc_ada: pass a run of one.")
     return stats
@@ -115,9 +132,10 @@ def _from_result(result: Any) -> RecordedRun:
     counts = _by_term(stats, stat_format.TERM_PARTICLES)[1]
     particles = chosen_particles(stats) if counts is None else _whole(counts[-1])
     sketch = tuple(float(stats[name].max()) for name in stat_format.SKETCH if name in stats)
-    return RecordedRun(
-        *known, walked, fingerprint, example, stand_ins, particles, terms, names, sketch
-    )
+    run = RecordedRun(*known, walked, fingerprint, example, stand_ins, particles, terms, names)
+    last = {name: x.values[:, -1] for name, x in stats.items() if x.ndim == 2}
+    rows = [dict(zip(map(str, last), values)) for values in zip(*last.values())]
+    return replace(run, _sketch=sketch, _is_search_doubted=doubts_search(rows))
 
 
 def _by_term(stats: xr.Dataset, prefix: str) -> tuple[tuple[str, ...], np.ndarray | None]:
@@ -140,7 +158,7 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
             if not draws:
                 raise checkpoint.refuse("it holds no draws to train on yet")
             evaluations = checkpoint_format.evaluations(db)
-            shared = checkpoint_format.shared_keys(db)
+            shared, rows = checkpoint_format.shared_keys(db), checkpoint_format.latest_stats(db)
     finally:
         checkpoint.close()
     # A run that was still tuning has only its latest states to show where the posterior is.
@@ -175,6 +193,7 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
         _sketch=tuple(described.get("data_sketch", ())),
         _seeded_calls=tuple(latest_finite(evaluations, STRICT_CHECKS)),
         _term_options=tuple(described["terms"]),
+        _is_search_doubted=doubts_search(rows),
     )
 
 

@@ -30,10 +30,12 @@ SKETCH = [f"data_sketch:{k}" for k in range(SKETCH_SIZE)]
 _STEP_PREFIX = re.compile(r"^sampler_\d+__")
 _COUNTS = {"likelihood_calls", "discarded_calls", "faults", "calls_so_far", "training_calls"}
 _COUNTS |= {"route", "case", "ada_format", "ada_sampler", "stage", "restarts", "modes", "particles"}
-_COUNTS |= {"faults_so_far", "ada_prior"}
+_COUNTS |= {"faults_so_far", "ada_prior", "ada_flags", "best_ends", "lone_ends"}
 _NUMBERS = (
     "accepted acceptance_so_far proposal_loglik compared_loglik surrogate_loglik seconds "
-    "seconds_so_far data_fingerprint surrogate_error restart_log_posterior proposal_log_prior"
+    "seconds_so_far data_fingerprint surrogate_error restart_log_posterior proposal_log_prior "
+    "surrogate_log_density is_outside noise_sd surrogate_divergences irreproducibility "
+    "failure_distance misfit penalty"
 )
 
 
@@ -206,5 +208,7 @@ def label_result(result: Any) -> None:
         "ada_sampler": " + ".join(names.get(k, "other") for k in np.unique(stats["ada_sampler"])),
         "ada_inference": "exact" if stats["ada_exact"].all() else "approximate",
     }
+    if "misfit" in (own := result["sample_stats"]) and own["misfit"].ndim == 2:
+        own["misfit"].values[:] = own["misfit"].values[:1]  # So that any choice of chains has it.
     for holder in (result, result["posterior"], result["sample_stats"]):
         holder.attrs.update(attrs)

@@ -20,6 +20,10 @@ KINDS = ("coin", "logistic", "tree")
 _SMALLEST_LEAF, _MOST_LEAVES = 20, 30  # The labels are noisy, so a finer tree would fit noise.
 
 
+class OneSidedError(ValueError):
+    """The surrogate never rises, or never falls, as for a flat likelihood."""
+
+
 def case_of(surrogate_rises: Any, likelihood_rises: Any) -> Any:
     """1: both rise. 2: both fall. 3: only the surrogate rises. 4: only the likelihood does."""
     return 2 - surrogate_rises + 2 * (surrogate_rises != likelihood_rises)
@@ -109,7 +113,7 @@ class CaseSelector(BaseEstimator):
         if not isinstance(self.kind, str) and not needs_fitting(self.kind):
             return self.kind
         if len(rises) == 0:
-            raise ValueError(
+            raise OneSidedError(
                 "A case selector needs proposals where the surrogate rises and ones where it "
                 "falls: pass more training data, or a surrogate that is not constant."
             )

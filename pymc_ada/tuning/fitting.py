@@ -12,7 +12,7 @@ from pymc_ada.surrogates.gaussian_process import GaussianProcess
 from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.prior import Prior
-from pymc_ada.surrogates.selectors import CaseSelector
+from pymc_ada.surrogates.selectors import CaseSelector, OneSidedError
 from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import options
@@ -29,6 +29,7 @@ class DelayedOptions:
     selector: Any = None  # None for DA.
     published: bool = False
     budget: int | None = None
+    restarts: int | None = None
 
     @property
     def may_fit_terms(self) -> bool:
@@ -111,4 +112,7 @@ def with_selector(delayed: DelayedOptions, fit: Fit, rng: np.random.Generator) -
     if delayed.selector is None:
         return fit
     pairs = fit.data.random_pairs(rng)
-    return fit._replace(selector=fit_selector(delayed.selector, fit.posterior.surrogate, pairs))
+    try:
+        return fit._replace(selector=fit_selector(delayed.selector, fit.posterior.surrogate, pairs))
+    except OneSidedError:  # Without a selector, ADA moves as DA does.
+        return fit

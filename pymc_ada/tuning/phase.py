@@ -13,7 +13,7 @@ from pymc_ada.tuning.adaptive_metropolis import AdaptiveMetropolis
 from pymc_ada.tuning.fitting import Fit
 from pymc_ada.tuning.learner import Learner
 from pymc_ada.tuning.mixture_weight import MixtureAdvisor
-from pymc_ada.tuning.search.multistart import Restart
+from pymc_ada.tuning.search.multistart import Agreement, Restart
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.training import Status
 from pymc_ada.tuning.training_set import Evaluations
@@ -28,11 +28,12 @@ class Stop(NamedTuple):
 
 @dataclass
 class Problems:
-    """What went wrong, for the warnings to read."""
+    """What went wrong, for the stats to record."""
 
     stop: Stop | None = None
     is_search_cut: bool = False  # By the budget or the end of tuning.
     has_more_modes: bool = False  # Probably, than the chain covers.
+    agreement: Agreement = field(default_factory=Agreement)
     is_start_unexplored: bool = False  # The chain's own, for want of calls.
     shortage: str = ""  # Why no surrogate could be fitted.
     failed_check: str = ""  # Why ADA no longer decides without calls.

@@ -1,6 +1,7 @@
 """The package's samplers, each as its phases and its move."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 from pymc_ada.mcmc.chain import Chain
@@ -31,8 +32,8 @@ from pymc_ada.tuning.training import partition_of
 from pymc_ada.tuning.tuner import Sampler
 
 
-def metropolis(name: str, refresh: bool, target_accept: float | None) -> Sampler:
-    phases = SharedTraining, partial(_adaptation, target_accept)
+def metropolis(name: str, refresh: bool, target_accept: float | None, restarts: int = 1) -> Sampler:
+    phases = partial(SharedTraining, restarts=restarts), partial(_adaptation, target_accept)
     return Sampler(name=name, phases=phases, move=_plain_move, has_exact_move=True, refresh=refresh)
 
 
@@ -40,9 +41,9 @@ def delayed_acceptance(
     name: str, refresh: bool, delayed: DelayedOptions, trained: Trained | None
 ) -> Sampler:
     pilot_walk = RandomWalk(trained.step_root) if trained and delayed.published else None
-    move = partial(_delayed_move, delayed.beta_mh, pilot_walk)
+    move = partial(_delayed_move, delayed, pilot_walk)
     phases: tuple[PhaseFactory, ...] = (
-        partial(SharedTraining, delayed=delayed),
+        partial(SharedTraining, delayed=delayed, restarts=delayed.restarts or 1),
         partial(_after_training, delayed),
     )
     if trained:
@@ -56,6 +57,7 @@ def delayed_acceptance(
         has_exact_move=is_exact,
         refresh=refresh,
         checks=None if is_exact else SurrogateChecks,
+        is_published=delayed.published,
     )
 
 
@@ -103,12 +105,12 @@ def _tuning_move(chain: Chain, findings: Findings) -> Move:
 
 
 def _delayed_move(
-    beta_mh: float | None, walk: Move | None, chain: Chain, findings: Findings
+    delayed: DelayedOptions, walk: Move | None, chain: Chain, findings: Findings
 ) -> Move:
     walk, fit, fits = walk or _plain_move(chain, findings), findings.fit, findings.fits
     if fit is None:
         return walk
-    if beta_mh is None:
+    if (beta_mh := delayed.beta_mh) is None:
         whitening = findings.walk.whitening() if findings.walk else fit.posterior.whitening
         beta_mh = findings.mixture.beta_mh(whitening, chain.noise.sd)
     stage_one = fit.move
@@ -119,15 +121,15 @@ def _delayed_move(
         return Mixture(walk, stage_one, beta_mh)
     # Only a call can tell that a proposal lies where the likelihood is zero.
     is_feasible = not any(len(other.data.infeasible) for other in fits or [fit])
-    move = Mixture(walk, EarlyDecision(stage_one, fit.selector, is_feasible), beta_mh)
+    if not delayed.published:
+        is_feasible &= not any(other.data.has_cliff for other in fits or [fit])
+    early = EarlyDecision(stage_one, fit.selector, is_feasible)
     if fits and is_feasible and findings.status.error < options.LARGEST_STAND_IN_ERROR:
         offsets = [learner.offset for learner in findings.learners]
         stand_in = StandIn(_partition(findings), [other.posterior for other in fits], offsets)
-        decision = SurrogateDecision(move, stand_in, options.CHECKED_SHARE)
+        decision = SurrogateDecision(Mixture(walk, early, beta_mh), stand_in, options.CHECKED_SHARE)
         return Refreshing(decision, options.ADA_PATIENCE)
-    # The selector has seen one mode, and would guess wrongly between two.
-    return (
-        Mixture(walk, stage_one, beta_mh)
-        if len(fits) > 1
-        else Refreshing(move, options.ADA_PATIENCE)
-    )
+    if len(fits) > 1:  # The selector has seen one mode, and would guess wrongly between two.
+        return Mixture(walk, stage_one, beta_mh)
+    early = replace(early, checked_share=0.0 if delayed.published else options.CHECKED_SHARE)
+    return Refreshing(Mixture(walk, early, beta_mh), options.ADA_PATIENCE)

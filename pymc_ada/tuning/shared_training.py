@@ -40,13 +40,20 @@ class SharedTraining(Phase):
     """
 
     def __init__(
-        self, chain: Chain, findings: Findings, delayed: DelayedOptions | None = None
+        self,
+        chain: Chain,
+        findings: Findings,
+        delayed: DelayedOptions | None = None,
+        restarts: int = 1,
     ) -> None:
         self._chain, self._findings, self._delayed = chain, findings, delayed
         self._budget = delayed.budget if delayed and delayed.budget is not None else math.inf
         self._iterations = 0
         if findings.is_resumed or len(findings.evaluations):
-            self._hand_over(self._train_alone(findings.start_given, findings.evaluations))
+            is_local = findings.start_given
+            self._hand_over(
+                self._train_alone(is_local, findings.evaluations, 1 if is_local else restarts)
+            )
             return
         shared = chain.evaluator.shared
         self._start = shared.first_start(
@@ -66,6 +73,7 @@ class SharedTraining(Phase):
                     rng,
                     None,
                     chain.evaluator.particle_work,
+                    restarts=restarts,
                 )
             progress = shared.memory[self._key] = _Progress(training)
         self._progress: _Progress = progress
@@ -108,14 +116,21 @@ class SharedTraining(Phase):
         with self._chain.prior.first_context():
             self._run(self._progress.training, evaluate, until)
 
-    def _train_alone(self, is_local: bool, evaluations: Evaluations) -> Training:
+    def _train_alone(self, is_local: bool, evaluations: Evaluations, restarts: int = 1) -> Training:
         chain, findings = self._chain, self._findings
         objective = self._objective(evaluations)
         objective.noise, objective.calls = copy.deepcopy(chain.noise), len(evaluations)
         rng = chain.rng(Stream.SEARCH)
         work = None if findings.keeps_point else chain.evaluator.particle_work
         training = Training(
-            objective, chain.point, is_local, self._delayed, rng, findings.mode, work
+            objective,
+            chain.point,
+            is_local,
+            self._delayed,
+            rng,
+            findings.mode,
+            work,
+            restarts=restarts,
         )
         self._run(training, self._evaluate_alone, lambda: False)
         return training
@@ -191,6 +206,7 @@ class SharedTraining(Phase):
             problems.divergences = share
         problems.irreproducibility = training.irreproducibility
         problems.is_search_cut = training.search.is_cut
+        problems.agreement = training.search.agreement
         problems.has_more_modes = training.search.has_more_modes
         if training.stopped_in is not None:
             is_spent = objective.calls >= objective.budget

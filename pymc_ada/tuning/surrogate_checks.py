@@ -54,7 +54,11 @@ class SurrogateChecks:
 
     def failure(self, transition: Transition) -> str:
         """Empty while the checks hold."""
-        if transition.proposal.route is not Route.SURROGATE or not transition.called:
+        route = transition.proposal.route if transition.called else None
+        if route is Route.EARLY_ACCEPTANCE and not self._noisy:
+            if not (fall := transition.compared - transition.loglik) < options.LARGEST_EARLY_FALL:
+                return f"it would have accepted a point whose log-likelihood is {fall:.3g} lower"
+        if route is not Route.SURROGATE:
             return ""
         residual = transition.loglik - transition.proposal.surrogate
         if not math.isfinite(residual):

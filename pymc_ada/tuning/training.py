@@ -61,7 +61,8 @@ def partition_of(modes: list[Mode]) -> Partition:
 class Training:
     """`delayed` is None where no surrogate is wanted. With a `mode`, there is no search.
 
-    With `particle_work`, it chooses the number of particles. The search knows of `known` modes.
+    With `particle_work`, it chooses the number of particles. The search knows of `known` modes,
+    and makes at least so many `restarts`.
     """
 
     def __init__(
@@ -74,9 +75,11 @@ class Training:
         mode: Mode | None = None,
         particle_work: ParticleWork | None = None,
         known: Sequence[Mode] = (),
+        restarts: int = 1,
     ) -> None:
         self.objective, self._delayed, self._rng = objective, delayed, rng
         self._start, self._known, self._work = start, list(known), particle_work
+        self._restarts = restarts
         self._inputs = promising_inputs(objective.prior, delayed)
         self.search = self._term_search(self._inputs) if self._inputs else self._joint_search()
         self.modes = [mode] if mode else []
@@ -163,7 +166,7 @@ class Training:
             objective.particles = choice.count_for_search
         if not (self._inputs and (yield from self._search_by_term(self._inputs, is_local))):
             self.search = self.search if isinstance(self.search, Search) else self._joint_search()
-            yield from self.search.run(is_local)
+            yield from self.search.run(is_local, self._restarts)
         yield from self._check_repeatability()
         search, modes = self.search, self.search.weighty_modes()
         if self._work and (cloud := modes[0].cloud) is not None:
@@ -190,7 +193,7 @@ class Training:
         self.search = self._term_search(inputs)
         is_small = len(self._start) <= MOST_INPUTS
         with contextlib.suppress(*[NoStartError] * is_small):
-            yield from self.search.run(is_local, confirms=is_many)
+            yield from self.search.run(is_local, is_many, self._restarts)
             return not (is_small and self.search.has_more_modes)
         return False
 

@@ -68,6 +68,7 @@ class TrainingSet(NamedTuple):
     depths: np.ndarray  # How far the log posterior is below any value that a chain would visit.
     infeasible: np.ndarray  # The points among them where the likelihood was not finite.
     noise_sd: float
+    has_cliff: bool = False  # Whether a finite value among the draws is as good as zero.
 
     @classmethod
     def select(
@@ -90,7 +91,8 @@ class TrainingSet(NamedTuple):
                 f"parameters need at least {fewest}"
             )
         infeasible = points[failed & near & (radii <= max(visited, normal_reach))]
-        return cls(points[kept], logliks[kept], depths, infeasible, noise_sd)
+        has_cliff = (depths[radii[kept] <= max(visited, normal_reach)] > options.CLIFF_DEPTH).any()
+        return cls(points[kept], logliks[kept], depths, infeasible, noise_sd, bool(has_cliff))
 
     def fit(self, model: Any, variance_share: float = options.VARIANCE_SHARE) -> None:
         """Fit a regressor, to values in which deep points say only that they are deep."""

@@ -23,6 +23,7 @@ class Sampler:
     has_exact_move: bool
     refresh: bool = False  # As for the kernel.
     checks: Callable[[Chain], SurrogateChecks] | None = None  # On a failure, `move` is made anew.
+    is_published: bool = False  # The paper's algorithm, which checks nothing.
 
     @property
     def exact(self) -> bool:

@@ -20,6 +20,7 @@ class EarlyDecision:
     stage_one: Move
     selector: CaseSelector
     may_accept: bool
+    checked_share: float = 0.0  # Of the early decisions, which a call then makes after all.
 
     def __call__(self, point: np.ndarray, variates: Variates) -> Proposal:
         proposal = self.stage_one(point, variates)
@@ -29,7 +30,9 @@ class EarlyDecision:
         case = self.selector._choose(proposal.point, ratio, variates.case_uniform)
         below_bound = proposal.log_uniform < -ratio
         if case in (1, 4) and below_bound and self.may_accept:
-            return proposal._replace(route=Route.EARLY_ACCEPTANCE, case=case, likely=True)
-        if case == 3 and not below_bound:
-            return proposal._replace(route=Route.EARLY_REJECTION, case=case, likely=False)
-        return proposal._replace(case=case)
+            proposal = proposal._replace(route=Route.EARLY_ACCEPTANCE, likely=True)
+        elif case == 3 and not below_bound:
+            proposal = proposal._replace(route=Route.EARLY_REJECTION, likely=False)
+        is_early = proposal.route is not Route.STAGE_TWO and self.checked_share > 0
+        is_checked = is_early and variates.rng.random() < self.checked_share
+        return proposal._replace(case=case, is_checked=is_checked)

@@ -26,6 +26,14 @@ class Restart(NamedTuple):
     log_posterior: float
 
 
+class Agreement(NamedTuple):
+    """How far the ascents bear each other out. -1 where a search does not count them."""
+
+    best_ends: int = -1  # The ascents that ended as high as any.
+    lone_ends: int = -1  # The ends that only one ascent reached.
+    is_confirmed: bool = True  # Or else it ended because further ascents were dear.
+
+
 class Search:
     """Its attributes hold what is known so far, since it can be stopped between any batches."""
 
@@ -40,6 +48,8 @@ class Search:
         self.modes: list[Mode] = []
         self.restarts: list[Restart] = []
         self.is_cut = False  # Whether a budget, or the end of tuning, left starts untried.
+        self.agreement = Agreement()
+        self._ends: list[int] = []  # For each restart, its place among the modes.
         self._candidates: list[tuple[float, np.ndarray]] = []
         self._ascent: QuasiNewton | None = None
         self._probes = LineProbes(objective)
@@ -53,14 +63,15 @@ class Search:
         covariance = np.diag((options.LOCAL_WIDTH * self._spread.scales) ** 2)
         return Mode(point, self._ascent.covariance if self._ascent else covariance, value, 0.0)
 
-    def run(self, is_local: bool) -> Batches[None]:
-        """If it `is_local`, the start is trusted to lie in the right mode."""
+    def run(self, is_local: bool, fewest: int = 1) -> Batches[None]:
+        """If it `is_local`, the start is trusted to lie in the right mode, unless `fewest` > 1."""
         objective, value = self._objective, (yield from self._objective.at(self._start))
         if value > -math.inf:
             self._candidates.append((value, self._start))
             if is_local:
                 yield from self.ascend(*self._candidates.pop(), options.LOCAL_WIDTH)
-                return
+                if fewest == 1:
+                    return
         yield from self._add_candidates()
         most = options.MOST_SEARCH_CALLS * min(len(self._start), options.MOST_COUNTED_PARAMETERS)
         before, self.is_cut = objective.calls, True
@@ -70,13 +81,23 @@ class Search:
             # However dear ascents are, one alone is believed only if it passes the probes.
             may_end = self._hits(self._best) > 1 or len(self.restarts) >= options.FEWEST_RESTARTS
             is_dear = objective.calls + each > most
-            if (may_end and is_dear) or (yield from self._is_confirmed(is_dear)):
-                break
+            if len(self.restarts) >= fewest:
+                if may_end and is_dear:
+                    self._judge(self._hits(self._best) >= options.CONFIRMATIONS)
+                    break
+                if (yield from self._is_confirmed(is_dear)):
+                    self._judge(True)
+                    break
             if objective.calls + each > options.SEARCH_SHARE * objective.budget:
                 return
             if len(self._candidates) < options.FEWEST_CANDIDATES:
                 yield from self._add_candidates()
         self.is_cut = False
+
+    def _judge(self, is_confirmed: bool) -> None:
+        best, counts = self._best, np.bincount(self._ends, minlength=len(self.modes))
+        is_high = [mode.log_posterior > best.log_posterior - best.slack for mode in self.modes]
+        self.agreement = Agreement(int(counts[is_high].sum()), int(sum(counts == 1)), is_confirmed)
 
     @property
     def _best(self) -> Mode:
@@ -172,6 +193,7 @@ class Search:
         if not any(mode is other for other in self.modes):
             mode = yield from self._merged(mode)
         self.restarts.append(Restart(mode.mean, mode.peak))
+        self._ends.append([other is mode for other in self.modes].index(True))
         return mode
 
     def refine(self) -> Batches[None]:

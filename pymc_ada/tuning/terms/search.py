@@ -9,7 +9,7 @@ import numpy as np
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import options
-from pymc_ada.tuning.search.multistart import NoStartError, Restart
+from pymc_ada.tuning.search.multistart import Agreement, NoStartError, Restart
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.terms.ascent import Ascent, cloud_size
@@ -36,6 +36,7 @@ class TermSearch:
         self._known, self.modes = known, list(known)
         self.restarts: list[Restart] = []
         self.is_cut = self.has_more_modes = False
+        self.agreement = Agreement()
         self._ends: list[Ascent] = []
 
     def best_guess(self) -> Mode:
@@ -72,11 +73,13 @@ class TermSearch:
             )
         return np.array(radii) > options.APART**2
 
-    def run(self, is_local: bool, confirms: bool) -> Batches[None]:
+    def run(self, is_local: bool, confirms: bool, fewest: int = 1) -> Batches[None]:
         """Unless it `confirms` the first ascent, the likelihood is known to have one mode."""
         yield from self._first_ascent(options.LOCAL_WIDTH if is_local else options.COLD_WIDTH)
         if confirms and not is_local:
             yield from self._confirm()
+        for pair in range(math.ceil((fewest - len(self.restarts)) / 2)):
+            yield from self._restart_pair(pair)
         self.is_cut |= not self._best.has_converged
         floor = self._best.log_mass + math.log(options.LEAST_MODE_MASS)
         self.has_more_modes |= any(
@@ -108,13 +111,16 @@ class TermSearch:
             if objective.calls + 2 * each > options.SEARCH_SHARE * objective.budget:
                 self.is_cut = not pair or self.has_more_modes
                 return
-            for start in self._starts(pair):
-                with contextlib.suppress(NoStartError):
-                    yield from self._restart(start)
+            yield from self._restart_pair(pair)
             self.has_more_modes = bool(self._differing(best, self._best).any())
             if not self.has_more_modes and objective.calls + 2 * each > cheap:
                 break
         self.is_cut = False
+
+    def _restart_pair(self, pair: int) -> Batches[None]:
+        for start in self._starts(pair):
+            with contextlib.suppress(NoStartError):
+                yield from self._restart(start)
 
     def _restart(self, start: np.ndarray) -> Batches[None]:
         """If it placed only some terms worse, a further ascent takes the others from it."""

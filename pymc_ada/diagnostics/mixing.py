@@ -1,0 +1,69 @@
+"""How well the chains of any result have mixed."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pymc_ada.compat import arviz
+from pymc_ada.diagnostics.results import as_declared, components
+from pymc_ada.steps.outputs import MARK
+from pymc_ada.steps.recorded import recorded_points
+from pymc_ada.steps.stats import ORIGIN
+
+_MOST_SCALARS = 1200  # Any step's parameters. Long Deterministics would take minutes.
+_LEAST_ESS = 100  # Below it, a mean is not known to a tenth of an sd, nor is the ESS itself sure.
+_LARGEST_R_HAT = 1.05  # Chance alone reaches 1.03 at that ESS.
+_FEWEST_DRAWS = 4  # For ArviZ.
+
+
+class Mixing(NamedTuple):
+    ess: float
+    r_hat: float
+    label: str  # Of the parameter that is worst.
+
+    @property
+    def is_good(self) -> bool:
+        return self.ess >= _LEAST_ESS and self.r_hat <= _LARGEST_R_HAT
+
+    def __str__(self) -> str:
+        r_hat = f" and an R-hat of {self.r_hat:.2f}" * (_LARGEST_R_HAT < self.r_hat < np.inf)
+        return f"{self.label} has an effective sample size of {self.ess:.0f}{r_hat}"
+
+
+def _smallest_variables(posterior: xr.Dataset) -> list[str]:
+    sizes = {
+        str(name): array[0, 0].size
+        for name, array in posterior.items()
+        if MARK not in array.attrs and array.dtype.kind in "fiub"
+    }
+    names = sorted(sizes, key=sizes.__getitem__)
+    totals = np.cumsum([sizes[name] for name in names])
+    return names[: max(1, int(np.sum(totals <= _MOST_SCALARS)))]
+
+
+def mixing_of(posterior: xr.Dataset) -> Mixing:
+    return _worst(components(posterior, _smallest_variables(posterior)))
+
+
+def mixing_of_step(stats: xr.Dataset) -> Mixing:
+    """Of the variables that it sampled, which the posterior may leave out."""
+    labels, points = recorded_points(stats, ORIGIN)
+    by_chain = points.T.reshape(-1, *stats["route"].shape)
+    return _worst(dict(zip(map(as_declared, labels), by_chain)))
+
+
+def _worst(scalars: dict[str, np.ndarray]) -> Mixing:
+    """A constant is a Deterministic, unless nothing moved at all."""
+    found = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for label, x in scalars.items():
+            if x.shape[1] >= _FEWEST_DRAWS and np.ptp(x) > 0:
+                half = x.shape[1] // 2  # ArviZ gives one chain no R-hat.
+                r_hat = arviz().rhat(x if len(x) > 1 else x[0, : 2 * half].reshape(2, half))
+                ess, r_hat = np.nan_to_num([arviz().ess(x), r_hat], posinf=np.inf).tolist()
+                found.append(Mixing(ess, r_hat, label))
+    nothing = Mixing(1.0, np.inf, next(iter(scalars), "the run"))
+    return min(found, key=lambda mixing: (mixing.is_good, mixing.ess), default=nothing)

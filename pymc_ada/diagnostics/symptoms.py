@@ -1,0 +1,161 @@
+"""What the kept draws and their calls show of a run, beyond what its chains knew."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from pymc_ada.diagnostics.error_bound import error_bound
+from pymc_ada.diagnostics.missed_mass import heaviest_tail
+from pymc_ada.diagnostics.mixing import Mixing
+from pymc_ada.mcmc.proposal import Route
+from pymc_ada.model.normalisation import PriorKind
+from pymc_ada.steps.causes import LESS_NOISE, Finding, Row, flags_of, search_remedy
+from pymc_ada.steps.condition import NOISE_REMEDY, Flag
+from pymc_ada.steps.recorded import recorded_points
+from pymc_ada.steps.stats import ORIGIN, SAMPLERS
+
+_STUCK = 200  # Rejections in a row, which a tolerable surrogate or noise practically never causes.
+_FEWEST_FOR_A_RATE = 100  # Fewer draws would raise false alarms.
+_LEAST_STAGE_TWO = 0.1  # Of acceptance. A plain random walk does better.
+_MOST_OUTSIDE = 0.25  # Of the draws. Fewer may be only a tail.
+_FEWEST_FAULTS, _MOST_FAULTS = 10, 0.05  # A count and a share of proposals; fewer cut off little.
+_UNDERRATED = 5.0  # In log. A chain that comes to such a point stays for about 150 proposals.
+_ACCURATE = 0.1  # An sd of the surrogate's error. Its probes of the tails are then believed.
+_MOST_IN_A_TAIL = 0.045  # Where the draws have 0.01. The second fit's own error gives up to 0.03.
+_LARGEST_SHIFT = 0.1  # In sds, that the checks prove. Noise alone can give a bound of 0.5.
+_LARGEST_ERROR_BOUND = 1.0  # Checks that leave so much open vouch for nothing.
+_FEW_SAVED = 0.5  # Calls for each draw. DA makes about one.
+_REFIT = (
+    "Take ten times the draws. If the data leave a bounded variable open towards a bound, declare "
+    "it with default_transform=None, and start at this run's means with initvals=."
+)
+_AS_DECLARED = (
+    "Declare that variable with default_transform=None, so that it is learnt on its own scale, and "
+    "start at this run's means with initvals=."
+)
+_PLAIN_MOVES = "Pass beta_mh=0.5 for more moves that ignore it, and take several times the draws."
+
+
+def _column(stats: xr.Dataset, name: str) -> np.ndarray:
+    """All NaN if the format lacks it."""
+    return stats[name].values.ravel() if name in stats else np.full(stats["route"].size, np.nan)
+
+
+def _longest_stay(stats: xr.Dataset) -> int:
+    """In calls, since a rejection that needs none costs nothing, unless a chain never moved."""
+    points = recorded_points(stats, ORIGIN)[1].reshape(*stats["route"].shape, -1)
+    longest = points.shape[1] * int((np.ptp(points, axis=1) == 0).all(1).any())
+    for accepted, calls in zip(stats["accepted"].values, stats["likelihood_calls"].values):
+        stays = np.bincount(np.cumsum(accepted == 1), (accepted != 1) & (calls > 0))
+        longest = max(longest, int(stays.max()))
+    return longest
+
+
+def _log_weights(stats: xr.Dataset) -> np.ndarray:
+    """At each accepted proposal, the log of the posterior over the surrogate's, less its median."""
+    true = _column(stats, "proposal_loglik") + _column(stats, "proposal_log_prior")
+    weights = (true - _column(stats, "surrogate_log_density"))[_column(stats, "accepted") == 1]
+    weights = weights[np.isfinite(weights)]
+    return weights - np.median(weights) if len(weights) else weights
+
+
+def _surrogates_fault(stats: xr.Dataset) -> str:
+    route, accepted = _column(stats, "route"), _column(stats, "accepted")
+    passed = np.isin(route, range(Route.STAGE_TWO, Route.SEARCH)) | (route == Route.SURROGATE)
+    outside = np.mean(_column(stats, "is_outside") == 1)
+    if len(route) >= _FEWEST_FOR_A_RATE and outside > _MOST_OUTSIDE:
+        return f"{outside:.0%} of the draws lie far outside the surrogate's training data"
+    if passed.sum() >= _FEWEST_FOR_A_RATE and (rate := accepted[passed].mean()) < _LEAST_STAGE_TWO:
+        return f"stage-two acceptance is low, {rate:.0%}, so the surrogate is poor"
+    return ""
+
+
+def penalty(row: Row) -> Iterator[Finding]:
+    """It is named only if the run has gone wrong, since it often does no harm."""
+    if (value := row.get("penalty", 0)) < 0:
+        yield Finding(
+            "penalty",
+            f"the likelihood returns {value:g} for many parameters, as a penalty would, and the "
+            "search and the surrogate take that for a slope. Return -np.inf there.",
+        )
+
+
+def faults(stats: xr.Dataset) -> Iterator[Finding]:
+    count, proposals = np.maximum(stats["faults"].values, 0).sum(), stats["route"].size
+    if count >= _FEWEST_FAULTS and count > _MOST_FAULTS * proposals:
+        yield Finding(
+            "failures",
+            f"many proposals, {count / proposals:.0%}, gave NaN or +inf, so the posterior is cut "
+            "off where the likelihood fails. Mend the likelihood there, or return -inf if "
+            "those values are impossible.",
+        )
+
+
+def slow_mixing(stats: xr.Dataset, mixing: Mixing, row: Row) -> Iterator[Finding]:
+    """One finding at most, which names the cause that the stats point to."""
+    stay, fault = _longest_stay(stats), _surrogates_fault(stats)
+    is_noisy = bool(np.any(stats.get("ada_noisy", False)))
+    stuck = f"the chain is stuck: it rejected {stay:,} proposals in a row"
+    if mixing.is_good and stay < _STUCK:
+        if fault:
+            remedy = "Train on a run that has reached the posterior, or leave out training= and "
+            yield Finding("surrogate", f"{fault}. {remedy}surrogate=.", ends_trust=False)
+        return
+    if is_noisy and stay >= _STUCK:
+        cause = "most likely because noise made one estimate of the likelihood too high"
+        yield Finding("noise", f"{stuck}, {cause}. {stats.attrs.get(NOISE_REMEDY) or LESS_NOISE}")
+        return
+    if not fault and not is_noisy and (excess := _log_weights(stats).max(initial=0)) > _UNDERRATED:
+        fault = f"the surrogate underrates part of the posterior, by {excess:.0f} in log density"
+    symptom = stuck if stay >= _STUCK else f"the chains have not mixed: {mixing}"
+    if not fault and stay < _STUCK:
+        yield Finding("mixing", f"{symptom}. Take more draws.")
+        return
+    search = ""
+    if Flag.UNCONFIRMED in flags_of(row):
+        search = f" The search was short, and may have ended in a false mode. {search_remedy(row)}"
+    yield Finding("surrogate", f"{fault}, and " * bool(fault) + f"{symptom}. {_REFIT}{search}")
+
+
+def missed_mass(stats: xr.Dataset, row: Row) -> Iterator[Finding]:
+    # More modes would be the cause, and another step would move what is fitted.
+    if Flag.MORE_MODES in flags_of(row) or row.get("ada_prior") == PriorKind.PARTIAL:
+        return
+    weights = _log_weights(stats)
+    if not len(weights) or np.any(stats["ada_noisy"]) or weights.std() < _ACCURATE:
+        return
+    if (tail := heaviest_tail(stats)) and tail.mass > _MOST_IN_A_TAIL:
+        yield Finding(
+            "missed mass",
+            f"the surrogate underrates the {('lower', 'upper')[tail.is_upper]} tail of "
+            f"{tail.label}: a second fit to the run's calls puts {tail.mass:.0%} of the posterior "
+            f"where 1% of the draws lie. {_AS_DECLARED if tail.is_bounded else _PLAIN_MOVES}",
+        )
+
+
+def shortcuts(stats: xr.Dataset) -> Iterator[Finding]:
+    bound = error_bound(stats)
+    is_whole = bool((np.diff(stats["draw"]) == 1).all())  # Thinning takes the checks away.
+    if (is_whole and bound > _LARGEST_ERROR_BOUND) or error_bound(
+        stats, errors=-2
+    ) > _LARGEST_SHIFT:
+        yield Finding(
+            "check",
+            f"the decisions that it made without a call may have shifted a mean by {bound:.1f} "
+            "sds, as its checks show. Use ada.DA(), which is exact.",
+        )
+
+
+def remarks(stats: xr.Dataset, row: Row) -> Iterator[Finding]:
+    is_default = Flag.PUBLISHED not in flags_of(row) and not np.any(stats.get("has_outputs", False))
+    if is_default and np.all(stats["ada_sampler"] == SAMPLERS.index("ADA")):
+        share = float(stats["likelihood_calls"].mean())
+        if share > _FEW_SAVED and stats["route"].size >= _FEWEST_FOR_A_RATE:
+            yield Finding(
+                "saving",
+                f"it saved few calls: it made {share:.2f} for each draw, because its surrogate "
+                "did not stand in for the likelihood. It does so only if it is accurate, and never "
+                "with training= or beside another step. ada.DA() costs little more, and is exact.",
+                ends_trust=False,
+            )

@@ -1,0 +1,139 @@
+"""What a chain records of its own condition, so that its result alone can be diagnosed."""
+
+import enum
+import math
+from typing import Any
+
+from pymc_ada.evaluation.recorded_run import RecordedRun
+from pymc_ada.evaluation.seeds import Stream
+from pymc_ada.mcmc.chain import Chain
+from pymc_ada.mcmc.kernel import Transition
+from pymc_ada.mcmc.proposal import Route
+from pymc_ada.model.target import Target
+from pymc_ada.steps.failures import failure_in_bulk, penalty_among
+from pymc_ada.tuning.phase import Findings
+from pymc_ada.tuning.tuner import Sampler
+
+_UPDATE_EVERY = 25  # Draws; an update costs about as much as a draw on a cheap likelihood.
+_NOISE_LIMITS = {True: 1.8, False: 1.3}  # For an exact sampler, and for an approximate one.
+# Texts, which end up among the attributes of `sample_stats`.
+NOISE_REMEDY, SHORTAGE = "ada_noise_remedy", "ada_shortage"
+FAILED_CHECK, NEAREST_FAILURE = "ada_failed_check", "ada_nearest_failure"
+
+
+class Flag(enum.IntFlag):
+    """The numbers are stored in results."""
+
+    BUDGET_SPENT = 1
+    TUNING_ENDED = 2  # Before the search or the training had.
+    NO_MODE = 4  # Either came before the end of the first ascent.
+    NO_SURROGATE = 8
+    SEARCH_CUT = 16
+    MORE_MODES = 32
+    START_UNEXPLORED = 64
+    UNCONFIRMED = 128  # The search ended because further ascents were dear.
+    TOO_NOISY = 256
+    NO_COUNT_IS_ENOUGH = 512
+    FAILED_CHECK = 1024
+    REFRESHES = 2048
+    PUBLISHED = 4096
+    DOUBTED_TRAINING = 8192  # The search of the run in training=.
+
+
+class Condition:
+    """Only the first chain `judges_fit`, since that costs a call."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        chain: Chain,
+        target: Target,
+        judges_fit: bool,
+        training: RecordedRun | None,
+    ) -> None:
+        self._training = training
+        self._sampler, self._chain, self._target = sampler, chain, target
+        self._judges_fit = judges_fit and bool(target.misfit)
+        self._draws = self._judged_failures = 0
+        self._slow: dict[str, Any] = dict.fromkeys(
+            ("failure_distance", "misfit", "penalty"), math.nan
+        )
+        self._notes = {NOISE_REMEDY: chain.evaluator.noise_remedy}
+        self._has_news = True
+
+    def new_notes(self) -> dict[str, str] | None:
+        """All of them, if they or the flags have changed."""
+        has_news, self._has_news = self._has_news, False
+        return dict(self._notes) if has_news else None
+
+    def _flags(self, findings: Findings) -> Flag:
+        problems, sampler, stop = findings.problems, self._sampler, findings.problems.stop
+        conditions = {
+            Flag.BUDGET_SPENT: stop and stop.by_budget,
+            Flag.TUNING_ENDED: not stop.by_budget if stop else problems.shortage,
+            Flag.NO_MODE: stop and stop.in_search,
+            Flag.NO_SURROGATE: findings.fit is None,
+            Flag.SEARCH_CUT: problems.is_search_cut,
+            Flag.MORE_MODES: problems.has_more_modes,
+            Flag.START_UNEXPLORED: problems.is_start_unexplored,
+            Flag.UNCONFIRMED: not problems.agreement.is_confirmed,
+            Flag.TOO_NOISY: self._chain.noise.is_surely_above(_NOISE_LIMITS[sampler.exact]),
+            Flag.NO_COUNT_IS_ENOUGH: problems.noise_at_most_particles,
+            Flag.FAILED_CHECK: problems.failed_check,
+            Flag.REFRESHES: sampler.refresh,
+            Flag.PUBLISHED: sampler.is_published,
+            Flag.DOUBTED_TRAINING: self._training and self._training._is_search_doubted,
+        }
+        return Flag(sum(flag for flag, holds in conditions.items() if holds))
+
+    def _update(self, findings: Findings, tuning: bool) -> None:
+        problems, evaluator, flags = findings.problems, self._chain.evaluator, self._flags(findings)
+        self._has_news |= flags != self._slow.get("ada_flags")
+        self._slow |= {
+            "ada_flags": int(flags),
+            "best_ends": problems.agreement.best_ends,
+            "lone_ends": problems.agreement.lone_ends,
+            "noise_sd": problems.noise_at_most_particles or self._chain.noise.sd,
+            "surrogate_divergences": problems.divergences,
+            "irreproducibility": problems.irreproducibility,
+        }
+        texts = {SHORTAGE: problems.shortage, FAILED_CHECK: problems.failed_check}
+        self._notes |= {name: text for name, text in texts.items() if text}
+        is_due = len(evaluator.failed_calls) > self._judged_failures and not tuning
+        if is_due and NEAREST_FAILURE not in self._notes:
+            self._judged_failures = len(evaluator.failed_calls)
+            if found := failure_in_bulk(evaluator.failed_calls, findings):
+                self._notes[NEAREST_FAILURE] = evaluator.explain(found[0])
+                self._slow["failure_distance"], self._has_news = found[1], True
+
+    def _judge_fit(self) -> None:
+        chain, self._has_news = self._chain, True
+        point, rng = self._target.point_of(chain.point), chain.rng(Stream.MISFIT)
+        self._slow["misfit"] = self._target.misfit(point, rng)
+        chain.evaluator.calls += 1
+
+    def _of_surrogate(self, transition: Transition, findings: Findings) -> dict[str, float]:
+        posteriors = [fit.posterior for fit in findings.fits or filter(None, [findings.fit])]
+        proposal, density = transition.proposal, transition.proposal.log_density
+        if not posteriors:
+            return {"surrogate_log_density": math.nan, "is_outside": math.nan}
+        if proposal.route is Route.METROPOLIS and transition.called:
+            density = max(posterior.at_each(proposal.point[None])[0, 0] for posterior in posteriors)
+        is_outside = all(posterior.is_outside(self._chain.point) for posterior in posteriors)
+        return {"surrogate_log_density": density, "is_outside": float(is_outside)}
+
+    def of(
+        self, transition: Transition, findings: Findings, tuning: bool, is_new: bool
+    ) -> dict[str, Any]:
+        """The stats of one draw. One that is not new has come from a checkpoint."""
+        self._draws += not tuning
+        has_failed = findings.problems.failed_check and FAILED_CHECK not in self._notes
+        if self._draws % _UPDATE_EVERY == 1 or has_failed or "ada_flags" not in self._slow:
+            self._update(findings, tuning)
+        if tuning:
+            return self._slow | {"surrogate_log_density": math.nan, "is_outside": math.nan}
+        if self._draws == 1:
+            self._slow["penalty"] = penalty_among(findings.evaluations)
+            if self._judges_fit and is_new:
+                self._judge_fit()
+        return self._slow | self._of_surrogate(transition, findings)
