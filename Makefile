@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 TEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
 BENCH := PYTHONPATH=examples $(BIN)/python
 
-.PHONY: demo test test-slow test-pymc5 test-long lint docs tutorials benchmarks peers
+.PHONY: demo test test-slow test-pymc5 test-long lint docs tutorials benchmarks field peers
 
 demo: $(VENV)/ready
 	$(BIN)/python examples/ricker.py --draws 4000
@@ -51,6 +51,9 @@ benchmarks: $(VENV)/ready
 		$(BENCH) benchmarks/calls.py --part $$part || exit; done
 	$(BENCH) benchmarks/calls.py --part missed_ridge --seeds 10
 	$(BENCH) benchmarks/calls.py --part cold_starts --seeds 20 lynx_hare bball_drive_event_0 ricker
+
+field: $(VENV)/ready
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BENCH) benchmarks/field.py $(FIELD_FLAGS)
 
 peers: $(VENV)/ready
 	$(BENCH) benchmarks/against_peers.py

@@ -1,0 +1,273 @@
+"""A run says whether it can be trusted, with the first cause."""
+
+import logging
+
+import arviz as az
+import field
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from generated_problems import FAMILIES, simulate
+from pytensor.compile.ops import wrap_py
+from scipy import stats
+from support import (
+    FIXTURES,
+    MEAN,
+    SD,
+    Counted,
+    assert_moments,
+    draws,
+    normal_loglik,
+    normal_model,
+    sample,
+    stat,
+    with_noise,
+)
+
+import pymc_ada as ada
+from pymc_ada.diagnostics.missed_mass import heaviest_tail
+from pymc_ada.steps.stats import sample_stats
+from pymc_ada.tuning import options
+
+
+def logged(caplog):
+    return [r.getMessage() for r in caplog.records if r.levelno >= logging.WARNING]
+
+
+def bound(result):
+    return ada.compare({"run": result})["error_bound"].item()
+
+
+@pytest.mark.parametrize("step", [ada.DA, ada.ADA])
+def test_a_healthy_run_is_trusted_silently_and_without_a_call(step, tmp_path, caplog):
+    with normal_model(counted := Counted()):
+        result = sample(step(), tune=100, chains=2)
+    calls = counted.calls
+    result.to_netcdf(path := tmp_path / "run.nc")
+    for run in (
+        result,
+        az.from_netcdf(path),
+        path,
+        result.isel(draw=slice(100, None, 2)),
+        result.sel(chain=1),
+    ):
+        assert ada.diagnose(run).is_trusted and ada.diagnose(run).problems == []
+    assert counted.calls == calls and logged(caplog) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampling", [{}, {"cores": 2}, {"return_inferencedata": False}], ids=str)
+def test_the_warnings_are_the_findings_and_survive_netcdf(sampling, tmp_path, caplog):
+    with normal_model(with_noise(4)):
+        sample(ada.MCWM(), tune=100, draws=200, chains=2, **sampling)
+        said = logged(caplog)
+        sample(ada.MCWM(), tune=100, draws=200, chains=2).to_netcdf(tmp_path / "run.nc")
+    found = ada.diagnose(tmp_path / "run.nc")
+    assert not found.is_trusted and found.problems == said
+    assert "too much noise" in said[0] and "For 'fit', average more" in said[0]
+
+
+def test_the_stored_format_keeps_its_findings():
+    [problem] = ada.diagnose(FIXTURES / "run_v6.nc").problems
+    assert problem.startswith("MCWM: the log-likelihood estimate has too much noise")
+    assert "For 'fit', average more simulations" in problem
+
+
+def test_any_result_can_be_diagnosed(tmp_path):
+    with normal_model() as model:
+        slow = sample(pm.Metropolis(S=np.full(2, 1e-3)), tune=0, draws=200)
+        other = pm.Normal("other")
+        mixed = sample([pm.Metropolis([other]), ada.ADA([model["x"]])], tune=300, draws=2000)
+    assert bound(mixed) < 0.2
+    assert "not mixed: x[" in ada.diagnose(slow).problems[0] and ada.diagnose(mixed).is_trusted
+    for path in FIXTURES.glob("run_v[1-5].nc"):
+        assert all("draws" in problem for problem in ada.diagnose(path).problems)
+    with pytest.raises(TypeError, match="no posterior"):
+        ada.diagnose({})
+    with pytest.raises(ValueError, match="not a netCDF file"):
+        ada.diagnose(FIXTURES / "fitted.pickle")
+
+
+def test_two_steps_raise_no_alarm_and_a_variable_that_is_left_out_still_counts():
+    with normal_model() as model:
+        ada.BlackBox("second", normal_loglik, z := pm.Normal("z", shape=2))
+        both = sample([ada.DA([model["x"]]), ada.DA([z])], tune=200, draws=1000)
+        partly = sample([ada.PMCMC([model["x"]]), pm.Slice([z])], draws=200, var_names=["z"])
+    assert ada.diagnose(both).is_trusted and "not mixed: x[" in ada.diagnose(partly).problems[0]
+
+
+def test_a_stuck_chain_needs_no_noise():
+    def note(trace, draw):
+        sampling[:] = [not draw.tuning]
+
+    sampling = []
+    with normal_model(lambda x: normal_loglik(x) - 99 * any(sampling)):
+        result = sample(ada.DA(), tune=100, draws=300, callback=note)
+    assert "the chain is stuck" in ada.diagnose(result).problems[0]
+
+
+def rugged(x):
+    """Ends of many heights, of which the highest has a small basin."""
+    return 40 * np.cos(3 * x).sum() - 9 * np.abs(x - 4.2).sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("step", [ada.PMCMC, ada.DA])
+def test_a_search_whose_ends_disagree_is_named_and_restarts_mend_it(step, monkeypatch, tmp_path):
+    def is_alone(run):
+        return stat(run, "best_ends").max() == 1 < stat(run, "restarts").max()
+
+    monkeypatch.setattr(options, "MOST_SEARCH_CALLS", 1)  # As if ascents were dear.
+    with pm.Model() as model:
+        ada.BlackBox("fit", rugged, pm.Normal("x", 0, 3))
+        runs = [sample(step(), seed=seed, tune=100, draws=5) for seed in range(8)]
+        doubted = tmp_path / "run.sqlite"
+        sample(
+            step(checkpoint=doubted),
+            seed=next(k for k, run in enumerate(runs) if is_alone(run)),
+            tune=100,
+            draws=300,
+        )
+        longer = sample(step(restarts=100), tune=300, draws=1500)
+        with pytest.raises(ValueError, match="restarts=0"):
+            step(restarts=0)
+    alone = list(filter(is_alone, runs))
+    for run in alone:
+        [problem] = ada.diagnose(run).problems
+        assert all(word in problem for word in ("search", "restarts=", "initvals="))
+    with model:
+        later = sample(ada.DA(training=doubted), tune=0, draws=5)
+    assert "search of the run in training=" in ada.diagnose(later).problems[0]
+    assert alone and stat(longer, "restarts").max() >= 100 and ada.diagnose(longer).is_trusted
+    assert abs(draws(longer).mean() - 4.19) < 0.05
+
+
+@pytest.mark.parametrize("sd, is_trusted", [(1.0, True), (0.1, False)])
+def test_a_fit_far_worse_than_the_noise_allows_costs_one_counted_call(sd, is_trusted):
+    @wrap_py(itypes=[pt.dscalar], otypes=[pt.dvector])
+    def solver(x):
+        calls.append(x)
+        return np.full(40, x)
+
+    calls, y = [], stats.norm.ppf((np.arange(40) + 0.5) / 40)
+    with pm.Model():
+        pm.Normal("y", solver(pm.Normal("x")), sd, observed=y)
+        result = sample(ada.DA(), tune=100, chains=2)
+    found = ada.diagnose(result)
+    assert found.is_trusted == is_trusted == ada.evidence(result).is_trusted
+    assert ada.diagnose(result.sel(chain=[1])).is_trusted == is_trusted
+    assert is_trusted or "far worse than the observation model allows" in found.problems[0]
+    assert len(calls) == stat(result, "calls_so_far")[:, -1].sum()
+
+
+@pytest.mark.slow
+def test_a_second_fit_finds_a_tail_that_was_cut_off():
+    with pm.Model():
+        ada.BlackBox("fit", lambda x: -8 * x**2, pm.Uniform("x", 0, 1))
+        healthy = sample(ada.DA(), tune=100, draws=2000)
+    assert heaviest_tail(sample_stats(healthy)).mass < 0.03
+    stats_of = sample_stats(healthy)
+    kept = np.flatnonzero(
+        (stats_of["proposal:x_interval__"][0] > -3) & (stats_of["origin:x_interval__"][0] > -3)
+    )
+    tail = heaviest_tail(stats_of.isel(draw=kept))
+    edge = np.quantile(draws(healthy)[0, kept - 1], 0.01)
+    assert (tail.label, tail.is_upper) == ("x", False)
+    assert tail.mass == pytest.approx(2 * stats.norm.cdf(4 * edge) - 1, abs=0.04)
+
+
+def penalised(penalty):
+    def loglik(a, b):
+        return penalty if a + b > 1 else -50 * ((a - 0.45) ** 2 + (b - 0.5) ** 2)
+
+    with pm.Model() as model:
+        ada.BlackBox("fit", loglik, pm.Uniform("a"), pm.Uniform("b"))
+    return model
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("penalty, seed", [(-1e10, 1), (-1e4, 2), (-1e30, 4)])
+def test_ada_never_accepts_its_way_over_a_cliff(penalty, seed):
+    with penalised(penalty):
+        result = sample(ada.ADA(), seed=seed, tune=500, draws=1000)
+    total = draws(result, "a") + draws(result, "b")
+    assert total.max() <= 1 and np.isfinite(bound(result))
+    if (found := ada.diagnose(result)).is_trusted:
+        assert abs(total.mean() - 0.867) < 4 * 0.094 / np.sqrt(az.ess(total))
+    else:
+        assert "as a penalty would" in found.problems[0]
+
+
+@pytest.mark.slow
+def test_a_penalty_that_defeats_the_search_is_named_and_minus_infinity_works():
+    with penalised(-1e300):
+        result = sample(ada.DA(), seed=2, tune=500, draws=1000)
+    if (found := ada.diagnose(result)).is_trusted:
+        assert_moments(draws(result, "a"), 0.409, 0.085)
+    else:
+        assert "returns -1e+300" in found.problems[0] and "-np.inf" in found.problems[0]
+    with penalised(-np.inf):
+        assert_moments(draws(sample(ada.DA(), seed=2, tune=500, draws=2000), "a"), 0.409, 0.085)
+
+
+def test_a_check_finds_a_cliff_that_training_missed(monkeypatch):
+    def note(trace, draw):
+        sampling[:] = [not draw.tuning]
+
+    sampling = []
+    with normal_model(lambda x: -1e10 if any(sampling) and x[0] > 1.2 else normal_loglik(x)):
+        monkeypatch.setattr(options, "LARGEST_STAND_IN_ERROR", 0.0)
+        result = sample(ada.ADA(), tune=100, draws=3000, callback=note)
+    assert "would have accepted a point whose" in ada.diagnose(result).problems[0]
+    assert not np.isin(stat(result, "route")[0, -500:], (3, 4)).any()
+
+
+@pytest.mark.parametrize("radius, sd", [(1.0, 0.479), (np.inf, 1.0)])
+def test_a_flat_likelihood_leaves_ada_as_da(radius, sd):
+    with pm.Model():
+        ada.BlackBox("fit", lambda x: 0.0 if x @ x < radius else -np.inf, pm.Normal("x", shape=2))
+        result = sample(ada.ADA(), tune=300, draws=1500)
+    assert_moments(draws(result), 0, sd)
+    assert ada.diagnose(result).is_trusted and bound(result) < 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_the_bound_on_early_decisions_holds_the_true_shift(is_broken, monkeypatch):
+    monkeypatch.setattr(options, "LARGEST_STAND_IN_ERROR", 0.0)
+    with normal_model():
+        poor = {"surrogate": lambda x: normal_loglik(x - SD), "selector": "coin"}
+        result = sample(ada.ADA(**poor if is_broken else {}), draws=8000)
+    route, found = stat(result, "route"), ada.diagnose(result)
+    is_checked = np.isfinite(stat(result, "proposal_loglik")[np.isin(route, (3, 4))])
+    assert abs(is_checked.mean() - 0.05) < 4 * np.sqrt(0.05 / len(is_checked))
+    shift = np.abs((draws(result).mean((0, 1)) - MEAN) / SD).max()
+    assert shift < bound(result) + 4 / np.sqrt(ada.compare({"": result})["least_ess"].item())
+    assert (bound(result) > 0.3) == is_broken and found.is_trusted != is_broken
+
+
+def test_few_saved_calls_are_only_a_remark(monkeypatch):
+    monkeypatch.setattr(options, "LARGEST_STAND_IN_ERROR", 0.0)
+    with normal_model():
+        found = ada.diagnose(sample(ada.ADA(), tune=100, draws=1000))
+    assert found.is_trusted and "saved few calls" in found.problems[0]
+
+
+@pytest.mark.parametrize("make", FAMILIES)
+def test_each_generated_family_simulates_from_its_seed(make):
+    def problem():
+        family = make(rng := np.random.default_rng(0))
+        return simulate(family, field.field_cases.as_solver(family.forward), rng)
+
+    (truth, y), (_, again) = problem(), problem()
+    assert 2 <= sum(map(np.size, truth.values())) <= 20
+    np.testing.assert_array_equal(y, again)
+
+
+@pytest.mark.parametrize("shift, sd", [(0, 1), (0.5, 1), (0, 0.6), (0, 1.6)])
+def test_the_calibration_fails_a_planted_bias(shift, sd):
+    rng = np.random.default_rng(0)
+    drawn = rng.normal(shift, sd, (field.field_cases.RANKED, 160, 2))
+    found = field.calibration((drawn < rng.standard_normal((160, 2))).sum(0), rng)
+    assert (min(found.values()) > field.LEAST_P) == ((shift, sd) == (0, 1))
