@@ -22,7 +22,6 @@ from support import (
 
 import pymc_ada as ada
 
-pytestmark = pytest.mark.pymc5
 HERE = Path(__file__).parent
 
 
@@ -38,7 +37,7 @@ def path(tmp_path):
     [
         (1, "SIGKILL", 20),
         pytest.param(2, "SIGKILL", 20, marks=pytest.mark.long),
-        (1, "SIGINT", 2),
+        pytest.param(1, "SIGINT", 2, marks=pytest.mark.pymc5),
         (2, "SIGINT", 2),
     ],
 )

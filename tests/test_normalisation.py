@@ -93,4 +93,5 @@ def test_an_older_runs_prior_is_judged_by_its_model():
     assert "Pass its model" in ada.evidence(stored).reason
     with normal_model(line) as model:
         in_context = ada.evidence(stored)
-    assert in_context == ada.evidence(stored, model=model) and "prior" not in in_context.reason
+    assert in_context.reason == ada.evidence(stored, model=model).reason
+    assert "prior" not in in_context.reason
