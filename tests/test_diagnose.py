@@ -28,7 +28,9 @@ from support import (
 import pymc_ada as ada
 from pymc_ada.diagnostics.missed_mass import heaviest_tail
 from pymc_ada.steps.stats import sample_stats
+from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import options
+from pymc_ada.tuning.training_set import Evaluations, TrainingSet
 
 
 def logged(caplog):
@@ -209,6 +211,15 @@ def test_a_penalty_that_defeats_the_search_is_named_and_minus_infinity_works():
         assert "returns -1e+300" in found.problems[0] and "-np.inf" in found.problems[0]
     with penalised(-np.inf):
         assert_moments(draws(sample(ada.DA(), seed=2, tune=500, draws=2000), "a"), 0.409, 0.085)
+
+
+@pytest.mark.parametrize("low, is_cliff", [(-1e4, True), (-7028.3, False)])
+def test_a_steep_fall_is_no_cliff_but_a_penalty_is(low, is_cliff):
+    points, evaluations = np.random.default_rng(0).standard_normal((200, 2)), Evaluations()
+    for k, point in enumerate(points):
+        evaluations.add(point, 0.0, -point @ point / 2 if k else low)
+    data = TrainingSet.select(evaluations, Whitening.around(points), points, 0.0)
+    assert data.has_cliff == is_cliff
 
 
 def test_a_check_finds_a_cliff_that_training_missed(monkeypatch):

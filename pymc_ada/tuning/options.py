@@ -152,7 +152,7 @@ CHECKED_SHARE = 0.05  # 200 checks in a default run measure the error to within 
 LARGEST_CHECKED_NOISE = 3.0  # An sd. The allowance for it already passes any check.
 FEWEST_CHECKS, LARGEST_CHECKED_ERROR = 10, 0.3  # Twice what training promised.
 LARGEST_RESIDUAL_AT_CHECK = 1.5  # Five times the largest own sd: something was missed.
-CLIFF_DEPTH = 500.0  # No smooth surrogate falls so far among its draws. A penalty does.
+CLIFF_DEPTH = 500.0  # Below the posterior. A whole number that is so low is a penalty.
 LARGEST_EARLY_FALL = (
     30.0  # No chain would take such a step, so one early acceptance of it is too many.
 )

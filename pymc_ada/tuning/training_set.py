@@ -91,7 +91,9 @@ class TrainingSet(NamedTuple):
                 f"parameters need at least {fewest}"
             )
         infeasible = points[failed & near & (radii <= max(visited, normal_reach))]
-        has_cliff = (depths[radii[kept] <= max(visited, normal_reach)] > options.CLIFF_DEPTH).any()
+        # A smooth likelihood can fall as far, as Ricker's does, but not to a whole number.
+        is_penalty = (depths > options.CLIFF_DEPTH) & (logliks[kept] == np.round(logliks[kept]))
+        has_cliff = is_penalty[radii[kept] <= max(visited, normal_reach)].any()
         return cls(points[kept], logliks[kept], depths, infeasible, noise_sd, bool(has_cliff))
 
     def fit(self, model: Any, variance_share: float = options.VARIANCE_SHARE) -> None:
