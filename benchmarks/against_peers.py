@@ -13,7 +13,6 @@ import plain_loops
 import problems
 import pymc as pm
 from lotka_volterra import log_likelihood
-from lynx_hare import lynx_hare_model
 from measures import draws_of, errors, least_ess, sample
 from peer_process import Peer
 from timing import table
@@ -103,10 +102,12 @@ def lynx_hare(peers):
     years, pelts = problems.lynx_hare_data()
     reference, rows, calls = problems.LYNX_HARE, {}, []
     kept, rows["DA"] = ours_on(
-        lynx_hare_model(years, pelts), ada.DA, reference, tune=3000, draws=3000
+        problems.lynx_hare_black_box(years, pelts), ada.DA, reference, tune=3000, draws=3000
     )
 
-    model = lynx_hare_model(years, pelts, lambda *x: calls.append(None) or log_likelihood(*x))
+    model = problems.lynx_hare_black_box(
+        years, pelts, lambda *x: calls.append(None) or log_likelihood(*x)
+    )
     start = {variable.name: mean for variable, mean in zip(model.free_RVs, reference[0])}
     options = {"tune": 3000, "draws": 10_000, "initvals": start}
     seconds, result = timed(lambda: sample(model, pm.DEMetropolisZ(model=model), 1, **options))

@@ -14,7 +14,6 @@ import posteriordb_problems
 import problems
 import pymc as pm
 import shapes
-from lynx_hare import lynx_hare_model
 from measures import draws_of, errors, least_ess, sample
 from scipy import stats
 from timing import table
@@ -73,7 +72,7 @@ def problem(name):
         model = (
             ricker(counter)
             if name == "ricker"
-            else counter.build(lambda: lynx_hare_model(*problems.lynx_hare_data()))
+            else counter.build(lambda: problems.lynx_hare_black_box(*problems.lynx_hare_data()))
         )
         reference = problems.RICKER if name == "ricker" else problems.LYNX_HARE
         return model, counter, lambda result: (draws_of(result, model), reference)

@@ -6,7 +6,6 @@ import pandas as pd
 import problems
 import pymc as pm
 from lotka_volterra import log_likelihood
-from lynx_hare import lynx_hare_model
 from measures import draws_of, errors, least_ess, sample
 from timing import table
 
@@ -53,7 +52,7 @@ def ricker():
 
 def lynx_hare():
     calls, reference, options = [], problems.LYNX_HARE, {"tune": 3000, "draws": 3000}
-    model = lynx_hare_model(
+    model = problems.lynx_hare_black_box(
         *problems.lynx_hare_data(), lambda *x: calls.append(None) or log_likelihood(*x)
     )
     rows = {"DA": median_of_seeds(model, ada.DA, reference, **options)}

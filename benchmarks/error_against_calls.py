@@ -12,7 +12,6 @@ import numpy as np
 import problems
 import pymc as pm
 from lotka_volterra import log_likelihood
-from lynx_hare import lynx_hare_model
 from matplotlib.ticker import FuncFormatter, NullFormatter
 from measures import draws_of, sample
 from peer_process import Peer
@@ -36,7 +35,7 @@ def error_curve(draws, calls):
 
 def in_pymc(step, seed, **options):
     made, calls = [], []
-    model = lynx_hare_model(
+    model = problems.lynx_hare_black_box(
         *problems.lynx_hare_data(), lambda *x: made.append(0) or log_likelihood(*x)
     )
     if step is pm.DEMetropolisZ:

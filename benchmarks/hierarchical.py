@@ -26,7 +26,8 @@ THEOPHYLLINE = np.array([
 PANEL_LENGTH = 50
 
 
-def closed_form(dose, times, ka, ke, volume, exp=np.exp):
+def closed_form(dose, times, own, exp=np.exp):
+    ka, ke, volume = own
     return dose * ka / (volume * (ka - ke)) * (exp(-ke * times) - exp(-ka * times))
 
 
@@ -70,15 +71,30 @@ def counted_runs(title, make, reference, steps, seeds):
     table(title, rows)
 
 
+def subjects_as_black_boxes(data, solver):
+    def log_likelihood(rates, sigma, dose, times, measured):
+        squares = ((measured - solver(dose, times, rates)) / sigma) ** 2
+        total = -0.5 * squares.sum() - len(times) * np.log(np.sqrt(2 * np.pi) * sigma)
+        return total if np.isfinite(total) else -np.inf
+
+    groups = data.groupby("subject")
+    with pm.Model() as model:
+        rates, sigma = theophylline.population(list(groups.groups))
+        for k, (subject, rows) in enumerate(groups):
+            own = rows["dose"].iloc[0], rows["time"].to_numpy(), rows["conc"].to_numpy()
+            ada.BlackBox(f"subject {subject:g}", log_likelihood, rates[k], sigma, *own)
+    return model
+
+
 def real_subjects(steps, seeds, solver=theophylline.concentrations):
     data = theophylline.read(problems.DATA / "theophylline.csv")
-    make = lambda: theophylline.theophylline_model(data, solver)  # noqa: E731
+    make = lambda: subjects_as_black_boxes(data, solver)  # noqa: E731
     counted_runs("Theophylline", make, THEOPHYLLINE, steps, seeds)
 
 
 def simulated_subjects(steps, seeds, count=100):
     data = theophylline.simulate(count, seed=1)
-    make = lambda: theophylline.theophylline_model(data, closed_form)  # noqa: E731
+    make = lambda: subjects_as_black_boxes(data, closed_form)  # noqa: E731
     counted_runs(f"{count} subjects", make, by_nuts(native_theophylline(data)), steps, seeds)
 
 

@@ -64,9 +64,9 @@ NODES = SDIRK.sum(axis=1)
 
 
 @jit
-def one_comp_fit(k_a, K_m, V_m, sigma, D, V, times, C_hat):
+def one_comp(k_a, K_m, V_m, D, V, times):
     """C' = k_a (D/V) exp(-k_a t) - (V_m/V) C / (K_m + C). Each implicit stage is a quadratic."""
-    total, t, C, slopes = 0.0, 0.0, 0.0, np.empty(5)
+    out, t, C, slopes = np.empty(len(times)), 0.0, 0.0, np.empty(5)
     for n, end in enumerate(times):
         for step in range(60 if n == 0 else 6, 0, -1):
             h = end * 0.85 ** (step - 1) - t if n == 0 else (end - t) / step  # Finer near t = 0.
@@ -81,10 +81,16 @@ def one_comp_fit(k_a, K_m, V_m, sigma, D, V, times, C_hat):
                 C = 2 * c * K_m / (root + b) if b > 0 else (root - b) / 2
                 slopes[i] = (C - known) * 4 / h
             t += h
-        if not C > 0:
-            return -np.inf
-        total += normal(np.log(C_hat[n]), np.log(C), sigma) - np.log(C_hat[n])
-    return total
+        out[n] = C
+    return out
+
+
+@jit
+def one_comp_fit(k_a, K_m, V_m, sigma, D, V, times, C_hat):
+    C = one_comp(k_a, K_m, V_m, D, V, times)
+    if not (C > 0).all():
+        return -np.inf
+    return (normal(np.log(C_hat), np.log(C), sigma) - np.log(C_hat)).sum()
 
 
 @jit

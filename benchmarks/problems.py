@@ -1,5 +1,6 @@
 """The models, data and reference values that the benchmarks and the long tests share."""
 
+import functools
 import os
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from csv_data import read_columns
+from lotka_volterra import log_likelihood
+from lynx_hare import dynamics
 from ricker import ricker_model
 from sir import sir_model
 
@@ -39,6 +42,14 @@ def column(file, name):
 def lynx_hare_data():
     data = read_columns(DATA / "lynx_hare.csv", "year", "hare", "lynx")
     return data["year"].to_numpy(), data[["hare", "lynx"]].to_numpy()
+
+
+def lynx_hare_black_box(years, pelts, likelihood=log_likelihood):
+    """As the peers get it: one number for each call."""
+    with pm.Model() as model:
+        parameters = *dynamics(), pm.LogNormal("s1", -1, 1), pm.LogNormal("s2", -1, 1)
+        ada.BlackBox("pelts", functools.partial(likelihood, years, pelts), *parameters)
+    return model
 
 
 def volatility_model(returns, particles, **options):

@@ -1,4 +1,4 @@
-"""A likelihood that runs an external program: with a time limit, a checkpoint and Dask workers.
+"""A solver that is an external program: with a time limit, a checkpoint and Dask workers.
 
 Stop it at any point and run it again, and it goes on from where it was.
 """
@@ -15,7 +15,6 @@ import numpy as np
 import pymc as pm
 from csv_data import DataError, read_columns
 from distributed import Client, LocalCluster
-from scipy import stats
 
 import pymc_ada as ada
 
@@ -33,24 +32,18 @@ def run_program(scratch, diffusivity, loss, times):
         return np.loadtxt(Path(folder, "rod.out"), ndmin=1)
 
 
-def log_likelihood(scratch, diffusivity, loss, sigma, times, measured):
-    predicted = run_program(scratch, diffusivity, loss, times)
-    return {"loglik": stats.norm.logpdf(measured, predicted, sigma), "temperature": predicted}
-
-
 def rod_model(scratch, times, measured, timeout):
     with pm.Model() as model:
-        ada.BlackBox(
-            "far_end",
-            functools.partial(log_likelihood, scratch),
+        temperature = ada.Solver(
+            "temperature",
+            functools.partial(run_program, scratch),
             pm.LogNormal("diffusivity", -2, 2),
             pm.LogNormal("loss", -2, 2),
-            pm.HalfNormal("sigma", 2),
             times,
-            measured,
             timeout=timeout,
             on_error="reject",
         )
+        pm.Normal("far_end", temperature, pm.HalfNormal("sigma", 2), observed=measured)
     return model
 
 
@@ -84,12 +77,15 @@ def main():
             with rod_model(scratch, times, measured, args.timeout):
                 step = ada.DA(checkpoint=checkpoint, executor=client)
                 result = pm.sample(draws, step=step, chains=2, cores=1, random_seed=args.seed)
-    runs = {"DA": result}
+                pm.compute_log_likelihood(result, progressbar=False)
+    runs, shown = {"DA": result}, list(TRUTH)
     command_line.report(
-        "Posterior", ada.compare_posteriors(runs), args.output / "rod_posterior.csv"
+        "Posterior",
+        ada.compare_posteriors(runs, var_names=shown),
+        args.output / "rod_posterior.csv",
     )
     print(az.loo(result), ada.evidence(result), sep="\n")
-    figure = ada.plot_posteriors(runs, true_values=None if args.data else TRUTH)
+    figure = ada.plot_posteriors(runs, var_names=shown, true_values=None if args.data else TRUTH)
     command_line.save(figure, args.output / "rod_posterior.png")
 
 

@@ -1,4 +1,4 @@
-"""The likelihood of lynx and hare pelts: plain SciPy, with no PyMC in it."""
+"""The Lotka-Volterra equations of lynx and hares: plain SciPy, with no PyMC in it."""
 
 import math
 import warnings
@@ -16,12 +16,19 @@ def log_populations(years, alpha, beta, gamma, delta, u0, v0, tolerance=1e-7):
         return odeint(growth, np.log([u0, v0]), years, rtol=tolerance, atol=tolerance)
 
 
-def log_likelihood(years, pelts, *parameters, tolerance=1e-7):
-    *rates, s1, s2 = parameters
+def log_pelts(years, *parameters, tolerance=1e-7):
+    """A row for each year, with the hare first. NaN marks a failure."""
     try:
-        logs = log_populations(years, *rates, tolerance)
-    except (OverflowError, ODEintWarning):
-        return -np.inf  # The populations explode.
+        return log_populations(years, *parameters, tolerance)
+    except (OverflowError, ODEintWarning):  # The populations explode.
+        return np.full((len(years), 2), np.nan)
+
+
+def log_likelihood(years, pelts, *parameters, tolerance=1e-7):
+    """The same with its observation model, for a sampler that takes one number."""
+    *rates, s1, s2 = parameters
+    if np.isnan(logs := log_pelts(years, *rates, tolerance=tolerance)).any():
+        return -np.inf
     sd = np.array([s1, s2])
     terms = -0.5 * ((np.log(pelts) - logs) / sd) ** 2 - np.log(sd * math.sqrt(2 * math.pi))
     return terms[~np.isnan(pelts)].sum()

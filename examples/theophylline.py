@@ -1,7 +1,5 @@
 """Theophylline in twelve subjects: a hierarchical model with one SciPy ODE solver for each."""
 
-import functools
-
 import command_line
 import numpy as np
 import pandas as pd
@@ -16,19 +14,14 @@ TRUTH = {"mu": [0.45, -2.45, -0.77], "tau": [0.65, 0.15, 0.17], "sigma": 0.7}
 HOURS = np.array([0, 0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24])
 
 
-def concentrations(dose, times, ka, ke, volume):
+def concentrations(dose, times, own):
     """The dose passes from the gut to the blood, and leaves that."""
+    ka, ke, volume = own
     rates = np.array([[-ka, 0], [ka, -ke]])
     amounts, report = odeint(
         lambda y, _: rates @ y, [dose, 0], [0, *times], Dfun=lambda *_: rates, full_output=True
     )
-    return amounts[1:, 1] / volume if "successful" in report["message"] else np.inf * times
-
-
-def log_likelihood(solver, rates, sigma, dose, times, measured):
-    squares = ((measured - solver(dose, times, *rates)) / sigma) ** 2
-    total = -0.5 * squares.sum() - len(times) * np.log(np.sqrt(2 * np.pi) * sigma)
-    return total if np.isfinite(total) else -np.inf
+    return amounts[1:, 1] / volume if "successful" in report["message"] else np.nan * times
 
 
 def population(subjects):
@@ -46,9 +39,9 @@ def theophylline_model(data, solver=concentrations):
     with pm.Model() as model:
         rates, sigma = population(list(groups.groups))
         for k, (subject, rows) in enumerate(groups):
-            own = rows["dose"].iloc[0], rows["time"].to_numpy(), rows["conc"].to_numpy()
-            fit = functools.partial(log_likelihood, solver)
-            ada.BlackBox(f"subject {subject:g}", fit, rates[k], sigma, *own)
+            given = rows["dose"].iloc[0], rows["time"].to_numpy()
+            predicted = ada.Solver(f"predicted {subject:g}", solver, *given, rates[k])
+            pm.Normal(f"subject {subject:g}", predicted, sigma, observed=rows["conc"].to_numpy())
     return model
 
 
@@ -56,7 +49,7 @@ def simulate(subjects, seed):
     rng, tables = np.random.default_rng(seed), []
     for subject in range(1, subjects + 1):
         dose, rates = rng.uniform(3, 6), np.exp(rng.normal(TRUTH["mu"], TRUTH["tau"]))
-        conc = rng.normal(concentrations(dose, HOURS, *rates), TRUTH["sigma"])
+        conc = rng.normal(concentrations(dose, HOURS, rates), TRUTH["sigma"])
         tables.append(pd.DataFrame({"subject": subject, "dose": dose, "time": HOURS, "conc": conc}))
     return pd.concat(tables)
 

@@ -10,6 +10,7 @@ from pymc_ada.diagnostics.particles import suggest_particles
 from pymc_ada.diagnostics.tables import compare, compare_posteriors
 from pymc_ada.likelihoods.black_box import BlackBox
 from pymc_ada.likelihoods.competing_exits import competing_exits
+from pymc_ada.likelihoods.solver import Solver
 from pymc_ada.likelihoods.state_space import StateSpace
 from pymc_ada.model.natural_likelihood import compile_loglik
 from pymc_ada.plots.posteriors import plot_posteriors
@@ -36,6 +37,7 @@ __all__ = [
     "CaseSelector",
     "DelayedAcceptance",
     "GaussianProcess",
+    "Solver",
     "StateSpace",
     "audit",
     "case_table",

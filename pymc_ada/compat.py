@@ -86,6 +86,20 @@ def calling_chain() -> tuple[int | None, int]:
     return None, depth
 
 
+def is_sampling() -> bool:
+    """Whether the caller runs beneath pm.sample, in its process or in a chain's."""
+    frame: Any = sys._getframe()
+    while frame := frame.f_back:
+        if frame.f_code.co_name in (
+            "_iter_sample",
+            "_start_loop",
+            "_mp_sample",
+            "_iter_population",
+        ):
+            return True
+    return False
+
+
 def wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
     """Have `wrapper(function, *args, **kwargs)` stand in for a function of PyMC, if it exists."""
     if (function := getattr(owner, name, None)) is None:

@@ -100,6 +100,12 @@ def is_generator(variable: Variable) -> bool:
     return isinstance(variable.type, RandomType)
 
 
+def with_generator_inputs(graphs: Sequence[Variable]) -> tuple[list[Variable], list[Variable]]:
+    """New inputs for their random generators, and the graphs in terms of those."""
+    given = {v: v.type() for v in ancestors(graphs) if v.owner is None and is_generator(v)}
+    return list(given.values()), rebuild(graphs, given)
+
+
 def is_float(variable: Variable) -> bool:
     return variable.dtype.startswith("float")
 

@@ -50,9 +50,10 @@ def _of_own_run(stats: xr.Dataset) -> list[Finding]:
     """Slow mixing follows from nearly any cause, so it is named only if there is no other."""
     rows = _rows(stats)
     found = [*known_causes(rows, stats.attrs), *symptoms.faults(stats)]
-    slow = list(symptoms.slow_mixing(stats, mixing_of_step(stats), rows[0]))
+    slow = list(symptoms.slow_mixing(stats, mixing := mixing_of_step(stats), rows[0]))
     if not any(finding.ends_trust for finding in slow):
-        found = [*symptoms.missed_mass(stats, rows[0]), *found, *symptoms.shortcuts(stats), *slow]
+        found = [*symptoms.missed_mass(stats, rows[0]), *found, *symptoms.shortcuts(stats)]
+        found += [*symptoms.rough_surrogate(stats, mixing), *slow]
     elif slow[0].topic == "noise" or not any(finding.ends_trust for finding in found):
         found += slow
     if any(finding.ends_trust for finding in found):

@@ -107,8 +107,9 @@ def reopen(result: Any, model: pm.Model | None, expensive: Any) -> tuple[Target,
         return any(label == stem or label.startswith(f"{stem}[") for label in labels)
 
     variables = [variable for variable in model.value_vars if was_sampled(variable.name)]
-    target = Target(model, variables or None, expensive)
-    return target, matched(read_run(result), target, "result")
+    run = read_run(result)
+    target = Target(model, variables or None, expensive, keeps_results=run._kept_results)
+    return target, matched(run, target, "result")
 
 
 def points_of(at: Any, count: int, rng: np.random.Generator) -> list[dict[str, Any]]:

@@ -22,6 +22,7 @@ _MOST_OUTSIDE = 0.25  # Of the draws. Fewer may be only a tail.
 _FEWEST_FAULTS, _MOST_FAULTS = 10, 0.05  # A count and a share of proposals; fewer cut off little.
 _UNDERRATED = 5.0  # In log. A chain that comes to such a point stays for about 150 proposals.
 _ACCURATE = 0.1  # An sd of the surrogate's error. Its probes of the tails are then believed.
+_ROUGH, _AMPLE_ESS = 0.7, 1000  # The latter meets a tail of half a percent five times.
 _MOST_IN_A_TAIL = 0.045  # Where the draws have 0.01. The second fit's own error gives up to 0.03.
 _LARGEST_SHIFT = 0.1  # In sds, that the checks prove. Noise alone can give a bound of 0.5.
 _LARGEST_ERROR_BOUND = 1.0  # Checks that leave so much open vouch for nothing.
@@ -55,7 +56,8 @@ def _longest_stay(stats: xr.Dataset) -> int:
 def _log_weights(stats: xr.Dataset) -> np.ndarray:
     """At each accepted proposal, the log of the posterior over the surrogate's, less its median."""
     true = _column(stats, "proposal_loglik") + _column(stats, "proposal_log_prior")
-    weights = (true - _column(stats, "surrogate_log_density"))[_column(stats, "accepted") == 1]
+    moved = _column(stats, "accepted") == 1
+    weights = true[moved] - _column(stats, "surrogate_log_density")[moved]
     weights = weights[np.isfinite(weights)]
     return weights - np.median(weights) if len(weights) else weights
 
@@ -116,6 +118,23 @@ def slow_mixing(stats: xr.Dataset, mixing: Mixing, row: Row) -> Iterator[Finding
     if Flag.UNCONFIRMED in flags_of(row):
         search = f" The search was short, and may have ended in a false mode. {search_remedy(row)}"
     yield Finding("surrogate", f"{fault}, and " * bool(fault) + f"{symptom}. {_REFIT}{search}")
+
+
+def rough_surrogate(stats: xr.Dataset, mixing: Mixing) -> Iterator[Finding]:
+    """Tails are entered seldom then, and an ESS cannot show one that was never entered."""
+    weights = _log_weights(stats)
+    if (
+        np.any(stats.get("ada_noisy", True))
+        or len(weights) < _FEWEST_FOR_A_RATE
+        or mixing.ess >= _AMPLE_ESS
+    ):
+        return
+    if (error := float(np.subtract(*np.quantile(weights, [0.84, 0.16]))) / 2) > _ROUGH:
+        yield Finding(
+            "surrogate",
+            f"the surrogate is poor, with an error of {error:.1f} in log density, and "
+            f"{mixing}. Such a run can miss a thin tail, and understate an sd. {_REFIT}",
+        )
 
 
 def missed_mass(stats: xr.Dataset, row: Row) -> Iterator[Finding]:

@@ -13,7 +13,7 @@ from pymc_ada.evaluation.likelihood import Estimate, Seed
 from pymc_ada.evaluation.outputs import Outputs
 from pymc_ada.evaluation.seeds import CONTINUATION_SLOTS
 
-_DRAW = "INSERT OR IGNORE INTO draws VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
+_DRAW = "INSERT OR IGNORE INTO draws VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
 
 
 class NotStoredError(Exception):
@@ -97,7 +97,8 @@ class ChainStore:
             if iteration == 0 and self._start_row:
                 db.execute("INSERT OR IGNORE INTO chains VALUES (?, ?)", self._start_row)
             layout = self._layout(db, tuple(draw.stats))
-            db.execute(_DRAW, (*row, layout, packed(list(draw.stats.values()))))
+            stats, solved = packed(list(draw.stats.values())), tables.packed_results(draw.solved)
+            db.execute(_DRAW, (*row, layout, stats, solved))
 
     def _layout(self, db: sqlite3.Connection, names: tuple[str, ...]) -> int:
         if names not in self._layouts:

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_ada.evaluation.likelihood import Estimate, Particles, Seed, most_particles
+from pymc_ada.evaluation.likelihood import Estimate, Particles, Seed, Solved, most_particles
 from pymc_ada.evaluation.outputs import decoded, encoded
 from pymc_ada.evaluation.seeds import PROPOSAL_SLOT
 
-VERSION = 7
+VERSION = 8
 APPLICATION_ID = int.from_bytes(b"pADA", "big")
 
 # Versions 1 and 2 have these tables, and differ only in the tuning that filled them.
@@ -47,11 +47,13 @@ _TO_VERSION_3 = (
 _TO_VERSION_4 = ("ALTER TABLE evaluations ADD COLUMN particles INTEGER NOT NULL DEFAULT 0",)
 _TO_VERSION_5 = ("ALTER TABLE evaluations ADD COLUMN term_particles BLOB",)
 # Version 6 is the first to fill `outputs`.
-_TO_VERSION_7 = (
-    "ALTER TABLE evaluations ADD COLUMN inputs BLOB",
-    f"PRAGMA user_version = {VERSION}",
+_TO_VERSION_7 = ("ALTER TABLE evaluations ADD COLUMN inputs BLOB",)
+_TO_VERSION_8 = (
+    "ALTER TABLE evaluations ADD COLUMN solved BLOB",
+    "ALTER TABLE draws ADD COLUMN solved BLOB",
 )
 _UPGRADES = {3: _TO_VERSION_3, 4: _TO_VERSION_4, 5: _TO_VERSION_5, 7: _TO_VERSION_7}
+_UPGRADES |= {8: _TO_VERSION_8}
 _FIRST_FILTER_DEFAULTS = {
     "particles": 1000,
     "resampling": "systematic",
@@ -66,6 +68,7 @@ class StoredEvaluation(NamedTuple):
     value: float
     particles: Particles = 0  # Like the next, as in an `Estimate`.
     terms: tuple[float, ...] = ()
+    solved: Solved = ()
 
 
 class StoredDraw(NamedTuple):
@@ -75,6 +78,7 @@ class StoredDraw(NamedTuple):
     stats: dict[str, float]  # Those that are known.
     others: np.ndarray | None = None  # The variables of other steps, flattened.
     proposal: StoredEvaluation | None = None  # Only where `stats` lacks it.
+    solved: Solved = ()  # Only where they are needed, and differ from the draw's before.
 
 
 def packed(values: Any) -> bytes:
@@ -83,6 +87,18 @@ def packed(values: Any) -> bytes:
 
 def unpacked(blob: bytes) -> np.ndarray:
     return np.frombuffer(blob, "<f8").astype(float)
+
+
+def packed_results(solved: Solved) -> bytes | None:
+    return encoded({str(k): array for k, array in enumerate(solved)}) if solved else None
+
+
+def _results(blob: bytes | None) -> Solved:
+    return tuple(np.array(array) for array in (decoded(blob) or {}).values())
+
+
+def _solved_column(db: sqlite3.Connection) -> str:
+    return "solved" if version(db) >= 8 else "NULL"
 
 
 def number(stored: float | None) -> float:
@@ -94,7 +110,8 @@ def version(db: sqlite3.Connection) -> int:
 
 
 def _upgrades_from(old: int) -> list[str]:
-    return [statement for new, some in _UPGRADES.items() if new > old for statement in some]
+    statements = [statement for new, some in _UPGRADES.items() if new > old for statement in some]
+    return [*statements, f"PRAGMA user_version = {VERSION}"]
 
 
 def create(db: sqlite3.Connection, description: dict[str, Any]) -> None:
@@ -142,10 +159,17 @@ def _particles_and_terms(
 
 
 def evaluations(db: sqlite3.Connection, chain: int | None = None) -> list[StoredEvaluation]:
-    query = f"SELECT chain, iteration, slot, point, value, {_later_columns(db)} FROM evaluations"
+    later = f"{_later_columns(db)}, {_solved_column(db)}"
+    query = f"SELECT chain, iteration, slot, point, value, {later} FROM evaluations"
     rows = db.execute(query) if chain is None else db.execute(f"{query} WHERE chain = ?", [chain])
     return [
-        StoredEvaluation(row[:3], unpacked(row[3]), number(row[4]), *_particles_and_terms(*row[5:]))
+        StoredEvaluation(
+            row[:3],
+            unpacked(row[3]),
+            number(row[4]),
+            *_particles_and_terms(*row[5:8]),
+            _results(row[8]),
+        )
         for row in rows
     ]
 
@@ -167,11 +191,13 @@ def is_same_point(stored: np.ndarray, point: np.ndarray) -> bool:
 
 def find(db: sqlite3.Connection, seed: Seed, point: np.ndarray) -> Estimate | None:
     outputs = "outputs" if version(db) >= 6 else "NULL"
-    query = f"SELECT point, value, detail, {outputs}, {_later_columns(db)} FROM evaluations "
+    later = f"{outputs}, {_solved_column(db)}, {_later_columns(db)}"
+    query = f"SELECT point, value, detail, {later} FROM evaluations "
     query += "WHERE chain = ? AND iteration = ? AND slot = ?"
-    for stored, value, detail, blob, *later in db.execute(query, seed).fetchall():
+    for stored, value, detail, blob, solved, *rest in db.execute(query, seed).fetchall():
         if is_same_point(unpacked(stored), point):
-            return Estimate(number(value), detail, 0, *_particles_and_terms(*later), decoded(blob))
+            returned = decoded(blob), _results(solved)
+            return Estimate(number(value), detail, 0, *_particles_and_terms(*rest), *returned)
     return None
 
 
@@ -185,14 +211,15 @@ def _columns(estimate: Estimate) -> tuple[Any, ...]:
     particles, terms = estimate.particles, packed(estimate.terms) if estimate.terms else None
     by_term = None if isinstance(particles, int) else packed(particles)
     outputs = encoded(estimate.outputs) if estimate.outputs else None
-    return estimate.value, estimate.detail, most_particles(particles), by_term, terms, outputs
+    returned = terms, outputs, packed_results(estimate.solved)
+    return estimate.value, estimate.detail, most_particles(particles), by_term, *returned
 
 
 def add_evaluations(db: sqlite3.Connection, calls: list[tuple[Seed, np.ndarray, Estimate]]) -> None:
     db.executemany(
         "INSERT OR IGNORE INTO evaluations "
-        "(chain, iteration, slot, point, value, detail, particles, term_particles, terms, outputs) "
-        "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        "(chain, iteration, slot, point, value, detail, particles, term_particles, terms, outputs, "
+        "solved) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         [(*seed, packed(point), *_columns(estimate)) for seed, point, estimate in calls],
     )
 
@@ -240,7 +267,8 @@ def draws(db: sqlite3.Connection, chain: int) -> list[StoredDraw]:
     """In order, from the chain's first iteration."""
     has_stats = version(db) >= 3
     added = "loglik, others, layout, stats" if has_stats else "NULL, NULL, NULL, NULL"
-    query = f"SELECT point, tuning, {added} FROM draws WHERE chain = ? ORDER BY iteration"
+    columns = f"point, tuning, {_solved_column(db)}, {added}"
+    query = f"SELECT {columns} FROM draws WHERE chain = ? ORDER BY iteration"
     rows = db.execute(query, [chain]).fetchall()
     layouts = db.execute("SELECT * FROM layouts").fetchall() if has_stats else []
     names = {layout: json.loads(text) for layout, text in layouts}
@@ -252,8 +280,9 @@ def draws(db: sqlite3.Connection, chain: int) -> list[StoredDraw]:
             loglik,
             dict(zip(names[layout], unpacked(stats).tolist())),
             None if others is None else unpacked(others),
+            solved=_results(solved),
         )
-        for point, tuning, loglik, others, layout, stats in rows[len(bare) :]
+        for point, tuning, solved, loglik, others, layout, stats in rows[len(bare) :]
     ]
 
 

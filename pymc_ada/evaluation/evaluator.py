@@ -4,6 +4,7 @@ import contextlib
 import functools
 import logging
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from pymc_ada.evaluation.likelihood import (
     Likelihood,
     Particles,
     Seed,
+    Solved,
 )
 from pymc_ada.evaluation.outputs import OutputCache, Outputs, check_alike, check_names
 from pymc_ada.evaluation.seeds import CONTINUATION_SLOTS, Stream, generator
@@ -28,6 +30,7 @@ from pymc_ada.evaluation.workers import Workers
 
 _log = logging.getLogger("pymc.ada")
 _RECOUNT_SECONDS = 5.0  # Counting Dask's workers is a round trip to its scheduler.
+_RECENT_CALLS = 4  # Those of one iteration.
 
 
 class Failure(NamedTuple):
@@ -74,6 +77,7 @@ class Evaluator:
         # A chain starts at a point of the shared training, which an earlier chain may have run.
         self._shared_outputs: OutputCache = self.shared.memory.setdefault("outputs", OutputCache())
         self._outputs = OutputCache(most_bytes=0)
+        self._solved: deque[tuple[bytes, Solved]] = deque(maxlen=_RECENT_CALLS)
         end_idle_processes()
 
     @property
@@ -94,6 +98,13 @@ class Evaluator:
         """From the checkpoint, or else from a call. None if that fails."""
         if self._store and (stored := self._store.find_outputs(point, value)):
             return stored
+        return self.call_at(point, iteration).outputs
+
+    def recently_solved(self, point: np.ndarray) -> Solved:
+        return dict(self._solved).get(point.tobytes(), ())
+
+    def call_at(self, point: np.ndarray, iteration: int) -> Estimate:
+        """A call that is made only for what it returns besides its value."""
         seed, arguments = self._seed(iteration, Stream.OUTPUTS), self._arguments_at(point)
         with self._naming(point, self._ahead.values()):
             if self._workers:
@@ -107,7 +118,7 @@ class Evaluator:
         if self._store:
             self._store.hold(seed, point, estimate)
         self._count(estimate)
-        return self._noted(estimate, point, seed, self._outputs).outputs
+        return self._noted(estimate, point, seed, self._outputs)
 
     @property
     def started(self) -> int:
@@ -171,6 +182,8 @@ class Evaluator:
             with self._naming(point):
                 self.expect_outputs(estimate.outputs)
             cache.add(point, estimate.value, estimate.outputs)
+        if estimate.solved:
+            self._solved.append((point.tobytes(), estimate.solved))
         if estimate.detail:
             furthest = self.furthest_failure
             if furthest is None or estimate.progress > furthest.estimate.progress:

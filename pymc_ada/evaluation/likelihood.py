@@ -16,6 +16,7 @@ from pymc_ada.evaluation.seeds import generator
 Seed = tuple[int, ...]
 UNTUNED_PARTICLES = 1000  # For particles=None, wherever no tuning has chosen.
 Arguments = Sequence[Sequence[Any]]  # For each term, the values that it takes.
+Solved = tuple[np.ndarray, ...]  # The results of all solvers in one call.
 # Where tuning chooses them: one number for all terms, or by term.
 Particles = int | tuple[int, ...]
 
@@ -42,6 +43,7 @@ class Estimate(NamedTuple):
     particles: Particles = 0
     terms: tuple[float, ...] = ()  # The value of each, if there are several.
     outputs: Outputs | None = None  # Only with a finite value.
+    solved: Solved = ()  # Unless a solver failed.
 
     @property
     def is_fault(self) -> bool:
@@ -173,13 +175,14 @@ class Likelihood:
             total = total._replace(outputs=outputs)
         elif not total.is_fault:  # The try with the fewest failures came furthest.
             total = total._replace(progress=total.progress + len(terms) - len(failed))
-        return total._replace(particles=particles, terms=values if len(values) > 1 else ())
+        by_term = values if len(values) > 1 else ()
+        return total._replace(particles=particles, terms=by_term, solved=terms[-1].solved)
 
     def __call__(self, arguments: Arguments, seed: Seed, particles: Particles = 0) -> Estimate:
         if len(self.parts) == 1:  # The usual case, without the microseconds of the general one.
             estimate = self.run_part(self.parts[0], arguments[0], seed, particles)
             if math.isfinite(estimate.value):
-                return Estimate(estimate.value, particles=particles, outputs=estimate.outputs)
+                return Estimate(estimate.value, "", 0, particles, (), *estimate[-2:])
             return self.combine([estimate], particles)
         estimates: list[Estimate] = []
         for k, term in enumerate(self.terms):

@@ -47,6 +47,7 @@ class RecordedRun:
     _seeded_calls: tuple[StoredEvaluation, ...] = ()  # A few of a checkpoint's.
     _term_options: tuple[dict[str, Any], ...] = ()  # With which those were made.
     _is_search_doubted: bool = False
+    _kept_results: bool = False  # Of its solvers. Otherwise they were just parts of the graph.
 
     @property
     def _data(self) -> DataIdentity:

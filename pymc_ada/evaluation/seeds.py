@@ -23,6 +23,7 @@ class Stream(enum.IntEnum):
     LAPLACE = MOVE - 4
     OUTPUTS = MOVE - 5  # For a call that is made only for its outputs.
     MISFIT = MOVE - 6
+    IMPUTATION = MOVE - 7
 
 
 class _Digest(ISpawnableSeedSequence):

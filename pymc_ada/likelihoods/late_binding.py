@@ -94,14 +94,14 @@ def _are_equal(a: Any, b: Any) -> bool:
 
 
 class Captured:
-    """The outer variables of one BlackBox's function, with the values that they were declared with.
+    """The outer variables of one declared function, with the values that they were declared with.
 
-    A change is reported only if a later BlackBox was declared with another value. Without one, it
+    A change is reported only if a later one was declared with another value. Without one, it
     is most likely meant for this function.
     """
 
-    def __init__(self, name: str, function: Any, model: Any) -> None:
-        self._name, self._model = name, weakref.ref(model)
+    def __init__(self, kind: str, name: str, function: Any, model: Any) -> None:
+        self._kind, self._name, self._model = kind, name, weakref.ref(model)
         self._values: dict[tuple[int, str], tuple[_Variable, Any]] = {}
         with contextlib.suppress(Exception):  # An object can answer any look with an error.
             for variable in _variables(function, frozenset(), 0):
@@ -130,10 +130,10 @@ class Captured:
             self._reported.add(key)
             name = variable.name
             warnings.warn(
-                f"The function of BlackBox {self._name!r} reads `{name}`, which has been given "
+                f"The function of {self._kind} {self._name!r} reads `{name}`, which has been given "
                 "another value since it was declared. Python looks it up when the function runs, "
                 f"so all functions from a loop see its last value. Pass `{name}` as a parameter, "
-                f"as in ada.BlackBox(name, fn, v, {name}), or bind it, as in "
+                f"as in ada.{self._kind}(name, fn, v, {name}), or bind it, as in "
                 f"`lambda v, {name}={name}: ...`.",
                 stacklevel=4,
             )

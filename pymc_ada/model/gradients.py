@@ -15,10 +15,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MethodNotDefined
 
 from pymc_ada.compiler.expressions import UnsupportedError, as_unsupported
-from pymc_ada.compiler.graph_tools import current_value, lowered, without_dims
+from pymc_ada.compiler.graph_tools import current_value, lowered, quick_function, without_dims
 from pymc_ada.compiler.tape import Tape
 from pymc_ada.compiler.translate import Translator, expressions, leaves
-from pymc_ada.model.split import compile_graph
+from pymc_ada.model.graph_terms import compile_graph
 
 _log = logging.getLogger("pymc.ada")
 _MOST_UNROLLED = 4000  # Elements of one tensor. PyTensor's loops are faster beyond it.
@@ -75,10 +75,18 @@ class GraphFunction:
 
     def __init__(self, what: str, graphs: Sequence[Variable], layout: Layout) -> None:
         self._what, self._layout, self._rows = what, layout, np.s_[:]
-        self._flat = pt.concatenate([_real(without_dims(graph)).ravel() for graph in graphs])
+        self._parts = [_real(without_dims(graph)).ravel() for graph in graphs]
+        self._flat = pt.concatenate(self._parts)
         self._values = compile_graph(layout.variables + layout.others, self._flat)
         self._size = len(self._values(*layout.arrays(layout.centre)))
         self._shared: dict[str, Any] = {}  # With the copies that `select` makes.
+
+    @property
+    def sizes(self) -> list[int]:
+        layout = self._layout
+        values = quick_function(layout.variables + layout.others, lowered(self._parts))
+        with np.errstate(all="ignore"):
+            return list(map(len, values(*layout.arrays(layout.centre))))
 
     def select(self, rows: np.ndarray) -> "GraphFunction":
         other = copy.copy(self)

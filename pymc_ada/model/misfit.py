@@ -13,11 +13,11 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ada.compiler.graph_tools import (
     current_value,
-    is_generator,
     is_tensor,
     lowered,
     quick_function,
     rebuild,
+    with_generator_inputs,
 )
 
 _REPLICATES = 30  # They give the sd of a log-likelihood to within an eighth.
@@ -40,7 +40,7 @@ class Misfit:
         self._data = [model.rvs_to_values[variable] for variable in observed]
         self._parameters = [v for node in self._nodes for v in node.inputs if is_tensor(v)]
         self._graphs = model.replace_rvs_by_values(self._parameters) if observed else []
-        self._inputs = list(model.value_vars)
+        self._inputs = [v for v in model.value_vars if v in set(ancestors(self._graphs))]
 
     def __bool__(self) -> bool:
         return bool(self._nodes)
@@ -64,9 +64,8 @@ def _logliks(
 ) -> np.ndarray:
     """Of the data, and then of the replicates."""
     [variable] = rebuild([node.default_output()], fixed)
-    [generator] = [v for v in ancestors([variable]) if v.owner is None and is_generator(v)]
-    seed, value = generator.type(), variable.type()
-    draw = quick_function([seed], *rebuild([variable], {generator: seed}))
+    (seed, [graph]), value = with_generator_inputs([variable]), variable.type()
+    draw = quick_function(seed, graph)
     loglik = quick_function([value], pm.logp(variable, value).sum())
     samples = [data, *map(draw, rng.spawn(_REPLICATES))]
     return np.array([loglik(np.asarray(sample, value.dtype)) for sample in samples])

@@ -9,7 +9,8 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_ada.evaluation.likelihood import Arguments
-from pymc_ada.model.split import ModelSplit, compile_graph
+from pymc_ada.model.graph_terms import compile_graph
+from pymc_ada.model.split import ModelSplit
 
 _log = logging.getLogger("pymc.ada")
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,9 @@ from pymc_ada.compiler.graph_tools import (
     draws_in,
     family_of,
     has_dims,
-    is_generator,
     lowered,
     quick_function,
-    rebuild,
+    with_generator_inputs,
     without_dims,
 )
 
@@ -136,21 +136,20 @@ def _kind_of_variable(variable: Variable, model: pm.Model) -> PriorKind:
     return PriorKind.TRANSFORMED if is_transformed else PriorKind.UNKNOWN
 
 
-def _has_valid_parameters(model: pm.Model) -> bool:
+def _has_valid_parameters(variables: Sequence[Variable]) -> bool:
     """A scale that is itself normal, say, loses the mass where it is negative."""
-    free = set(model.free_RVs)
-    children = [v for v in model.free_RVs if not free.isdisjoint(ancestors(v.owner.inputs))]
+    free = set(variables)
+    children = [v for v in variables if not free.isdisjoint(ancestors(v.owner.inputs))]
     if not children:
         return True
-    roots = [without_dims(v) for v in model.free_RVs if v not in children]
+    roots = [without_dims(v) for v in variables if v not in children]
     try:
         logps = [without_dims(pm.logp(v, v, warn_rvs=False)) for v in children]
-        graphs = lowered([*roots, *logps])
-        seeds = {v: v.type() for v in ancestors(graphs) if v.owner is None and is_generator(v)}
-        inputs, graphs, rng = list(seeds.values()), rebuild(graphs, seeds), np.random.default_rng(0)
+        inputs, graphs = with_generator_inputs(lowered([*roots, *logps]))
+        rng = np.random.default_rng(0)
         first, whole = quick_function(inputs, graphs[: len(roots)]), quick_function(inputs, graphs)
         with np.errstate(all="ignore"):
-            for generators in (rng.spawn(len(seeds)) for _ in range(_FORWARD_DRAWS)):
+            for generators in (rng.spawn(len(inputs)) for _ in range(_FORWARD_DRAWS)):
                 # A very vague prior's draws can underflow, which makes no parameter invalid.
                 if all((abs(np.log10(abs(x))) < _EXTREME).all() for x in first(*generators)):
                     whole(*generators)  # Its checks raise an error.
@@ -159,12 +158,14 @@ def _has_valid_parameters(model: pm.Model) -> bool:
     return True
 
 
-def prior_kind(model: pm.Model, is_partial: bool) -> PriorKind:
+def prior_kind(model: pm.Model, is_partial: bool, left_out: Collection[str] = ()) -> PriorKind:
+    """The densities of variables that are `left_out` count as likelihood."""
+    variables = [variable for variable in model.free_RVs if variable.name not in left_out]
     if is_partial:
         draws = (draw for v in model.free_RVs for draw in _own_draws(v, model))
         is_improper = any(_family(draw) in _IMPROPER for draw in draws)
         return PriorKind.IMPROPER if is_improper else PriorKind.PARTIAL
-    kinds = {_kind_of_variable(variable, model) for variable in model.free_RVs}
+    kinds = {_kind_of_variable(variable, model) for variable in variables}
     if flawed := kinds - {PriorKind.PROPER}:
         return min(flawed)
-    return PriorKind.PROPER if _has_valid_parameters(model) else PriorKind.UNKNOWN
+    return PriorKind.PROPER if _has_valid_parameters(variables) else PriorKind.UNKNOWN

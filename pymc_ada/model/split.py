@@ -1,6 +1,5 @@
 """Splitting a model's log-density into a cheap part and an expensive one."""
 
-import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,30 +12,20 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_ada.compat import without_speed_warnings
 from pymc_ada.compiler.graph_tools import (
     current_value,
-    draws_in,
     is_generator,
     op_name,
     rebuild,
     without_dims,
 )
 from pymc_ada.evaluation.data_identity import DataIdentity, digest
-from pymc_ada.evaluation.likelihood import Arguments, Estimate, Likelihood, Term
+from pymc_ada.evaluation.likelihood import Arguments, Likelihood, Term
 from pymc_ada.likelihoods.op import is_declared
-
-
-def compile_graph(inputs: Sequence[Variable], outputs: Any) -> Any:
-    """Failed parameter checks give -inf. Arguments must be arrays of the right type."""
-    with without_speed_warnings():
-        function = pm.compile(list(inputs), outputs, on_unused_input="ignore")
-    function.trust_input = True
-    return function
-
-
-def _classes(variable: Variable) -> tuple[type, ...]:
-    return type(variable.owner.op).__mro__ if variable.owner else ()
+from pymc_ada.likelihoods.state_space_rv import StateSpaceRV
+from pymc_ada.model.graph_terms import GraphTerm, SolvedTerm, classes_of, total_of
+from pymc_ada.model.solvers import Cut, dependents, factors_of, find_solvers, named_in
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 
 
 def _is_random(graphs: Sequence[Variable]) -> bool:
@@ -47,7 +36,7 @@ def _is_random(graphs: Sequence[Variable]) -> bool:
 
 def _check_randomness(factors: Mapping[str, Variable]) -> None:
     for name, logp in factors.items():
-        if any("Minibatch" in kind.__name__ for v in ancestors([logp]) for kind in _classes(v)):
+        if any("Minibatch" in kind.__name__ for v in ancestors([logp]) for kind in classes_of(v)):
             raise ValueError(
                 f"{name!r} uses pm.Minibatch. A subsample estimates the log-likelihood without "
                 "bias but not the likelihood, so no step of pymc_ada would give the posterior. "
@@ -61,38 +50,6 @@ def _check_randomness(factors: Mapping[str, Variable]) -> None:
             )
 
 
-class _GraphTerm(Term):
-    """Ordinary observed variables and Potentials, as one compiled function."""
-
-    def __init__(self, factors: Mapping[str, Variable], inputs: Sequence[Variable]) -> None:
-        self.name = " + ".join(factors)
-        total = pt.add(0.0, *(factor.sum() for factor in factors.values()))
-        # A graph with draws in it, such as pm.Simulator's, takes its generators from us.
-        roots = [v for v in ancestors([total]) if v.owner is None]
-        generators = {v: v.type() for v in roots if is_generator(v)}
-        self._generators = len(generators)
-        self.noisy = bool(generators)
-        if any("Simulator" in kind.__name__ for v in draws_in([total]) for kind in _classes(v)):
-            self.noise_remedy = "raise the Simulator's epsilon, or use fewer summary statistics"
-        self._function = compile_graph(
-            [*inputs, *generators.values()], *rebuild([total], generators)
-        )
-        self._idle = [self._function]
-
-    def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
-        generators = rng.spawn(self._generators) if rng else []
-        # A PyTensor function is not re-entrant, so each thread that needs one gets a copy.
-        with _copying:
-            function = self._idle.pop() if self._idle else self._function.copy()
-        try:
-            return Estimate(float(function(*arguments, *generators)))
-        finally:
-            self._idle.append(function)
-
-
-_copying = threading.Lock()
-
-
 def _natural_factors(model: pm.Model) -> tuple[list[Variable], list[Variable]]:
     values = {rv: rv.type(rv.name) for rv in model.free_RVs}
     inputs = list(values.values())
@@ -101,57 +58,77 @@ def _natural_factors(model: pm.Model) -> tuple[list[Variable], list[Variable]]:
     return inputs, [logps[value] for value in values.values()] + rebuild(model.potentials, values)
 
 
-def _named_terms(model: pm.Model, expensive: Any) -> list[str]:
-    choices = [variable.name for variable in model.observed_RVs + model.potentials]
-    listed = [expensive] if isinstance(expensive, str | Variable) else list(expensive)
-    names = [item if isinstance(item, str) else getattr(item, "name", item) for item in listed]
-    if not names or any(name not in choices for name in names):
-        raise ValueError(
-            f"expensive={names!r} is not allowed: name observed variables or Potentials of the "
-            f"model, from {choices}."
-        )
-    return names
+def _size_of(model: pm.Model) -> int:
+    return sum(int(np.prod([n or 1 for n in value.type.shape])) for value in model.value_vars)
+
+
+def cut_of(model: pm.Model, expensive: Any) -> Cut | None:
+    """None without solvers, or if their results feed a random term."""
+    named, observed = named_in(model, expensive)[1], [v.owner.op for v in model.observed_RVs]
+    has_terms = any(map(is_declared, model.potentials))
+    has_terms |= any(isinstance(op, StateSpaceRV) for op in observed)
+    # In a hierarchy of declared terms an Op prepares their arguments, and must not join them.
+    recognises = not has_terms or _size_of(model) <= MOST_INPUTS
+    if not (solvers := find_solvers(model, named, recognises)):
+        return None
+    cut = Cut(model, solvers, named)
+    graphs = [*(logp for logp in cut.logps.values() if cut.reaches([logp])), *cut.inputs]
+    inner = [v.owner.op.declaration for v in ancestors(graphs) if is_declared(v)]
+    if any(term.noisy or not isinstance(term, Term) for term in inner):
+        return None
+    ordinary = [logp for logp in cut.logps.values() if not is_declared(logp)]
+    return None if _is_random(graphs + ordinary) else cut
 
 
 class ModelSplit:
     """Graphs in `variables`: the value variables or, if `natural`, untransformed ones.
 
     `cheap` is the log-density without the expensive terms, and `arguments` holds,
-    flattened, what those terms take.
+    flattened, what those terms take. With a `cut`, the last term calls the solvers, and `head` is
+    its value in terms of their results.
     """
 
-    def __init__(self, model: pm.Model, expensive: Any = None, natural: bool = False) -> None:
-        owners = model.free_RVs + model.observed_RVs + model.potentials
-        if len(set(owners)) < len(owners):
-            # PyMC 5.28's sample_posterior_predictive lists the observed variables twice.
-            unique = list(dict.fromkeys(model.observed_RVs))
-            list.__setitem__(model.observed_RVs, slice(None), unique)
-            owners = model.free_RVs + model.observed_RVs + model.potentials
+    def __init__(
+        self, model: pm.Model, expensive: Any = None, natural: bool = False, cut: Cut | None = None
+    ) -> None:
+        (names, named), self.cut = named_in(model, expensive), cut
         if natural:
             self.variables, logps = _natural_factors(model)
         else:
-            self.variables, logps = list(model.value_vars), model.logp(sum=False)
-        factors = {owner.name: without_dims(logp) for owner, logp in zip(owners, logps)}
+            self.variables = [v for v in model.value_vars if not cut or v not in cut.draws]
+            logps = [] if cut else model.logp(sum=False)
+        factors = {v.name: without_dims(logp) for v, logp in zip(factors_of(model), logps)}
+        factors = cut.logps if cut else factors
         _check_randomness(factors)
+        solved = cut.dependents if cut else dependents(model, find_solvers(model, named, False))
+        solved = [name for name in solved if cut or model[name] not in model.free_RVs]
         declared = {name: logp for name, logp in factors.items() if is_declared(logp)}
-        ordinary = _ordinary_terms(model, factors, declared, expensive)
+        ordinary = _ordinary_terms(model, factors, declared, names, solved)
+        if cut:
+            ordinary = {k: v for k, v in factors.items() if k in ordinary or k in solved}
+            declared = {name: logp for name, logp in declared.items() if name not in ordinary}
         cheap = [logp.sum() for name, logp in factors.items() if name not in declared | ordinary]
         self.cheap = pt.add(np.float64(0), *cheap) if cheap else pt.constant(np.float64(0))
 
         self._nodes = [logp.owner for logp in declared.values()]
         groups = [[v for v in node.inputs if self.inputs_of([v])] for node in self._nodes]
         self.inputs_of_terms = {name: self.inputs_of([logp]) for name, logp in declared.items()}
-        self._graph_terms = []
+        graphs = [*ordinary.values(), *(cut.inputs if cut else ())]
+        self._graph_terms: list[Term] = []
+        self.solved_term: SolvedTerm | None = None
         if ordinary:
-            needs = self.inputs_of(list(ordinary.values()))
+            needs = self.inputs_of(graphs)
             groups.append([variable for variable in self.variables if variable.name in needs])
-            self._graph_terms.append(_GraphTerm(ordinary, groups[-1]))
-            self.inputs_of_terms[self._graph_terms[0].name] = needs
+            self.solved_term = SolvedTerm(cut, ordinary, groups[-1]) if cut else None
+            self._graph_terms.append(self.solved_term or GraphTerm(ordinary, groups[-1]))
+            fed = [name for name, logp in ordinary.items() if is_declared(logp)]
+            self.inputs_of_terms |= dict.fromkeys([self._graph_terms[0].name, *fed], needs)
+        self.head = total_of(ordinary) if cut else None
         self.arguments = [variable for variables in groups for variable in variables]
         self._ends = np.cumsum([0, *map(len, groups)]).tolist()
         self.data = [
             v
-            for v in ancestors([*declared.values(), *ordinary.values()])
+            for v in ancestors([*declared.values(), *graphs])
             if isinstance(v, SharedVariable) and hasattr(v.type, "dtype")
         ]
         self.ordinary_observed = [rv for rv in model.observed_RVs if rv.name in ordinary]
@@ -213,13 +190,15 @@ class ModelSplit:
 
 
 def _ordinary_terms(
-    model: pm.Model, factors: dict[str, Variable], declared: dict[str, Variable], expensive: Any
+    model: pm.Model,
+    factors: dict[str, Variable],
+    declared: dict[str, Variable],
+    named: Sequence[str],
+    solved: Sequence[str],
 ) -> dict[str, Variable]:
     """The expensive factors other than StateSpace and BlackBox."""
-    if expensive is not None:
-        names = _named_terms(model, expensive)
-    else:
-        names = [] if declared else [v.name for v in model.observed_RVs + model.potentials]
+    default = [] if declared else [v.name for v in model.observed_RVs + model.potentials]
+    names = [*(named or default), *solved]
     # A random term is an estimate, which a step must keep, and not compute anew like a prior.
     names += [name for name, logp in factors.items() if _is_random([logp])]
     for name, logp in factors.items():

@@ -1,8 +1,10 @@
 """Reading from a model what each expensive term depends on."""
 
 import contextlib
+import functools
 import itertools
 import logging
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,10 +17,12 @@ from pytensor.graph.traversal import ancestors
 from pymc_ada.compiler.expressions import UnsupportedError, as_unsupported
 from pymc_ada.compiler.graph_tools import lowered, rebuild
 from pymc_ada.compiler.stabilise import stabilised
-from pymc_ada.evaluation.likelihood import Arguments
+from pymc_ada.evaluation.likelihood import Arguments, Solved
 from pymc_ada.likelihoods.densities import checks_to_minus_infinity
+from pymc_ada.likelihoods.op import is_declared
 from pymc_ada.model.gradients import GraphFunction, Layout, as_tape
 from pymc_ada.model.split import ModelSplit
+from pymc_ada.surrogates.solver_inputs import MOST_SOLVER_INPUTS, with_solvers
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, Differentiable, TermInputs, examine
 
 _log = logging.getLogger("pymc.ada")
@@ -32,21 +36,50 @@ def kernel_graph(log_prior: Variable) -> Variable:
 
 def _summaries(model: pm.Model, split: ModelSplit) -> list[Variable]:
     """The Deterministics that a lone term may depend on, though it is handed their ingredients."""
-    if len(split.inputs_of_terms) > 1 or split.likelihood().noisy:
+    if split.cut or len(split.inputs_of_terms) > 1 or split.likelihood().noisy:
         return []
     needed, graphs = split.inputs_of(split.arguments), model.deterministics
     graphs = model.replace_rvs_by_values(graphs) if graphs else []
     return [graph for graph in graphs if needed and split.inputs_of([graph]) == needed]
 
 
-def _log_prior(split: ModelSplit, layout: Layout) -> Differentiable:
+def _differentiable(what: str, log_density: Variable, layout: Layout) -> Differentiable:
     try:
-        return as_tape([kernel_graph(split.cheap)], layout)[0]
+        return as_tape([kernel_graph(log_density)], layout)[0]
     except UnsupportedError as reason:
-        _log.info(f"The prior runs through PyTensor, as there is no compiled form of {reason}.")
-    function = GraphFunction("the prior", [split.cheap], layout)
+        _log.info(
+            f"{what.capitalize()} runs through PyTensor, as there is no compiled form of {reason}."
+        )
+    function = GraphFunction(what, [log_density], layout)
     function.prepare()
     return function
+
+
+class _Heads:
+    """The head's function, once a call has shown the shapes of the solvers' results."""
+
+    def __init__(self, split: ModelSplit, layout: Layout) -> None:
+        self._split, self._layout = split, layout
+        self._made: dict[tuple[Any, ...], Differentiable] = {}
+
+    def _arrays(self, shapes: tuple[Any, ...], joined: np.ndarray) -> list[np.ndarray]:
+        assert self._split.cut
+        layout = self._layout
+        point, *parts = np.split(joined, np.cumsum([len(layout.centre), *map(math.prod, shapes)]))
+        results = zip(parts, shapes, self._split.cut.results)
+        own = layout.arrays(point)[: len(layout.variables)]
+        return own + [x.reshape(shape).astype(v.dtype) for x, shape, v in results]
+
+    def __call__(self, solved: Solved) -> Differentiable:
+        split, shapes = self._split, tuple(x.shape for x in solved)
+        assert split.cut and split.head is not None
+        if shapes not in self._made:
+            centre = np.concatenate([self._layout.centre, *map(np.ravel, solved)])
+            arrays = functools.partial(self._arrays, shapes)
+            variables = self._layout.variables + split.cut.results
+            layout = Layout(variables, [], arrays, centre, np.zeros(0))
+            self._made[shapes] = _differentiable("the observation model", split.head, layout)
+        return self._made[shapes]
 
 
 class Structure:
@@ -63,8 +96,9 @@ class Structure:
         self._split, self._layout, self._log_prior = split, layout, log_prior
         self._arguments, self._summaries = arguments, _summaries(model, split)
         graphs = [split.cheap, *split.arguments, *self._summaries]
-        self._data = [v for v in ancestors(graphs) if isinstance(v, SharedVariable)]
-        self._known: tuple[list[Any], TermInputs | None] | None = None
+        self._data = [v for v in ancestors(graphs) if isinstance(v, SharedVariable)] + split.data
+        self._examined: list[Any] = []  # The data that `_known` holds for.
+        self._known: dict[str, TermInputs | None] = {}
 
     def _sizes(self) -> list[int]:
         by_term = self._arguments(self._layout.centre)
@@ -73,15 +107,48 @@ class Structure:
     def is_promising(self) -> bool:
         """Whether each term may depend on fewer numbers than the step samples."""
         dim = len(self._layout.centre)
-        if self._known and self._known[1] and dim > MOST_INPUTS:
+        if self._known.get("terms") and dim > MOST_INPUTS:
             return True
         return bool(self._summaries) or max(self._sizes()) < min(dim, MOST_INPUTS + 1)
 
-    def inputs(self) -> TermInputs | None:
+    def _remembered(self, name: str, find: Callable[[], TermInputs | None]) -> TermInputs | None:
         data = [variable.get_value(borrow=True) for variable in self._data]
-        if self._known is None or any(a is not b for a, b in zip(data, self._known[0])):
-            self._known = data, self._examine()
-        return self._known[1]
+        if any(a is not b for a, b in zip(data, self._examined)):
+            self._known = {}
+        self._examined = data
+        if name not in self._known:
+            self._known[name] = find()
+        return self._known[name]
+
+    def inputs(self) -> TermInputs | None:
+        return self._remembered("terms", self._examine)
+
+    def solver_inputs(self) -> TermInputs | None:
+        """None unless the head is cheap. They have no prior if there are too many to learn."""
+        return self._remembered("solvers", self._examine_solvers)
+
+    def _examine_solvers(self) -> TermInputs | None:
+        split, layout, cut = self._split, self._layout, self._split.cut
+        if not (cut and cut.has_predictions) or any(map(is_declared, ancestors([split.head]))):
+            return None
+        *others, needed = split.by_term(split.arguments)
+        groups = [layout.variables, *others, *(cut.sources(b, needed) for b in cut.blocks), needed]
+        graphs = [graph for group in groups for graph in group]
+        function: Any
+        try:
+            function, sizes = as_tape(graphs, layout)
+        except UnsupportedError:
+            function = GraphFunction("the solvers' inputs", graphs, layout)
+            function.prepare()
+            sizes = function.sizes
+        ends = np.cumsum([0, *sizes])[np.cumsum(list(map(len, groups)))]
+        rows = [np.arange(*span) for span in itertools.pairwise(ends)]
+        inputs = examine(function, rows, [], self._log_prior, layout.centre)
+        counts = [len(block.results) for block in cut.blocks]
+        inputs = with_solvers(inputs, counts, _Heads(split, layout))
+        if inputs.largest > MOST_INPUTS or inputs.largest_solver > MOST_SOLVER_INPUTS:
+            return inputs
+        return inputs.with_prior(_differentiable("the prior", split.cheap, layout))
 
     def _examine(self) -> TermInputs | None:
         """Arguments with no compiled form may be costly. If one surrogate can serve, it must."""
@@ -107,4 +174,4 @@ class Structure:
             return inputs
         if isinstance(function, GraphFunction):
             function.prepare()
-        return inputs.with_prior(_log_prior(split, layout))
+        return inputs.with_prior(_differentiable("the prior", split.cheap, layout))

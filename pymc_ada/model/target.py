@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.logprob.transforms import IntervalTransform
 from pymc.util import get_value_vars_from_user_vars
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
@@ -18,12 +19,13 @@ from pymc_ada.compiler.expressions import UnsupportedError, as_unsupported
 from pymc_ada.compiler.graph_tools import current_value, lowered, quick_function, without_dims
 from pymc_ada.compiler.kernel_cache import compile_source
 from pymc_ada.compiler.translate import Translator, expressions, leaves
-from pymc_ada.evaluation.likelihood import Arguments
+from pymc_ada.evaluation.likelihood import Arguments, Solved
 from pymc_ada.likelihoods.op import wrong_step_message
 from pymc_ada.model.gradients import Layout
+from pymc_ada.model.graph_terms import Imputation, compile_graph
 from pymc_ada.model.misfit import Misfit
-from pymc_ada.model.normalisation import prior_kind
-from pymc_ada.model.split import ModelSplit, compile_graph
+from pymc_ada.model.normalisation import PriorKind, prior_kind
+from pymc_ada.model.split import ModelSplit, cut_of
 from pymc_ada.model.structure import Structure, kernel_graph
 from pymc_ada.surrogates.prior import CompiledPrior
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
@@ -37,6 +39,34 @@ def _is_continuous(variable: Variable) -> bool:
     return variable.dtype.startswith("float")
 
 
+def _is_logit(model: pm.Model, variable: Variable) -> bool:
+    transform = model.rvs_to_transforms[variable]
+    if isinstance(transform, IntervalTransform):
+        return all(bound is not None for bound in transform.args_fn(*variable.owner.inputs))
+    return getattr(transform, "name", "") in ("logodds", "interval")
+
+
+def _given_names(model: pm.Model, given: Any) -> set[str]:
+    given = list(given) if isinstance(given, list | tuple) else [given]
+    if not given or not all(isinstance(variable, Variable) for variable in given):
+        raise TypeError(
+            f"vars={given!r} is not allowed: pass a list of model variables. Options, such "
+            "as training=, are keywords."
+        )
+    return {variable.name for variable in get_value_vars_from_user_vars(given, model)}
+
+
+def _split(model: pm.Model, given: Any, expensive: Any, keeps_results: bool) -> ModelSplit:
+    """The solvers' results belong to a draw only if no other step moves what the term takes."""
+    own = set(map(str, filter(_is_continuous, model.value_vars)))
+    own &= own if given is None else _given_names(model, given)
+    if keeps_results and (cut := cut_of(model, expensive)):
+        split = ModelSplit(model, expensive, cut=cut)
+        if split.inputs_of(split.arguments) <= own:
+            return split
+    return ModelSplit(model, expensive)
+
+
 def _choose_variables(
     model: pm.Model, split: ModelSplit, given: Any, sizes: Mapping[str, int], has_gradients: bool
 ) -> list[Variable]:
@@ -46,21 +76,15 @@ def _choose_variables(
     """
     needed = split.inputs_of(split.arguments)
     if given is not None:
-        given = list(given) if isinstance(given, list | tuple) else [given]
-        if not given or not all(isinstance(variable, Variable) for variable in given):
-            raise TypeError(
-                f"vars={given!r} is not allowed: pass a list of model variables. Options, such "
-                "as training=, are keywords."
-            )
-        names = {variable.name for variable in get_value_vars_from_user_vars(given, model)}
+        names = _given_names(model, given)
     else:
-        names = needed | {v.name for v in model.value_vars if _is_continuous(v)}
+        names = needed | {v.name for v in split.variables if _is_continuous(v)}
         is_large = has_gradients and sum(sizes[name] for name in needed) > MOST_INPUTS
         if needed and sum(map(sizes.__getitem__, names)) > (
             MOST_PARAMETERS if is_large else MOST_INPUTS
         ):
             names = needed
-    chosen = [variable for variable in model.value_vars if variable.name in names]
+    chosen = [variable for variable in split.variables if variable.name in names]
     if discrete := [variable.name for variable in chosen if not _is_continuous(variable)]:
         raise ValueError(
             f"{discrete} are discrete, and the steps of pymc_ada move only continuous variables. "
@@ -77,7 +101,10 @@ def _choose_variables(
 
 
 class Target:
-    """Calling it gives the log prior. Variables outside `variables` are held as a context."""
+    """Calling it gives the log prior. Variables outside `variables` are held as a context.
+
+    Unless it `keeps_results`, a solver is just a part of the graph, as older files have it.
+    """
 
     def __init__(
         self,
@@ -85,12 +112,16 @@ class Target:
         variables: Any = None,
         expensive: Any = None,
         has_gradients: bool = False,
+        keeps_results: bool = True,
     ) -> None:
-        self.split = split = ModelSplit(model, expensive)
+        self.split = split = _split(model, variables, expensive, keeps_results)
         self._start = start = model.initial_point(random_seed=0)
         sizes = {name: value.size for name, value in start.items()}
         self.variables = _choose_variables(model, split, variables, sizes, has_gradients)
-        self.others = [variable for variable in model.value_vars if variable not in self.variables]
+        self.others = [variable for variable in split.variables if variable not in self.variables]
+        self.imputed = [
+            variable for variable in model.value_vars if variable not in split.variables
+        ]
         needed = split.inputs_of(split.arguments)
         self.foreign_inputs = [variable.name for variable in self.others if variable.name in needed]
 
@@ -105,15 +136,24 @@ class Target:
         self._flat_context = np.zeros(sum(sizes[variable.name] for variable in self.others))
         self.set_context(start)
 
-        free = model.free_RVs
+        free = [model.values_to_rvs[variable] for variable in split.variables]
         own = [model.values_to_rvs[variable] for variable in self.variables]
-        parents = set(ancestors([v for rv in free for v in rv.owner.inputs]))
-        self.prior_kind = prior_kind(model, is_partial=bool(self.others))
+        solved = split.cut.dependents if split.cut else []
+        parents = set(
+            ancestors([v for rv in free if rv.name not in solved for v in rv.owner.inputs])
+        )
+        self.is_logit = np.repeat(
+            [_is_logit(model, rv) for rv in own], [sizes[v.name] for v in self.variables]
+        )
+        self.prior_kind = prior_kind(model, bool(self.others), solved)
+        if any(rv.name in solved for rv in free):  # To test it would cost calls.
+            self.prior_kind = self.prior_kind or PriorKind.UNKNOWN
         self.misfit = Misfit(model, split.ordinary_observed)
         self.has_context = bool(self.others)
         self.hierarchical = bool(self.others) or not parents.isdisjoint(free)
         inputs = self.variables + self.others
         self._log_prior = compile_graph(inputs, split.cheap)
+        self._imputation = Imputation(split.cut, inputs) if split.cut and self.imputed else None
         self._arguments: Callable[..., Any] | None = None
         if len(split.arguments) > _MOST_COMPILED_ARGUMENTS:
             self._arguments = quick_function(inputs, lowered(split.arguments))
@@ -171,6 +211,15 @@ class Target:
     def point_of(self, point: np.ndarray) -> dict[str, np.ndarray]:
         """As PyMC has it."""
         return {v.name: x for v, x in zip(self.variables + self.others, self._arrays(point))}
+
+    def impute(
+        self, point: np.ndarray, solved: Solved, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        """Draws of the missing data. There are none if their parameters are invalid."""
+        with contextlib.suppress(ValueError):
+            if self._imputation and solved:
+                return self._imputation([*self._arrays(point), *solved], rng)
+        return {}
 
     def arguments(self, point: np.ndarray) -> Arguments:
         values = self._arguments(*self._arrays(point)) if self._arguments else []
@@ -240,6 +289,10 @@ class Target:
             return None
         inputs = self.structure.inputs()
         return inputs if inputs and inputs.largest <= MOST_INPUTS else None
+
+    def solver_inputs(self) -> TermInputs | None:
+        inputs = self.structure.solver_inputs()
+        return inputs if inputs and inputs.prior else None
 
     def __getstate__(self) -> dict[str, Any]:
         """An address means nothing in another process."""

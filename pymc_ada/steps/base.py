@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,8 @@ from pymc_ada.model.target import Target
 from pymc_ada.steps import hooks, stats
 from pymc_ada.steps.chain_run import ChainRun, Setup
 from pymc_ada.steps.chain_seed import ChainSeed
-from pymc_ada.steps.checkpoint_match import CheckpointMatch
+from pymc_ada.steps.checkpoint_match import CheckpointMatch, kept_results
+from pymc_ada.steps.solver_results import recording
 from pymc_ada.tuning.training import Stage
 from pymc_ada.tuning.tuner import Sampler
 
@@ -34,6 +35,19 @@ def check_has_all_inputs(target: Target) -> None:
             "another method. ADA, training= and checkpoint= need all its inputs: add them to "
             "vars=, or use DA or PMCMC without those options."
         )
+
+
+def target_of(
+    model: pm.Model | None,
+    variables: Any,
+    expensive: Any,
+    checkpoint: Any,
+    training: RecordedRun | None = None,
+    has_gradients: bool = False,
+) -> Target:
+    """The model is split as it was for the files that the run goes on from."""
+    keeps_results = kept_results(checkpoint) and (training is None or training._kept_results)
+    return Target(pm.modelcontext(model), variables, expensive, has_gradients, keeps_results)
 
 
 class Step(ChainStart, BlockedStep):
@@ -67,7 +81,7 @@ class Step(ChainStart, BlockedStep):
             match = CheckpointMatch(checkpoint, target, stored, defaults)
         self._setup = Setup(uuid.uuid4().hex, sampler, target, training, match, handle)
 
-        self.vars = target.variables
+        self.vars = target.variables + target.imputed
         self.inputs_of_terms = target.split.inputs_of_terms
         self.stats_dtypes_shapes = stats.declared(target)
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
@@ -80,6 +94,10 @@ class Step(ChainStart, BlockedStep):
         if self._run is not None:
             self._run.close()
         self.rng, self._seed, self.tune, self._run = rng, ChainSeed.of(rng), True, None
+
+    def _init_traces(self, init_traces: Callable[..., Any], options: dict[str, Any]) -> Any:
+        traces, self._setup.recording_calls = recording(self._setup.target, init_traces, options)
+        return traces
 
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
         if self._run is None:

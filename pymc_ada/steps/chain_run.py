@@ -10,7 +10,9 @@ import numpy as np
 from pymc_ada.evaluation.checkpoint_format import StoredDraw
 from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.evaluation.isolation import end_idle_processes
+from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.evaluation.recorded_run import RecordedRun
+from pymc_ada.evaluation.seeds import Stream, generator
 from pymc_ada.evaluation.sharing import Meeting
 from pymc_ada.evaluation.workers import ExecutorHandle
 from pymc_ada.mcmc.chain import Chain
@@ -20,6 +22,7 @@ from pymc_ada.steps.checkpoint_match import CheckpointMatch
 from pymc_ada.steps.condition import Condition
 from pymc_ada.steps.outputs import DrawOutputs, carrying
 from pymc_ada.steps.recorded import matched
+from pymc_ada.steps.solver_results import DrawResults
 from pymc_ada.steps.stats import ChainStats
 from pymc_ada.steps.warnings import Warnings
 from pymc_ada.tuning.phase import Findings
@@ -27,7 +30,7 @@ from pymc_ada.tuning.resuming import ResumingTuner
 from pymc_ada.tuning.tuner import Sampler, Tuner
 
 
-@dataclass(frozen=True)
+@dataclass
 class Setup:
     """What all chains of a step share."""
 
@@ -38,6 +41,8 @@ class Setup:
     checkpoint: CheckpointMatch | None
     executor: ExecutorHandle | None
     meeting: Meeting = field(default_factory=Meeting)
+    # The calls that the traces' set-up made, or None if they record no result of a solver.
+    recording_calls: int | None = None
 
 
 class ChainRun:
@@ -50,7 +55,7 @@ class ChainRun:
         if setup.training:
             matched(setup.training, target)  # pm.set_data may have been called since.
         key, point = int(rng.integers(2**63)), target.flatten(start)
-        likelihood = target.split.likelihood()
+        likelihood, self._key = target.split.likelihood(), key
         workers = setup.executor.connect(likelihood) if setup.executor else None
         self._store = self._match.open(seed, key, point) if self._match else None
         checkpoint = self._store.checkpoint if self._store else None
@@ -62,6 +67,10 @@ class ChainRun:
         if self._match and self._match.outputs:
             evaluator.expect_outputs(self._match.outputs)
         self._outputs = DrawOutputs(evaluator, target)
+        self._results = DrawResults(evaluator, may_emulate=sampler.checks is not None)
+        self._needs_results = setup.recording_calls is not None or bool(target.imputed)
+        self._sent: Solved | None = None
+        evaluator.calls += (setup.recording_calls or 0) * (seed.chain == 0)
 
         target.set_context(start)
         self._foreign = [np.array(start[name]) for name in target.foreign_inputs]
@@ -113,6 +122,7 @@ class ChainRun:
             transition = self.tuner.advance()
             draw = stored or chain.state
             outputs = self._outputs.at(draw.point, draw.loglik, iteration, not tuning)
+            solved = self._changed_results(stored, iteration, tuning)
         except BaseException:
             end_idle_processes()
             if self._store:  # Leave one whole file, which can be copied as it is.
@@ -125,6 +135,7 @@ class ChainRun:
         if transition:
             condition = self._condition.of(transition, findings, tuning, is_new=stored is None)
             stats = self._stats.of(transition, findings, tuning, seconds) | condition
+            stats["is_emulated"] = float(self._results.is_emulated)
             self._warnings.watch(tuning)
         if stored is not None:
             stats = self._stats.of_stored(stored, origin, stats)
@@ -135,18 +146,33 @@ class ChainRun:
         stats = self._stats.with_totals(stats)
         if stored is None and self._store:
             context = target.flatten_others(point)
-            self._store.add_draw(
-                iteration, StoredDraw(chain.point, tuning, chain.state.loglik, stats, context)
-            )
+            new = StoredDraw(chain.point, tuning, chain.state.loglik, stats, context)
+            self._store.add_draw(iteration, new._replace(solved=solved or ()))
 
         values = target.values(chain.point if stored is None else stored.point)
         self._returned = [value.tobytes() for value in values]
         changed = others | {variable.name: v for variable, v in zip(target.variables, values)}
+        if target.imputed:
+            rng = generator(self._key, iteration, Stream.IMPUTATION)
+            changed |= target.impute(draw.point, self._results.held, rng)
         stats |= self._stats.constants
         if notes := None if tuning else self._condition.new_notes():
             self._warnings.report_causes(stats, notes)
-        warning = carrying(self._warnings.next(), outputs, notes)
+        warning = carrying(self._warnings.next(), outputs, notes, solved)
         return changed, stats | {"has_outputs": bool(outputs), "warning": warning}
+
+    def _changed_results(
+        self, stored: StoredDraw | None, iteration: int, tuning: bool
+    ) -> Solved | None:
+        """Those of the solvers at this draw, if they are needed and differ from the last ones."""
+        if not self._needs_results:
+            return None
+        if stored and stored.solved:
+            self._results.hold(stored.point, stored.solved, stored.stats.get("is_emulated") == 1)
+        point = stored.point if stored else self._chain.point
+        self._results.follow(point, self.tuner.findings, iteration, not tuning)
+        has_changed, self._sent = self._results.held is not self._sent, self._results.held
+        return self._sent if has_changed else None
 
     def _stored_draw(self, iteration: int, tuning: bool) -> StoredDraw | None:
         if not (self._match and self._store):

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_ada.evaluation import checkpoint_format
 from pymc_ada.evaluation.chain_store import ChainStore
-from pymc_ada.evaluation.checkpoint import Checkpoint
+from pymc_ada.evaluation.checkpoint import Checkpoint, CheckpointError
 from pymc_ada.evaluation.checkpoint_format import StoredEvaluation
 from pymc_ada.evaluation.data_identity import DataIdentity
 from pymc_ada.evaluation.environment import environment
@@ -55,6 +55,22 @@ def _differ_by_chance(
     return abs(gaps.mean()) < allowed and gaps.std() < _WIDER_NOISE * spread
 
 
+def kept_results(path: Any) -> bool:
+    """False for the checkpoint of a run in which solvers were just parts of the graph."""
+    if (
+        not isinstance(path, str | os.PathLike)
+        or not (checkpoint := Checkpoint(path)).path.is_file()
+    ):
+        return True
+    try:
+        stored = checkpoint.description()
+    except CheckpointError:  # A match says what is wrong with it.
+        return True
+    finally:
+        checkpoint.close()
+    return not stored or bool(stored.get("solvers"))
+
+
 class CheckpointMatch:
     """All checks but those of the seed and the start are made when the step is, and write nothing.
 
@@ -88,7 +104,8 @@ class CheckpointMatch:
                 self._check_likelihood(stored, latest_finite(calls, _NOISY_CHECKS))
                 if not target.split.likelihood().noisy:
                     self._known = {
-                        c.point.tobytes(): Estimate(c.value, terms=c.terms) for c in calls
+                        c.point.tobytes(): Estimate(c.value, terms=c.terms, solved=c.solved)
+                        for c in calls
                     }
         finally:
             self.checkpoint.close()
@@ -97,13 +114,14 @@ class CheckpointMatch:
     def _description(self) -> dict[str, Any]:
         target, terms = self._target, self._target.split.likelihood().terms
         probe = target.centre + 0.1 * np.sin(np.arange(1, len(target.centre) + 1))
-        data = target.split.data_identity()
+        data, cut = target.split.data_identity(), target.split.cut
         return {
             "variables": target.labels,
             "data": data.digest,
             "data_sketch": data.sketch,
             "terms": [dict(term.options) for term in terms],
             "term_names": [term.name for term in terms],
+            "solvers": [block.name for block in cut.blocks] if cut else [],
             "streams": [term.stream for term in terms],
             "sampler": self._options,
             "defaults": self._defaults | {k: v for t in terms for k, v in t.defaults.items()},

@@ -6,8 +6,9 @@ from typing import Any, Self
 import pymc as pm
 
 from pymc_ada.arguments import flag, share, whole_number
+from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.model.target import Target
-from pymc_ada.steps.base import Step, check_has_all_inputs
+from pymc_ada.steps.base import Step, check_has_all_inputs, target_of
 from pymc_ada.steps.limits import check_size
 from pymc_ada.steps.recorded import matched, read_run
 from pymc_ada.steps.user_surrogate import on_vectors
@@ -44,11 +45,11 @@ class _Delayed(Step):
         options: DelayedOptions,
         refresh: Any,
         target: Target,
-        training: Any,
+        training: RecordedRun | None,
         checkpoint: Any,
         executor: Any,
     ) -> None:
-        check_size(target, options)
+        check_size(target, options, training is None)
         if training is not None and options.restarts:
             raise ValueError(
                 f"restarts={options.restarts} is not allowed with training=, which takes the place "
@@ -58,7 +59,7 @@ class _Delayed(Step):
             check_has_all_inputs(target)
         refresh = flag("refresh", refresh)
         options = replace(options, surrogate=on_vectors(options.surrogate, target))
-        run = None if training is None else matched(read_run(training), target)
+        run = None if training is None else matched(training, target)
         self._trained = train(options, target, run, target.split.hides_data) if run else None
         sampler = delayed_acceptance(self._sampler, refresh, options, self._trained)
         super().__init__(sampler, target, checkpoint, executor, vars(options), run)
@@ -161,8 +162,9 @@ class DelayedAcceptance(_Delayed):
         model: pm.Model | None = None,
     ) -> None:
         options = self._options(surrogate, subchain, beta_mh, None, training_budget, restarts)
-        target = Target(pm.modelcontext(model), vars, expensive, has_gradients=True)
-        self._set_up(options, refresh, target, training, checkpoint, executor)
+        run = None if training is None else read_run(training)
+        target = target_of(model, vars, expensive, checkpoint, run, has_gradients=True)
+        self._set_up(options, refresh, target, run, checkpoint, executor)
 
 
 class AcceleratedDelayedAcceptance(_Delayed):
@@ -233,8 +235,9 @@ class AcceleratedDelayedAcceptance(_Delayed):
     ) -> None:
         check_kind(selector.kind if isinstance(selector, CaseSelector) else selector)
         options = self._options(surrogate, subchain, beta_mh, selector, training_budget, restarts)
-        target = Target(pm.modelcontext(model), vars, expensive, has_gradients=True)
-        self._set_up(options, refresh, target, training, checkpoint, executor)
+        run = None if training is None else read_run(training)
+        target = target_of(model, vars, expensive, checkpoint, run, has_gradients=True)
+        self._set_up(options, refresh, target, run, checkpoint, executor)
 
     @property
     def selector(self) -> CaseSelector | None:

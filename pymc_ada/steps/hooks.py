@@ -20,9 +20,11 @@ from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.evaluation.sharing import end_meetings
 from pymc_ada.evaluation.supervisor import ending
 from pymc_ada.likelihoods.op import is_declared
+from pymc_ada.likelihoods.solver import SolverOp
 from pymc_ada.steps import pointwise
 from pymc_ada.steps.outputs import unpack_notes, unpack_outputs
 from pymc_ada.steps.stats import label_result
+from pymc_ada.steps.stored_results import compute_from_recorded
 
 _log = logging.getLogger("pymc.ada")
 
@@ -75,16 +77,18 @@ def _keeping_black_boxes(compute: Callable[..., Any], *args: Any, **kwargs: Any)
     """pm.compute_log_likelihood knows only observed variables, and replaces the whole group."""
     given = inspect.signature(compute).bind(*args, **kwargs).arguments
     model, result = pm.modelcontext(given.get("model")), given.get("idata")
-    if given.get("kind") != "likelihood" or not any(map(is_declared, model.potentials)):
+    if given.get("kind") != "likelihood":
         return compute(*args, **kwargs)
+    if not any(map(is_declared, model.potentials)):
+        return compute_from_recorded(compute, given)
     terms = pointwise.of_black_boxes(result, model)
     if not terms:
         pointwise.report_missing(
             model.named_vars.keys() - {p.name for p in model.potentials}, model
         )
-        return compute(*args, **kwargs)
+        return compute_from_recorded(compute, given)
     if model.observed_RVs:
-        terms |= compute(**given | {"extend_inferencedata": False}).data_vars
+        terms |= compute_from_recorded(compute, given | {"extend_inferencedata": False}).data_vars
     pointwise.report_missing(terms, model)
     dataset = pointwise.joined(terms, model)
     if not given.get("extend_inferencedata", True):
@@ -117,11 +121,21 @@ def _explaining_lost_chains(sample: Callable[..., Any], *args: Any, **kwargs: An
         raise ChildProcessError(
             f"{lost}, so PyMC stopped the run. A process is killed when memory runs out or a "
             "scheduler ends it, and dies when native code in the likelihood crashes. For such "
-            f'code, pass on_error="reject" to its BlackBox. {kept}'
+            f'code, pass on_error="reject" to its BlackBox or Solver. {kept}'
         ) from error
 
 
+def _recording_solvers(init_traces: Callable[..., Any], **options: Any) -> Any:
+    for variable in options["model"].deterministics:
+        if isinstance(op := getattr(variable.owner.inputs[0].owner, "op", None), SolverOp):
+            op.begin_run()
+    steps = getattr(options["step"], "methods", [options["step"]])
+    own = next((step for step in steps if hasattr(step, "_init_traces")), None)
+    return own._init_traces(init_traces, options) if own else init_traces(**options)
+
+
 def install() -> None:
+    wrap(pm.sampling.mcmc, "init_traces", _recording_solvers)
     pointwise.teach_arviz()
     wrap(pm, "to_inference_data", _finishing)
     # A ZarrTrace converts itself, and importing it to wrap that would slow every start.

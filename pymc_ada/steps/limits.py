@@ -1,6 +1,7 @@
 """The models that are too large for a surrogate, and what their users can do."""
 
 from pymc_ada.model.target import MOST_PARAMETERS, Target
+from pymc_ada.surrogates.solver_inputs import MOST_SOLVER_INPUTS
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.tuning.fitting import DelayedOptions
 
@@ -11,7 +12,7 @@ _WAYS_OUT = (
 )
 
 
-def check_size(target: Target, options: DelayedOptions) -> None:
+def check_size(target: Target, options: DelayedOptions, trains: bool) -> None:
     """Also examines the terms now, so that the chains' processes need not."""
     count = len(target.labels)
     opening = f"The step would sample {count:,} parameters"
@@ -19,6 +20,18 @@ def check_size(target: Target, options: DelayedOptions) -> None:
         raise ValueError(
             f"{opening}, and it serves at most {MOST_PARAMETERS:,}. You can {_WAYS_OUT}"
         )
+    if trains and options.may_fit_terms and (inputs := target.structure.solver_inputs()):
+        if inputs.prior:
+            return
+        if inputs.solvers and target.split.cut and inputs.largest_solver > MOST_SOLVER_INPUTS:
+            sizes = [len(choices[0].rows) for choices in inputs.solvers.choices]
+            name = target.split.cut.blocks[sizes.index(max(sizes))].name
+            raise ValueError(
+                f"The solver {name!r} depends on {max(sizes)} parameters, and its emulator serves "
+                f"at most {MOST_SOLVER_INPUTS}. Describe a field by fewer numbers, such as the "
+                "weights of its prior's leading eigenvectors, declare one solver for each subject, "
+                "or use ada.PMCMC, which has no limit and needs far more calls."
+            )
     if count <= MOST_INPUTS:
         if options.may_fit_terms:
             target.term_inputs(only_if_promising=True)

@@ -5,8 +5,7 @@ from typing import Any
 import pymc as pm
 
 from pymc_ada.arguments import share, whole_number
-from pymc_ada.model.target import Target
-from pymc_ada.steps.base import Step
+from pymc_ada.steps.base import Step, target_of
 from pymc_ada.tuning.samplers import metropolis
 
 
@@ -29,7 +28,7 @@ class _Metropolis(Step):
             raise ValueError(f"target_accept={target_accept} is not allowed: stay inside (0, 1).")
         restarts = None if restarts is None else whole_number("restarts", restarts, 1)
         sampler = metropolis(self._sampler, self._refresh, target_accept, restarts or 1)
-        target = Target(pm.modelcontext(model), vars, expensive)
+        target = target_of(model, vars, expensive, checkpoint)
         options = {"target_accept": target_accept, "restarts": restarts}
         super().__init__(sampler, target, checkpoint, executor, options)
 

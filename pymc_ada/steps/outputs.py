@@ -16,22 +16,28 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_ada.compat import group, set_group
 from pymc_ada.evaluation.evaluator import Evaluator
+from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.evaluation.outputs import POINTWISE, Outputs, check_alike, saveable
 from pymc_ada.likelihoods.op import moved_later
 from pymc_ada.model.target import Target
 from pymc_ada.steps.stats import sample_stats
 
 MARK = "ada_output"  # The attribute of a posterior variable that is an output.
-_KEY, _NOTES = "ada_outputs", "ada_notes"
+_KEY, _NOTES, SOLVED = "ada_outputs", "ada_notes", "ada_solved"
 
 
 def carrying(
-    warning: SamplerWarning | None, outputs: Outputs | None, notes: dict[str, str] | None
+    warning: SamplerWarning | None,
+    outputs: Outputs | None,
+    notes: dict[str, str] | None,
+    solved: Solved | None,
 ) -> SamplerWarning | None:
-    if not (outputs or notes):
+    """`solved` is None if they are those of the draw before."""
+    if not (outputs or notes) and solved is None:
         return warning
     warning = warning or SamplerWarning(WarningType.BAD_PARAMS, "A draw's outputs.", "debug")
-    return dataclasses.replace(warning, extra={_KEY: outputs or {}, _NOTES: notes or {}})
+    extra: dict[str, Any] = {_KEY: outputs or {}, _NOTES: notes or {}}
+    return dataclasses.replace(warning, extra=extra if solved is None else extra | {SOLVED: solved})
 
 
 class DrawOutputs:

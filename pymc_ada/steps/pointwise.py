@@ -18,6 +18,7 @@ from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.likelihoods.op import is_declared
 from pymc_ada.likelihoods.state_space_rv import StateSpaceRV
 from pymc_ada.steps.stats import TERM_LOGLIK
+from pymc_ada.steps.stored_results import needs_calls
 
 _log = logging.getLogger("pymc.ada")
 _MARK = "ada_joined"  # The attribute of the coordinate that holds all terms.
@@ -81,11 +82,12 @@ def _name_of_join(dataset: Any) -> str | None:
     return next((str(name) for name, array in coords.items() if _MARK in array.attrs), None)
 
 
-def _costs_calls(variable: Any, result: Any) -> bool:
+def _costs_calls(variable: Any, model: pm.Model, result: Any) -> bool:
     stats = map(str, group(result, "sample_stats") or ())
     terms = [name.removeprefix(TERM_LOGLIK) for name in stats if name.startswith(TERM_LOGLIK)]
     is_expensive = any(saveable(variable.name) in term.split(" + ") for term in terms)
-    return is_expensive or isinstance(variable.owner.op, StateSpaceRV)
+    is_expensive |= isinstance(variable.owner.op, StateSpaceRV)
+    return is_expensive or needs_calls(variable, model)
 
 
 def add_pointwise(result: Any, black_boxes: Mapping[str, xr.DataArray], model: pm.Model) -> None:
@@ -93,7 +95,7 @@ def add_pointwise(result: Any, black_boxes: Mapping[str, xr.DataArray], model: p
     terms = _terms_in(group(result, "log_likelihood")) | dict(black_boxes)
     set_group(result, "log_likelihood", joined(terms, model))
     absent = [v for v in dict.fromkeys(model.observed_RVs) if saveable(v.name) not in terms]
-    cheap = [variable.name for variable in absent if not _costs_calls(variable, result)]
+    cheap = [variable.name for variable in absent if not _costs_calls(variable, model, result)]
     posterior = group(result, "posterior") or ()
     if cheap and all(variable.name in posterior for variable in model.free_RVs):
         with without_speed_warnings():

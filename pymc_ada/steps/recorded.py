@@ -135,7 +135,8 @@ def _from_result(result: Any) -> RecordedRun:
     run = RecordedRun(*known, walked, fingerprint, example, stand_ins, particles, terms, names)
     last = {name: x.values[:, -1] for name, x in stats.items() if x.ndim == 2}
     rows = [dict(zip(map(str, last), values)) for values in zip(*last.values())]
-    return replace(run, _sketch=sketch, _is_search_doubted=doubts_search(rows))
+    kept = bool(np.any(stats.get("ada_solvers", 0) > 0))
+    return replace(run, _sketch=sketch, _is_search_doubted=doubts_search(rows), _kept_results=kept)
 
 
 def _by_term(stats: xr.Dataset, prefix: str) -> tuple[tuple[str, ...], np.ndarray | None]:
@@ -194,6 +195,7 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
         _seeded_calls=tuple(latest_finite(evaluations, STRICT_CHECKS)),
         _term_options=tuple(described["terms"]),
         _is_search_doubted=doubts_search(rows),
+        _kept_results=bool(described.get("solvers")),
     )
 
 

@@ -21,7 +21,7 @@ from pymc_ada.model.target import Target
 from pymc_ada.tuning.phase import Findings
 from pymc_ada.tuning.tuner import Sampler
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 SAMPLERS = ("PMCMC", "MCWM", "DA", "ADA")  # Positions are stored in results.
 UNKNOWN = -1  # For a whole number; any other unknown stat is NaN.
 PROPOSAL, ORIGIN, RESTART = "proposal:", "origin:", "restart:"
@@ -30,12 +30,12 @@ SKETCH = [f"data_sketch:{k}" for k in range(SKETCH_SIZE)]
 _STEP_PREFIX = re.compile(r"^sampler_\d+__")
 _COUNTS = {"likelihood_calls", "discarded_calls", "faults", "calls_so_far", "training_calls"}
 _COUNTS |= {"route", "case", "ada_format", "ada_sampler", "stage", "restarts", "modes", "particles"}
-_COUNTS |= {"faults_so_far", "ada_prior", "ada_flags", "best_ends", "lone_ends"}
+_COUNTS |= {"faults_so_far", "ada_prior", "ada_flags", "best_ends", "lone_ends", "ada_solvers"}
 _NUMBERS = (
     "accepted acceptance_so_far proposal_loglik compared_loglik surrogate_loglik seconds "
     "seconds_so_far data_fingerprint surrogate_error restart_log_posterior proposal_log_prior "
     "surrogate_log_density is_outside noise_sd surrogate_divergences irreproducibility "
-    "failure_distance misfit penalty"
+    "failure_distance misfit penalty is_emulated"
 )
 
 
@@ -87,6 +87,7 @@ class ChainStats:
             "ada_exact": sampler.exact,
             "ada_noisy": evaluator.noisy,
             "ada_prior": int(target.prior_kind),
+            "ada_solvers": len(target.split.cut.blocks) if target.split.cut else 0,
             "data_fingerprint": data.digest,
             **dict(zip(SKETCH, data.sketch)),
         }
@@ -208,6 +209,8 @@ def label_result(result: Any) -> None:
         "ada_sampler": " + ".join(names.get(k, "other") for k in np.unique(stats["ada_sampler"])),
         "ada_inference": "exact" if stats["ada_exact"].all() else "approximate",
     }
+    if "is_emulated" in stats and (stats["is_emulated"] == 1).any():
+        attrs["ada_solver_results"] = "emulated"
     if "misfit" in (own := result["sample_stats"]) and own["misfit"].ndim == 2:
         own["misfit"].values[:] = own["misfit"].values[:1]  # So that any choice of chains has it.
     for holder in (result, result["posterior"], result["sample_stats"]):

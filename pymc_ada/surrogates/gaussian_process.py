@@ -12,6 +12,7 @@ from sklearn.linear_model import LassoLarsIC
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pymc_ada.arguments import flag, share
+from pymc_ada.surrogates.declared_scale import NO_LOGITS, declared
 from pymc_ada.surrogates.hyperparameters import Kernel, correlation, fit_kernel
 from pymc_ada.surrogates.linear_algebra import (
     as_triangle,
@@ -68,6 +69,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     """
 
     regularise = False  # For an instance that was pickled without the option.
+    _is_logit = NO_LOGITS  # The inputs that it learns on their declared scale. A step sets them.
 
     def __init__(
         self,
@@ -102,6 +104,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             Itself.
         """
         X, y, extra = self._usable(X, y, extra_variance)
+        X = declared(X, self._is_logit)
         with one_thread():
             centre, level = X.mean(0), y.mean()
             covariance = np.atleast_2d(np.cov(X.T))
@@ -201,9 +204,11 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             np.ascontiguousarray(to_unit / self.length_scales_[:, None]),
             as_triangle(coefficients, dim) * np.outer(scales, scales),
             np.ascontiguousarray(blocks.transpose(0, 2, 1)),
+            self._is_logit,
         )
 
     def _sd(self, points: np.ndarray) -> np.ndarray:
+        points = declared(points, self._predictor.is_logit)
         scaled = (points - self._predictor.centre) @ self._predictor.projection.T
         design, missed = self._design(scaled)
         return np.sqrt(missed + ((design @ self._spread) ** 2).sum(1))

@@ -18,6 +18,7 @@ from sklearn.linear_model import LogisticRegression
 from pymc_ada.compiler.kernel_cache import cached_kernel
 from pymc_ada.compiler.native import invoke, jit, jit_or_python
 from pymc_ada.surrogates.adapters import Surrogate
+from pymc_ada.surrogates.declared_scale import NO_LOGITS, Region, write_declared
 from pymc_ada.surrogates.linear_algebra import as_triangle, quadratic_features
 from pymc_ada.surrogates.prediction import Predictor, value_at
 from pymc_ada.surrogates.prior import Prior
@@ -39,7 +40,9 @@ class Density(NamedTuple):
     inputs: np.ndarray
     surrogate: Any
     whitening: Whitening
-    reach: float  # The squared radius of the ellipsoid.
+    region: Region
+    work: np.ndarray
+    reach: float  # The squared radius of the region's ellipsoid.
     cap: float
     envelope_level: float
     feasibility: np.ndarray  # The log-odds that the likelihood is not zero, as a quadratic form.
@@ -88,6 +91,9 @@ def log_density(density: Density, point: np.ndarray, known: float) -> tuple[floa
         return -np.inf, -np.inf, np.nan
     radius = squared_radius(density.whitening, point)
     envelope = density.envelope_level + log_student(radius, _ENVELOPE_DEGREES, len(point))
+    if len(density.region.is_logit):
+        write_declared(point, density.region.is_logit, density.work)
+        radius = squared_radius(density.region.whitening, density.work)
     if radius > density.reach:
         return envelope, log_prior, np.nan
     value = value_at(density.surrogate, point) if math.isnan(known) else known
@@ -124,7 +130,10 @@ class SurrogatePosterior:
         capped: bool,
     ) -> None:
         self.surrogate, self.whitening, self._prior = surrogate, whitening, prior
-        self.reach = _REACH * float(whitening.squared_radii(covered).max())
+        self.region = Region.around(
+            typical, whitening, getattr(surrogate.at, "is_logit", NO_LOGITS)
+        )
+        self.reach = _REACH * float(self.region.squared_radii(covered).max())
         self._cap = float(surrogate.at_each(covered).max()) + _CAP_MARGIN if capped else math.inf
         self._feasibility = fit_feasibility(whitening, covered, infeasible)
         typical = typical[:: 1 + len(typical) // _LEVEL_POINTS]
@@ -162,8 +171,7 @@ class SurrogatePosterior:
         return out
 
     def is_outside(self, point: np.ndarray) -> bool:
-        z = self.whitening.whitener @ (point - self.whitening.centre)  # Half the time of a batch.
-        return bool(z @ z > self.reach)
+        return bool(self.region.squared_radii(point) > self.reach)
 
     def density(self) -> Density:
         shift = self._prior(self._anchor) - self._anchor_prior if self._prior.hierarchical else 0.0
@@ -175,6 +183,8 @@ class SurrogatePosterior:
             inputs,
             self.surrogate.at,
             self.whitening,
+            self.region,
+            np.empty(len(self._anchor)),
             self.reach,
             self._cap,
             level,

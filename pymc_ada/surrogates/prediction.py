@@ -8,6 +8,7 @@ from numba.extending import overload
 from pymc_ada.compiler.kernel_cache import cached_kernel
 from pymc_ada.compiler.native import OPTIONS, jit, stack_array
 from pymc_ada.compiler.vector_math import exp_or_zero
+from pymc_ada.surrogates.declared_scale import NO_LOGITS, write_declared
 
 MOST_FEATURES = 64
 BASIS_BLOCK = 64
@@ -21,6 +22,7 @@ class Predictor(NamedTuple):
     projection: np.ndarray  # (d, d)
     quadratic: np.ndarray  # (d + 1, d + 1), upper triangular, acting on (u, 1).
     basis: np.ndarray  # (blocks, d + 2, BASIS_BLOCK): the centres b, then -|b|^2 / 2, then weights.
+    is_logit: np.ndarray = NO_LOGITS  # Those of x that are first put on their declared scale.
 
     def __call__(self, point: np.ndarray) -> float:
         return float(self.at_each(point[None])[0])
@@ -35,11 +37,12 @@ class Predictor(NamedTuple):
 def _predict(model: Predictor, point: np.ndarray) -> float:
     d = len(point)
     u, exponents, sums = stack_array(_ROOM), stack_array(BASIS_BLOCK), stack_array(BASIS_BLOCK)
-    half_square = 0.0
+    x, half_square = stack_array(_ROOM), 0.0
+    write_declared(point, model.is_logit, x)
     for j in range(d):
         coordinate = 0.0
         for k in range(d):
-            coordinate += model.projection[j, k] * (point[k] - model.centre[k])
+            coordinate += model.projection[j, k] * (x[k] - model.centre[k])
         u[j] = coordinate
         half_square += 0.5 * coordinate * coordinate
     u[d] = 1.0

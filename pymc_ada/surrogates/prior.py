@@ -19,6 +19,7 @@ class Prior(Protocol):
     hierarchical: bool
     has_context: bool  # Whether it depends on variables that other steps move.
     centre: np.ndarray  # PyMC's default start.
+    is_logit: np.ndarray  # Of each parameter: whether it is that of a variable between two bounds.
 
     def __call__(self, point: np.ndarray) -> float:
         """Never NaN."""
@@ -30,3 +31,6 @@ class Prior(Protocol):
 
     def term_inputs(self, only_if_promising: bool) -> TermInputs | None:
         """None if the terms cannot have surrogates of their own, or are unlikely to gain by it."""
+
+    def solver_inputs(self) -> TermInputs | None:
+        """None unless the last term has solvers whose outputs can be learnt."""

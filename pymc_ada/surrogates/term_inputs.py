@@ -5,11 +5,14 @@ Nothing here needs to be right for DA to be exact: a wrong finding only gives a 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 import scipy.optimize
 import scipy.sparse
+
+if TYPE_CHECKING:
+    from pymc_ada.surrogates.solver_inputs import Solvers
 
 MOST_INPUTS = 30  # A quadratic in so many has 500 coefficients, each of which costs a call.
 _BASE_POINTS = 3  # A switch can hide a dependence at any one.
@@ -74,6 +77,7 @@ class TermInputs:
     wide_scales: np.ndarray  # The same, with more allowed to a vague one.
     summaries: list[Coordinates]  # Of which a lone term may be a function.
     prior: Differentiable | None = None
+    solvers: "Solvers | None" = None  # Of the last term, whose own coordinates then mean nothing.
 
     def with_prior(self, prior: Differentiable) -> "TermInputs":
         return replace(self, prior=prior)
@@ -89,6 +93,10 @@ class TermInputs:
     @property
     def largest(self) -> int:
         return max(self.sizes)
+
+    @property
+    def largest_solver(self) -> int:
+        return self.solvers.largest if self.solvers else 0
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return np.array([self.function(point) for point in points])

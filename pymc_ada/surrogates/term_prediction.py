@@ -10,6 +10,7 @@ from pymc_ada.compiler.native import add_in_any_order, inlined, jit, stack_array
 from pymc_ada.compiler.vector_math import exp_or_zero
 from pymc_ada.surrogates.prediction import BASIS_BLOCK, Predictor
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, SMALLEST_GAP, Coordinates
+from pymc_ada.surrogates.whitening import Whitening
 
 _ROOM = MOST_INPUTS + 1
 _LEAST_DEPTH = 2.0  # Even from a plateau it then falls by about 1 for each sd beyond its data.
@@ -23,6 +24,23 @@ class TermSurrogate(NamedTuple):
     axes: np.ndarray  # Of the ellipsoid, in the predictor's own coordinates; may be infinite.
     cap: float
     feasibility: np.ndarray  # The log-odds that it is not zero, like the predictor's quadratic.
+
+    @classmethod
+    def zero(
+        cls,
+        own: Coordinates | None = None,
+        whitening: Whitening | None = None,
+        feasibility: np.ndarray | None = None,
+    ) -> "TermSurrogate":
+        """It is zero wherever it is feasible, in those whitened coordinates."""
+        own = own or Coordinates.plain(np.zeros(1, int))
+        dim = len(own.rows)
+        frame = (
+            (whitening.centre, whitening.whitener) if whitening else (np.zeros(dim), np.eye(dim))
+        )
+        predictor = Predictor(*frame, np.zeros((dim + 1, dim + 1)), np.zeros((0, 1, BASIS_BLOCK)))
+        feasibility = np.empty((0, 0)) if feasibility is None else feasibility
+        return cls(own, predictor, np.full(dim, math.inf), math.inf, feasibility)
 
 
 class Terms(NamedTuple):
@@ -46,7 +64,7 @@ class Terms(NamedTuple):
     slopes: np.ndarray  # Of the terms' sum in each of the inputs.
 
 
-def _stacked(arrays: Sequence[np.ndarray], dtype: type = float) -> np.ndarray:
+def stacked(arrays: Sequence[np.ndarray], dtype: type = float) -> np.ndarray:
     out: np.ndarray = np.zeros((len(arrays), *np.max([a.shape for a in arrays], axis=0)), dtype)
     for k, array in enumerate(arrays):
         out[k][tuple(map(slice, array.shape))] = array
@@ -55,25 +73,25 @@ def _stacked(arrays: Sequence[np.ndarray], dtype: type = float) -> np.ndarray:
 
 def pack(surrogates: Sequence[TermSurrogate], inputs: int) -> Terms:
     rows, lower, upper = zip(*(s.coordinates for s in surrogates))
-    centres, projections, quadratics, bases = zip(*(s.predictor for s in surrogates))
+    centres, projections, quadratics, bases, _ = zip(*(s.predictor for s in surrogates))
     blocks = [block for basis in bases for block in basis] or [np.zeros((1, BASIS_BLOCK))]
     return Terms(
         np.array(list(map(len, rows))),
-        _stacked(rows, int),
-        *map(_stacked, (lower, upper, centres, projections, quadratics)),
-        _stacked([1 / s.axes for s in surrogates]),
+        stacked(rows, int),
+        *map(stacked, (lower, upper, centres, projections, quadratics)),
+        stacked([1 / s.axes for s in surrogates]),
         np.array([s.cap for s in surrogates]),
         np.array([not len(s.feasibility) for s in surrogates]),
-        _stacked([s.feasibility for s in surrogates]),
+        stacked([s.feasibility for s in surrogates]),
         np.cumsum([0, *map(len, bases)]),
-        _stacked(blocks),
+        stacked(blocks),
         *np.zeros((2, len(surrogates))),
         np.zeros(inputs),
     )  # type: ignore[call-arg]
 
 
 @inlined
-def _scaled(value: float, lower: float, upper: float) -> tuple[float, float]:
+def to_scale(value: float, lower: float, upper: float) -> tuple[float, float]:
     """As `Coordinates` has it, and the slope."""
     if lower == -np.inf and upper == np.inf:
         return value, 1.0
@@ -153,7 +171,7 @@ def _term(terms: Terms, k: int, slots: np.ndarray, places: np.ndarray) -> None:
     u, gradient = stack_array(_ROOM), stack_array(_ROOM)
     for j in range(d):
         value = slots[places[terms.rows[k, j]]]
-        own[j], slopes[j] = _scaled(value, terms.lower[k, j], terms.upper[k, j])
+        own[j], slopes[j] = to_scale(value, terms.lower[k, j], terms.upper[k, j])
     for j in range(d):
         coordinate = 0.0
         for i in range(d):

@@ -97,7 +97,7 @@ class ActiveLearning(Learner):
     def run(self) -> Batches[None]:
         first, errors = self._objective.calls, self._errors
         yield from self._first_design()
-        while self._data is not None and not self._has_spent(first, self._dim):
+        while self._data is not None and not self._has_spent(first, fewest_points(self._dim)):
             yield from self._round(self._data)
             if self._is_good and self._is_ours and (yield from self._has_missed_a_tail(self._data)):
                 errors.append(options.MISSED_TAIL_ERROR)
@@ -118,9 +118,14 @@ class ActiveLearning(Learner):
                 width /= 2
 
     def _refit(self, keeps_model: bool = False) -> bool:
-        evaluations = self._objective.evaluations
+        evaluations, logits = (
+            self._objective.evaluations,
+            self._delayed.logits_of(self._objective.prior),
+        )
         try:
-            data = TrainingSet.select(evaluations, self.whitening, self.draws, self._noise_sd)
+            data = TrainingSet.select(
+                evaluations, self.whitening, self.draws, self._noise_sd, logits
+            )
         except TooLittleDataError as error:
             self.shortage = str(error)
             return False
@@ -136,7 +141,7 @@ class ActiveLearning(Learner):
 
     def _sample(self, subchain: Subchain, start: np.ndarray, power: float) -> np.ndarray:
         steps = options.SAMPLING_PILOTS * subchain.pilot_length
-        path = subchain.run(start, steps, self._rng, power)[0][steps // 10 :]
+        path = subchain.pilot(start, steps, self._rng, power)[steps // 10 :]
         path = path[:: max(1, len(path) // options.KEPT_DRAWS)]
         own = path[self._partition(path) == self._number]
         return own if len(own) > 2 * self._dim else path
@@ -147,11 +152,11 @@ class ActiveLearning(Learner):
         wide = posterior.without_envelope(options.REGION_GROWTH)
         start = data.points[np.nanargmax(wide.at_each(data.points)[:, 0])]
         subchain, power = (
-            Subchain(wide, 1, start, rng),
+            Subchain(wide, None if wide.is_compiled else 1, start, rng),
             1 / temperature_for(self._dim, self._noise_sd),
         )
         draws, tempered = (self._sample(subchain, start, p) for p in (1.0, power))
-        beyond = np.mean(self.whitening.squared_radii(draws) > posterior.reach)
+        beyond = np.mean(posterior.region.squared_radii(draws) > posterior.reach)
 
         batch = self._batch(wide, draws, tempered, power, len(data.points))
         repeats = options.REPEATS_IN_BATCH * self._objective.noisy

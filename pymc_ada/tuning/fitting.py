@@ -8,6 +8,7 @@ import numpy as np
 from pymc_ada.mcmc.moves.subchain import Subchain
 from pymc_ada.mcmc.proposal import Move
 from pymc_ada.surrogates import adapters
+from pymc_ada.surrogates.declared_scale import NO_LOGITS
 from pymc_ada.surrogates.gaussian_process import GaussianProcess
 from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.posterior import SurrogatePosterior
@@ -34,6 +35,10 @@ class DelayedOptions:
     @property
     def may_fit_terms(self) -> bool:
         return self.surrogate is None and not self.published
+
+    def logits_of(self, prior: Prior) -> np.ndarray:
+        """Those that may be undone. A user's surrogate, and the paper's, take them as they are."""
+        return prior.is_logit if self.may_fit_terms else NO_LOGITS
 
 
 class Fit(NamedTuple):

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from pymc_ada.surrogates.gaussian_process import fewest_points
 from pymc_ada.tuning import options
 from pymc_ada.tuning.fitting import DelayedOptions, Fit
 from pymc_ada.tuning.search.objective import Batches, Objective
@@ -62,7 +61,7 @@ class Learner:
         late, early = np.median(errors[-slow:]), np.median(errors[-2 * slow : -slow])
         return bool(errors[-1] > self.tolerance and late > options.SLOW_GAIN * early)
 
-    def _has_spent(self, first: int, dim: int) -> bool:
-        """The most calls for a surrogate of `dim` inputs, since the objective had made `first`."""
+    def _has_spent(self, first: int, fewest: int) -> bool:
+        """The most calls for a fit of so few points, since the objective had made `first`."""
         fixed, factor = options.MOST_TRAINING_CALLS
-        return self._objective.calls - first >= fixed + factor * fewest_points(dim)
+        return self._objective.calls - first >= fixed + factor * fewest

@@ -13,6 +13,7 @@ from pymc_ada.tuning.adaptive_metropolis import AdaptiveMetropolis
 from pymc_ada.tuning.fitting import Fit
 from pymc_ada.tuning.learner import Learner
 from pymc_ada.tuning.mixture_weight import MixtureAdvisor
+from pymc_ada.tuning.options import CHECKED_SHARE
 from pymc_ada.tuning.search.multistart import Agreement, Restart
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.training import Status
@@ -65,6 +66,8 @@ class Findings:
     mixture: MixtureAdvisor = field(default_factory=MixtureAdvisor)
     fit: Fit | None = None
     problems: Problems = field(default_factory=Problems)
+    is_surrogate_poor: bool = False  # As the shared training measured it.
+    checked_share: float = CHECKED_SHARE  # Of the decisions that the surrogate makes for ADA.
     starts_over: bool = False  # Set by a phase, to have the first one run again.
 
     def start_over(self) -> None:

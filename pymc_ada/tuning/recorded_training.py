@@ -66,7 +66,9 @@ def _fit_terms(
         raise _too_short(error) from None
 
 
-def _training_set(prior: Prior, run: RecordedRun) -> tuple[TrainingSet, Whitening]:
+def _training_set(
+    prior: Prior, run: RecordedRun, is_logit: np.ndarray
+) -> tuple[TrainingSet, Whitening]:
     evaluations, noise = Evaluations(), NoiseMeter()
     made = ~np.isnan(run.loglik)
     for point, loglik in zip(run.proposals[made], run.loglik[made]):
@@ -78,7 +80,7 @@ def _training_set(prior: Prior, run: RecordedRun) -> tuple[TrainingSet, Whitenin
         if (moves := len(np.unique(run.draws, axis=0))) < 2 * len(run.labels) + 2 or not made.any():
             raise TooLittleDataError(f"its chains visited only {moves} points")
         whitening = Whitening.around(run.draws)
-        return TrainingSet.select(evaluations, whitening, run.draws, noise.sd), whitening
+        return TrainingSet.select(evaluations, whitening, run.draws, noise.sd, is_logit), whitening
     except TooLittleDataError as error:
         raise _too_short(error) from None
 
@@ -99,7 +101,7 @@ def train(delayed: DelayedOptions, prior: Prior, run: RecordedRun, hides_data: b
     recorded = run
     if run._stand_ins is not None:  # Such a run made few calls, but its checks vouch for these.
         run = replace(run, loglik=np.where(np.isnan(run.loglik), run._stand_ins, run.loglik))
-    data, whitening = _training_set(prior, run)
+    data, whitening = _training_set(prior, run, delayed.logits_of(prior))
     step_root = _step_root(run, whitening)
     if not delayed.published:
         fit = fit_subchain(delayed, (model, ours), prior, data, whitening, run.draws, rng)

@@ -94,11 +94,11 @@ def _findings_from(
     latest: dict[bytes, float] = {}
     if chain.evaluator.particles:
         chain.evaluator.particles = _particles_of(draws[-1]) or chain.evaluator.particles
-    for (_, _, slot), point, value, particles, terms in evaluations:
+    for (_, _, slot), point, value, particles, terms, solved in evaluations:
         if particles and not has_as_many(particles, chain.evaluator.particles):
             continue  # Of the search, and too noisy to learn from.
         loglik = value if value < math.inf else math.nan
-        findings.evaluations.add(point, chain.prior(point), loglik, terms)
+        findings.evaluations.add(point, chain.prior(point), loglik, terms, solved)
         # An estimate of a proposal that the chain then stayed at was accepted, so is too high.
         if chain.evaluator.noisy and slot != PROPOSAL_SLOT:
             if (first := latest.pop(point.tobytes(), None)) is None:

@@ -6,6 +6,7 @@ from functools import partial
 
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.moves.early_decision import EarlyDecision
+from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian
 from pymc_ada.mcmc.moves.mixture import Mixture
 from pymc_ada.mcmc.moves.mode_jump import ModeJump
 from pymc_ada.mcmc.moves.multimodal_subchain import MultimodalSubchain
@@ -71,13 +72,14 @@ def _adaptation(target_accept: float | None, chain: Chain, findings: Findings) -
 def _after_training(delayed: DelayedOptions, chain: Chain, findings: Findings) -> Phase:
     """Only a chain can show a posterior that defeated the training, or that other steps move."""
     is_good = findings.fit is not None and findings.status.error < options.POOR_ERROR
+    findings.is_surrogate_poor = findings.status.error >= options.POOR_ERROR
     may_call = (
         delayed.budget is None and findings.problems.stop is None and len(findings.modes) == 1
     )
     if findings.learners and isinstance(learner := findings.learners[0], TermLearning):
         if may_call and findings.fit and chain.prior.has_context:
             return TermRefitting(chain, findings, delayed, learner.inputs)
-        may_call &= len(chain.point) <= MOST_INPUTS
+        may_call &= len(chain.point) <= MOST_INPUTS and not learner.inputs.solvers
     if may_call and (chain.prior.has_context or not is_good):
         return SurrogateTraining(chain, findings, delayed)
     return Waiting(chain, findings)
@@ -115,9 +117,10 @@ def _delayed_move(
         beta_mh = findings.mixture.beta_mh(whitening, chain.noise.sd)
     stage_one = fit.move
     if len(fits) > 1:
-        subchains = [other.move for other in fits if isinstance(other.move, Subchain)]
+        subchains = [other.move for other in fits if isinstance(other.move, Subchain | Hamiltonian)]
         stage_one = MultimodalSubchain(_partition(findings), subchains)
-    if fit.selector is None or findings.problems.failed_check:
+    # Early decisions on a poor surrogate would save few calls, and accept its false mass.
+    if fit.selector is None or findings.problems.failed_check or findings.is_surrogate_poor:
         return Mixture(walk, stage_one, beta_mh)
     # Only a call can tell that a proposal lies where the likelihood is zero.
     is_feasible = not any(len(other.data.infeasible) for other in fits or [fit])
@@ -127,7 +130,9 @@ def _delayed_move(
     if fits and is_feasible and findings.status.error < options.LARGEST_STAND_IN_ERROR:
         offsets = [learner.offset for learner in findings.learners]
         stand_in = StandIn(_partition(findings), [other.posterior for other in fits], offsets)
-        decision = SurrogateDecision(Mixture(walk, early, beta_mh), stand_in, options.CHECKED_SHARE)
+        decision = SurrogateDecision(
+            Mixture(walk, early, beta_mh), stand_in, findings.checked_share
+        )
         return Refreshing(decision, options.ADA_PATIENCE)
     if len(fits) > 1:  # The selector has seen one mode, and would guess wrongly between two.
         return Mixture(walk, stage_one, beta_mh)

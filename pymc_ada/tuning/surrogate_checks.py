@@ -14,6 +14,9 @@ from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.tuning import options
 
+_FEWEST_TO_TAPER, _TIGHT = 4, 0.05  # Checks of one chain, and an sd well under ADA's tolerance.
+_TAPERED_SHARE = 0.01  # It still meets an error in a tenth of the posterior, 49 times in 50.
+
 
 class StandIn:
     """The surrogate's log-likelihood where it is inside its data and sure of itself, else NaN."""
@@ -51,6 +54,9 @@ class SurrogateChecks:
     def __init__(self, chain: Chain) -> None:
         self._noisy, self._noise_sd = chain.evaluator.noisy, chain.noise.sd
         self._residuals: list[float] = []
+        # A log-likelihood of the user's own can hide a cliff, which only more checks would meet.
+        self._may_taper = not self._noisy and chain.prior.solver_inputs() is not None
+        self.share = options.CHECKED_SHARE
 
     def failure(self, transition: Transition) -> str:
         """Empty while the checks hold."""
@@ -66,6 +72,8 @@ class SurrogateChecks:
                 "" if self._noisy and residual < 0 else "the likelihood was zero or NaN at a draw"
             )
         self._residuals.append(residual)
+        is_tight = len(self._residuals) >= _FEWEST_TO_TAPER and np.std(self._residuals) < _TIGHT
+        self.share = _TAPERED_SHARE if is_tight and self._may_taper else options.CHECKED_SHARE
         # A noisy estimate is often far too low, but never far too high.
         excess = residual if self._noisy else abs(residual)
         if excess > options.LARGEST_RESIDUAL_AT_CHECK + options.CHECK_NOISE_SDS * self._noise_sd:

@@ -67,8 +67,8 @@ class SurrogateTraining(Phase):
         try:
             if len(draws) < options.FEWEST_DRAWS * len(chain.point):
                 raise TooLittleDataError(f"only {count} iterations followed the search")
-            noise = noise_sd(chain, findings)
-            data = TrainingSet.select(findings.evaluations, whitening, draws, noise)
+            noise, logits = noise_sd(chain, findings), self._delayed.logits_of(chain.prior)
+            data = TrainingSet.select(findings.evaluations, whitening, draws, noise, logits)
         except TooLittleDataError as error:
             self._shortage = str(error)
             return

@@ -38,6 +38,8 @@ from pymc_ada.tuning.terms.particle_shares import ParticleShares
 from pymc_ada.tuning.terms.search import TermSearch
 from pymc_ada.tuning.training_set import Evaluations
 
+_FEWEST_TO_COVER = 3  # Draws. One or two can stray where the emulator has not learnt.
+
 
 class Stage(enum.IntEnum):
     """What a chain is doing. The numbers are stored in results."""
@@ -80,7 +82,10 @@ class Training:
         self.objective, self._delayed, self._rng = objective, delayed, rng
         self._start, self._known, self._work = start, list(known), particle_work
         self._restarts = restarts
-        self._inputs = promising_inputs(objective.prior, delayed)
+        self._solvers = (
+            objective.prior.solver_inputs() if not delayed or delayed.may_fit_terms else None
+        )
+        self._inputs = None if self._solvers else promising_inputs(objective.prior, delayed)
         self.search = self._term_search(self._inputs) if self._inputs else self._joint_search()
         self.modes = [mode] if mode else []
         self.learners: list[Learner] = []
@@ -142,8 +147,10 @@ class Training:
             if not self.modes:
                 yield from self._search(is_local)
             self._begin_learning()
-            for learner in self.learners:
+            for learner in self.learners:  # The list can shrink meanwhile.
                 yield from learner.run()
+                if self._solvers:
+                    self._drop_modes_covered_by(learner)
             yield from self._try_terms()
             # These draws show tails that the mode did not.
             if self._choice and self.learners and isinstance(self.particles, int):
@@ -215,7 +222,9 @@ class Training:
         if delayed is None:
             return
         self.stage, partition = Stage.TRAINING, partition_of(self.modes)
-        if self._inputs and len(self.modes) == 1:
+        if solvers := self._solvers:
+            self.learners = [TermLearning(objective, delayed, m, solvers, rng) for m in self.modes]
+        elif self._inputs and len(self.modes) == 1:
             self.learners = [TermLearning(objective, delayed, self.modes[0], self._inputs, rng)]
         else:
             self.learners = [
@@ -223,12 +232,24 @@ class Training:
                 for k, mode in enumerate(self.modes)
             ]
 
+    def _drop_modes_covered_by(self, learner: Learner) -> None:
+        """An emulator's draws are not kept to one mode, and show which others are part of it."""
+        places = partition_of(self.modes)(learner.draws)
+        for k in reversed(range(self.learners.index(learner) + 1, len(self.learners))):
+            if sum(map(self.modes[k].holds, learner.draws[places == k])) >= _FEWEST_TO_COVER:
+                self.search.modes = [m for m in self.search.modes if m is not self.modes[k]]
+                del self.learners[k], self.modes[k]
+
     def _try_terms(self) -> Batches[None]:
         """Where one surrogate on the sampler's coordinates is poor, the terms' inputs may serve."""
         delayed, prior, first = self._delayed, self.objective.prior, self.learners[:1]
         if not (delayed and delayed.may_fit_terms and self.learners == first) or self._inputs:
             return
-        if first[0].error > options.POOR_ERROR and (inputs := prior.term_inputs(False)):
+        if (
+            not self._solvers
+            and first[0].error > options.POOR_ERROR
+            and (inputs := prior.term_inputs(False))
+        ):
             if has_own_coordinates(inputs, first[0].draws):
                 other = TermLearning(self.objective, delayed, self.modes[0], inputs, self._rng)
                 with contextlib.suppress(NoStartError):

@@ -1,5 +1,6 @@
 """From evaluations of the likelihood to the data that a surrogate is fitted to."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,8 +9,11 @@ import numpy as np
 from scipy.special import chdtri
 from sklearn.linear_model import GammaRegressor
 
+from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.surrogates import adapters
+from pymc_ada.surrogates.declared_scale import NO_LOGITS, Region, declared
 from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
+from pymc_ada.surrogates.linear_algebra import leave_one_out, quadratic_features
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import options
 
@@ -27,12 +31,27 @@ def term_table(rows: Sequence[Any], count: int) -> np.ndarray:
     return table
 
 
+def is_penalty(logliks: np.ndarray, is_deep: np.ndarray) -> np.ndarray:
+    """A smooth likelihood can fall very far, as Ricker's does, but not to a whole number."""
+    return is_deep & (logliks == np.round(logliks))
+
+
+def held_out_error(inputs: np.ndarray, values: np.ndarray) -> float:
+    """Of a quadratic, which ranks coordinates in a hundredth of a Gaussian process's time."""
+    if len(values) < options.SPARE_POINTS * fewest_points(inputs.shape[1]):
+        return math.inf
+    features = quadratic_features(Whitening.around(inputs).whitened(inputs))
+    return float(np.abs(leave_one_out(features, values - values.mean())[1]).mean())
+
+
 class Evaluations:
     """Likelihood values as they came, not only the accepted ones, whose noise is biased upwards."""
 
     def __init__(self) -> None:
         self._rows: list[np.ndarray] = []
         self._terms: list[np.ndarray] = []
+        self.solved: list[Solved] = []
+        self._places: dict[bytes, int] = {}  # Of the points with results.
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -40,11 +59,26 @@ class Evaluations:
     def __copy__(self) -> "Evaluations":
         other = Evaluations()
         other._rows, other._terms = list(self._rows), list(self._terms)
+        other.solved, other._places = list(self.solved), dict(self._places)
         return other
 
-    def add(self, point: np.ndarray, log_prior: float, loglik: float, terms: Any = ()) -> None:
+    def add(
+        self,
+        point: np.ndarray,
+        log_prior: float,
+        loglik: float,
+        terms: Any = (),
+        solved: Solved = (),
+    ) -> None:
+        if solved:
+            self._places[point.tobytes()] = len(self)
+        self.solved.append(solved)
         self._rows.append(np.append(point, (log_prior, loglik)))
         self._terms.append(np.array(terms if len(terms) else [loglik]))
+
+    def solved_at(self, point: np.ndarray) -> Solved:
+        place = self._places.get(point.tobytes())
+        return () if place is None else self.solved[place]
 
     def by_term(self, count: int) -> np.ndarray:
         return term_table(self._terms, count)
@@ -69,14 +103,37 @@ class TrainingSet(NamedTuple):
     infeasible: np.ndarray  # The points among them where the likelihood was not finite.
     noise_sd: float
     has_cliff: bool = False  # Whether a finite value among the draws is as good as zero.
+    is_logit: np.ndarray = NO_LOGITS  # The parameters to learn on their declared scale.
 
     @classmethod
     def select(
-        cls, evaluations: Evaluations, whitening: Whitening, draws: np.ndarray, noise_sd: float
+        cls,
+        evaluations: Evaluations,
+        whitening: Whitening,
+        draws: np.ndarray,
+        noise_sd: float,
+        is_logit: np.ndarray = NO_LOGITS,
+    ) -> "TrainingSet":
+        """On the declared scale, unless the logits are clearly better or noise hides which is."""
+        on_logits = cls._within(evaluations, Region(whitening, NO_LOGITS), draws, noise_sd)
+        if noise_sd > 0 or not is_logit.any():
+            return on_logits
+        typical = on_logits.depths == 0
+        points, logliks = on_logits.points[typical], on_logits.logliks[typical]
+        errors = [held_out_error(x, logliks) for x in (points, declared(points, is_logit))]
+        if errors[0] >= options.BETTER_COORDINATES * errors[1]:
+            with contextlib.suppress(TooLittleDataError):
+                region = Region.around(draws, whitening, is_logit)
+                return cls._within(evaluations, region, draws, noise_sd)
+        return on_logits
+
+    @classmethod
+    def _within(
+        cls, evaluations: Evaluations, region: Region, draws: np.ndarray, noise_sd: float
     ) -> "TrainingSet":
         points, log_priors, logliks = evaluations.arrays()
-        dim, radii = points.shape[1], whitening.squared_radii(points)
-        visited = float(whitening.squared_radii(draws).max())
+        dim, radii = points.shape[1], region.squared_radii(points)
+        visited = float(region.squared_radii(draws).max())
         normal_reach = float(chdtri(dim, options.NORMAL_TAIL))
         near = (radii <= options.NEAR * max(visited, normal_reach)) & (log_priors > -math.inf)
         failed = ~np.isfinite(logliks)
@@ -91,15 +148,18 @@ class TrainingSet(NamedTuple):
                 f"parameters need at least {fewest}"
             )
         infeasible = points[failed & near & (radii <= max(visited, normal_reach))]
-        # A smooth likelihood can fall as far, as Ricker's does, but not to a whole number.
-        is_penalty = (depths > options.CLIFF_DEPTH) & (logliks[kept] == np.round(logliks[kept]))
-        has_cliff = is_penalty[radii[kept] <= max(visited, normal_reach)].any()
-        return cls(points[kept], logliks[kept], depths, infeasible, noise_sd, bool(has_cliff))
+        is_cliff = is_penalty(logliks[kept], depths > options.CLIFF_DEPTH)
+        has_cliff = bool(is_cliff[radii[kept] <= max(visited, normal_reach)].any())
+        return cls(
+            points[kept], logliks[kept], depths, infeasible, noise_sd, has_cliff, region.is_logit
+        )
 
     def fit(self, model: Any, variance_share: float = options.VARIANCE_SHARE) -> None:
         """Fit a regressor, to values in which deep points say only that they are deep."""
         shallower = options.DEPTH_SCALE * np.log1p(self.depths / options.DEPTH_SCALE)
         values, extra = self.logliks + self.depths - shallower, (options.DEPTH_SD * shallower) ** 2
+        if isinstance(model, GaussianProcess):
+            model._is_logit = self.is_logit
         adapters.fit(model, self.points, values, extra)
         if self.noise_sd > 0 and isinstance(model, GaussianProcess):
             # The log of an unbiased estimate is too low by half its variance, and a chain

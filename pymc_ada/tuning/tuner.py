@@ -35,7 +35,7 @@ class Tuner:
         self._sampler, self._chain, self.findings = sampler, chain, findings
         self._waiting = deque(sampler.phases)
         self._phase: Phase | None = None
-        self.move: Move | None = None  # Once it is set, only a failed check changes it.
+        self.move: Move | None = None  # Once it is set, only the checks change it.
         self._checks: SurrogateChecks | None = None
 
     def _unfinished_phase(self) -> Phase | None:
@@ -55,6 +55,9 @@ class Tuner:
         transition = self._chain.advance(self.move or self.finish())
         if self._checks and (failure := self._checks.failure(transition)):
             self.findings.problems.failed_check, self._checks = failure, None
+            self.move = self._sampler.move(self._chain, self.findings)
+        elif self._checks and self._checks.share != self.findings.checked_share:
+            self.findings.checked_share = self._checks.share
             self.move = self._sampler.move(self._chain, self.findings)
         return transition
 

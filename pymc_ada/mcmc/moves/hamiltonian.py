@@ -1,7 +1,8 @@
 """A subchain of Hamiltonian trajectories on the surrogate posterior.
 
 A trajectory's step size and duration are drawn without regard to the point, so each is the same
-reversible kernel, and any fixed number of them is reversible too.
+reversible kernel, and any fixed number of them is reversible too. So it stays with one reversible
+jump at a random place among them.
 """
 
 import bisect
@@ -13,6 +14,7 @@ import numpy as np
 
 from pymc_ada.compiler.kernel_cache import cached_kernel
 from pymc_ada.mcmc.metric import Factor, Metric, drift, kick
+from pymc_ada.mcmc.moves.independence import Independence
 from pymc_ada.mcmc.proposal import Proposal, Variates
 from pymc_ada.mcmc.stage_two import End, stage_two
 from pymc_ada.surrogates.term_posterior import Evaluated, TapeDensity, TermPosterior, log_density
@@ -56,6 +58,7 @@ class Hamiltonian:
     step: float
     duration: float  # The longest; each trajectory lasts a uniform share of it.
     length: int = 1  # In trajectories.
+    jump: Independence | None = None
 
     def _integrate(
         self, step: float, count: int, point: np.ndarray, momentum: np.ndarray, gradient: np.ndarray
@@ -96,7 +99,11 @@ class Hamiltonian:
         return end if is_accepted else Trajectory(point, here, end.energy_error)
 
     def __call__(self, point: np.ndarray, variates: Variates) -> Proposal:
-        end, there = point, (here := self.posterior(point))
-        for _ in range(self.length):
-            end, there, _ = self.trajectory(end, there, variates.rng)
+        end, there, rng = point, (here := self.posterior(point)), variates.rng
+        place = rng.integers(self.length + 1) if self.jump else -1
+        for k in range(self.length + 1):
+            if self.jump and k == place:
+                there = self.posterior(end := self.jump(end, rng))
+            if k < self.length:
+                end, there, _ = self.trajectory(end, there, rng)
         return stage_two(point, end, End(*here[:3]), End(*there[:3]), variates.log_uniform)

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian
+from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
 from pymc_ada.mcmc.moves.mode_jump import ModeJump
 from pymc_ada.mcmc.moves.subchain import Subchain
 from pymc_ada.mcmc.proposal import Proposal, Route, Variates
@@ -12,15 +14,31 @@ from pymc_ada.surrogates.partition import Partition
 
 
 class MultimodalSubchain:
-    """A jump, the subchain of the mode that it reaches, and a jump again.
+    """Jumps, the subchain of the mode that they reach, and jumps again.
 
     Each is reversible for the density that is each mode's surrogate posterior in its own part of
     the space, and a sequence of such steps that reads the same backwards is so too.
     """
 
-    def __init__(self, partition: Partition, subchains: Sequence[Subchain]) -> None:
+    def __init__(self, partition: Partition, subchains: Sequence[Subchain | Hamiltonian]) -> None:
         self._partition, self._subchains = partition, subchains
         self._mode_jump = ModeJump(partition, may_stay=True)
+        self._independence: Independence | None = None
+        if mixtures := [move.jump.mixture for move in subchains if move.jump]:
+            self._independence = Independence(StudentMixture.of_all(mixtures), self._at_each)
+
+    def _at_each(self, points: np.ndarray) -> np.ndarray:
+        places, out = self._partition(points), np.empty((len(points), 3))
+        for mode in np.unique(places):
+            out[places == mode] = self._subchains[mode].posterior.at_each(points[places == mode])
+        return out
+
+    def _anywhere(self, point: np.ndarray, here: End, variates: Variates) -> tuple[np.ndarray, End]:
+        """Modes that run into each other are no like places for a jump between them."""
+        if self._independence is None:
+            return point, here
+        end = self._independence(point, variates.rng)
+        return end, self._values(end)
 
     def _values(self, point: np.ndarray) -> End:
         posterior = self._subchains[int(self._partition(point))].posterior
@@ -38,13 +56,13 @@ class MultimodalSubchain:
             else (point, here)
         )
 
-    def _walk(self, point: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, End]:
+    def _walk(self, point: np.ndarray, here: End, variates: Variates) -> tuple[np.ndarray, End]:
         mode = int(self._partition(point))
-        path, here, there = self._subchains[mode].run(point, self._subchains[mode].length, rng)
-        return (path[-1].copy(), there) if self._partition(path[-1]) == mode else (point, here)
+        end = self._subchains[mode](point, variates).point
+        return (end, self._values(end)) if self._partition(end) == mode else (point, here)
 
     def __call__(self, point: np.ndarray, variates: Variates) -> Proposal:
-        here = self._values(point)
-        middle, _ = self._jump(point, here, variates)
-        end, there = self._jump(*self._walk(middle, variates.rng), variates)
+        end, there = point, (here := self._values(point))
+        for move in self._anywhere, self._jump, self._walk, self._jump, self._anywhere:
+            end, there = move(end, there, variates)
         return stage_two(point, end, here, there, variates.log_uniform)

@@ -1,7 +1,7 @@
 """Metropolis steps on the surrogate posterior, whose end point is proposed to the true posterior.
 
 Each step is at random an independence move or a random-walk move. That mixture is reversible
-for it, and so is any fixed number of its steps.
+for it, and so is any fixed number of its steps, and those between two like jumps.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 from pymc_ada.compiler.kernel_cache import cached_kernel
 from pymc_ada.compiler.native import jit
 from pymc_ada.mcmc.autocorrelation import mixing_lag
+from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
 from pymc_ada.mcmc.proposal import Proposal, Variates
 from pymc_ada.mcmc.stage_two import End, stage_two
 from pymc_ada.surrogates.posterior import Density, SurrogatePosterior, log_density
@@ -25,6 +26,10 @@ _INDEPENDENT_SHARE = {True: 0.9, False: 0.7}  # Higher where such proposals are 
 _OPTIMAL_SCALE = 2.38  # Over sqrt(d), the best step for a normal target.
 _DEGREES = 4.0  # Plus d, of the Student-t: in many dimensions, heavier tails are seldom accepted.
 _FEWEST_DISTINCT = 10  # Points for each parameter, to estimate a covariance.
+_QUICK_LAG = 3  # A nearly normal posterior mixes so fast, and is not worth a mixture's time.
+_MIXTURE_ROUNDS, _MIXTURE_THINNING = 2, 4  # The second mixture sees the tails that the first found.
+_MOST_FOR_A_MIXTURE = 10  # Parameters. With more, the surrogate itself is what holds a chain back.
+_PILOT_STRETCH = 200  # Steps of one kind in a row.
 
 
 class _Moves(NamedTuple):
@@ -69,7 +74,7 @@ def _walk(density: Density, moves: _Moves, power: float, path: np.ndarray) -> tu
 
 
 class Subchain:
-    """Pilot runs shape the moves and, unless it is given, set the length."""
+    """Pilot runs shape the moves and, unless it is given, set the length and fit any jumps."""
 
     def __init__(
         self,
@@ -86,18 +91,45 @@ class Subchain:
         self._step = _OPTIMAL_SCALE / math.sqrt(dim)
         for _ in range(2 if posterior.is_compiled else 0):
             path, _, _ = self.run(start, pilot, rng)
-            core = path[posterior.whitening.squared_radii(path) <= posterior.reach]
+            core = path[posterior.region.squared_radii(path) <= posterior.reach]
             if len(np.unique(core[:, 0])) > _FEWEST_DISTINCT * dim:
                 self._whitening = Whitening.around(core)
+        self.jump: Independence | None = None
+        self.length, self.pilot_length = length or longest, pilot
         if length is None:
             path = self.run(start, pilot, rng)[0]
             lag = mixing_lag(self._whitening.whitened(path), longest)
-            length = min(longest, _LAGS[posterior.is_compiled] * lag)
-        self.length, self.pilot_length = length, pilot
+            self.length = min(longest, _LAGS[posterior.is_compiled] * lag)
+            if posterior.is_compiled and lag > _QUICK_LAG and dim <= _MOST_FOR_A_MIXTURE:
+                self._fit_jump(path, rng)
+
+    def _fit_jump(self, path: np.ndarray, rng: np.random.Generator) -> None:
+        for _ in range(_MIXTURE_ROUNDS):
+            if mixture := StudentMixture.around(path[::_MIXTURE_THINNING], rng):
+                self.jump = Independence(mixture, self.posterior.at_each)
+            path = self.pilot(path[-1], 2 * self.pilot_length, rng)
+
+    def pilot(
+        self, start: np.ndarray, steps: int, rng: np.random.Generator, power: float = 1.0
+    ) -> np.ndarray:
+        """A path of about so many steps, by both kinds of move."""
+        if self.jump is None:
+            return self.run(start, steps, rng, power)[0]
+        parts = [start[None]]
+        for _ in range(math.ceil(steps / (2 * _PILOT_STRETCH))):
+            parts.append(self.jump.path(parts[-1][-1], rng, _PILOT_STRETCH, power))
+            parts.append(self.run(parts[-1][-1], _PILOT_STRETCH, rng, power)[0])
+        return np.vstack(parts)
 
     def __call__(self, point: np.ndarray, variates: Variates, power: float = 1.0) -> Proposal:
-        path, here, there = self.run(point, self.length, variates.rng, power)
-        return stage_two(point, path[-1].copy(), here, there, variates.log_uniform, power)
+        rng = variates.rng
+        if self.jump is None:
+            path, here, there = self.run(point, self.length, rng, power)
+            return stage_two(point, path[-1].copy(), here, there, variates.log_uniform, power)
+        middle = self.run(self.jump(point, rng, power), self.length, rng, power)[0][-1]
+        end = self.jump(middle, rng, power)
+        here, there = (End(*row) for row in self.posterior.at_each(np.array([point, end])))
+        return stage_two(point, end, here, there, variates.log_uniform, power)
 
     def run(
         self, start: np.ndarray, steps: int, rng: np.random.Generator, power: float = 1.0

@@ -7,12 +7,15 @@ import numpy as np
 
 from pymc_ada.tuning import options
 from pymc_ada.tuning.search.curvature import curvature_at
+from pymc_ada.tuning.search.gauss_newton import GaussNewton
 from pymc_ada.tuning.search.line_probes import LineProbes
 from pymc_ada.tuning.search.local_search import local_search
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.prior_spread import PriorSpread
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.search.quasi_newton import QuasiNewton
+
+_RUGGED_FACTOR = 5  # Times the most restarts, while they are cheap and the best end is a lone one.
 
 
 class NoStartError(Exception):
@@ -51,7 +54,11 @@ class Search:
         self.agreement = Agreement()
         self._ends: list[int] = []  # For each restart, its place among the modes.
         self._candidates: list[tuple[float, np.ndarray]] = []
-        self._ascent: QuasiNewton | None = None
+        self._ascent: QuasiNewton | GaussNewton | None = None
+        inputs = prior.solver_inputs()
+        self._solvers = inputs if inputs and len(inputs.choices) == 1 else None
+        # The calls that a gradient costs, which set the scale of all other efforts.
+        self._size = self._solvers.largest_solver if self._solvers else len(start)
         self._probes = LineProbes(objective)
         self._examined: Mode | None = None  # The best mode, when it was last asked about.
         self._is_believed = False  # Whether agreeing ascents can confirm that one.
@@ -73,7 +80,7 @@ class Search:
                 if fewest == 1:
                     return
         yield from self._add_candidates()
-        most = options.MOST_SEARCH_CALLS * min(len(self._start), options.MOST_COUNTED_PARAMETERS)
+        most = options.MOST_SEARCH_CALLS * min(self._size, options.MOST_COUNTED_PARAMETERS)
         before, self.is_cut = objective.calls, True
         while self._candidates or self._suspect:
             yield from self.ascend(*self._next_candidate(), options.COLD_WIDTH)
@@ -116,10 +123,10 @@ class Search:
     def _is_confirmed(self, is_dear: bool) -> Batches[bool]:
         """Whether further ascents are unlikely to find a better mode, or another."""
         best = self._best
-        if len(self.restarts) >= options.MOST_RESTARTS:
-            return True
         hits = self._hits(best)
-        has_tried = self._objective.calls > options.FEW_CALLS * len(self._start)
+        if len(self.restarts) >= options.MOST_RESTARTS * (1 if hits > 1 else _RUGGED_FACTOR):
+            return True
+        has_tried = self._objective.calls > options.FEW_CALLS * self._size
         has_tried &= hits >= options.AGREEING_ASCENTS
         # Under noise the probes can pass at a false mode, so they never confirm a single ascent.
         has_tried |= is_dear and not self._objective.noisy
@@ -159,7 +166,7 @@ class Search:
         return True
 
     def _add_candidates(self) -> Batches[None]:
-        count = options.CANDIDATES[0] + options.CANDIDATES[1] * len(self._start)
+        count = options.CANDIDATES[0] + options.CANDIDATES[1] * self._size
         for attempt in range(options.MOST_FAILED_BATCHES):
             points = self._spread.draws(count * (1 + (attempt > 0)), widening=1 + attempt / 10)
             values = yield from self._objective(points)
@@ -210,6 +217,10 @@ class Search:
         objective, scales = self._objective, self._spread.scales
         if len(self.restarts) >= options.FEWEST_RESTARTS:
             scales = scales * self._rng.lognormal(0, options.SCALE_JITTER, len(scales))
+        if self._solvers and (solved := objective.evaluations.solved_at(point)):
+            start = point, value, solved
+            self._ascent = GaussNewton(objective, self._solvers, start, scales, self._rng)
+            return (yield from self._ascent.run(self.modes))
         ascent = self._ascent = QuasiNewton(objective, point, value, scales)
         yield from ascent.start()
         for tries_left in reversed(range(options.MOST_HESSIANS)):

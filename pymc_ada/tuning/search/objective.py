@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from pymc_ada.evaluation.likelihood import Estimate, Particles
+from pymc_ada.evaluation.likelihood import Estimate, Particles, Solved
 from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.surrogates.prior import Prior
 from pymc_ada.tuning.training_set import Evaluations, term_table
@@ -43,7 +43,9 @@ class Objective:
         self.calls += len(allowed)
         for k, estimate in estimates.items():
             if trains:
-                self.evaluations.add(points[k], log_priors[k], estimate.value, estimate.terms)
+                self.evaluations.add(
+                    points[k], log_priors[k], estimate.value, estimate.terms, estimate.solved
+                )
             value = estimate.value + min(log_priors[k], self.prior_cap)
             if value > (self.best[0] if self.best else -math.inf):
                 self.best = value, points[k]
@@ -75,6 +77,11 @@ class Objective:
         return np.where(
             np.isnan(logliks), -math.inf, logliks + np.minimum(log_priors, self.prior_cap)
         )
+
+    def solved(self, points: np.ndarray) -> Batches[tuple[np.ndarray, list[Solved]]]:
+        """The same, with the solvers' results."""
+        values = yield from self(points)
+        return values, list(map(self.evaluations.solved_at, points))
 
     def at(self, point: np.ndarray) -> Batches[float]:
         return float((yield from self(point[None]))[0])

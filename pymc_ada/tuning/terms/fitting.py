@@ -2,20 +2,27 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
 from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
-from pymc_ada.surrogates.linear_algebra import leave_one_out, quadratic_features, quadratic_parts
+from pymc_ada.surrogates.linear_algebra import quadratic_features, quadratic_parts
 from pymc_ada.surrogates.posterior import fit_feasibility
 from pymc_ada.surrogates.term_inputs import Coordinates, TermInputs
 from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.surrogates.term_prediction import TermSurrogate
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import options
-from pymc_ada.tuning.training_set import Evaluations, TooLittleDataError, TrainingSet
+from pymc_ada.tuning.terms.emulating import SolverModels
+from pymc_ada.tuning.training_set import (
+    Evaluations,
+    TooLittleDataError,
+    TrainingSet,
+    held_out_error,
+)
 
 
 class _Rows(NamedTuple):
@@ -67,14 +74,6 @@ def _near(inputs: np.ndarray, cloud: np.ndarray, values: np.ndarray, noise_sd: f
     return _Rows(finite, depths, failed, whitening, options.TERM_REACH * math.sqrt(visited))
 
 
-def _held_out_error(inputs: np.ndarray, values: np.ndarray) -> float:
-    """Of a quadratic, which ranks coordinates in a hundredth of a Gaussian process's time."""
-    if len(values) < options.SPARE_POINTS * fewest_points(inputs.shape[1]):
-        return math.inf
-    features = quadratic_features(Whitening.around(inputs).whitened(inputs))
-    return float(np.abs(leave_one_out(features, values - values.mean())[1]).mean())
-
-
 def _made_safe(
     own: Coordinates,
     process: GaussianProcess,
@@ -104,6 +103,7 @@ class TermModels:
     """Keeps each term's fit, as the start of its next one."""
 
     def __init__(self, inputs: TermInputs, variance_share: float) -> None:
+        self._solvers = SolverModels(inputs) if inputs.solvers else None
         self._inputs, self._variance_share = inputs, variance_share
         self._fits: dict[int, tuple[int, GaussianProcess, TermSurrogate]] = {}
         self.infeasible: set[int] = set()  # Evaluations near the posterior in which a term failed.
@@ -115,7 +115,7 @@ class TermModels:
         rows = _near(choices[0](inputs), choices[0](cloud), values, noise_sd)
         typical = rows.finite[rows.depths == 0]
         errors = np.array(
-            [_held_out_error(own(inputs[typical]), values[typical]) for own in choices]
+            [held_out_error(own(inputs[typical]), values[typical]) for own in choices]
         )
         # Its own choice, or else the fewest inputs, is kept unless another is clearly better.
         number, process, _ = self._fits.get(k, (0, None, None))
@@ -136,9 +136,17 @@ class TermModels:
         self.infeasible.update(rows.failed.tolist())
 
     def fit(
-        self, evaluations: Evaluations, cloud: np.ndarray, noise_sds: np.ndarray, kept: np.ndarray
+        self,
+        evaluations: Evaluations,
+        cloud: np.ndarray,
+        noise_sds: np.ndarray,
+        kept: np.ndarray,
+        own: Sequence[int],
     ) -> TermPosterior:
-        """`cloud` shows where the posterior is. Terms that are `kept` need no better fit."""
+        """`cloud` shows where the posterior is, and the `own` evaluations where it seemed to be.
+
+        Terms that are `kept` need no better fit.
+        """
         count = len(self._inputs.choices)
         if not len(evaluations):
             raise TooLittleDataError("there are no evaluations yet")
@@ -147,8 +155,16 @@ class TermModels:
         cloud = cloud[np.isfinite(cloud).all(1)]
         # Correcting the bias of noise doubles the time of a fit.
         noise_sds = noise_sds * (np.linalg.norm(noise_sds) > options.NEGLIGIBLE_NOISE)
-        for k in range(count):
+        scalars = range(count - bool(self._solvers))
+        for k in scalars:
             if k not in self._fits or not kept[k]:
                 self._fit_term(k, inputs, cloud, table[:, k], noise_sds[k])
-        _, processes, surrogates = zip(*(self._fits[k] for k in range(count)))
-        return TermPosterior(self._inputs, surrogates, processes)
+        processes, surrogates = (
+            [self._fits[k][1] for k in scalars],
+            [self._fits[k][2] for k in scalars],
+        )
+        if self._solvers is None:
+            return TermPosterior(self._inputs, surrogates, processes)
+        feasibility, emulation = self._solvers.fit(evaluations, inputs, cloud, own)
+        self.infeasible.update(self._solvers.infeasible)
+        return TermPosterior(self._inputs, [*surrogates, feasibility], processes, emulation)

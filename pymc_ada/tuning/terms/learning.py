@@ -20,6 +20,11 @@ from pymc_ada.tuning.terms.fitting import TermModels
 from pymc_ada.tuning.terms.sampling import HamiltonianTuner
 from pymc_ada.tuning.training_set import TooLittleDataError, TrainingSet
 
+# An emulator's mean is linear, so its needs grow with the inputs and not with their square.
+_FIRST_PER_SOLVER_INPUT, _BATCH_PER_SOLVER_INPUT = 4, 3
+_FEWEST_FOR_SOLVERS = 20  # In a batch. Two of them measure an error to within a sixth.
+_CLOUD_PER_SOLVER_INPUT = 12  # They show a covariance to within a third, and cost no call.
+
 
 class _Batch(NamedTuple):
     points: np.ndarray
@@ -41,13 +46,16 @@ class TermLearning(Learner):
         super().__init__(objective, delayed, mode, rng)
         self.inputs, self._count = inputs, len(inputs.choices)
         if (cloud := mode.cloud) is None:
-            cloud = mode.whitening.normal_draws(cloud_size(inputs), rng)
+            size = cloud_size(inputs) + _CLOUD_PER_SOLVER_INPUT * inputs.largest_solver
+            cloud = mode.whitening.normal_draws(size, rng)
         self.draws = self._cloud = cloud
         self._models = TermModels(inputs, self._variance_share)
         self._posterior: TermPosterior | None = None
         self._tuner: HamiltonianTuner | None = None
         self._meters = [NoiseMeter() for _ in range(self._count)]
         self._typical: list[tuple[np.ndarray, float]] = []  # All draws that were evaluated.
+        self._own: list[int] = []  # Its places among the evaluations.
+        self._has_scalars = self._count > bool(inputs.solvers)
 
     @property
     def _noise_sds(self) -> np.ndarray:
@@ -55,15 +63,21 @@ class TermLearning(Learner):
 
     def run(self) -> Batches[None]:
         first, size = self._objective.calls, self.inputs.largest
-        if self._mode.cloud is None:  # A normal approximation misses the bends of a hierarchy.
+        if self._mode.cloud is None and not self.inputs.solvers:
+            # A normal approximation misses the bends of a hierarchy.
             ascent = Ascent(self._objective, self.inputs, self.draws, self._rng)
             yield from ascent.run()
             self.draws = self._cloud = ascent.cloud
-        for batch in np.array_split(self.draws, options.FIRST_TERM_BATCHES):
+        count = math.ceil(len(self.draws) / options.FIRST_TERM_BATCHES)
+        if not self._has_scalars:
+            count = _FIRST_PER_SOLVER_INPUT * self.inputs.largest_solver + _FEWEST_FOR_SOLVERS // 4
+        for batch in np.split(self.draws, range(count, len(self.draws), count)):
             yield from self._evaluate(batch)
             if self._refit():
                 break
-        while self._posterior and not self._has_spent(first, size):
+        while self._posterior and not self._has_spent(
+            first, fewest_points(size) + self.inputs.largest_solver**2 // 8
+        ):
             yield from self._round(self._posterior)
             if self._is_good or self._has_stalled:
                 return
@@ -71,7 +85,9 @@ class TermLearning(Learner):
     def _evaluate(self, points: np.ndarray) -> Batches[np.ndarray]:
         repeats = options.REPEATS_IN_BATCH * self._objective.noisy
         both = np.vstack([points, points[:repeats]])
+        known = len(self._objective.evaluations)
         _, table = yield from self._objective.by_term(both, self._count)
+        self._own += range(known, len(self._objective.evaluations))
         for first, second in zip(table, table[len(points) :]):
             self._objective.noise.add(first.sum(), second.sum())
             for meter, *pair in zip(self._meters, first, second):
@@ -82,7 +98,9 @@ class TermLearning(Learner):
         kept = np.zeros(self._count, bool) if kept is None else kept
         try:
             evaluations = self._objective.evaluations
-            self._posterior = self._models.fit(evaluations, self._cloud, self._noise_sds, kept)
+            self._posterior = self._models.fit(
+                evaluations, self._cloud, self._noise_sds, kept, self._own
+            )
         except TooLittleDataError as error:
             self.shortage = str(error)
             return False
@@ -96,6 +114,8 @@ class TermLearning(Learner):
         """Half are draws, a quarter widened ones, and a quarter the least certain draws."""
         known, tuner = 2 * len(self._typical), self._sampler()
         fewest = max(options.FEWEST_IN_TERM_BATCH, fewest_points(self.inputs.largest) / 2)
+        if not self._has_scalars:
+            fewest = max(_FEWEST_FOR_SOLVERS, _BATCH_PER_SOLVER_INPUT * self.inputs.largest_solver)
         quarter = math.ceil(max(fewest, options.TERM_BATCH_GROWTH * known) / 4)
         draws = tuner.sample(posterior, (3 + options.TERM_CANDIDATES) * quarter)
         draws = self._rng.permutation(np.unique(draws, axis=0))

@@ -37,7 +37,8 @@ class TermRefitting(Phase):
         transition = self._chain.advance(findings.fit.move, 1)
         if transition.called:
             point, log_prior = transition.proposal.point, transition.log_prior
-            findings.evaluations.add(point, log_prior, transition.loglik, transition.terms)
+            solved = self._chain.evaluator.recently_solved(point)
+            findings.evaluations.add(point, log_prior, transition.loglik, transition.terms, solved)
             self._proposals.append(point)
         return transition
 

@@ -7,10 +7,15 @@ import numpy as np
 from pymc_ada.mcmc.autocorrelation import mixing_lag
 from pymc_ada.mcmc.metric import Metric
 from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian, Trajectory
+from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
 from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.tuning import options
 from pymc_ada.tuning.terms.curvature import SparseHessian, prior_gradient
+
+_MOST_FOR_A_MIXTURE = 20  # Parameters. With more, its proposals are seldom accepted.
+_LOCAL_DRAWS, _LOCAL_STRETCH = 400, 5  # Trajectories, with a jump after every so many.
+_MIXTURE_DRAWS, _MIXTURE_THINNING, _MIXTURE_ROUNDS = 250, 4, 2  # The first for each parameter.
 
 
 def _positive_definite(precision: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, Metric]:
@@ -37,6 +42,7 @@ class HamiltonianTuner:
         self.metric = Metric.of(self._precision)
         self._step, self._duration = options.FIRST_STEP_SIZE, math.pi
         self.divergences = 0.0
+        self._mixture: StudentMixture | None = None
 
     @property
     def covariance(self) -> np.ndarray:
@@ -71,13 +77,18 @@ class HamiltonianTuner:
         slowest = math.sqrt((self.draws.var(0) / self.metric.variances).max())
         self._duration = min(math.pi * max(slowest, 1.0), 1.5 * self._duration)
 
-    def _run(self, posterior: TermPosterior, count: int, gain: float) -> list[Trajectory]:
+    def _run(
+        self, posterior: TermPosterior, count: int, gain: float, jumps_every: int = 1
+    ) -> list[Trajectory]:
         starts = ((point, posterior(point)) for point in self.draws[::-1])
         last = self.draws[-1], posterior(self.draws[-1])
         point, here = next((s for s in starts if s[1].log_density > -math.inf), last)
         path = []
         for k in range(count):
             move = Hamiltonian(posterior, self.metric, self._step, self._duration)
+            if self._mixture and k % jumps_every == 0:
+                point = Independence(self._mixture, posterior.at_each)(point, self._rng)
+                here = posterior(point)
             path.append(end := move.trajectory(point, here, self._rng))
             point, here, _ = end
             if gain:
@@ -103,9 +114,24 @@ class HamiltonianTuner:
             if has_moved and np.mean(levels[window // 2 :]) < levels[2] + 2 * math.sqrt(dim):
                 break
         self._fit_metric(posterior)
+        if posterior.compiled and dim <= _MOST_FOR_A_MIXTURE:
+            self._fit_mixture(posterior)
         self._run(posterior, count, options.LATE_STEP_GAIN)
         self._fit_duration()
         return self.draws
+
+    def _fit_mixture(self, posterior: TermPosterior) -> None:
+        """To draws that it helps to make, so that each round follows the tails further."""
+        count = _MIXTURE_DRAWS * (self.draws.shape[1] + 1)
+        for _ in range(1 if self._mixture else 2):
+            self._run(posterior, _LOCAL_DRAWS, 0.0, _LOCAL_STRETCH)
+            draws = self.draws
+            for _ in range(_MIXTURE_ROUNDS):
+                if self._mixture:
+                    jump = Independence(self._mixture, posterior.at_each)
+                    path = jump.path(draws[-1], self._rng, _MIXTURE_THINNING * count)
+                    draws = np.vstack([self.draws, path[::_MIXTURE_THINNING]])
+                self._mixture = StudentMixture.around(draws, self._rng) or self._mixture
 
     def _jittered(self, posterior: TermPosterior, draw: np.ndarray, width: float) -> np.ndarray:
         """Shorter where the posterior bends, and a straight step would lead far below it."""
@@ -144,4 +170,5 @@ class HamiltonianTuner:
         z = (self.draws - self.draws.mean(0)) / np.maximum(self.draws.std(0), 1e-300)
         longest = options.LONGEST_HMC_SUBCHAIN
         length = length or min(mixing_lag(z, longest), longest)
-        return Hamiltonian(posterior, self.metric, self._step, self._duration, length)
+        jump = Independence(self._mixture, posterior.at_each) if self._mixture else None
+        return Hamiltonian(posterior, self.metric, self._step, self._duration, length, jump)

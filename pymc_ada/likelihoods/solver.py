@@ -1,0 +1,192 @@
+"""Predictions computed by any Python function."""
+
+import functools
+import logging
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.gradient import grad_not_implemented
+from pytensor.graph.basic import Apply, Variable
+
+from pymc_ada.compat import PythonOp, is_sampling
+from pymc_ada.evaluation.solver_process import Raised
+from pymc_ada.likelihoods.late_binding import Captured
+from pymc_ada.likelihoods.returned import ReturnError
+from pymc_ada.likelihoods.user_function import UserFunction, declare
+
+Shape = tuple[int | None, ...]
+RANDOM_REMEDY = (
+    "Make it an ada.BlackBox whose function has a parameter named `rng`, draws only from that, "
+    "and returns the log of an unbiased estimate of the likelihood."
+)
+_log = logging.getLogger("pymc.ada")
+_REMEMBERED = 8  # Calls. A step of PyMC returns to its current point after a few proposals.
+
+
+class FailedCallError(Exception):
+    """A call that gave no predictions, and whose parameters are to be rejected."""
+
+
+def _predictions(function: UserFunction, shape: Shape, values: Sequence[Any]) -> np.ndarray:
+    result, source = function(values), f"The function of Solver {function.name!r}"
+    try:
+        array = np.array(result.astype(float).filled(np.nan) if np.ma.is_masked(result) else result)
+    except (TypeError, ValueError):
+        array = np.array(None)
+    if array.dtype.kind == "c":
+        raise ReturnError(f"{source} returned complex numbers: stack their .real and .imag.")
+    if array.dtype.kind not in "biuf":
+        raise ReturnError(
+            f"{source} returned {'None' if result is None else 'a ' + type(result).__name__}: "
+            "return one array of numbers. Join several results with np.concatenate, and slice "
+            "them apart in the model."
+        )
+    fits = array.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, array.shape))
+    if not fits and not (array.size and np.isnan(array).all()):
+        declared = "a vector" if shape == (None,) else f"of shape {shape}"
+        raise ReturnError(
+            f"{source} returned an array of shape {array.shape}, but it is declared to be "
+            f"{declared}. Pass shape={array.shape} to ada.Solver, or mend the function."
+        )
+    return array.astype(float, copy=False)
+
+
+class SolverOp(PythonOp):
+    """The steps of this package call `solve`. Within a run, the Op remembers a few calls."""
+
+    captured: Captured | None = None
+
+    def __init__(self, function: UserFunction, shape: Shape) -> None:
+        self.function, self.shape = function, shape
+        self._run = function.guarded(functools.partial(_predictions, function, shape))
+        self._latest: dict[tuple[Any, ...], np.ndarray] = {}
+        self._seen_shape = shape
+        self._has_reported = False
+
+    def __str__(self) -> str:
+        return f"Solver{{{self.function.name}}}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_latest": {}}
+
+    def make_node(self, *inputs: Any) -> Apply:
+        output = pt.tensor(dtype="float64", shape=self.shape)
+        return Apply(self, [pt.as_tensor_variable(value) for value in inputs], [output])
+
+    def solve(self, inputs: Sequence[Any]) -> np.ndarray:
+        """Raises `FailedCallError`."""
+        outcome = self._run(inputs)
+        if isinstance(outcome, Raised):
+            raise FailedCallError(self.function.rejection(outcome))
+        if outcome.ndim == len(self.shape) and (outcome.size > 1 or not np.isnan(outcome).any()):
+            self._seen_shape = outcome.shape
+        if np.isnan(outcome).any():
+            raise FailedCallError("returned NaN")
+        return outcome
+
+    def begin_run(self) -> None:
+        """The function may read data that have changed since the last one."""
+        self._latest = {}
+        if self.captured:
+            self.captured.warn_if_rebound()
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+        key = tuple((np.shape(x), np.asarray(x).tobytes()) for x in inputs)
+        if (found := self._latest.pop(key, None)) is None or not is_sampling():
+            try:
+                found = self.solve(inputs)
+            except FailedCallError as failure:
+                found = self._failed(failure, inputs)
+        self._latest = dict([*self._latest.items(), (key, found)][-_REMEMBERED:])
+        outputs[0][0] = found.copy()
+
+    def _failed(self, failure: FailedCallError, inputs: Sequence[Any]) -> np.ndarray:
+        what = f"Solver {self.function.name!r}: {failure}, at {list(inputs)}"
+        if None in self._seen_shape:
+            raise ValueError(f"{what}. Pass shape= to it, so that NaN can stand for its result.")
+        if not self._has_reported:
+            self._has_reported = True
+            _log.warning(f"{what}. Such calls give NaN.")
+        return np.full(np.array(self._seen_shape, int), np.nan)
+
+    def no_gradient(self, inputs: list[Variable]) -> list[Variable]:
+        return [grad_not_implemented(self, k, value) for k, value in enumerate(inputs)]
+
+
+def _shape_of(model: pm.Model, shape: Any, dims: Any) -> Shape:
+    """A length that pm.set_data can change is left open."""
+    dims = (dims,) if isinstance(dims, str) else dims
+    if unknown := [dim for dim in dims or () if dim is not None and dim not in model.dim_lengths]:
+        raise ValueError(f"dims={dims!r} is not allowed: add {unknown} to the model's coords.")
+    if shape is None:
+        return (None,) * (1 if dims is None else len(dims))
+    lengths = shape if isinstance(shape, tuple | list) else (shape,)
+    try:
+        found = tuple(
+            None if n is None or isinstance(n, Variable) else operator.index(n) for n in lengths
+        )
+    except TypeError:
+        found = (0,)
+    if any(n is not None and n < 1 for n in found) or len(dims or found) != len(found):
+        raise ValueError(
+            f"shape={shape!r} is not allowed: pass the positive length of each axis of the result"
+            + f", which has dims={dims!r}" * bool(dims)
+            + "."
+        )
+    return found
+
+
+def Solver(
+    name: str,
+    fn: Callable[..., Any],
+    *params: Any,
+    shape: Any = None,
+    dims: Any = None,
+    timeout: float | None = None,
+    on_error: str = "raise",
+) -> Variable:
+    """Add the predictions that `fn` computes to the model in context.
+
+    Use them in any observation model. `DA` and `ADA` then learn the predictions, which takes far
+    fewer calls than learning a log-likelihood.
+
+    Parameters
+    ----------
+    name : str
+        Their name in the model, where they are a Deterministic.
+    fn : callable
+        Gets a NumPy value for each of `params`, and returns an array of numbers. It must give the
+        same array for the same values. A NaN in it marks a call that failed.
+    *params
+        Model variables, expressions of them, or data.
+    shape : int or tuple of int, optional
+        The shape of the array. By default it is a vector of any length.
+    dims : str or tuple of str, optional
+        The names of its axes, from the model's coords.
+    timeout : float, optional
+        The seconds after which a call is stopped, and counts as an error.
+    on_error : {"raise", "reject"}
+        What to do with a call that raises, runs out of time or kills its process: end the run,
+        or reject those parameters and go on. With "reject" or a `timeout`, `fn` runs in a
+        process of its own.
+
+    Returns
+    -------
+    TensorVariable
+        The Deterministic.
+    """
+    function, inputs = declare("Solver", name, fn, params, timeout, on_error)
+    if function.noisy:
+        raise TypeError(
+            f"Solver {name!r} has a parameter named `rng`, but a solver must not be random. "
+            f"{RANDOM_REMEDY}"
+        )
+    model = pm.modelcontext(None)
+    op = SolverOp(function, _shape_of(model, shape, dims))
+    predictions = pm.Deterministic(name, op(*inputs), dims=dims)
+    op.captured = Captured("Solver", function.name, fn, model.root)
+    return predictions

@@ -1,0 +1,171 @@
+"""The terms of a likelihood that are graphs of the model itself."""
+
+import functools
+import math
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_ada.compat import without_speed_warnings
+from pymc_ada.compiler.graph_tools import (
+    draws_in,
+    lowered,
+    perform,
+    quick_function,
+    with_generator_inputs,
+)
+from pymc_ada.evaluation.likelihood import Estimate, Likelihood, Term
+from pymc_ada.likelihoods.op import is_declared
+from pymc_ada.likelihoods.solver import FailedCallError, SolverOp
+from pymc_ada.model.solvers import Block, Cut
+
+_copying = threading.Lock()
+
+
+def compile_graph(inputs: Sequence[Variable], outputs: Any) -> Any:
+    """Failed parameter checks give -inf. Arguments must be arrays of the right type."""
+    with without_speed_warnings():
+        function = pm.compile(list(inputs), outputs, on_unused_input="ignore")
+    function.trust_input = True
+    return function
+
+
+def classes_of(variable: Variable) -> tuple[type, ...]:
+    return type(variable.owner.op).__mro__ if variable.owner else ()
+
+
+class _Reentrant:
+    """A PyTensor function is not, so each thread that needs one gets a copy."""
+
+    def __init__(self, function: Any) -> None:
+        self._function, self._idle = function, [function]
+
+    def __call__(self, *arguments: Any) -> Any:
+        with _copying:
+            function = self._idle.pop() if self._idle else self._function.copy()
+        try:
+            return function(*arguments)
+        finally:
+            self._idle.append(function)
+
+
+def total_of(factors: Mapping[str, Variable]) -> Variable:
+    return pt.add(np.float64(0), np.float64(0), *(factor.sum() for factor in factors.values()))
+
+
+class GraphTerm(Term):
+    """Ordinary observed variables and Potentials, as one compiled function."""
+
+    def __init__(self, factors: Mapping[str, Variable], inputs: Sequence[Variable]) -> None:
+        self.name, total = " + ".join(factors), total_of(factors)
+        # A graph with draws in it, such as pm.Simulator's, takes its generators from us.
+        generators, [graph] = with_generator_inputs([total])
+        self._generators, self.noisy = len(generators), bool(generators)
+        if any("Simulator" in kind.__name__ for v in draws_in([total]) for kind in classes_of(v)):
+            self.noise_remedy = "raise the Simulator's epsilon, or use fewer summary statistics"
+        self._function = _Reentrant(compile_graph([*inputs, *generators], graph))
+
+    def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
+        generators = rng.spawn(self._generators) if rng else []
+        return Estimate(float(self._function(*arguments, *generators)))
+
+
+def _solve(op: SolverOp, *inputs: Any) -> list[Any]:
+    return [op.solve(inputs)]
+
+
+def _perform(node: Any, *inputs: Any) -> list[Any]:
+    """An Op may return the array that it returned before, filled anew."""
+    results = perform(node, inputs)
+    return [v.type.filter(np.array(x), allow_downcast=True) for v, x in zip(node.outputs, results)]
+
+
+def _call_of(block: Block) -> Callable[..., list[Any]]:
+    if block.graph:
+        return _Reentrant(compile_graph(*block.graph))
+    assert block.node is not None
+    if block.is_declared:
+        return functools.partial(_solve, block.node.op)
+    bare = block.node.clone_with_new_inputs([variable.type() for variable in block.node.inputs])
+    return functools.partial(_perform, bare)
+
+
+class SolvedTerm(Term):
+    """Calls the solvers, and then the `factors`, which may take their results. It keeps those."""
+
+    def __init__(
+        self, cut: Cut, factors: Mapping[str, Variable], inputs: Sequence[Variable]
+    ) -> None:
+        self.name = " + ".join(factors)
+        self._names = [block.name for block in cut.blocks for _ in block.results]
+        self._blocks = [(b.name, _call_of(b), len(b.inputs)) for b in cut.blocks]
+        self._inputs: dict[int, _Reentrant] = {}  # By the first of the blocks that each serves.
+        first, known = 0, list(inputs)
+        while first < len(cut.blocks):
+            waiting, ready = set(cut.results) - set(known), []
+            for block in cut.blocks[first:]:
+                if not waiting.isdisjoint(ancestors(block.inputs)):
+                    break
+                ready.append(block)
+            graphs = lowered([graph for block in ready for graph in block.inputs])
+            self._inputs[first] = _Reentrant(quick_function(known, graphs))
+            first, known = first + len(ready), known + [v for b in ready for v in b.results]
+
+        fed = [logp.owner for logp in factors.values() if is_declared(logp)]
+        self._fed = Likelihood([node.op.declaration for node in fed])
+        self._counts = [len(node.inputs) for node in fed]
+        total = total_of({name: logp for name, logp in factors.items() if not is_declared(logp)})
+        outputs = [total, *(variable for node in fed for variable in node.inputs)]
+        self._head = _Reentrant(compile_graph(known, outputs))
+
+    def solve(self, arguments: Sequence[Any]) -> list[Any]:
+        """Raises `FailedCallError`."""
+        results: list[Any] = []
+        for k, (name, call, count) in enumerate(self._blocks):
+            if k in self._inputs:
+                with np.errstate(all="ignore"):
+                    inputs = iter(self._inputs[k](*arguments, *results))
+            try:
+                results += call(*(next(inputs) for _ in range(count)))
+            except FailedCallError as failure:
+                raise FailedCallError(f"Solver {name!r}: {failure}") from None
+        return results
+
+    def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
+        try:
+            results = self.solve(arguments)
+        except FailedCallError as failure:
+            return Estimate(math.nan, str(failure))
+        try:
+            total, *rest = self._head(*arguments, *results)
+        except (ValueError, AssertionError, IndexError) as error:
+            shapes = ", ".join(f"{k!r} of shape {x.shape}" for k, x in zip(self._names, results))
+            raise ValueError(
+                f"{self.name!r} could not be computed from the results {shapes}. Check that their "
+                f"shapes fit the data. PyTensor says: {str(error).splitlines()[0]}"
+            ) from error
+        estimate, fed = Estimate(float(total)), iter(rest)
+        if self._counts and math.isfinite(total):
+            own = self._fed([[next(fed) for _ in range(count)] for count in self._counts], ())
+            estimate = own._replace(value=own.value + estimate.value, terms=())
+        return estimate._replace(solved=tuple(results))
+
+
+class Imputation:
+    """Draws the missing data of a cut model, by the names of their value variables."""
+
+    def __init__(self, cut: Cut, inputs: Sequence[Variable]) -> None:
+        self._names = [variable.name for variable in cut.draws]
+        self._generators, graphs = with_generator_inputs(lowered(list(cut.draws.values())))
+        self._function = quick_function([*inputs, *cut.results, *self._generators], graphs)
+
+    def __call__(self, inputs: Sequence[Any], rng: np.random.Generator) -> dict[str, np.ndarray]:
+        with np.errstate(all="ignore"):
+            values = self._function(*inputs, *rng.spawn(len(self._generators)))
+        return dict(zip(self._names, map(np.array, values)))

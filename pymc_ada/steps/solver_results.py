@@ -1,0 +1,155 @@
+"""The solvers' results at each draw, from the call that made them to PyMC's trace.
+
+A trace computes each Deterministic anew, in the first process. So its graphs are given ones that
+read the results, which leave a chain's process beside a draw's other outputs.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+from pytensor.graph.basic import Variable
+
+from pymc_ada.compiler.graph_tools import rebuild
+from pymc_ada.evaluation.evaluator import Evaluator
+from pymc_ada.evaluation.isolation import end_idle_processes
+from pymc_ada.evaluation.likelihood import Solved
+from pymc_ada.likelihoods.solver import RANDOM_REMEDY, FailedCallError
+from pymc_ada.model.target import Target
+from pymc_ada.steps.outputs import SOLVED
+from pymc_ada.surrogates.term_posterior import TermPosterior
+from pymc_ada.tuning.phase import Findings
+
+_SHAPE_TRIES = 30  # Around the start, as the search would try them too.
+_REPEAT_TOLERANCE = 1e-3  # Of the largest output. Threads that add in any order change far less.
+
+
+class DrawResults:
+    """Follows one chain. Only one that `may_emulate` does so, where it has made no call."""
+
+    def __init__(self, evaluator: Evaluator, may_emulate: bool) -> None:
+        self._evaluator, self._may_emulate = evaluator, may_emulate
+        self._point = b""
+        self.held: Solved = ()  # Empty while they are not known.
+        self.is_emulated = False
+
+    def _emulated(self, point: np.ndarray, findings: Findings) -> Solved:
+        fits = findings.fits or filter(None, [findings.fit])
+        posteriors = [f.posterior for f in fits if isinstance(f.posterior, TermPosterior)]
+        if not (posteriors := [posterior for posterior in posteriors if posterior.emulation]):
+            return ()
+        if len(posteriors) > 1:
+            posteriors.sort(key=lambda posterior: posterior.sd_by_term(point[None])[0, -1])
+        return posteriors[0].solved(point)
+
+    def hold(self, point: np.ndarray, solved: Solved, is_emulated: bool) -> None:
+        self._point, self.held, self.is_emulated = point.tobytes(), solved, is_emulated
+
+    def follow(self, point: np.ndarray, findings: Findings, iteration: int, is_kept: bool) -> None:
+        if point.tobytes() == self._point and (self.held or not is_kept):
+            return
+        called = self._evaluator.recently_solved(point) or findings.evaluations.solved_at(point)
+        emulated = () if called or not self._may_emulate else self._emulated(point, findings)
+        if is_kept and not (called or emulated):
+            called = self._evaluator.call_at(point, iteration).solved
+        self.hold(point, called or emulated, bool(emulated))
+
+
+class _Recorder:
+    """Stands in for the `record` of one chain's trace."""
+
+    def __init__(self, record: Callable[..., Any], cells: Sequence[Any], blank: Solved) -> None:
+        self._record, self._cells, self._blank, self._held = record, cells, blank, blank
+
+    def __call__(self, point: Any, stats: Sequence[Mapping[str, Any]], **options: Any) -> Any:
+        for own in stats:
+            extra = getattr(own.get("warning"), "extra", None)
+            if isinstance(extra, dict) and SOLVED in extra:
+                self._held = extra.pop(SOLVED) or self._blank
+        for cell, value in zip(self._cells, self._held):
+            cell.set_value(value, borrow=True)
+        return self._record(point, stats, **options)
+
+
+class _Probe:
+    """The calls that are made before the traces are set up."""
+
+    def __init__(self, target: Target, start: np.ndarray) -> None:
+        assert target.split.cut and target.split.solved_term
+        self._target, self._start = target, start
+        self._cut, self._term = target.split.cut, target.split.solved_term
+        self.calls, self._failure = 0, ""
+
+    def _solve(self, point: np.ndarray) -> list[np.ndarray]:
+        """Empty if the call fails."""
+        self.calls += 1
+        try:
+            return self._term.solve(self._target.arguments(point)[-1])
+        except FailedCallError as error:
+            self._failure = self._failure or str(error)
+            return []
+        except Exception as error:
+            error.add_note(f"The likelihood was being evaluated at {self._target.describe(point)}.")
+            raise
+
+    def _refuse_if_random(self, point: np.ndarray, first: Sequence[np.ndarray]) -> None:
+        """An Op that is only recognised as a solver gets a warning later, as it always has."""
+        blocks = [block for block in self._cut.blocks for _ in block.results]
+        if not any(block.is_declared for block in blocks):
+            return
+        for block, a, b in zip(blocks, first, self._solve(point)):
+            size = np.abs(a[np.isfinite(a)]).max(initial=0) if block.is_declared else 0
+            if size and not np.allclose(a, b, 0, _REPEAT_TOLERANCE * size):
+                raise ValueError(
+                    f"Solver {block.name!r} is random: two calls at {self._target.describe(point)} "
+                    f"differed by {np.nanmax(np.abs(a - b)):.2g}. {RANDOM_REMEDY}"
+                )
+
+    def blank(self) -> Solved:
+        """Results that stand for unknown ones."""
+        point, rng, results = self._start, np.random.default_rng(0), self._cut.results
+        shapes = [variable.type.shape for variable in results]
+        while not (solved := self._solve(point)) and any(None in shape for shape in shapes):
+            if self.calls == _SHAPE_TRIES:
+                raise ValueError(
+                    f"{self._failure}, at {self._target.describe(self._start)} and at "
+                    f"{self.calls - 1} points around it, so the shape of its result is not known. "
+                    "Mend it, pass initvals= at which it works, or pass shape= to ada.Solver."
+                )
+            point = self._start + rng.standard_normal(len(point))
+        if solved:
+            self._refuse_if_random(point, solved)
+            shapes = [array.shape for array in solved]
+        fills = [math.nan if np.dtype(v.dtype).kind in "fc" else 0 for v in results]
+        return tuple(np.full(shape, x, v.dtype) for shape, x, v in zip(shapes, fills, results))
+
+
+def recording(
+    target: Target, init_traces: Callable[..., Any], options: dict[str, Any]
+) -> tuple[Any, int | None]:
+    """What PyMC's `init_traces` gives, and the calls made; None if no trace needs the results."""
+    cut, variables = target.split.cut, options.get("trace_vars")
+    variables = options["model"].unobserved_value_vars if variables is None else variables
+    if cut is None or cut.recorded.keys().isdisjoint(variable.name for variable in variables):
+        return init_traces(**options), None
+    probe = _Probe(target, target.flatten(options["initial_point"]))
+    try:
+        blank = probe.blank()
+    finally:
+        end_idle_processes()
+    cells = [pytensor.shared(x, shape=v.type.shape) for x, v in zip(blank, cut.results)]
+
+    def reading_cells(variable: Variable) -> Variable:
+        if variable.name not in cut.recorded:
+            return variable
+        return rebuild([cut.recorded[variable.name]], dict(zip(cut.results, cells)))[0].copy(
+            name=variable.name
+        )
+
+    with np.errstate(all="ignore"):
+        run, traces = init_traces(**options | {"trace_vars": list(map(reading_cells, variables))})
+    for trace in traces:
+        trace.record = _Recorder(trace.record, cells, blank)
+    return (run, traces), probe.calls

@@ -1,0 +1,188 @@
+"""One Gaussian process for all outputs of a solver: one kernel, and many right-hand sides."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from pymc_ada.surrogates.hyperparameters import correlation
+from pymc_ada.surrogates.term_inputs import Coordinates
+from pymc_ada.surrogates.whitening import Whitening
+
+_LENGTHS = (1.0, 90.0)  # In posterior sds. Beyond, a kernel is noise or a polynomial.
+_NUGGETS = (1e-10, 1.0)  # Of the signal's variance: from what a factorisation bears, to pure noise.
+_FIRST_LENGTH, _FIRST_NUGGET = 3.0, 1e-6  # The former times sqrt(d), as points lie further apart.
+_LOG_LENGTH_SD = 1.0  # Of a prior about their mean. A few points cannot tell many lengths apart.
+_KERNEL_POINTS = (250, 4)  # a + b d, to fit the kernel, whose cost is their cube.
+_NEGLIGIBLE = 1e-3  # In sds of the noise. A component that varies less moves no likelihood.
+_MOST_COMPONENTS = 256  # A prediction's cost is linear in them.
+_STOPPING = {"maxfun": 30, "ftol": 1e-4}  # A rough optimum predicts about as well.
+
+
+class Emulator(NamedTuple):
+    """y = level + loadings' (linear u + weights k(u)), or its exponential where it `is_log`.
+
+    Here u = projection (coordinates - centre), and k(u) are Gaussians around the rows of `basis`.
+    """
+
+    coordinates: Coordinates
+    centre: np.ndarray
+    projection: np.ndarray  # (d, d)
+    basis: np.ndarray  # (points, d)
+    weights: np.ndarray  # (components, points)
+    linear: np.ndarray  # (components, d)
+    loadings: np.ndarray  # (components, outputs)
+    level: np.ndarray
+    is_log: np.ndarray
+
+    @classmethod
+    def tangent(
+        cls, own: Coordinates, centre: np.ndarray, y: np.ndarray, slopes: np.ndarray, is_log: bool
+    ) -> "Emulator":
+        """`slopes` has a row for each coordinate."""
+        dim, logs = len(centre), np.full(len(y), is_log)
+        eye, basis = np.eye(dim), np.empty((0, dim))
+        return cls(own, centre, eye, basis, basis.T, eye, slopes, y, logs)
+
+
+def _features(points: np.ndarray) -> np.ndarray:
+    return np.column_stack([points, np.ones(len(points))])
+
+
+class Kriging:
+    """With a linear mean, and a signal of variance 1. `points` are in units of the lengths."""
+
+    def __init__(self, points: np.ndarray, nugget: float) -> None:
+        self.points, self.nugget, self.kernel = points, nugget, correlation(points, points)
+        factor = scipy.linalg.cholesky(self.kernel + nugget * np.eye(len(points)), lower=True)
+        self._whitener = scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
+        self._trend, triangle = np.linalg.qr(self._whitener @ _features(points))
+        self._to_trend = np.linalg.pinv(triangle)
+        diagonals = np.append(np.diag(factor), np.abs(np.diag(triangle)))
+        self.half_log_determinant = float(np.log(diagonals + 1e-300).sum())
+        self.degrees = len(points) - len(triangle)
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """Whitened, and less their trend."""
+        whitened = self._whitener @ values
+        return whitened - self._trend @ (self._trend.T @ whitened)
+
+    def weights(self, values: np.ndarray) -> np.ndarray:
+        return self._whitener.T @ self.residuals(values)
+
+    def trend(self, values: np.ndarray) -> np.ndarray:
+        return self._to_trend @ (self._trend.T @ (self._whitener @ values))
+
+    def precision(self) -> np.ndarray:
+        """The matrix that gives `weights`."""
+        root = self._whitener - self._trend @ (self._trend.T @ self._whitener)
+        return root.T @ root
+
+    def held_out_errors(self, values: np.ndarray) -> np.ndarray:
+        """Each value less its prediction from all the others."""
+        precision = self.precision()
+        return precision @ values / np.maximum(np.diag(precision), 1e-300)[:, None]
+
+    def variances(self, points: np.ndarray) -> np.ndarray:
+        whitened = correlation(points, self.points) @ self._whitener.T
+        missed = _features(points) @ self._to_trend - whitened @ self._trend
+        return np.maximum(1 - (whitened**2).sum(1), 0.0) + (missed**2).sum(1) + self.nugget
+
+
+def _loss(logs: np.ndarray, points: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray]:
+    """Minus the restricted log-likelihood, with the signal's variance profiled out."""
+    scaled, nugget = points * np.exp(-logs[:-1]), np.exp(logs[-1])
+    try:
+        kriging = Kriging(scaled, nugget)
+    except np.linalg.LinAlgError:
+        return 1e10, np.zeros_like(logs)
+    squares, weights = (kriging.residuals(values) ** 2).sum() + 1e-300, kriging.weights(values)
+    slopes = kriging.precision() - kriging.degrees / squares * weights @ weights.T
+    nugget_slope = 0.5 * nugget * np.trace(slopes)
+    slopes *= kriging.kernel
+    apart = (logs[:-1] - logs[:-1].mean()) / _LOG_LENGTH_SD
+    lengths = slopes.sum(1) @ scaled**2 - (scaled * (slopes @ scaled)).sum(0)
+    loss = kriging.half_log_determinant + 0.5 * (kriging.degrees * np.log(squares) + apart @ apart)
+    loss += logs[:-1].sum()  # The mean's features are scaled with the lengths.
+    gradient = np.append(lengths + apart / _LOG_LENGTH_SD, nugget_slope)
+    return loss / len(points), gradient / len(points)
+
+
+def kernel_rows(points: np.ndarray) -> np.ndarray:
+    """Those that suffice to fit a kernel."""
+    most = _KERNEL_POINTS[0] + _KERNEL_POINTS[1] * points.shape[1]
+    return np.linspace(0, len(points) - 1, min(len(points), most)).round().astype(int)
+
+
+def first_kernel(dim: int) -> np.ndarray:
+    """The logs of its lengths, and then of its nugget."""
+    return np.log([*[min(_FIRST_LENGTH * np.sqrt(dim), _LENGTHS[1])] * dim, _FIRST_NUGGET])
+
+
+def kriging_of(points: np.ndarray, kernel: np.ndarray) -> Kriging:
+    """More points can need a larger nugget than the kernel was fitted with."""
+    nugget = float(np.exp(kernel[-1]))
+    while True:
+        try:
+            return Kriging(points * np.exp(-kernel[:-1]), nugget)
+        except np.linalg.LinAlgError:
+            nugget *= 10
+
+
+def _components(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The scores of the principal components that matter, and their loadings."""
+    is_wide = values.shape[1] > len(values)
+    squares, vectors = np.linalg.eigh(values @ values.T if is_wide else values.T @ values)
+    count = np.clip((squares > len(values) * _NEGLIGIBLE**2).sum(), 1, _MOST_COMPONENTS)
+    vectors, norms = vectors[:, -count:], np.sqrt(np.maximum(squares[-count:], 1e-300))
+    if is_wide:
+        return vectors * norms, vectors.T @ values / norms[:, None]
+    return values @ vectors, vectors.T
+
+
+class OutputProcess:
+    """`values` are outputs, or their logs, and `units` the change in each that a fit may miss."""
+
+    def __init__(
+        self,
+        own: Coordinates,
+        whitening: Whitening,
+        inputs: np.ndarray,
+        values: np.ndarray,
+        units: np.ndarray,
+        is_log: np.ndarray,
+        start: np.ndarray,
+    ) -> None:
+        points, mean = whitening.whitened(inputs), values.mean(0)
+        scores, loadings = _components((values - mean) / units)
+        rows, dim = kernel_rows(points), points.shape[1]
+        self.kernel = scipy.optimize.minimize(
+            _loss,
+            start,
+            args=(points[rows], scores[rows]),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=np.log([*[_LENGTHS] * dim, _NUGGETS]),
+            options=dict(_STOPPING),
+        ).x
+        self._kriging = kriging = kriging_of(points, self.kernel)
+        self._signal = float((kriging.residuals(scores) ** 2).sum()) / kriging.degrees
+        trend, loadings = kriging.trend(scores), loadings * units
+        self.emulator = Emulator(
+            own,
+            whitening.centre,
+            whitening.whitener * np.exp(-self.kernel[:-1, None]),
+            kriging.points,
+            kriging.weights(scores).T,
+            trend[:-1].T,
+            loadings,
+            mean + trend[-1] @ loadings,
+            is_log,
+        )
+        del kriging.kernel  # It is as large as the factor, and no prediction needs it.
+
+    def variances(self, values: np.ndarray) -> np.ndarray:
+        """At each row of a `TermInputs`' values: the sum over the outputs, in their units."""
+        own, centre, projection = self.emulator[:3]
+        return self._signal * self._kriging.variances((own(values) - centre) @ projection.T)

@@ -1,0 +1,148 @@
+"""From the solvers' calls to their emulators, on the scales that predict them best."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from pymc_ada.surrogates.emulator import OutputProcess, first_kernel, kernel_rows, kriging_of
+from pymc_ada.surrogates.posterior import fit_feasibility
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS, Coordinates, TermInputs
+from pymc_ada.surrogates.term_posterior import Emulation
+from pymc_ada.surrogates.term_prediction import TermSurrogate
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning import options
+from pymc_ada.tuning.training_set import Evaluations, TooLittleDataError
+
+_MOST_POINTS = (400, 45)  # a + b d. A prediction's cost is linear in them, and a fit's cubic.
+_MOST_OF_ALL = 3000
+_SLOPE_POINTS = 30  # Of the head, which tell each output's weight to within an eighth.
+_COMPARED_OUTPUTS = 200  # Enough to choose the inputs' scale.
+
+
+class _Data(NamedTuple):
+    """Of one solver. `inputs` and `cloud` are values of the `TermInputs`."""
+
+    inputs: np.ndarray
+    cloud: np.ndarray
+    outputs: np.ndarray
+    weights: np.ndarray  # How much the head changes with each output.
+    needs_positive: bool
+
+
+def _held_out(
+    own: Coordinates, data: _Data, outputs: np.ndarray, kernel: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each output is better learnt as its log, and its mean error on the better scale."""
+    points = Whitening.around(own(data.cloud)).whitened(own(data.inputs))
+    rows = kernel_rows(points)
+    y, is_positive = outputs[rows], (outputs > 0).all(0)
+    both = np.hstack([y, np.log(np.where(is_positive, y, 1.0))])
+    plain, logs = np.hsplit(kriging_of(points[rows], kernel).held_out_errors(both - both[0]), 2)
+    plain, logs = np.abs(plain).mean(0), np.abs(y * np.expm1(np.minimum(-logs, 50))).mean(0)
+    is_log = is_positive & (data.needs_positive | (logs < options.BETTER_COORDINATES * plain))
+    return is_log, np.where(is_log, logs, plain)
+
+
+class SolverModels:
+    """Keeps each solver's kernel, as the start of its next one."""
+
+    def __init__(self, inputs: TermInputs) -> None:
+        assert inputs.solvers is not None
+        self._inputs, self._solvers = inputs, inputs.solvers
+        self._kernels = [first_kernel(len(own[0].rows)) for own in self._solvers.choices]
+        self._numbers = [0] * len(self._kernels)
+        self.infeasible: list[int] = []  # The calls near the posterior that failed.
+
+    def _is_near(self, k: int, inputs: np.ndarray, cloud: np.ndarray, factor: float) -> np.ndarray:
+        own = self._solvers.choices[k][self._numbers[k]]
+        whitening, normal_reach = Whitening.around(own(cloud)), chdtri(len(own.rows), 1e-3)
+        visited = max(whitening.squared_radii(own(cloud)).max(), normal_reach)
+        return whitening.squared_radii(own(inputs)) <= factor * visited
+
+    def _choose_coordinates(self, k: int, data: _Data) -> Coordinates:
+        """Its own choice is kept unless another is clearly better."""
+        choices = self._solvers.choices[k]
+        if len(choices) > 1:
+            kernel = np.append(first_kernel(len(choices[0].rows))[:-1], self._kernels[k][-1])
+            some = np.s_[:: 1 + len(data.weights) // _COMPARED_OUTPUTS]
+            errors = [_held_out(own, data, data.outputs[:, some], kernel)[1] for own in choices]
+            totals = np.nan_to_num(np.linalg.norm(errors * data.weights[some], axis=1), nan=np.inf)
+            if totals.min() < options.BETTER_COORDINATES * totals[self._numbers[k]]:
+                self._numbers[k], self._kernels[k] = int(totals.argmin()), kernel
+        return choices[self._numbers[k]]
+
+    def _process(self, k: int, data: _Data) -> OutputProcess:
+        own, y = self._choose_coordinates(k, data), data.outputs
+        is_log = _held_out(own, data, y, self._kernels[k])[0]
+        values = np.where(is_log, np.log(np.where(is_log, y, 1.0)), y)
+        weights = data.weights * np.where(is_log, np.median(y, axis=0), 1.0)
+        # An output that the head ignores is recorded all the same, so all of them count as one.
+        units = 1 / np.maximum(weights, 1 / (values.std(0) * np.sqrt(len(weights)) + 1e-300))
+        whitening = Whitening.around(own(data.cloud))
+        process = OutputProcess(
+            own, whitening, own(data.inputs), values, units, is_log, self._kernels[k]
+        )
+        self._kernels[k] = process.kernel
+        return process
+
+    def _feasibility(self, inputs: np.ndarray, cloud: np.ndarray, ok: np.ndarray) -> TermSurrogate:
+        """Which solver failed is not known, so several are judged on the sampler's coordinates."""
+        solvers = self._solvers
+        is_near = np.all(
+            [self._is_near(k, inputs, cloud, 1.0) for k in range(len(solvers.counts))], 0
+        )
+        self.infeasible = np.flatnonzero(is_near & ~ok).tolist()
+        own = solvers.choices[0][self._numbers[0]]
+        if len(solvers.counts) > 1:
+            own = Coordinates.plain(np.flatnonzero(solvers.touches.any(0)))
+        if len(own.rows) > MOST_INPUTS or not self.infeasible:
+            return TermSurrogate.zero()
+        whitening = Whitening.around(own(cloud))
+        feasible, failed = (whitening.whitened(own(inputs[is_near & x])) for x in (ok, ~ok))
+        unit = Whitening.of(np.zeros(len(own.rows)), np.eye(len(own.rows)))
+        return TermSurrogate.zero(own, whitening, fit_feasibility(unit, feasible, failed))
+
+    def fit(
+        self, evaluations: Evaluations, inputs: np.ndarray, cloud: np.ndarray, own: Sequence[int]
+    ) -> tuple[TermSurrogate, Emulation]:
+        """The former says only where calls fail."""
+        solvers, (points, log_priors, logliks) = self._solvers, evaluations.arrays()
+        values = np.nan_to_num(log_priors + logliks, nan=-np.inf, neginf=-np.inf)
+        best, solved = int(values.argmax()), evaluations.solved
+        shapes = [x.shape for x in solved[best]]
+        ok = np.array([bool(own) and [x.shape for x in own] == shapes for own in solved])
+        # An output may be NaN where the head ignores it.
+        ok &= np.isfinite(logliks) | [all(np.isfinite(x).all() for x in own) for own in solved]
+        ok &= np.isfinite(inputs).all(1)
+        if not np.isfinite(values[best]) or not ok[best]:
+            raise TooLittleDataError("no call of a solver has given a finite likelihood")
+        head, positives = (
+            solvers.head(solved[best]),
+            solvers.need_positive(points[best], solved[best]),
+        )
+        typical = np.flatnonzero(ok & (values > values[best] - 10 - 2 * points.shape[1]))
+        arguments = [solvers.joined(points[k], solved[k]) for k in typical[-_SLOPE_POINTS:]]
+        slopes = np.array([head.pullback(x, np.ones(1))[points.shape[1] :] for x in arguments])
+        weights = np.sqrt((np.nan_to_num(slopes, posinf=0, neginf=0) ** 2).mean(0))
+        ends = np.cumsum(list(map(len, solvers.by_solver(solved[best]))))
+
+        processes, is_own = [], np.isin(np.arange(len(ok)), own)
+        for k, own_weights in enumerate(np.split(weights, ends[:-1])):
+            dim = len(solvers.choices[k][0].rows)
+            rows = np.flatnonzero(ok & (is_own | self._is_near(k, inputs, cloud, options.NEAR)))
+            rows = rows[-min(_MOST_POINTS[0] + _MOST_POINTS[1] * dim, _MOST_OF_ALL) :]
+            if len(rows) < (fewest := 2 * dim + 4):
+                raise TooLittleDataError(
+                    f"only {len(rows)} calls of a solver lie near the posterior, and its {dim} "
+                    f"inputs need at least {fewest}"
+                )
+            outputs = np.array([solvers.outputs_of(k, solved[row]) for row in rows])
+            outputs = np.clip(np.nan_to_num(outputs), -1e100, 1e100)
+            data = _Data(inputs[rows], cloud, outputs, own_weights, positives[k])
+            processes.append(self._process(k, data))
+        emulation = Emulation(
+            head, [process.emulator for process in processes], processes, solved[best]
+        )
+        return self._feasibility(inputs, cloud, ok), emulation
