@@ -43,7 +43,7 @@ def native_theophylline(data):
     with pm.Model() as model:
         rates, sigma = theophylline.population(np.unique(subject))
         mean = closed_form(
-            data["dose"].values, data["time"].values, *(rates[subject, k] for k in range(3)), pt.exp
+            data["dose"].values, data["time"].values, [rates[subject, k] for k in range(3)], pt.exp
         )
         pm.Normal("conc", mean, sigma, observed=data["conc"].values)
     return model

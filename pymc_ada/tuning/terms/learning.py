@@ -24,6 +24,7 @@ from pymc_ada.tuning.training_set import TooLittleDataError, TrainingSet
 _FIRST_PER_SOLVER_INPUT, _BATCH_PER_SOLVER_INPUT = 4, 3
 _FEWEST_FOR_SOLVERS = 20  # In a batch. Two of them measure an error to within a sixth.
 _CLOUD_PER_SOLVER_INPUT = 12  # They show a covariance to within a third, and cost no call.
+_CALLS_PER_ERROR = 3000  # About what an error of 1 loses in rejections, over a default run.
 
 
 class _Batch(NamedTuple):
@@ -60,6 +61,12 @@ class TermLearning(Learner):
     @property
     def _noise_sds(self) -> np.ndarray:
         return np.array([meter.sd for meter in self._meters])
+
+    @property
+    def tolerance(self) -> float:
+        """A large emulator gains so slowly that DA's rejections soon cost less than training on."""
+        is_exact = self._delayed.selector is None and not self._has_scalars
+        return max(super().tolerance, is_exact * min(len(self._own) / _CALLS_PER_ERROR, options.POOR_ERROR))
 
     def run(self) -> Batches[None]:
         first, size = self._objective.calls, self.inputs.largest
