@@ -9,13 +9,13 @@ from pymc_ada.diagnostics.latent import filter_diagnostics, filtered_means, fore
 from pymc_ada.diagnostics.particles import suggest_particles
 from pymc_ada.diagnostics.tables import compare, compare_posteriors
 from pymc_ada.likelihoods.black_box import BlackBox
-from pymc_ada.likelihoods.competing_exits import competing_exits
 from pymc_ada.likelihoods.solver import Solver
 from pymc_ada.likelihoods.state_space import StateSpace
 from pymc_ada.model.natural_likelihood import compile_loglik
 from pymc_ada.plots.posteriors import plot_posteriors
 from pymc_ada.plots.sampler import plot_proposals, plot_surrogate
 from pymc_ada.plots.states import plot_filter, plot_paths
+from pymc_ada.state_space.competing_exits import competing_exits
 from pymc_ada.steps.delayed import AcceleratedDelayedAcceptance, DelayedAcceptance
 from pymc_ada.steps.metropolis import MCWM, PMCMC
 from pymc_ada.steps.recorded import read_run

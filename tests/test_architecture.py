@@ -18,11 +18,12 @@ from pymc_ada.steps.base import Step
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning.phase import Phase
 from pymc_ada.tuning.random_walk import RandomWalkAdaptation, random_walk
-from pymc_ada.tuning.shared_training import SharedTraining
+from pymc_ada.tuning.training_phase import TrainingPhase
 from pymc_ada.tuning.tuner import Sampler
 
 PACKAGE = Path(ada.__file__).parent
-LAYERS = ["__init__", "plots", "diagnostics", "steps", "model", "likelihoods", "compat", "tuning"]
+LAYERS = ["__init__", "plots", "diagnostics", "steps", "model", "likelihoods", "state_space"]
+LAYERS += ["compat", "tuning"]
 LAYERS += ["mcmc", "surrogates", "filtering", "compiler", "evaluation", "arguments"]
 KNOW_PYMC = LAYERS[: LAYERS.index("tuning")]
 KNOW_PYTENSOR = [*KNOW_PYMC, "filtering", "compiler"]
@@ -58,7 +59,7 @@ def test_imports_point_down():
 @pytest.mark.parametrize(
     "source",
     [
-        "from pymc_ada.tuning import options",
+        "from pymc_ada.tuning import constants",
         "def late():\n    import pymc_ada.steps.base",
         "from pymc_ada import DA",
         "from ..steps import base",
@@ -103,7 +104,7 @@ def mixed_move(chain, findings):
 
 class NewStep(Step):
     def __init__(self, model, checkpoint=None):
-        phases = SharedTraining, BurnIn, RandomWalkAdaptation
+        phases = TrainingPhase, BurnIn, RandomWalkAdaptation
         sampler = Sampler(name="new", phases=phases, move=mixed_move, has_exact_move=True)
         super().__init__(sampler, Target(model), checkpoint)
 

@@ -29,7 +29,6 @@ import pymc_ada as ada
 from pymc_ada.diagnostics.missed_mass import heaviest_tail
 from pymc_ada.steps.stats import sample_stats
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning import options
 from pymc_ada.tuning.training_set import Evaluations, TrainingSet
 
 
@@ -120,7 +119,9 @@ def test_a_search_whose_ends_disagree_is_named_and_restarts_mend_it(step, monkey
     def is_alone(run):
         return stat(run, "best_ends").max() == 1 < stat(run, "restarts").max()
 
-    monkeypatch.setattr(options, "MOST_SEARCH_CALLS", 1)  # As if ascents were dear.
+    monkeypatch.setattr(
+        "pymc_ada.tuning.search.multistart._MOST_SEARCH_CALLS", 1
+    )  # As if ascents were dear.
     with pm.Model() as model:
         ada.BlackBox("fit", rugged, pm.Normal("x", 0, 3))
         runs = [sample(step(), seed=seed, tune=100, draws=5) for seed in range(8)]
@@ -228,7 +229,7 @@ def test_a_check_finds_a_cliff_that_training_missed(monkeypatch):
 
     sampling = []
     with normal_model(lambda x: -1e10 if any(sampling) and x[0] > 1.2 else normal_loglik(x)):
-        monkeypatch.setattr(options, "LARGEST_STAND_IN_ERROR", 0.0)
+        monkeypatch.setattr("pymc_ada.tuning.samplers._LARGEST_STAND_IN_ERROR", 0.0)
         result = sample(ada.ADA(), tune=100, draws=3000, callback=note)
     assert "would have accepted a point whose" in ada.diagnose(result).problems[0]
     assert not np.isin(stat(result, "route")[0, -500:], (3, 4)).any()
@@ -246,7 +247,7 @@ def test_a_flat_likelihood_leaves_ada_as_da(radius, sd):
 @pytest.mark.slow
 @pytest.mark.parametrize("is_broken", [False, True])
 def test_the_bound_on_early_decisions_holds_the_true_shift(is_broken, monkeypatch):
-    monkeypatch.setattr(options, "LARGEST_STAND_IN_ERROR", 0.0)
+    monkeypatch.setattr("pymc_ada.tuning.samplers._LARGEST_STAND_IN_ERROR", 0.0)
     with normal_model():
         poor = {"surrogate": lambda x: normal_loglik(x - SD), "selector": "coin"}
         result = sample(ada.ADA(**poor if is_broken else {}), draws=8000)
@@ -259,7 +260,7 @@ def test_the_bound_on_early_decisions_holds_the_true_shift(is_broken, monkeypatc
 
 
 def test_few_saved_calls_are_only_a_remark(monkeypatch):
-    monkeypatch.setattr(options, "LARGEST_STAND_IN_ERROR", 0.0)
+    monkeypatch.setattr("pymc_ada.tuning.samplers._LARGEST_STAND_IN_ERROR", 0.0)
     with normal_model():
         found = ada.diagnose(sample(ada.ADA(), tune=100, draws=1000))
     assert found.is_trusted and "saved few calls" in found.problems[0]

@@ -31,7 +31,7 @@ from support import (
 import pymc_ada as ada
 from pymc_ada.mcmc.moves import hamiltonian
 from pymc_ada.steps.recorded import matched
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.training_set import TrainingSet
 
 
@@ -91,8 +91,8 @@ def test_da_corrects_poor_surrogates_and_the_check_would_notice(model, exact, mo
         process.fit(data.points, data.logliks + 0.07 * data.points[:, 0])
 
     monkeypatch.setattr(TrainingSet, "fit", tilted)
-    monkeypatch.setattr(options, "DA_ERROR", 10.0)
-    monkeypatch.setattr(options, "FELT_CURVATURE", 1e-9)
+    monkeypatch.setattr("pymc_ada.tuning.learner._DA_ERROR", 10.0)
+    monkeypatch.setattr("pymc_ada.tuning.terms.fitting._FELT_CURVATURE", 1e-9)
     step = ada.DA(model=model, subchain=3)
     assert_moments(poisson_draws(sample(step, model, tune=60, draws=1500)), *exact)
 
@@ -126,7 +126,7 @@ def test_a_recorded_run_trains_each_term(model, run, exact, source):
 def test_a_checkpoint_that_cannot_be_replayed_goes_on(model, run, exact, tmp_path, monkeypatch):
     step = ada.DA(model=model, checkpoint=tmp_path / "run.sqlite")
     first = sample(step, model, tune=60, draws=20)
-    monkeypatch.setattr(options, "COLD_WIDTH", 0.25)
+    monkeypatch.setattr(constants, "COLD_WIDTH", 0.25)
     result = sample(step, model, tune=60, draws=500)
     np.testing.assert_array_equal(draws(result, "z")[:, :20], draws(first, "z"))
     assert_moments(poisson_draws(result), *exact)

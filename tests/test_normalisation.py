@@ -11,9 +11,9 @@ from test_outputs import line
 
 import pymc_ada as ada
 from pymc_ada.compiler.graph_tools import lowered, quick_function, rebuild, without_dims
-from pymc_ada.likelihoods.densities import checks_to_minus_infinity
 from pymc_ada.model import normalisation
 from pymc_ada.model.normalisation import PriorKind, prior_kind
+from pymc_ada.state_space.densities import checks_to_minus_infinity
 
 pytestmark = pytest.mark.pymc5
 

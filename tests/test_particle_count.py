@@ -18,7 +18,7 @@ from support import (
 )
 
 import pymc_ada as ada
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.particle_count import inefficiency, predicted_variance
 from pymc_ada.tuning.search.multistart import Search
 
@@ -72,7 +72,7 @@ def test_only_a_search_that_was_too_noisy_is_repeated(kind, is_noisy, monkeypatc
 
     counts, real = [], Search.refine
     monkeypatch.setattr(Search, "refine", refine)
-    monkeypatch.setattr(options, "UNGUIDED_SEARCH_PARTICLES", 128)
+    monkeypatch.setattr("pymc_ada.tuning.particle_count._UNGUIDED_SEARCH_PARTICLES", 128)
     with model_of(filter=kind):
         result = sample(ada.ADA(), tune=150, draws=1000)
     assert [count > 128 for count in counts] == [True] * is_noisy
@@ -109,7 +109,7 @@ def test_a_later_run_and_the_diagnostics_take_the_count_over():
 
 
 def test_it_says_so_if_no_count_is_enough(monkeypatch, warned):
-    monkeypatch.setattr(options, "MOST_PARTICLE_STEPS", 30 * 2048)
+    monkeypatch.setattr(constants, "MOST_PARTICLE_STEPS", 30 * 2048)
     with model_of(r=0.004, filter="bootstrap"):
         result = sample(ada.PMCMC(), tune=100, draws=5)
     assert chosen(result) == 2048

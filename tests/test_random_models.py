@@ -14,7 +14,7 @@ from support import WrongAnswerError, through_the_fallback
 
 import pymc_ada as ada
 from pymc_ada.compiler import stage_kernels
-from pymc_ada.likelihoods import joint_density
+from pymc_ada.state_space import joint_density
 
 
 def check(seed):

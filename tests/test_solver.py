@@ -12,9 +12,9 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from linear_solver import DESIGN, MEASURED, NOISE, Linear, exact, linear_model, with_a_gap
 from pytensor.compile.ops import wrap_py
 from scipy import stats
-from solvers import DESIGN, MEASURED, NOISE, Linear, exact, linear_model, with_a_gap
 from support import FIXTURES, WrongAnswerError, assert_moments, draws, grid_moments, sample, stat
 
 import pymc_ada as ada

@@ -8,8 +8,8 @@ from scipy import stats
 from support import assert_moments, draws, ll, sample, series_model
 
 import pymc_ada as ada
-from pymc_ada.likelihoods import timing
-from pymc_ada.likelihoods.rounding import resolution
+from pymc_ada.state_space import timing
+from pymc_ada.state_space.rounding import resolution
 
 pytestmark = pytest.mark.filterwarnings("error:StateSpace")
 MONTHS = 2010.25 + np.arange(1, 13) / 12

@@ -10,7 +10,7 @@ from pymc_ada.steps.causes import flags_of
 from pymc_ada.steps.condition import Flag
 from pymc_ada.steps.recorded import recorded_points
 from pymc_ada.steps.stats import ORIGIN, PROPOSAL, SAMPLERS
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 
 
 def _of_stand_ins(stats: xr.Dataset, errors: float) -> float:
@@ -25,7 +25,7 @@ def _of_stand_ins(stats: xr.Dataset, errors: float) -> float:
     residuals = np.where(stats["faults"].values.ravel() > 0, -np.inf, residuals)
     checked = stands_in & ~np.isnan(residuals)
     residuals, count = residuals[checked], int(checked.sum())
-    if count < options.FEWEST_CHECKS:  # The training's own measure then says more.
+    if count < constants.FEWEST_CHECKS:  # The training's own measure then says more.
         return max(errors, 0) * float(np.abs([stats["surrogate_error"].max(), *residuals]).max())
     points, weights = recorded_points(stats, PROPOSAL)[1][checked], softmax(residuals)
     products = (count * weights - 1)[:, None] * (points - points.mean(0)) / points.std(0)

@@ -12,9 +12,9 @@ import pymc as pm
 from pymc_ada.arguments import whole_number
 from pymc_ada.diagnostics.results import points_of
 from pymc_ada.evaluation.likelihood import Arguments, Likelihood
-from pymc_ada.likelihoods.filter_term import FilterTerm
 from pymc_ada.likelihoods.state_space import MOST_PARTICLES
 from pymc_ada.model.natural_likelihood import NaturalLikelihood
+from pymc_ada.state_space.filter_term import FilterTerm
 from pymc_ada.steps.recorded import chosen_particles
 from pymc_ada.steps.stats import sample_stats
 from pymc_ada.tuning.particle_count import predicted_variance

@@ -14,12 +14,12 @@ from pymc_ada.arguments import whole_number
 from pymc_ada.compiler.graph_tools import current_value, lowered, quick_function, rebuild
 from pymc_ada.filtering.arrays import Series
 from pymc_ada.filtering.particle_filter import FilterSettings
-from pymc_ada.likelihoods.columns import named_columns, read_table, shared_index
-from pymc_ada.likelihoods.covariate_grid import continued, read_times
-from pymc_ada.likelihoods.dates import frequency_of
-from pymc_ada.likelihoods.filter_term import StateSpaceDeclaration
 from pymc_ada.likelihoods.state_space_rv import StateSpaceRV
 from pymc_ada.model.natural_likelihood import natural_value
+from pymc_ada.state_space.columns import named_columns, read_table, shared_index
+from pymc_ada.state_space.covariate_grid import continued, read_times
+from pymc_ada.state_space.dates import frequency_of
+from pymc_ada.state_space.filter_term import StateSpaceDeclaration
 from pymc_ada.steps.recorded import chosen_particles
 from pymc_ada.steps.stats import sample_stats
 

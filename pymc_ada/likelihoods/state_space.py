@@ -16,12 +16,12 @@ from pymc_ada.arguments import one_of, share, whole_number
 from pymc_ada.compiler.graph_tools import current_value, without_dims
 from pymc_ada.evaluation.likelihood import UNTUNED_PARTICLES
 from pymc_ada.filtering.particle_filter import FilterSettings
-from pymc_ada.likelihoods.filter_term import Filters, StateSpaceDeclaration
-from pymc_ada.likelihoods.series import SeriesFormat
-from pymc_ada.likelihoods.series_arguments import declare_series
 from pymc_ada.likelihoods.state_space_rv import StateSpaceRV, state_space_variable
-from pymc_ada.likelihoods.timing import warn_of_spacing
-from pymc_ada.likelihoods.tracing import Functions, trace
+from pymc_ada.state_space.filter_term import Filters, StateSpaceDeclaration
+from pymc_ada.state_space.series import SeriesFormat
+from pymc_ada.state_space.series_arguments import declare_series
+from pymc_ada.state_space.timing import warn_of_spacing
+from pymc_ada.state_space.tracing import Functions, trace
 
 MOST_PARTICLES = 10_000_000
 

@@ -13,8 +13,8 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_ada.compat import PythonOp
 from pymc_ada.filtering.particle_filter import FilterSettings
-from pymc_ada.likelihoods.filter_term import StateSpaceDeclaration
 from pymc_ada.likelihoods.op import LikelihoodOp
+from pymc_ada.state_space.filter_term import StateSpaceDeclaration
 
 
 class _Simulate(PythonOp):

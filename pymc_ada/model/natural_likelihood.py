@@ -67,7 +67,8 @@ def compile_loglik(
         By default the model in context.
     expensive : list of str or variables, optional
         Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
-        `BlackBox`. In a model with neither, the default is all of them.
+        `BlackBox`. In a model with neither, the default is all of them. Any other tensor or
+        Deterministic that is listed counts as a `Solver`.
 
     Returns
     -------

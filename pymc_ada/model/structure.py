@@ -18,10 +18,10 @@ from pymc_ada.compiler.expressions import UnsupportedError, as_unsupported
 from pymc_ada.compiler.graph_tools import lowered, rebuild
 from pymc_ada.compiler.stabilise import stabilised
 from pymc_ada.evaluation.likelihood import Arguments, Solved
-from pymc_ada.likelihoods.densities import checks_to_minus_infinity
 from pymc_ada.likelihoods.op import is_declared
 from pymc_ada.model.gradients import GraphFunction, Layout, as_tape
 from pymc_ada.model.split import ModelSplit
+from pymc_ada.state_space.densities import checks_to_minus_infinity
 from pymc_ada.surrogates.solver_inputs import MOST_SOLVER_INPUTS, with_solvers
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, Differentiable, TermInputs, examine
 

@@ -133,7 +133,8 @@ class DelayedAcceptance(_Delayed):
         default it stops when they agree or grow dear.
     expensive : list of str or variables, optional
         Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
-        `BlackBox`. In a model with neither, the default is all of them.
+        `BlackBox`. In a model with neither, the default is all of them. Any other tensor or
+        Deterministic that is listed counts as a `Solver`.
     checkpoint : str or path, optional
         A file that keeps each call and each draw. The same script then resumes from it.
     executor : Executor, Dask client or str, optional
@@ -204,7 +205,8 @@ class AcceleratedDelayedAcceptance(_Delayed):
         default it stops when they agree or grow dear.
     expensive : list of str or variables, optional
         Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
-        `BlackBox`. In a model with neither, the default is all of them.
+        `BlackBox`. In a model with neither, the default is all of them. Any other tensor or
+        Deterministic that is listed counts as a `Solver`.
     checkpoint : str or path, optional
         A file that keeps each call and each draw. The same script then resumes from it.
     executor : Executor, Dask client or str, optional

@@ -12,13 +12,26 @@ from pymc_ada.surrogates.gaussian_process import fewest_points
 from pymc_ada.surrogates.partition import Partition
 from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.fitting import DelayedOptions, Fit, new_model, surrogate_posterior
 from pymc_ada.tuning.learner import Learner
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.search.response_surface import temperature_for
 from pymc_ada.tuning.training_set import TooLittleDataError, TrainingSet
+
+_LAPLACE_DRAWS = 50  # Times d + 1, to place the first fit.
+_DESIGN_WIDTH, _DESIGN_TRIES = 1.2, 8  # The first points, in sds of the Laplace approximation.
+_BATCH_GROWTH = 0.2  # Of the points so far: a smaller batch would not change the fit.
+_CANDIDATES_PER_POINT = 5  # More would pick only the outermost, which say little of the bulk.
+_SAMPLING_PILOTS, _KEPT_DRAWS = 2, 1000  # Of the surrogate posterior, which cost no calls.
+_REGION_GROWTH = 1.5  # Of the trust region's squared radius in a round.
+_TAIL_REACH = 1.4  # Times the furthest draw, along each parameter, where the tails are probed.
+# A straight probe that is further from a bending ridge would see nothing of it.
+_RIDGE_WIDTHS = 3.0
+_TAIL_SHARES = (0.01, 0.05)  # Of the draws: the means of these outermost show where a tail leads.
+_TAIL_DEPTH = 8.0  # A tail that is further below the mode there holds no mass worth a round.
+_BULK_DEPTH = 5.0  # A probe above it is no tail: the draws have yet to spread. A normal's is at 9.
 
 
 class _Batch(NamedTuple):
@@ -64,15 +77,15 @@ def tail_probes(draws: np.ndarray, whitening: Whitening) -> np.ndarray:
     that bends. A thin ridge that bends leaves that straight line too, and gets a third.
     """
     centre, covariance, probes = whitening.centre, whitening.covariance, []
-    outer, inner = (math.ceil(share * len(draws)) for share in options.TAIL_SHARES)
+    outer, inner = (math.ceil(share * len(draws)) for share in _TAIL_SHARES)
     for axis, sign in itertools.product(range(len(centre)), (-1, 1)):
         ranked = draws[np.argsort(-sign * draws[:, axis], kind="stable")]
-        goal = centre[axis] + options.TAIL_REACH * (ranked[0, axis] - centre[axis])
+        goal = centre[axis] + _TAIL_REACH * (ranked[0, axis] - centre[axis])
         end = ranked[:outer].mean(0)
         for start, direction in (centre, covariance[axis]), (end, end - ranked[:inner].mean(0)):
             probes.append(start + direction * (goal - start[axis]) / direction[axis])
         on_curve, width = _along_parabola(ranked[: len(ranked) // 2], axis, goal)
-        if (np.abs(on_curve - probes[-1]) > options.RIDGE_WIDTHS * width).any():
+        if (np.abs(on_curve - probes[-1]) > _RIDGE_WIDTHS * width).any():
             probes.append(on_curve)
     return np.array(probes)
 
@@ -91,7 +104,7 @@ class ActiveLearning(Learner):
         self._dim = len(mode.mean)
         self._model, self._is_ours = new_model(delayed, regularise=True)
         self.whitening = mode.whitening
-        self.draws = self.whitening.normal_draws(options.LAPLACE_DRAWS * (self._dim + 1), rng)
+        self.draws = self.whitening.normal_draws(_LAPLACE_DRAWS * (self._dim + 1), rng)
         self._data: TrainingSet | None = None
 
     def run(self) -> Batches[None]:
@@ -100,16 +113,16 @@ class ActiveLearning(Learner):
         while self._data is not None and not self._has_spent(first, fewest_points(self._dim)):
             yield from self._round(self._data)
             if self._is_good and self._is_ours and (yield from self._has_missed_a_tail(self._data)):
-                errors.append(options.MISSED_TAIL_ERROR)
+                errors.append(constants.MISSED_TAIL_ERROR)
                 self._refit()
-            is_measured = not self._is_ours and len(errors) >= options.GOOD_ROUNDS
+            is_measured = not self._is_ours and len(errors) >= constants.GOOD_ROUNDS
             if self._is_good or is_measured or self._has_stalled:
                 return
 
     def _first_design(self) -> Batches[None]:
         """From the Laplace approximation, a little widened, and narrower if that misses."""
-        count, width = fewest_points(self._dim) // 2 + options.FEWEST_IN_BATCH, options.DESIGN_WIDTH
-        for _ in range(options.DESIGN_TRIES):
+        count, width = fewest_points(self._dim) // 2 + constants.FEWEST_IN_BATCH, _DESIGN_WIDTH
+        for _ in range(_DESIGN_TRIES):
             offsets = self.whitening.normal_draws(count, self._rng) - self.whitening.centre
             values = yield from self._objective(self.whitening.centre + width * offsets)
             if self._refit():
@@ -140,16 +153,16 @@ class ActiveLearning(Learner):
         return surrogate_posterior(surrogate, prior, data, self.whitening, typical)
 
     def _sample(self, subchain: Subchain, start: np.ndarray, power: float) -> np.ndarray:
-        steps = options.SAMPLING_PILOTS * subchain.pilot_length
+        steps = _SAMPLING_PILOTS * subchain.pilot_length
         path = subchain.pilot(start, steps, self._rng, power)[steps // 10 :]
-        path = path[:: max(1, len(path) // options.KEPT_DRAWS)]
+        path = path[:: max(1, len(path) // _KEPT_DRAWS)]
         own = path[self._partition(path) == self._number]
         return own if len(own) > 2 * self._dim else path
 
     def _round(self, data: TrainingSet) -> Batches[None]:
         posterior, rng = self._posterior(data), self._rng
         # The trust region reaches beyond the data, so that mass at its edge is followed.
-        wide = posterior.without_envelope(options.REGION_GROWTH)
+        wide = posterior.without_envelope(_REGION_GROWTH)
         start = data.points[np.nanargmax(wide.at_each(data.points)[:, 0])]
         subchain, power = (
             Subchain(wide, None if wide.is_compiled else 1, start, rng),
@@ -159,7 +172,7 @@ class ActiveLearning(Learner):
         beyond = np.mean(posterior.region.squared_radii(draws) > posterior.reach)
 
         batch = self._batch(wide, draws, tempered, power, len(data.points))
-        repeats = options.REPEATS_IN_BATCH * self._objective.noisy
+        repeats = constants.REPEATS_IN_BATCH * self._objective.noisy
         log_priors, logliks = yield from self._objective.logliks(
             np.vstack([batch.points, batch.points[:repeats]])
         )
@@ -174,9 +187,9 @@ class ActiveLearning(Learner):
         # Mass that the likelihood does not bear out must not draw the region after it.
         residuals = (values - batch.predicted)[typical] - self.offset
         is_real = (
-            len(typical) > 0 and np.median(residuals) > -options.FALSE_MASS - self._noise_sd**2
+            len(typical) > 0 and np.median(residuals) > -constants.FALSE_MASS - self._noise_sd**2
         )
-        if is_real and len(np.unique(draws[:, 0])) > options.FEWEST_DRAWS * self._dim:
+        if is_real and len(np.unique(draws[:, 0])) > constants.FEWEST_DRAWS * self._dim:
             self.draws, self.whitening = draws, Whitening.around(draws)
         if self._objective.noisy:
             self._refit()
@@ -188,12 +201,12 @@ class ActiveLearning(Learner):
         """A surrogate falls away beyond its data, so its own draws never show a plateau there."""
         points = tail_probes(self.draws, self.whitening)
         log_priors, logliks = yield from self._objective.logliks(points)
-        predicted = self._posterior(data).without_envelope(options.REGION_GROWTH).at_each(points)
+        predicted = self._posterior(data).without_envelope(_REGION_GROWTH).at_each(points)
         excess = log_priors + logliks - predicted[:, 0] - 2 * self._noise_sd
         depths = self._mode.peak - log_priors - logliks
-        is_missed = (depths < options.TAIL_DEPTH) & (excess > options.FALSE_MASS)
+        is_missed = (depths < _TAIL_DEPTH) & (excess > constants.FALSE_MASS)
         if len(data.infeasible):  # Its classifier can put a second wall opposite a true one.
-            is_missed |= depths + 2 * self._noise_sd < options.BULK_DEPTH
+            is_missed |= depths + 2 * self._noise_sd < _BULK_DEPTH
         return bool((is_missed & (self._partition(points) == self._number)).any())
 
     def _batch(
@@ -205,9 +218,7 @@ class ActiveLearning(Learner):
         known: int,
     ) -> _Batch:
         """A third each: draws, tempered draws, and those of the latter that are least certain."""
-        size = max(
-            options.FEWEST_IN_BATCH, fewest_points(self._dim) // 4, options.BATCH_GROWTH * known
-        )
+        size = max(constants.FEWEST_IN_BATCH, fewest_points(self._dim) // 4, _BATCH_GROWTH * known)
         count, rng = math.ceil(size / 3), self._rng
         draws, tempered = (rng.permutation(points) for points in (draws, tempered))
         draws, tempered = (
@@ -215,7 +226,7 @@ class ActiveLearning(Learner):
         )
         rest = tempered[count:]
         if (sd_at_each := posterior.surrogate.sd_at_each) is not None and len(rest):
-            rest = rest[: options.CANDIDATES_PER_POINT * count]
+            rest = rest[: _CANDIDATES_PER_POINT * count]
             rest = rest[np.argsort(-sd_at_each(rest), kind="stable")]
         groups = draws[:count], tempered[:count], rest[:count]
         points = np.vstack(groups)
@@ -234,7 +245,7 @@ class ActiveLearning(Learner):
             batch.points
         )
         own_sds = surrogate.sd_at_each(batch.points[batch.powers == 1])
-        beyond_noise = max(measured**2 - (options.EXPLAINED_BY_NOISE * self._noise_sd) ** 2, 0.0)
+        beyond_noise = max(measured**2 - (constants.EXPLAINED_BY_NOISE * self._noise_sd) ** 2, 0.0)
         own = math.sqrt(max(np.mean(own_sds**2), beyond_noise))
         return max(discrepancy(batch, refitted), own)
 

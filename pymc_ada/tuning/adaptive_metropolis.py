@@ -5,12 +5,17 @@ import math
 import numpy as np
 
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
+
+# Above this sd, aiming at the acceptance that is left freezes the walk.
+_LARGEST_USEFUL_NOISE = 2.5
+_PRIOR_STEPS = (30.0, 8.0)  # The first covariance counts as a + b d^2 steps: a walk needs as many.
+_SCALE_GAIN = (15, 0.6)  # The n-th change of scale is (n + a)^-b: large early, and vanishing.
 
 
 def acceptance_ceiling(noise_sd: float) -> float:
     """Noise caps the acceptance rate, even of a step of length zero."""
-    return math.erfc(min(noise_sd, options.LARGEST_USEFUL_NOISE) / 2)
+    return math.erfc(min(noise_sd, _LARGEST_USEFUL_NOISE) / 2)
 
 
 def best_acceptance(dim: int, noise_sd: float = 0.0) -> float:
@@ -24,7 +29,7 @@ class AdaptiveMetropolis:
     def __init__(self, mean: np.ndarray, covariance: np.ndarray) -> None:
         dim = len(mean)
         self.mean, self.covariance = mean.astype(float), covariance.astype(float)
-        self._count = options.PRIOR_STEPS[0] + options.PRIOR_STEPS[1] * dim**2
+        self._count = _PRIOR_STEPS[0] + _PRIOR_STEPS[1] * dim**2
         self._scale_updates = 0
         self._log_scale = 0.0
 
@@ -38,7 +43,7 @@ class AdaptiveMetropolis:
 
     def steer(self, acceptance: float, target: float) -> None:
         self._scale_updates += 1
-        delay, decay = options.SCALE_GAIN
+        delay, decay = _SCALE_GAIN
         self._log_scale += (acceptance - target) * (self._scale_updates + delay) ** -decay
 
     def whitening(self) -> Whitening:
@@ -46,5 +51,5 @@ class AdaptiveMetropolis:
 
     def step_root(self) -> np.ndarray:
         """Times a standard normal vector, one step of the random walk."""
-        scale = math.exp(self._log_scale) * options.OPTIMAL_SCALE / math.sqrt(len(self.mean))
+        scale = math.exp(self._log_scale) * constants.OPTIMAL_SCALE / math.sqrt(len(self.mean))
         return scale * self.whitening().root

@@ -16,7 +16,7 @@ from pymc_ada.surrogates.prior import Prior
 from pymc_ada.surrogates.selectors import CaseSelector, OneSidedError
 from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.training_set import Pairs, TrainingSet
 
 
@@ -70,7 +70,7 @@ def surrogate_posterior(
     draws: np.ndarray,
 ) -> SurrogatePosterior:
     model, ours = surrogate
-    covered = np.vstack([data.points[data.depths < options.COVERED_DEPTH], draws])
+    covered = np.vstack([data.points[data.depths < constants.COVERED_DEPTH], draws])
     return SurrogatePosterior(
         prior, adapters.as_surrogate(model), whitening, draws, covered, data.infeasible, capped=ours
     )

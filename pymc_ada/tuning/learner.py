@@ -4,10 +4,17 @@ import math
 
 import numpy as np
 
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.fitting import DelayedOptions, Fit
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
+
+_DA_ERROR = 0.15  # Stage two then accepts 92%, and more training would not repay its calls.
+_ERROR_PER_NOISE = 0.4  # An error of this share of the noise adds a sixth to its variance.
+_ADA_ERROR, _NOISY_ADA_ERROR = 0.1, 0.12  # Halving it under noise takes four times the calls.
+_SLOW_ROUNDS, _SLOW_GAIN = 4, 0.8  # Twice the points that gain less show jitter, or a wrong model.
+_MOST_TRAINING_CALLS = (1200, 4)  # For a mode: a + b times the fewest points of a fit.
+_UNBIASED_SHARE = 0.5  # Of its variance, added to a log estimate, removes its bias.
 
 
 class Learner:
@@ -21,7 +28,7 @@ class Learner:
         self._objective, self._delayed, self._mode, self._rng = objective, delayed, mode, rng
         self._errors: list[float] = []  # One for each round.
         stands_in = delayed.selector is not None
-        self._variance_share = options.UNBIASED_SHARE if stands_in else options.VARIANCE_SHARE
+        self._variance_share = _UNBIASED_SHARE if stands_in else constants.VARIANCE_SHARE
         self.offset = 0.0  # Of the likelihood's log over the surrogate's.
         self.starts: list[tuple[np.ndarray, float]] = []  # Draws, with their log-likelihoods.
         self.shortage = ""
@@ -35,7 +42,7 @@ class Learner:
 
     @property
     def error(self) -> float:
-        latest = self._errors[-options.GOOD_ROUNDS :]
+        latest = self._errors[-constants.GOOD_ROUNDS :]
         return math.sqrt(np.mean(np.square(latest))) if latest else math.inf
 
     @property
@@ -46,22 +53,22 @@ class Learner:
     @property
     def tolerance(self) -> float:
         if self._delayed.selector is not None:
-            return options.NOISY_ADA_ERROR if self._objective.noisy else options.ADA_ERROR
-        return max(options.DA_ERROR, options.ERROR_PER_NOISE * self._noise_sd)
+            return _NOISY_ADA_ERROR if self._objective.noisy else _ADA_ERROR
+        return max(_DA_ERROR, _ERROR_PER_NOISE * self._noise_sd)
 
     @property
     def _is_good(self) -> bool:
-        return len(self._errors) >= options.GOOD_ROUNDS and self.error < self.tolerance
+        return len(self._errors) >= constants.GOOD_ROUNDS and self.error < self.tolerance
 
     @property
     def _has_stalled(self) -> bool:
-        errors, slow = self._errors, options.SLOW_ROUNDS
-        if len(errors) < (2 if self.error < options.POOR_ERROR else 3) * slow:
+        errors, slow = self._errors, _SLOW_ROUNDS
+        if len(errors) < (2 if self.error < constants.POOR_ERROR else 3) * slow:
             return False
         late, early = np.median(errors[-slow:]), np.median(errors[-2 * slow : -slow])
-        return bool(errors[-1] > self.tolerance and late > options.SLOW_GAIN * early)
+        return bool(errors[-1] > self.tolerance and late > _SLOW_GAIN * early)
 
     def _has_spent(self, first: int, fewest: int) -> bool:
         """The most calls for a fit of so few points, since the objective had made `first`."""
-        fixed, factor = options.MOST_TRAINING_CALLS
+        fixed, factor = _MOST_TRAINING_CALLS
         return self._objective.calls - first >= fixed + factor * fewest

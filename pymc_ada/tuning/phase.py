@@ -10,10 +10,10 @@ from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.tuning.adaptive_metropolis import AdaptiveMetropolis
+from pymc_ada.tuning.constants import CHECKED_SHARE
 from pymc_ada.tuning.fitting import Fit
 from pymc_ada.tuning.learner import Learner
 from pymc_ada.tuning.mixture_weight import MixtureAdvisor
-from pymc_ada.tuning.options import CHECKED_SHARE
 from pymc_ada.tuning.search.multistart import Agreement, Restart
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.training import Status

@@ -8,10 +8,15 @@ from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.moves.random_walk import RandomWalk
 from pymc_ada.mcmc.moves.refreshing import Refreshing
 from pymc_ada.mcmc.proposal import Move, Route
-from pymc_ada.tuning import options
 from pymc_ada.tuning.adaptive_metropolis import AdaptiveMetropolis, best_acceptance
 from pymc_ada.tuning.phase import Findings, Phase
 from pymc_ada.tuning.training import Stage
+
+_BLOCK = 16  # Iterations between changes of the move; workers can run that far ahead.
+_DELAYED_BLOCK = 32  # Delayed moves are accepted more often, so longer plans hold.
+_TUNING_PATIENCE = 20  # Rejections before an estimate is dropped: a stuck chain learns nothing.
+# Up to which draw, and how often, noise is measured: often at first, when nothing is known of it.
+_NOISE_INTERVALS = ((200, 10), (1200, 30), (float("inf"), 100))
 
 
 def random_walk(_chain: Chain, findings: Findings) -> Move:
@@ -59,8 +64,8 @@ class RandomWalkAdaptation(Phase):
         self._noise_sd = noise_sd(self._chain, self._findings)
         self._move = self._make_move(self._chain, self._findings)
         if self._keeps_noisy_estimates:
-            self._move = Refreshing(self._move, options.TUNING_PATIENCE)
-        self._left_in_block = options.DELAYED_BLOCK if self._findings.fit else options.BLOCK
+            self._move = Refreshing(self._move, _TUNING_PATIENCE)
+        self._left_in_block = _DELAYED_BLOCK if self._findings.fit else _BLOCK
 
     def _learn(self, transition: Transition) -> None:
         findings, proposal, point = self._findings, transition.proposal, self._chain.point
@@ -81,7 +86,7 @@ class RandomWalkAdaptation(Phase):
 
     def _measure_noise(self, iteration: int) -> None:
         chain, count = self._chain, len(self._findings.draws)
-        if count % next(every for last, every in options.NOISE_INTERVALS if count <= last) == 0:
+        if count % next(every for last, every in _NOISE_INTERVALS if count <= last) == 0:
             pair = chain.evaluate([chain.point] * 2, iteration)
             chain.noise.add(*pair)
             for loglik in pair:

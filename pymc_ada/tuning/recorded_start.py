@@ -7,11 +7,16 @@ import numpy as np
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.evaluation.seeds import FIRST_SPARE_SLOT
 from pymc_ada.mcmc.chain import Chain
-from pymc_ada.tuning import options
 from pymc_ada.tuning.no_start import no_start
 from pymc_ada.tuning.phase import Findings, Phase
 from pymc_ada.tuning.recorded_training import Trained
 from pymc_ada.tuning.search.progress import Mode
+
+_MOST_STARTS = 50  # Draws tried before a chain gives up.
+_START_STRIDE = 64  # Between one chain's tries, so that up to this many chains never share one.
+_FEWEST_EVALUATED_DRAWS = 8  # With more, chains start only where the run has a value to check.
+_NOISY_CHECKS = 10  # Calls that show a shift of about 2.5 sds.
+_CHECK_SDS = 2.5  # A mean gap beyond this many sds of one gap is no chance.
 
 
 class RecordedStart(Phase):
@@ -40,19 +45,12 @@ def _other_likelihood(chain: Chain, point: np.ndarray, recorded: float, now: flo
 def _check_noisy(chain: Chain, run: RecordedRun, rows: np.ndarray) -> None:
     """A digest cannot see data inside a function, so some points are evaluated again."""
     near = np.argsort(np.abs(run.proposals[rows] - run.draws.mean(0)) @ (1 / run.draws.std(0)))
-    rows = rows[
-        near[: len(near) // 2 : max(1, len(near) // (2 * options.NOISY_CHECKS))][
-            : options.NOISY_CHECKS
-        ]
-    ]
-    slot = FIRST_SPARE_SLOT + options.MOST_STARTS
+    rows = rows[near[: len(near) // 2 : max(1, len(near) // (2 * _NOISY_CHECKS))][:_NOISY_CHECKS]]
+    slot = FIRST_SPARE_SLOT + _MOST_STARTS
     now = np.array([e.value for e in chain.evaluator.many(list(run.proposals[rows]), 0, slot)])
     gaps = (now - run.loglik[rows])[np.isfinite(now)]
     # Fewer particles lower the mean of a log estimate by half its variance.
-    if (
-        len(gaps) > 3
-        and abs(gaps.mean()) > options.CHECK_SDS * gaps.std(ddof=1) + gaps.var() / 2 + 0.01
-    ):
+    if len(gaps) > 3 and abs(gaps.mean()) > _CHECK_SDS * gaps.std(ddof=1) + gaps.var() / 2 + 0.01:
         raise _other_likelihood(chain, run.proposals[rows[0]], run.loglik[rows[0]], now[0])
 
 
@@ -67,15 +65,12 @@ def _start(chain: Chain, run: RecordedRun, index: int, start_given: bool, hides_
     draws = np.unique(run.draws, axis=0)
     evaluated = [draw for draw in draws if draw.tobytes() in known]
     draws = np.random.default_rng(0).permutation(
-        evaluated if len(evaluated) > options.FEWEST_EVALUATED_DRAWS else draws
+        evaluated if len(evaluated) > _FEWEST_EVALUATED_DRAWS else draws
     )
     if hides_data and evaluator.noisy:
         _check_noisy(chain, run, np.fromiter(known.values(), int))
 
-    candidates = [
-        draws[(index + k * options.START_STRIDE) % len(draws)]
-        for k in range(options.MOST_STARTS - 1)
-    ]
+    candidates = [draws[(index + k * _START_STRIDE) % len(draws)] for k in range(_MOST_STARTS - 1)]
     if start_given:
         candidates.insert(hides_data and not evaluator.noisy, given)
     for attempt, point in enumerate(candidates):

@@ -14,7 +14,7 @@ from pymc_ada.surrogates.linear_algebra import root
 from pymc_ada.surrogates.prior import Prior
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.fitting import (
     DelayedOptions,
     Fit,
@@ -27,6 +27,10 @@ from pymc_ada.tuning.fitting import (
 from pymc_ada.tuning.terms.choice import is_sparse, promising_inputs
 from pymc_ada.tuning.terms.recorded import fit_to_draws
 from pymc_ada.tuning.training_set import Evaluations, Pairs, TooLittleDataError, TrainingSet
+
+_RECORDED_NOISE_PAIRS = 200  # The latest in a stored run; the meter keeps fewer still.
+_PUBLISHED_WIDENING = 1.1  # The paper's stage one, over its pilot's kernel.
+_FEWEST_PILOT_STEPS = 30  # For each parameter, to read the pilot's kernel from its steps.
 
 
 class Trained(NamedTuple):
@@ -74,7 +78,7 @@ def _training_set(
     for point, loglik in zip(run.proposals[made], run.loglik[made]):
         evaluations.add(point, prior(point), loglik)
     repeated = np.flatnonzero((run.origins[1:] == run.origins[:-1]).all(1))
-    for k in repeated[-options.RECORDED_NOISE_PAIRS :]:
+    for k in repeated[-_RECORDED_NOISE_PAIRS:]:
         noise.add(*run.compared_loglik[k : k + 2])
     try:
         if (moves := len(np.unique(run.draws, axis=0))) < 2 * len(run.labels) + 2 or not made.any():
@@ -87,8 +91,8 @@ def _training_set(
 
 def _step_root(run: RecordedRun, whitening: Whitening) -> np.ndarray:
     dim = len(run.labels)
-    if run._walked.sum() <= options.FEWEST_PILOT_STEPS * dim:
-        return options.OPTIMAL_SCALE / math.sqrt(dim) * whitening.root
+    if run._walked.sum() <= _FEWEST_PILOT_STEPS * dim:
+        return constants.OPTIMAL_SCALE / math.sqrt(dim) * whitening.root
     steps = (run.proposals - run.origins)[run._walked]
     return root(steps.T @ steps / len(steps))
 
@@ -111,7 +115,7 @@ def train(delayed: DelayedOptions, prior: Prior, run: RecordedRun, hides_data: b
         finite = np.isfinite(run.loglik)
         adapters.fit(model, run.proposals[finite], run.loglik[finite])
     posterior = surrogate_posterior((model, ours), prior, data, whitening, run.draws)
-    move = PublishedStageOne(posterior.surrogate, prior, options.PUBLISHED_WIDENING * step_root)
+    move = PublishedStageOne(posterior.surrogate, prior, _PUBLISHED_WIDENING * step_root)
     selector = None
     if delayed.selector is not None:
         both = ~np.isnan(run.loglik) & np.isfinite(run.compared_loglik)

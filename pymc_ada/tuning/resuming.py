@@ -11,11 +11,14 @@ from pymc_ada.evaluation.likelihood import Particles, has_as_many
 from pymc_ada.evaluation.seeds import PROPOSAL_SLOT
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import State, Transition
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.phase import Findings
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.training import Stage
 from pymc_ada.tuning.tuner import Sampler, Tuner
+
+_MOST_CALLS_OF_A_MOVE = 4  # Two estimates and a measure of noise. An iteration with more searched.
+_FEWEST_MOVES = 3  # In a row, to show that the search had ended.
 
 
 class ResumingTuner:
@@ -111,9 +114,9 @@ def _findings_from(
     findings.keeps_point = not draws[-1].tuning
     if draws[-1].stats.get("modes", 1) > 1:  # Only a search tells them apart again.
         return findings
-    findings.start_given |= len(points) >= options.FEWEST_MOVES
-    late = np.array(points[int(options.BURN_IN_SHARE * len(points)) :])
-    if len(np.unique(late, axis=0)) >= options.FEWEST_DRAWS * len(chain.point):
+    findings.start_given |= len(points) >= _FEWEST_MOVES
+    late = np.array(points[int(constants.BURN_IN_SHARE * len(points)) :])
+    if len(np.unique(late, axis=0)) >= constants.FEWEST_DRAWS * len(chain.point):
         findings.draws, findings.keeps_point = points, True
         findings.mode = Mode(late.mean(0), np.atleast_2d(np.cov(late.T)), math.nan, chain.noise.sd)
     return findings
@@ -127,4 +130,4 @@ def _particles_of(draw: StoredDraw) -> Particles:
 def _was_searching(draw: StoredDraw) -> bool:
     if "stage" in draw.stats:
         return draw.stats["stage"] == Stage.SEARCH
-    return draw.tuning and draw.stats["likelihood_calls"] > options.MOST_CALLS_OF_A_MOVE
+    return draw.tuning and draw.stats["likelihood_calls"] > _MOST_CALLS_OF_A_MOVE

@@ -18,23 +18,27 @@ from pymc_ada.mcmc.moves.within_mode import WithinMode
 from pymc_ada.mcmc.proposal import Move
 from pymc_ada.surrogates.partition import Partition
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.phase import Findings, Phase, PhaseFactory, Waiting
 from pymc_ada.tuning.random_walk import RandomWalkAdaptation, random_walk
 from pymc_ada.tuning.recorded_start import RecordedStart
 from pymc_ada.tuning.recorded_training import Trained
-from pymc_ada.tuning.shared_training import SharedTraining
+from pymc_ada.tuning.refitting import Refitting
 from pymc_ada.tuning.surrogate_checks import StandIn, SurrogateChecks
-from pymc_ada.tuning.surrogate_training import SurrogateTraining
 from pymc_ada.tuning.terms.learning import TermLearning
 from pymc_ada.tuning.terms.refitting import TermRefitting
 from pymc_ada.tuning.training import partition_of
+from pymc_ada.tuning.training_phase import TrainingPhase
 from pymc_ada.tuning.tuner import Sampler
+
+_JUMP_SHARE = 0.4  # Of plain moves. Rarer jumps leave a chain's share of a mode uncertain.
+_LARGEST_STAND_IN_ERROR = 0.15  # The most, in sds, by which that can then shift a mean.
+_ADA_PATIENCE = 8  # ADA is approximate anyway, and need not sit out an overestimate.
 
 
 def metropolis(name: str, refresh: bool, target_accept: float | None, restarts: int = 1) -> Sampler:
-    phases = partial(SharedTraining, restarts=restarts), partial(_adaptation, target_accept)
+    phases = partial(TrainingPhase, restarts=restarts), partial(_adaptation, target_accept)
     return Sampler(name=name, phases=phases, move=_plain_move, has_exact_move=True, refresh=refresh)
 
 
@@ -44,7 +48,7 @@ def delayed_acceptance(
     pilot_walk = RandomWalk(trained.step_root) if trained and delayed.published else None
     move = partial(_delayed_move, delayed, pilot_walk)
     phases: tuple[PhaseFactory, ...] = (
-        partial(SharedTraining, delayed=delayed, restarts=delayed.restarts or 1),
+        partial(TrainingPhase, delayed=delayed, restarts=delayed.restarts or 1),
         partial(_after_training, delayed),
     )
     if trained:
@@ -71,8 +75,8 @@ def _adaptation(target_accept: float | None, chain: Chain, findings: Findings) -
 
 def _after_training(delayed: DelayedOptions, chain: Chain, findings: Findings) -> Phase:
     """Only a chain can show a posterior that defeated the training, or that other steps move."""
-    is_good = findings.fit is not None and findings.status.error < options.POOR_ERROR
-    findings.is_surrogate_poor = findings.status.error >= options.POOR_ERROR
+    is_good = findings.fit is not None and findings.status.error < constants.POOR_ERROR
+    findings.is_surrogate_poor = findings.status.error >= constants.POOR_ERROR
     may_call = (
         delayed.budget is None and findings.problems.stop is None and len(findings.modes) == 1
     )
@@ -81,7 +85,7 @@ def _after_training(delayed: DelayedOptions, chain: Chain, findings: Findings) -
             return TermRefitting(chain, findings, delayed, learner.inputs)
         may_call &= len(chain.point) <= MOST_INPUTS and not learner.inputs.solvers
     if may_call and (chain.prior.has_context or not is_good):
-        return SurrogateTraining(chain, findings, delayed)
+        return Refitting(chain, findings, delayed)
     return Waiting(chain, findings)
 
 
@@ -94,16 +98,16 @@ def _partition(findings: Findings) -> Partition:
 def _plain_move(chain: Chain, findings: Findings) -> Move:
     if findings.walk is not None:
         return random_walk(chain, findings)
-    partition, scale = _partition(findings), options.OPTIMAL_SCALE / math.sqrt(len(chain.point))
+    partition, scale = _partition(findings), constants.OPTIMAL_SCALE / math.sqrt(len(chain.point))
     walks = [RandomWalk(scale * whitening.root) for whitening in partition.whitenings]
     if len(walks) == 1:
         return walks[0]
-    return Mixture(ModeJump(partition), WithinMode(partition, walks), options.JUMP_SHARE)
+    return Mixture(ModeJump(partition), WithinMode(partition, walks), _JUMP_SHARE)
 
 
 def _tuning_move(chain: Chain, findings: Findings) -> Move:
     assert findings.fit is not None
-    return Mixture(random_walk(chain, findings), findings.fit.move, options.TUNING_BETA_MH)
+    return Mixture(random_walk(chain, findings), findings.fit.move, constants.TUNING_BETA_MH)
 
 
 def _delayed_move(
@@ -127,14 +131,14 @@ def _delayed_move(
     if not delayed.published:
         is_feasible &= not any(other.data.has_cliff for other in fits or [fit])
     early = EarlyDecision(stage_one, fit.selector, is_feasible)
-    if fits and is_feasible and findings.status.error < options.LARGEST_STAND_IN_ERROR:
+    if fits and is_feasible and findings.status.error < _LARGEST_STAND_IN_ERROR:
         offsets = [learner.offset for learner in findings.learners]
         stand_in = StandIn(_partition(findings), [other.posterior for other in fits], offsets)
         decision = SurrogateDecision(
             Mixture(walk, early, beta_mh), stand_in, findings.checked_share
         )
-        return Refreshing(decision, options.ADA_PATIENCE)
+        return Refreshing(decision, _ADA_PATIENCE)
     if len(fits) > 1:  # The selector has seen one mode, and would guess wrongly between two.
         return Mixture(walk, stage_one, beta_mh)
-    early = replace(early, checked_share=0.0 if delayed.published else options.CHECKED_SHARE)
-    return Refreshing(Mixture(walk, early, beta_mh), options.ADA_PATIENCE)
+    early = replace(early, checked_share=0.0 if delayed.published else constants.CHECKED_SHARE)
+    return Refreshing(Mixture(walk, early, beta_mh), _ADA_PATIENCE)

@@ -12,8 +12,13 @@ from pymc_ada.mcmc.proposal import Route
 from pymc_ada.surrogates.partition import Partition
 from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.term_posterior import TermPosterior
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 
+_LARGEST_CHECKED_NOISE = 3.0  # An sd. The allowance for it already passes any check.
+_LARGEST_RESIDUAL_AT_CHECK = 1.5  # Five times the largest own sd: something was missed.
+# No chain would take such a step, so one early acceptance of it is too many.
+_LARGEST_EARLY_FALL = 30.0
+_CHECK_NOISE_SDS = 4.0  # Beyond chance, over the checks of a long run.
 _FEWEST_TO_TAPER, _TIGHT = 4, 0.05  # Checks of one chain, and an sd well under ADA's tolerance.
 _TAPERED_SHARE = 0.01  # It still meets an error in a tenth of the posterior, 49 times in 50.
 
@@ -42,7 +47,7 @@ class StandIn:
         posterior = self._posteriors[mode]
         value, sd_at_each = posterior.at_each(point[None])[0, 2], posterior.surrogate.sd_at_each
         if math.isnan(value) or (
-            sd_at_each and sd_at_each(point[None])[0] > options.LARGEST_OWN_SD
+            sd_at_each and sd_at_each(point[None])[0] > constants.LARGEST_OWN_SD
         ):
             return math.nan
         return float(value + self._offsets[mode])
@@ -56,13 +61,13 @@ class SurrogateChecks:
         self._residuals: list[float] = []
         # A log-likelihood of the user's own can hide a cliff, which only more checks would meet.
         self._may_taper = not self._noisy and chain.prior.solver_inputs() is not None
-        self.share = options.CHECKED_SHARE
+        self.share = constants.CHECKED_SHARE
 
     def failure(self, transition: Transition) -> str:
         """Empty while the checks hold."""
         route = transition.proposal.route if transition.called else None
         if route is Route.EARLY_ACCEPTANCE and not self._noisy:
-            if not (fall := transition.compared - transition.loglik) < options.LARGEST_EARLY_FALL:
+            if not (fall := transition.compared - transition.loglik) < _LARGEST_EARLY_FALL:
                 return f"it would have accepted a point whose log-likelihood is {fall:.3g} lower"
         if route is not Route.SURROGATE:
             return ""
@@ -73,17 +78,17 @@ class SurrogateChecks:
             )
         self._residuals.append(residual)
         is_tight = len(self._residuals) >= _FEWEST_TO_TAPER and np.std(self._residuals) < _TIGHT
-        self.share = _TAPERED_SHARE if is_tight and self._may_taper else options.CHECKED_SHARE
+        self.share = _TAPERED_SHARE if is_tight and self._may_taper else constants.CHECKED_SHARE
         # A noisy estimate is often far too low, but never far too high.
         excess = residual if self._noisy else abs(residual)
-        if excess > options.LARGEST_RESIDUAL_AT_CHECK + options.CHECK_NOISE_SDS * self._noise_sd:
+        if excess > _LARGEST_RESIDUAL_AT_CHECK + _CHECK_NOISE_SDS * self._noise_sd:
             return f"it was off by {abs(residual):.1f} at a draw"
-        if (count := len(self._residuals)) < options.FEWEST_CHECKS:
+        if (count := len(self._residuals)) < constants.FEWEST_CHECKS:
             return ""
-        error, allowed = float(np.std(self._residuals)), options.LARGEST_CHECKED_ERROR
+        error, allowed = float(np.std(self._residuals)), constants.LARGEST_CHECKED_ERROR
         if self._noisy:
             error = abs(float(logsumexp(self._residuals)) - math.log(count))
-            allowed += options.CHECK_NOISE_SDS * math.sqrt(
-                math.expm1(min(self._noise_sd, options.LARGEST_CHECKED_NOISE) ** 2) / count
+            allowed += _CHECK_NOISE_SDS * math.sqrt(
+                math.expm1(min(self._noise_sd, _LARGEST_CHECKED_NOISE) ** 2) / count
             )
         return f"it was off by {error:.2f} over {count} draws" if error > allowed else ""

@@ -17,7 +17,7 @@ from pymc_ada.evaluation.likelihood import Estimate, Particles, ParticleWork, mo
 from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.partition import Partition
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.active_learning import ActiveLearning
 from pymc_ada.tuning.fitting import DelayedOptions, Fit, with_selector
 from pymc_ada.tuning.learner import Learner
@@ -38,6 +38,8 @@ from pymc_ada.tuning.terms.particle_shares import ParticleShares
 from pymc_ada.tuning.terms.search import TermSearch
 from pymc_ada.tuning.training_set import Evaluations
 
+_LEAST_JUMP_WEIGHT = 0.05  # In case Laplace's approximation underrates a mode.
+_NOISY_SEARCH = 0.7  # Above this sd, the search's estimates are too low to mix with better ones.
 _FEWEST_TO_COVER = 3  # Draws. One or two can stray where the emulator has not learnt.
 
 
@@ -56,7 +58,7 @@ class Status(NamedTuple):
 
 
 def partition_of(modes: list[Mode]) -> Partition:
-    weights = np.maximum(softmax([mode.log_mass for mode in modes]), options.LEAST_JUMP_WEIGHT)
+    weights = np.maximum(softmax([mode.log_mass for mode in modes]), _LEAST_JUMP_WEIGHT)
     return Partition([mode.whitening for mode in modes], weights.tolist())
 
 
@@ -180,9 +182,11 @@ class Training:
             yield from self._share_particles(self._work, cloud)
         elif choice and isinstance(search, Search):
             first = choice.count_for_search
-            draws = [mode.whitening.normal_draws(options.NOISE_POINTS, self._rng) for mode in modes]
+            draws = [
+                mode.whitening.normal_draws(constants.NOISE_POINTS, self._rng) for mode in modes
+            ]
             yield from self._choose_particles(choice, np.vstack(draws))
-            is_noisy = choice.noise_sd(first) > options.NOISY_SEARCH
+            is_noisy = choice.noise_sd(first) > _NOISY_SEARCH
             if is_noisy and most_particles(self.particles) > first:
                 objective.evaluations = Evaluations()
                 yield from search.refine()
@@ -206,15 +210,15 @@ class Training:
 
     def _share_particles(self, work: ParticleWork, cloud: np.ndarray) -> Batches[None]:
         shares = ParticleShares(self.objective, work)
-        yield from shares.run(cloud[: options.NOISE_POINTS])
+        yield from shares.run(cloud[: constants.NOISE_POINTS])
         self.particles, self.noise_at_most_particles = self.objective.particles, shares.noise_left
         self.objective.evaluations = Evaluations()  # Those of the search have another noise.
 
     def _choose_particles(self, choice: ParticleChoice, draws: np.ndarray) -> Batches[None]:
-        yield from choice.run(self._rng.permutation(draws)[: options.NOISE_POINTS])
+        yield from choice.run(self._rng.permutation(draws)[: constants.NOISE_POINTS])
         self.particles = count = most_particles(self.objective.particles)
         sd = choice.noise_sd(count)
-        is_short = sd > options.LARGEST_TUNED_NOISE and count >= choice.counts[-1]
+        is_short = sd > constants.LARGEST_TUNED_NOISE and count >= choice.counts[-1]
         self.noise_at_most_particles = sd if is_short else 0.0
 
     def _begin_learning(self) -> None:
@@ -247,7 +251,7 @@ class Training:
             return
         if (
             not self._solvers
-            and first[0].error > options.POOR_ERROR
+            and first[0].error > constants.POOR_ERROR
             and (inputs := prior.term_inputs(False))
         ):
             if has_own_coordinates(inputs, first[0].draws):
@@ -261,6 +265,6 @@ class Training:
         if not self.objective.noisy and (best := self.objective.best):
             [again] = yield from self.objective(best[1][None], trains=False)
             # A call near its time limit may fail one time and not the next.
-            is_same = math.isclose(best[0], again, abs_tol=options.REPEAT_TOLERANCE)
+            is_same = math.isclose(best[0], again, abs_tol=constants.REPEAT_TOLERANCE)
             if math.isfinite(again) and not is_same:
                 self.irreproducibility = abs(again - best[0])

@@ -15,7 +15,18 @@ from pymc_ada.surrogates.declared_scale import NO_LOGITS, Region, declared
 from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
 from pymc_ada.surrogates.linear_algebra import leave_one_out, quadratic_features
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
+
+_CLIFF_DEPTH = 500.0  # Below the posterior. A whole number that is so low is a penalty.
+_MOST_POINTS = 6000  # More cost time, and no longer improve a fit.
+_TOP_QUANTILE = 0.98  # Of the log posterior, as its top; the maximum is mostly noise.
+_DEPTH_SCALE = 10.0  # Depths below the floor are compressed beyond it: they only say "deep".
+_TAIL_NOISE = 0.5  # A filter that is quiet at the mode can have this sd in a tail of the posterior.
+_NOISE_UNDERESTIMATE = 1.5  # The most by which repeats can understate the sd at a typical point.
+_LARGEST_RESIDUAL = 5.0  # In sds, so that one lost filter does not decide the noise model.
+_LARGEST_EXTRA_VARIANCE = 4.0  # The noise model is log-linear, and must not extrapolate far.
+_NOISE_MODEL_PENALTY = 10.0  # As many points' worth of belief that the noise is even.
+_PAIRS_PER_POINT, _MOST_PAIRED_POINTS = 4, 1000  # For the selector, whose tree is shallow.
 
 
 class TooLittleDataError(ValueError):
@@ -38,7 +49,7 @@ def is_penalty(logliks: np.ndarray, is_deep: np.ndarray) -> np.ndarray:
 
 def held_out_error(inputs: np.ndarray, values: np.ndarray) -> float:
     """Of a quadratic, which ranks coordinates in a hundredth of a Gaussian process's time."""
-    if len(values) < options.SPARE_POINTS * fewest_points(inputs.shape[1]):
+    if len(values) < constants.SPARE_POINTS * fewest_points(inputs.shape[1]):
         return math.inf
     features = quadratic_features(Whitening.around(inputs).whitened(inputs))
     return float(np.abs(leave_one_out(features, values - values.mean())[1]).mean())
@@ -121,7 +132,7 @@ class TrainingSet(NamedTuple):
         typical = on_logits.depths == 0
         points, logliks = on_logits.points[typical], on_logits.logliks[typical]
         errors = [held_out_error(x, logliks) for x in (points, declared(points, is_logit))]
-        if errors[0] >= options.BETTER_COORDINATES * errors[1]:
+        if errors[0] >= constants.BETTER_COORDINATES * errors[1]:
             with contextlib.suppress(TooLittleDataError):
                 region = Region.around(draws, whitening, is_logit)
                 return cls._within(evaluations, region, draws, noise_sd)
@@ -134,30 +145,33 @@ class TrainingSet(NamedTuple):
         points, log_priors, logliks = evaluations.arrays()
         dim, radii = points.shape[1], region.squared_radii(points)
         visited = float(region.squared_radii(draws).max())
-        normal_reach = float(chdtri(dim, options.NORMAL_TAIL))
-        near = (radii <= options.NEAR * max(visited, normal_reach)) & (log_priors > -math.inf)
+        normal_reach = float(chdtri(dim, constants.NORMAL_TAIL))
+        near = (radii <= constants.NEAR * max(visited, normal_reach)) & (log_priors > -math.inf)
         failed = ~np.isfinite(logliks)
-        kept = np.flatnonzero(near & ~failed)[-options.MOST_POINTS :]
+        kept = np.flatnonzero(near & ~failed)[-_MOST_POINTS:]
         log_posteriors = (log_priors + logliks)[kept]
-        top = np.quantile(log_posteriors, options.TOP_QUANTILE) if len(kept) else 0.0
-        floor = top - normal_reach / 2 - options.NOISE_ALLOWANCE * noise_sd
+        top = np.quantile(log_posteriors, _TOP_QUANTILE) if len(kept) else 0.0
+        floor = top - normal_reach / 2 - constants.NOISE_ALLOWANCE * noise_sd
         depths = np.maximum(floor - log_posteriors, 0.0)
-        if (depths == 0).sum() < (fewest := math.ceil(fewest_points(dim) * options.SPARE_POINTS)):
+        if (depths == 0).sum() < (fewest := math.ceil(fewest_points(dim) * constants.SPARE_POINTS)):
             raise TooLittleDataError(
                 f"only {(depths == 0).sum()} evaluations lie near the posterior, and {dim} "
                 f"parameters need at least {fewest}"
             )
         infeasible = points[failed & near & (radii <= max(visited, normal_reach))]
-        is_cliff = is_penalty(logliks[kept], depths > options.CLIFF_DEPTH)
+        is_cliff = is_penalty(logliks[kept], depths > _CLIFF_DEPTH)
         has_cliff = bool(is_cliff[radii[kept] <= max(visited, normal_reach)].any())
         return cls(
             points[kept], logliks[kept], depths, infeasible, noise_sd, has_cliff, region.is_logit
         )
 
-    def fit(self, model: Any, variance_share: float = options.VARIANCE_SHARE) -> None:
+    def fit(self, model: Any, variance_share: float = constants.VARIANCE_SHARE) -> None:
         """Fit a regressor, to values in which deep points say only that they are deep."""
-        shallower = options.DEPTH_SCALE * np.log1p(self.depths / options.DEPTH_SCALE)
-        values, extra = self.logliks + self.depths - shallower, (options.DEPTH_SD * shallower) ** 2
+        shallower = _DEPTH_SCALE * np.log1p(self.depths / _DEPTH_SCALE)
+        values, extra = (
+            self.logliks + self.depths - shallower,
+            (constants.DEPTH_SD * shallower) ** 2,
+        )
         if isinstance(model, GaussianProcess):
             model._is_logit = self.is_logit
         adapters.fit(model, self.points, values, extra)
@@ -167,7 +181,7 @@ class TrainingSet(NamedTuple):
             variance = self._noise_variance(values - model.predict(self.points))
             # Residuals also hold the first fit's own error, which is no bias to correct.
             typical = float(np.median(variance[self.depths == 0]))
-            real = min(1.0, (options.NOISE_UNDERESTIMATE * self.noise_sd) ** 2 / typical)
+            real = min(1.0, (_NOISE_UNDERESTIMATE * self.noise_sd) ** 2 / typical)
             adapters.fit(
                 model,
                 self.points,
@@ -179,16 +193,16 @@ class TrainingSet(NamedTuple):
         """At each point, by a log-linear fit to the squared residuals."""
         whitening, plausible = Whitening.around(self.points), self.depths == 0
         z = whitening.whitened(self.points)
-        largest = options.LARGEST_RESIDUAL * max(self.noise_sd, options.TAIL_NOISE)
+        largest = _LARGEST_RESIDUAL * max(self.noise_sd, _TAIL_NOISE)
         squares = np.clip(residuals**2, 1e-6, largest**2)
-        model = GammaRegressor(alpha=options.NOISE_MODEL_PENALTY / plausible.sum()).fit(
+        model = GammaRegressor(alpha=_NOISE_MODEL_PENALTY / plausible.sum()).fit(
             z[plausible], squares[plausible]
         )
-        return np.minimum(model.predict(z), self.noise_sd**2 + options.LARGEST_EXTRA_VARIANCE)
+        return np.minimum(model.predict(z), self.noise_sd**2 + _LARGEST_EXTRA_VARIANCE)
 
     def random_pairs(self, rng: np.random.Generator) -> Pairs:
         """A long subchain proposes nearly independently of where it starts."""
         plausible = np.flatnonzero(self.depths == 0)
-        count = options.PAIRS_PER_POINT * min(len(plausible), options.MOST_PAIRED_POINTS)
+        count = _PAIRS_PER_POINT * min(len(plausible), _MOST_PAIRED_POINTS)
         a, b = rng.choice(plausible, (2, count))
         return Pairs(self.points[a], self.points[b], self.logliks[b] - self.logliks[a])

@@ -5,8 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ada.surrogates.linear_algebra import root
-from pymc_ada.tuning import options
 from pymc_ada.tuning.search.objective import Batches, Objective
+
+_AXIS_CURVATURE = (0.1, 6.0)  # Within this, a difference spans about an sd of the posterior.
+_AXIS_TRIES, _MOST_AXIS_SCALING = 5, 10.0  # Corrects BFGS by a factor of 10,000.
+_MOST_FOR_A_HESSIAN = 60  # Parameters; beyond, only its diagonal is worth the calls.
+_MOST_FOR_CENTRAL = 10  # Parameters. Central differences cancel skewness, at twice the calls.
+_FLAT_CURVATURE = 0.05  # Of those along the axes. Higher terms can add this much to a ridge's.
+_SETTLED_GAIN = 0.3  # For each parameter. Skewness alone has Newton's step promise as much.
 
 
 class Curvature(NamedTuple):
@@ -21,15 +27,15 @@ def _scaled_axes(
 ) -> Batches[tuple[np.ndarray, np.ndarray]]:
     """Each row of `axes` scaled to about one sd, and the values at both of its ends."""
     ends, wrong = np.empty((2, len(axes))), np.ones(len(axes), bool)
-    most = np.full(len(axes), options.MOST_AXIS_SCALING)
-    for tries_left in reversed(range(options.AXIS_TRIES)):
+    most = np.full(len(axes), _MOST_AXIS_SCALING)
+    for tries_left in reversed(range(_AXIS_TRIES)):
         both = point + np.vstack([axes[wrong], -axes[wrong]])
         ends[:, wrong] = (yield from objective(both)).reshape(2, -1)
         curvatures = np.abs(2 * value - ends.sum(0))
         # Against a wall of zero likelihood, the slope on the open side sets the width.
         is_walled = np.isfinite(ends).sum(0) == 1
         curvatures = np.where(is_walled, (value - ends.max(0)) ** 2, curvatures)
-        wrong = (curvatures < options.AXIS_CURVATURE[0]) | (curvatures > options.AXIS_CURVATURE[1])
+        wrong = (curvatures < _AXIS_CURVATURE[0]) | (curvatures > _AXIS_CURVATURE[1])
         if not wrong.any() or not tries_left:
             break
         factors = np.clip(np.maximum(curvatures, 1e-300) ** -0.5, 1 / most, most)
@@ -45,11 +51,11 @@ def curvature_at(
     if not np.isfinite(up + down).all():
         return Curvature(axes.T @ axes, np.zeros(len(point)), False, False)
     precision, slopes = np.diag(2 * value - up - down), (up - down) / 2
-    if len(point) <= options.MOST_FOR_A_HESSIAN:
+    if len(point) <= _MOST_FOR_A_HESSIAN:
         rows, columns = np.triu_indices(len(point), 1)
         diagonals = axes[rows] + axes[columns]
         mixed = up[rows] + up[columns] - value - (yield from objective(point + diagonals))
-        if len(point) <= options.MOST_FOR_CENTRAL:
+        if len(point) <= _MOST_FOR_CENTRAL:
             opposite = (
                 down[rows] + down[columns] - value - (yield from objective(point - diagonals))
             )
@@ -61,17 +67,15 @@ def curvature_at(
     curvatures, vectors = np.linalg.eigh(precision)
     axes, slopes = vectors.T @ axes, slopes @ vectors
     # A small curvature is lost among higher terms, and may be a long ridge. Measure along it.
-    if (flat := curvatures < options.FLAT_CURVATURE).any():
-        longer = (
-            axes[flat] / np.sqrt(np.maximum(curvatures[flat], options.FLAT_CURVATURE**2))[:, None]
-        )
+    if (flat := curvatures < _FLAT_CURVATURE).any():
+        longer = axes[flat] / np.sqrt(np.maximum(curvatures[flat], _FLAT_CURVATURE**2))[:, None]
         axes[flat], (up, down) = yield from _scaled_axes(objective, point, value, longer)
         finite = np.isfinite(up + down)
         curvatures[flat] = np.where(finite, np.abs(2 * value - up - down), 1.0).clip(
-            options.FLAT_CURVATURE
+            _FLAT_CURVATURE
         )
         slopes[flat] = np.where(finite, (up - down) / 2, 0.0)
-    is_settled = 0.5 * np.sum(slopes**2 / curvatures) < options.SETTLED_GAIN * len(point)
+    is_settled = 0.5 * np.sum(slopes**2 / curvatures) < _SETTLED_GAIN * len(point)
     is_settled &= not flat.any()  # Its direction is rough too, so it may be far longer still.
     gradient = np.linalg.lstsq(axes, slopes)[0]
     return Curvature((axes.T / curvatures) @ axes, gradient, True, bool(is_settled))

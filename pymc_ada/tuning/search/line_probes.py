@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
 
-_SHARES = np.array([0.0, *options.LINE_PROBES, 1.0])
+_SCALE_GUESSES = 2  # Of the parameters that matter most at a start, one is a regression's scale.
+_DIP_SHARE = 0.05  # Of the way still to go. Far below a mode, smaller dips mean nothing.
+_SHARES = np.array([0.0, *constants.LINE_PROBES, 1.0])
 
 
 class LineProbes:
@@ -23,13 +25,13 @@ class LineProbes:
     def has_valley(self, start: np.ndarray, value: float | None, mode: Mode) -> Batches[bool]:
         values = yield from self._along(start, value, mode)
         passed = np.minimum(np.maximum.accumulate(values), mode.log_posterior)
-        allowed = mode.slack / 2 + options.DIP_SHARE * (mode.log_posterior - passed)
+        allowed = mode.slack / 2 + _DIP_SHARE * (mode.log_posterior - passed)
         return bool((passed - values > allowed).any())
 
     def _is_concave(self, start: np.ndarray, value: float | None, mode: Mode) -> Batches[bool]:
         values, gaps = (yield from self._along(start, value, mode)), np.diff(_SHARES)
         chords = (values[:-2] * gaps[1:] + values[2:] * gaps[:-1]) / (gaps[:-1] + gaps[1:])
-        allowed = mode.slack / 2 + options.DIP_SHARE * np.abs(mode.peak - chords)
+        allowed = mode.slack / 2 + _DIP_SHARE * np.abs(mode.peak - chords)
         return bool(np.isfinite(values).all() and (chords - values[1:-1] < allowed).all())
 
     def _is_concave_but_for(self, axis: int, start: np.ndarray, mode: Mode) -> Batches[bool]:
@@ -49,7 +51,7 @@ class LineProbes:
             return True
         moved = yield from self._objective(np.where(np.eye(len(start)), mode.mean, start))
         effects = np.abs(np.log1p(np.abs(mode.peak - moved)) - np.log1p(abs(mode.peak - value)))
-        for axis in np.argsort(-effects, kind="stable")[: options.SCALE_GUESSES].tolist():
+        for axis in np.argsort(-effects, kind="stable")[:_SCALE_GUESSES].tolist():
             if (yield from self._is_concave_but_for(axis, start, mode)):
                 self._scale = axis
                 return True

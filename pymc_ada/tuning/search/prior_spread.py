@@ -7,8 +7,8 @@ drawn from. So a rough slice sampler runs on the prior, which costs no likelihoo
 import numpy as np
 
 from pymc_ada.surrogates.prior import Prior
-from pymc_ada.tuning import options
 
+_START_TEMPERATURE = 1.5  # Of the prior, for starts: data often lie in its tail.
 _OCTAVES = 36.0  # Widths from 2^-36 to 2^36 are told apart.
 _BISECTIONS = 8  # To a fifth of a width, which is enough for a start.
 _BURN_IN, _SWEEPS = 15, 25
@@ -52,7 +52,7 @@ class PriorSpread:
 
     def draws(self, count: int, widening: float) -> np.ndarray:
         """With the prior's own tails. A quarter lie near the start, in case it is only vague."""
-        points = self._sweeps(2 * count, options.START_TEMPERATURE * widening**2)[1::2]
+        points = self._sweeps(2 * count, _START_TEMPERATURE * widening**2)[1::2]
         offsets = widening * self.scales * self._rng.standard_normal(points.shape)
         points += offsets * self.is_improper
         near = count // 4

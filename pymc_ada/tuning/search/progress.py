@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning import options
 
+_ATTRACTION = (25.0, 8.0)  # a + b d: the squared radius within which an ascent ends in a mode.
 _EXTENT = (16, 4)  # a + b d: a squared radius that a normal posterior's draws hardly ever pass.
 _SETTLED_WIDTH = 3  # Times the posterior's. A narrower generation is near a mode.
 _LEAST_GAIN = 1.0  # In log posterior. Typical values vary by as much.
@@ -48,7 +48,7 @@ class Mode(NamedTuple):
         """Whether a point is near it, and about as high as that makes it."""
         radius = float(self.whitening.squared_radii(point))
         below = self.peak - value
-        is_near = radius < options.ATTRACTION[0] + options.ATTRACTION[1] * len(point)
+        is_near = radius < _ATTRACTION[0] + _ATTRACTION[1] * len(point)
         return is_near and radius / 4 - 2 < below < radius + 2
 
     def destination(self, known: Sequence["Mode"]) -> "Mode | None":

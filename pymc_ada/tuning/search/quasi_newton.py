@@ -10,9 +10,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_ada.surrogates.linear_algebra import root, whitener
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
+
+_FIRST_DIFFERENCE = 1e-3  # In prior sds: small against the prior, large against rounding.
+_NARROW_DIFFERENCE = 1e-2  # In posterior sds: a tight solver's jitter is far smaller.
+_WIDE_DIFFERENCE = 0.5  # For a loose one's, which reaches 0.1 in the log-likelihood.
+_FAR_SLOPE = 10.0  # More sds than this from the mode, the differences grow with the distance.
+_FIRST_STEP = 1.0  # In prior sds: a longer first step leaves the region that the slope speaks of.
+_LINE_SEARCH_TRIES = 8  # They shrink a step at least a hundredfold.
+_SUFFICIENT_GAIN, _STRAIGHT_GAIN = 1e-3, 0.8  # Shares of the linear gain: to accept, and to go on.
+_STEP_GROWTH, _STEP_SHRINKAGE = 4.0, (0.1, 0.5)  # The usual safeguards of a line search.
+_MOST_SELF_SCALING = 10.0  # Of the covariance in one update.
+_MOST_ITERATIONS = (60, 6)  # a + b d, as a safeguard: BFGS learns a Hessian in a few times d steps.
 
 
 class QuasiNewton:
@@ -26,7 +37,7 @@ class QuasiNewton:
         self.covariance = np.diag(scales**2)
         self.is_rough = False  # Whether small differences have proved misleading.
         self._gradient = np.zeros(len(point))
-        self._longest = options.FIRST_STEP  # In `scales`.
+        self._longest = _FIRST_STEP  # In `scales`.
 
     @property
     def mode(self) -> Mode:
@@ -39,7 +50,7 @@ class QuasiNewton:
 
     def start(self) -> Batches[None]:
         """Take the first scales from the curvature along each axis."""
-        steps = np.diag(options.FIRST_DIFFERENCE * self._scales)
+        steps = np.diag(_FIRST_DIFFERENCE * self._scales)
         values = yield from self._objective(self.point + np.vstack([steps, -steps]), trains=False)
         up, down, h = *values.reshape(2, -1), np.diag(steps)
         with np.errstate(invalid="ignore", over="ignore"):
@@ -55,8 +66,8 @@ class QuasiNewton:
         return np.where(known, sides, 0.0).sum(0) / np.maximum(known.sum(0), 1)
 
     def _differences(self) -> Batches[np.ndarray]:
-        h = options.WIDE_DIFFERENCE if self.is_rough else options.NARROW_DIFFERENCE
-        h *= max(1.0, self._slope / options.FAR_SLOPE)
+        h = _WIDE_DIFFERENCE if self.is_rough else _NARROW_DIFFERENCE
+        h *= max(1.0, self._slope / _FAR_SLOPE)
         steps = h * root(self.covariance).T
         up = yield from self._objective(self.point + steps, trains=False)
         down, again = np.full(len(up), -math.inf), self.is_rough | ~np.isfinite(up)
@@ -71,20 +82,20 @@ class QuasiNewton:
             return None
         longest = self._longest / length
         size, best = min(1.0, longest), None
-        for _ in range(options.LINE_SEARCH_TRIES):
+        for _ in range(_LINE_SEARCH_TRIES):
             value = yield from self._objective.at(self.point + size * direction)
             share = (value - self.value) / (size * rise)  # Of what a straight line would gain.
             if best is not None and value <= best[1]:
                 break
-            if share > options.SUFFICIENT_GAIN:
+            if share > _SUFFICIENT_GAIN:
                 best = size * direction, value
-                if share < options.STRAIGHT_GAIN or size >= longest:
+                if share < _STRAIGHT_GAIN or size >= longest:
                     break
-                size = min(options.STEP_GROWTH * size, longest)
+                size = min(_STEP_GROWTH * size, longest)
             else:
-                size *= float(np.clip(0.5 / (1 - share), *options.STEP_SHRINKAGE))
+                size *= float(np.clip(0.5 / (1 - share), *_STEP_SHRINKAGE))
         if best is not None and size >= longest:
-            self._longest *= options.STEP_GROWTH / 2
+            self._longest *= _STEP_GROWTH / 2
         return best
 
     def _update(self, step: np.ndarray, fall: np.ndarray) -> None:
@@ -93,7 +104,7 @@ class QuasiNewton:
         if not 0 < curvature < math.inf or not 0 < fall @ pushed < math.inf:
             return
         # Far from a mode all curvatures are too high, and plain updates unlearn them one by one.
-        growth = min(max(curvature / (fall @ pushed), 1.0), options.MOST_SELF_SCALING)
+        growth = min(max(curvature / (fall @ pushed), 1.0), _MOST_SELF_SCALING)
         projector = np.eye(len(step)) - np.outer(step, fall) / curvature
         scaled = growth * projector @ self.covariance @ projector.T
         self.covariance = (scaled + scaled.T) / 2 + np.outer(step, step) / curvature
@@ -104,7 +115,7 @@ class QuasiNewton:
     def run(self, known: Sequence[Mode]) -> Batches[Mode | None]:
         """Until the gains stall. Returns one of `known` as soon as the steps head for it."""
         stalls = 0
-        for _ in range(options.MOST_ITERATIONS[0] + options.MOST_ITERATIONS[1] * len(self.point)):
+        for _ in range(_MOST_ITERATIONS[0] + _MOST_ITERATIONS[1] * len(self.point)):
             if (found := (yield from self._line_search())) is None:
                 if self.is_rough or self._slope < 1:
                     break
@@ -117,7 +128,7 @@ class QuasiNewton:
                 return same
             before, self._gradient = self._gradient, (yield from self._differences())
             self._update(step, before - self._gradient)
-            stalls = stalls + 1 if max(gain, self._slope**2 / 2) < options.NEGLIGIBLE_GAIN else 0
-            if stalls >= options.STALLS:
+            stalls = stalls + 1 if max(gain, self._slope**2 / 2) < constants.NEGLIGIBLE_GAIN else 0
+            if stalls >= constants.STALLS:
                 break
         return None

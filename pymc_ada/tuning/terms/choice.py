@@ -6,9 +6,14 @@ import numpy as np
 
 from pymc_ada.surrogates.prior import Prior
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, Coordinates, TermInputs
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.search.objective import Batches, Objective
+
+_MANY_TERMS = 4  # One ascent then tries as many subjects as the joint search would make restarts.
+# One fewer saves too little to give up the joint surrogate's probes of the tails.
+_FEWER_INPUTS = 2
+_SUMMARY_PROBES = 4  # Pairs of points. Equal likelihoods at half as many are no chance.
 
 
 def promising_inputs(prior: Prior, delayed: DelayedOptions | None) -> TermInputs | None:
@@ -25,12 +30,12 @@ def promising_inputs(prior: Prior, delayed: DelayedOptions | None) -> TermInputs
 def has_many_terms(inputs: TermInputs) -> bool:
     """So that one call tells of many parameters, and one ascent tries many subjects."""
     count, dim = inputs.touches.shape
-    return dim > MOST_INPUTS or (count >= options.MANY_TERMS and 2 * inputs.largest <= dim)
+    return dim > MOST_INPUTS or (count >= _MANY_TERMS and 2 * inputs.largest <= dim)
 
 
 def is_sparse(inputs: TermInputs) -> bool:
     """Whether each term's surrogate would have clearly fewer inputs than one for all."""
-    return has_many_terms(inputs) or inputs.largest + options.FEWER_INPUTS <= len(inputs.scales)
+    return has_many_terms(inputs) or inputs.largest + _FEWER_INPUTS <= len(inputs.scales)
 
 
 def has_own_coordinates(inputs: TermInputs, draws: np.ndarray) -> bool:
@@ -68,13 +73,13 @@ def _depends_only_on(
 ) -> Batches[bool]:
     """Whether different points with the same summary have the same likelihood."""
     points = []
-    for first, start in _dispersed(inputs, objective.prior.centre, options.SUMMARY_PROBES, rng):
+    for first, start in _dispersed(inputs, objective.prior.centre, _SUMMARY_PROBES, rng):
         second = inputs.point_with(summary, summary(inputs.function(first)), start)
         points += [] if second is None else [first, second]
-    if len(points) < options.SUMMARY_PROBES:
+    if len(points) < _SUMMARY_PROBES:
         return False
     _, logliks = yield from objective.logliks(np.array(points), trains=False)
-    is_same = np.isclose(logliks[::2], logliks[1::2], 1e-4, options.REPEAT_TOLERANCE)
+    is_same = np.isclose(logliks[::2], logliks[1::2], 1e-4, constants.REPEAT_TOLERANCE)
     return bool(np.isfinite(logliks).all() and is_same.all())
 
 
@@ -83,16 +88,16 @@ def looks_concave(
 ) -> Batches[bool]:
     """Whether the likelihood is so in its terms' inputs, and therefore has one mode in them."""
     rows, lower, upper = map(np.concatenate, zip(*(choices[0] for choices in inputs.choices)))
-    own, shares, tested = Coordinates(rows, lower, upper), np.array(options.LINE_PROBES), 0
-    for ends in _dispersed(inputs, objective.prior.centre, options.PROBED_CANDIDATES, rng):
+    own, shares, tested = Coordinates(rows, lower, upper), np.array(constants.LINE_PROBES), 0
+    for ends in _dispersed(inputs, objective.prior.centre, constants.PROBED_CANDIDATES, rng):
         a, b = own(inputs.values(ends))
         way = [inputs.point_with(own, a + s * (b - a), [1 - s, s] @ ends) for s in shares]
         if any(point is None for point in way):
             continue
         _, values = yield from objective.logliks(np.array([ends[0], *way, ends[1]]), trains=False)
         slopes = np.diff(values) / np.diff([0, *shares, 1])
-        allowed = options.NEGLIGIBLE_GAIN + 1e-4 * np.abs(values).max()
+        allowed = constants.NEGLIGIBLE_GAIN + 1e-4 * np.abs(values).max()
         if not (math.isfinite(values.sum()) and (np.diff(slopes) < allowed).all()):
             return False
         tested += 1
-    return tested > options.PROBED_CANDIDATES / 2
+    return tested > constants.PROBED_CANDIDATES / 2

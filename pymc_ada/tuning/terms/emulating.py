@@ -12,7 +12,7 @@ from pymc_ada.surrogates.term_inputs import MOST_INPUTS, Coordinates, TermInputs
 from pymc_ada.surrogates.term_posterior import Emulation
 from pymc_ada.surrogates.term_prediction import TermSurrogate
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.training_set import Evaluations, TooLittleDataError
 
 _MOST_POINTS = (400, 45)  # a + b d. A prediction's cost is linear in them, and a fit's cubic.
@@ -41,7 +41,7 @@ def _held_out(
     both = np.hstack([y, np.log(np.where(is_positive, y, 1.0))])
     plain, logs = np.hsplit(kriging_of(points[rows], kernel).held_out_errors(both - both[0]), 2)
     plain, logs = np.abs(plain).mean(0), np.abs(y * np.expm1(np.minimum(-logs, 50))).mean(0)
-    is_log = is_positive & (data.needs_positive | (logs < options.BETTER_COORDINATES * plain))
+    is_log = is_positive & (data.needs_positive | (logs < constants.BETTER_COORDINATES * plain))
     return is_log, np.where(is_log, logs, plain)
 
 
@@ -69,7 +69,7 @@ class SolverModels:
             some = np.s_[:: 1 + len(data.weights) // _COMPARED_OUTPUTS]
             errors = [_held_out(own, data, data.outputs[:, some], kernel)[1] for own in choices]
             totals = np.nan_to_num(np.linalg.norm(errors * data.weights[some], axis=1), nan=np.inf)
-            if totals.min() < options.BETTER_COORDINATES * totals[self._numbers[k]]:
+            if totals.min() < constants.BETTER_COORDINATES * totals[self._numbers[k]]:
                 self._numbers[k], self._kernels[k] = int(totals.argmin()), kernel
         return choices[self._numbers[k]]
 
@@ -131,7 +131,7 @@ class SolverModels:
         processes, is_own = [], np.isin(np.arange(len(ok)), own)
         for k, own_weights in enumerate(np.split(weights, ends[:-1])):
             dim = len(solvers.choices[k][0].rows)
-            rows = np.flatnonzero(ok & (is_own | self._is_near(k, inputs, cloud, options.NEAR)))
+            rows = np.flatnonzero(ok & (is_own | self._is_near(k, inputs, cloud, constants.NEAR)))
             rows = rows[-min(_MOST_POINTS[0] + _MOST_POINTS[1] * dim, _MOST_OF_ALL) :]
             if len(rows) < (fewest := 2 * dim + 4):
                 raise TooLittleDataError(

@@ -15,7 +15,7 @@ from pymc_ada.surrogates.term_inputs import Coordinates, TermInputs
 from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.surrogates.term_prediction import TermSurrogate
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.terms.emulating import SolverModels
 from pymc_ada.tuning.training_set import (
     Evaluations,
@@ -23,6 +23,14 @@ from pymc_ada.tuning.training_set import (
     TrainingSet,
     held_out_error,
 )
+
+# Where a term has less, its region is up to so much longer.
+_FELT_CURVATURE, _MOST_STRETCH = 0.5, 4.0
+_MOST_TERM_POINTS = (300, 150)  # a + b d. More no longer improve a term's fit.
+_NEGLIGIBLE_SIGNAL = 1e-4  # A thousand terms that err so much still sum to nothing that matters.
+_NEGLIGIBLE_NOISE = 0.3  # Its bias is then under 0.05, and nearly the same everywhere.
+_TERM_REACH = 1.15  # Times the furthest point. Each of many terms must seldom be outside.
+_TERM_CAP = (0.5, 0.1)  # a + b d above the highest fitted value, since none lies at the peak.
 
 
 class _Rows(NamedTuple):
@@ -42,36 +50,36 @@ def _whitening(inputs: np.ndarray, cloud: np.ndarray, values: np.ndarray) -> Whi
     """
     first, dim = Whitening.around(cloud), inputs.shape[1]
     z = first.whitened(inputs)
-    inner = ((z**2).sum(1) < chdtri(dim, options.NORMAL_TAIL)) & np.isfinite(values)
+    inner = ((z**2).sum(1) < chdtri(dim, constants.NORMAL_TAIL)) & np.isfinite(values)
     if inner.sum() < fewest_points(dim):
         return first
     coefficients = np.linalg.lstsq(quadratic_features(z[inner]), values[inner])[0]
     precision, slopes, _ = quadratic_parts(coefficients, dim)
     curvatures, axes = np.linalg.eigh(precision)
     effects = np.abs(curvatures) + (slopes @ axes) ** 2
-    widths = np.clip(effects / options.FELT_CURVATURE, options.MOST_STRETCH**-2, 1.0) ** -0.5
+    widths = np.clip(effects / _FELT_CURVATURE, _MOST_STRETCH**-2, 1.0) ** -0.5
     return Whitening(first.centre, first.root @ axes * widths, (axes / widths).T @ first.whitener)
 
 
 def _near(inputs: np.ndarray, cloud: np.ndarray, values: np.ndarray, noise_sd: float) -> _Rows:
     dim, whitening = inputs.shape[1], _whitening(inputs, cloud, values)
-    radii, normal_reach = whitening.squared_radii(inputs), float(chdtri(dim, options.NORMAL_TAIL))
+    radii, normal_reach = whitening.squared_radii(inputs), float(chdtri(dim, constants.NORMAL_TAIL))
     visited = max(float(whitening.squared_radii(cloud).max()), normal_reach)
-    finite = np.flatnonzero((radii <= options.NEAR * visited) & np.isfinite(values))
-    finite = finite[-options.MOST_TERM_POINTS[0] - options.MOST_TERM_POINTS[1] * dim :]
+    finite = np.flatnonzero((radii <= constants.NEAR * visited) & np.isfinite(values))
+    finite = finite[-_MOST_TERM_POINTS[0] - _MOST_TERM_POINTS[1] * dim :]
     depths = np.zeros(0)
     if len(finite):
         # The prior and the other terms can hold a term far below its own top.
         typical = np.median(values[finite][radii[finite] <= np.median(radii[finite])])
-        floor = typical - normal_reach / 2 - options.NOISE_ALLOWANCE * noise_sd
+        floor = typical - normal_reach / 2 - constants.NOISE_ALLOWANCE * noise_sd
         depths = np.maximum(floor - values[finite], 0.0)
-    if (depths == 0).sum() < (fewest := math.ceil(fewest_points(dim) * options.SPARE_POINTS)):
+    if (depths == 0).sum() < (fewest := math.ceil(fewest_points(dim) * constants.SPARE_POINTS)):
         raise TooLittleDataError(
             f"only {(depths == 0).sum()} evaluations of a term lie near the posterior, and its "
             f"{dim} inputs need at least {fewest}"
         )
     failed = np.flatnonzero((radii <= visited) & (values == -np.inf))
-    return _Rows(finite, depths, failed, whitening, options.TERM_REACH * math.sqrt(visited))
+    return _Rows(finite, depths, failed, whitening, _TERM_REACH * math.sqrt(visited))
 
 
 def _made_safe(
@@ -83,18 +91,18 @@ def _made_safe(
 ) -> TermSurrogate:
     """The process has seen whitened points, and is changed to take them as they are."""
     predictor, units = process._predictor, np.diag(process._predictor.projection)
-    covered = data.points[data.depths < options.COVERED_DEPTH]
-    cap = predictor.at_each(covered).max() + options.TERM_CAP[0] + options.TERM_CAP[1] * len(units)
+    covered = data.points[data.depths < constants.COVERED_DEPTH]
+    cap = predictor.at_each(covered).max() + _TERM_CAP[0] + _TERM_CAP[1] * len(units)
     inside, outside = (x - predictor.centre for x in (covered, data.infeasible))
     # Any false mass must lie where an evaluation would join the next fit.
-    radius = min(options.TERM_REACH * np.linalg.norm(inside, axis=1).max(), reach)
+    radius = min(_TERM_REACH * np.linalg.norm(inside, axis=1).max(), reach)
     unit = Whitening.of(np.zeros(len(units)), np.diag(units**2))
     feasibility = fit_feasibility(unit, inside * units, outside * units)
     process._predictor = predictor = predictor._replace(
         centre=whitening.centre + whitening.root @ predictor.centre,
         projection=predictor.projection @ whitening.whitener,
     )
-    if process.signal_sd_ < options.NEGLIGIBLE_SIGNAL:
+    if process.signal_sd_ < _NEGLIGIBLE_SIGNAL:
         predictor = predictor._replace(basis=predictor.basis[:0])
     return TermSurrogate(own, predictor, radius * units, float(cap), feasibility)
 
@@ -119,7 +127,7 @@ class TermModels:
         )
         # Its own choice, or else the fewest inputs, is kept unless another is clearly better.
         number, process, _ = self._fits.get(k, (0, None, None))
-        if errors.min() + options.NEGLIGIBLE_SIGNAL < options.BETTER_COORDINATES * errors[number]:
+        if errors.min() + _NEGLIGIBLE_SIGNAL < constants.BETTER_COORDINATES * errors[number]:
             number, process = int(errors.argmin()), None
         process = copy.copy(process) or GaussianProcess(
             drop_lowest=0.0, warm_start=True, regularise=True
@@ -154,7 +162,7 @@ class TermModels:
         cloud = self._inputs.values(cloud)
         cloud = cloud[np.isfinite(cloud).all(1)]
         # Correcting the bias of noise doubles the time of a fit.
-        noise_sds = noise_sds * (np.linalg.norm(noise_sds) > options.NEGLIGIBLE_NOISE)
+        noise_sds = noise_sds * (np.linalg.norm(noise_sds) > _NEGLIGIBLE_NOISE)
         scalars = range(count - bool(self._solvers))
         for k in scalars:
             if k not in self._fits or not kept[k]:

@@ -10,7 +10,7 @@ from pymc_ada.surrogates.gaussian_process import fewest_points
 from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.fitting import DelayedOptions, Fit
 from pymc_ada.tuning.learner import Learner
 from pymc_ada.tuning.search.objective import Batches, Objective
@@ -20,6 +20,11 @@ from pymc_ada.tuning.terms.fitting import TermModels
 from pymc_ada.tuning.terms.sampling import HamiltonianTuner
 from pymc_ada.tuning.training_set import TooLittleDataError, TrainingSet
 
+_FIRST_TERM_BATCHES = 2  # The search's own points often make the second needless.
+_FEWEST_IN_TERM_BATCH, _TERM_BATCH_GROWTH = 40, 0.4  # A round refits every term, so they are few.
+_TERM_CANDIDATES = 12  # For each uncertain point. The tails of many terms are met only so.
+_TERM_DESIGN_WIDTH = 1.0  # Doubles the variance, like the joint surrogate's tempered draws.
+_GOOD_TERM_SHARE = 0.25  # Of its even share of the error's variance. Such a term is not refitted.
 # An emulator's mean is linear, so its needs grow with the inputs and not with their square.
 _FIRST_PER_SOLVER_INPUT, _BATCH_PER_SOLVER_INPUT = 4, 3
 _FEWEST_FOR_SOLVERS = 20  # In a batch. Two of them measure an error to within a sixth.
@@ -66,7 +71,10 @@ class TermLearning(Learner):
     def tolerance(self) -> float:
         """A large emulator gains so slowly that DA's rejections soon cost less than training on."""
         is_exact = self._delayed.selector is None and not self._has_scalars
-        return max(super().tolerance, is_exact * min(len(self._own) / _CALLS_PER_ERROR, options.POOR_ERROR))
+        return max(
+            super().tolerance,
+            is_exact * min(len(self._own) / _CALLS_PER_ERROR, constants.POOR_ERROR),
+        )
 
     def run(self) -> Batches[None]:
         first, size = self._objective.calls, self.inputs.largest
@@ -75,7 +83,7 @@ class TermLearning(Learner):
             ascent = Ascent(self._objective, self.inputs, self.draws, self._rng)
             yield from ascent.run()
             self.draws = self._cloud = ascent.cloud
-        count = math.ceil(len(self.draws) / options.FIRST_TERM_BATCHES)
+        count = math.ceil(len(self.draws) / _FIRST_TERM_BATCHES)
         if not self._has_scalars:
             count = _FIRST_PER_SOLVER_INPUT * self.inputs.largest_solver + _FEWEST_FOR_SOLVERS // 4
         for batch in np.split(self.draws, range(count, len(self.draws), count)):
@@ -90,7 +98,7 @@ class TermLearning(Learner):
                 return
 
     def _evaluate(self, points: np.ndarray) -> Batches[np.ndarray]:
-        repeats = options.REPEATS_IN_BATCH * self._objective.noisy
+        repeats = constants.REPEATS_IN_BATCH * self._objective.noisy
         both = np.vstack([points, points[:repeats]])
         known = len(self._objective.evaluations)
         _, table = yield from self._objective.by_term(both, self._count)
@@ -120,14 +128,14 @@ class TermLearning(Learner):
     def _batch(self, posterior: TermPosterior) -> _Batch:
         """Half are draws, a quarter widened ones, and a quarter the least certain draws."""
         known, tuner = 2 * len(self._typical), self._sampler()
-        fewest = max(options.FEWEST_IN_TERM_BATCH, fewest_points(self.inputs.largest) / 2)
+        fewest = max(_FEWEST_IN_TERM_BATCH, fewest_points(self.inputs.largest) / 2)
         if not self._has_scalars:
             fewest = max(_FEWEST_FOR_SOLVERS, _BATCH_PER_SOLVER_INPUT * self.inputs.largest_solver)
-        quarter = math.ceil(max(fewest, options.TERM_BATCH_GROWTH * known) / 4)
-        draws = tuner.sample(posterior, (3 + options.TERM_CANDIDATES) * quarter)
+        quarter = math.ceil(max(fewest, _TERM_BATCH_GROWTH * known) / 4)
+        draws = tuner.sample(posterior, (3 + _TERM_CANDIDATES) * quarter)
         draws = self._rng.permutation(np.unique(draws, axis=0))
         wide, sds = (
-            tuner.widened(posterior, draws, options.TERM_DESIGN_WIDTH),
+            tuner.widened(posterior, draws, _TERM_DESIGN_WIDTH),
             posterior.sd_by_term(draws),
         )
         plain, rest = np.split(np.arange(len(draws)), [2 * quarter])
@@ -144,7 +152,7 @@ class TermLearning(Learner):
         self._errors.append(math.hypot(math.sqrt(variances.sum()), infeasible))
 
         # Mass that the likelihood does not bear out must not draw the training after it.
-        floors = -options.FALSE_MASS - self._noise_sds**2
+        floors = -constants.FALSE_MASS - self._noise_sds**2
         if (np.median(residuals[plain], axis=0) > floors).all():
             self.draws, self._cloud = batch.draws, np.vstack([batch.draws, batch.wide])
             totals = table[plain].sum(1)
@@ -152,16 +160,16 @@ class TermLearning(Learner):
             self.starts, self._typical = evaluated or self.starts, self._typical + evaluated
         else:
             self._sampler().draws = self.draws
-        is_close = (np.abs(residuals) < options.LARGEST_OWN_SD).all(0)
-        share = options.GOOD_TERM_SHARE * self.tolerance**2 / self._count
+        is_close = (np.abs(residuals) < constants.LARGEST_OWN_SD).all(0)
+        share = _GOOD_TERM_SHARE * self.tolerance**2 / self._count
         self._refit(kept=is_close & (variances < share))
 
     def _error_variances(self, residuals: np.ndarray, own_sds: np.ndarray) -> np.ndarray:
         """Of each term over the posterior. Noise hides them, unless they are far larger."""
         known = np.ma.masked_invalid(residuals)
-        measured = np.ma.filled(known.var(0, ddof=1), options.MISSED_TAIL_ERROR**2)
+        measured = np.ma.filled(known.var(0, ddof=1), constants.MISSED_TAIL_ERROR**2)
         if self._objective.noisy:
-            beyond_noise = measured - (options.EXPLAINED_BY_NOISE * self._noise_sds) ** 2
+            beyond_noise = measured - (constants.EXPLAINED_BY_NOISE * self._noise_sds) ** 2
             return np.maximum(beyond_noise, np.mean(own_sds**2, axis=0))
         # Terms that are alike err alike, and then their errors do not average out.
         together = float(np.ma.filled(known.sum(1).var(ddof=1), 0.0))
@@ -178,9 +186,9 @@ class TermLearning(Learner):
         points, _, logliks = self._objective.evaluations.arrays()
         infeasible, finite = points[sorted(self._models.infeasible)], np.isfinite(logliks)
         points, logliks = points[finite], logliks[finite]
-        if len(self._typical) >= options.FEWEST_IN_BATCH:
+        if len(self._typical) >= constants.FEWEST_IN_BATCH:
             points, logliks = map(np.array, zip(*self._typical))
-        if len(points) < options.FEWEST_IN_BATCH:
+        if len(points) < constants.FEWEST_IN_BATCH:
             self.shortage = f"only {len(points)} evaluations were finite in every term"
             return None
         data = TrainingSet(points, logliks, np.zeros(len(points)), infeasible, self._noise_sd)

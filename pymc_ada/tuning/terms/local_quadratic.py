@@ -14,8 +14,17 @@ from pymc_ada.surrogates.prediction import BASIS_BLOCK, Predictor
 from pymc_ada.surrogates.term_inputs import Coordinates
 from pymc_ada.surrogates.term_prediction import TermSurrogate
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 
+_REGRESSION_POINTS = 2.0  # Times those coefficients. More would lie too far back.
+# Times sqrt(d) over a batch's spread: a power that about halves the cloud's width.
+_SELECTION = 2.5
+_LEAST_ANNEALING = 1.3  # The power grows so much a round at least, so that noise cannot stall it.
+_FIRST_TERM_RADIUS = 3.0  # Of a step, in sds of the points: as far as they reach.
+_DAMPING, _MOST_DAMPING = 0.25, 16.0  # The cloud can double its width, or lose three quarters.
+_LEAST_DAMPING = 0.04  # Near the end, where more would hold back the shared parameters.
+_GOOD_STEP, _BAD_STEP = (1.0, 0.25), (2.0, 0.75)  # A miss of a + b times the gain, as is usual.
+_UNSEEN_GAIN = (2.0, 1.0)  # Widened points lie up to about d below the draws themselves.
 _LOWEST = -1e100  # Squares of differences must not overflow.
 
 
@@ -31,7 +40,7 @@ class LocalQuadratic:
         self._inputs, self._values = np.empty((0, self._dim)), np.empty(0)
         self._design: Whitening | None = None
         self._slopes, self._precision = np.zeros(self._dim), np.zeros((self._dim, self._dim))
-        self._radius, self._damping = options.FIRST_TERM_RADIUS, options.DAMPING
+        self._radius, self._damping = _FIRST_TERM_RADIUS, _DAMPING
         self._coefficients = np.zeros(quadratic_terms(self._dim))
         self.power, self._level = 0.0, -math.inf  # The latter is the median of its latest values.
         self.is_settled = False
@@ -46,7 +55,7 @@ class LocalQuadratic:
     @property
     def ceiling(self) -> float:
         """A mean above it is a promise that no evaluation has borne out."""
-        return self._level + options.UNSEEN_GAIN[0] + options.UNSEEN_GAIN[1] * self._dim
+        return self._level + _UNSEEN_GAIN[0] + _UNSEEN_GAIN[1] * self._dim
 
     def mean_over(self, draws: np.ndarray) -> float:
         """Of the term's log-likelihood, up to the `ceiling`. `draws` are rows of all inputs."""
@@ -58,16 +67,16 @@ class LocalQuadratic:
         predicted = self._predicted(inputs)
         miss = self.power * np.median(np.abs(values - predicted))
         gain = self.power * abs(np.median(predicted) - self._coefficients[-1])
-        good, bad = (a + b * gain for a, b in (options.GOOD_STEP, options.BAD_STEP))
+        good, bad = (a + b * gain for a, b in (_GOOD_STEP, _BAD_STEP))
         if miss < good:
             self._radius *= 2
         elif miss > bad:
             self._radius = max(self._radius / 2, 1.0)
         stays = bool(miss > bad and self.power * (self._level - np.median(values)) > bad)
         # Other terms can drag it down for good reason, so it cannot stay for ever.
-        stays &= self._damping < options.MOST_DAMPING
+        stays &= self._damping < _MOST_DAMPING
         is_close = self.power == 1 and miss < good
-        usual = options.LEAST_DAMPING if is_close else options.DAMPING
+        usual = _LEAST_DAMPING if is_close else _DAMPING
         self._damping = 4 * max(self._damping, usual) if stays else usual
         return not stays
 
@@ -90,25 +99,23 @@ class LocalQuadratic:
         if not finite.all() and finite.any():
             design = design._replace(centre=fresh[finite].mean(0))
         moved = design.squared_radii(self._design.centre) if self._design else math.inf
-        self.is_settled = was_whole and bool(moved < options.SETTLED_MOVE + self._dim / 2)
+        self.is_settled = was_whole and bool(moved < constants.SETTLED_MOVE + self._dim / 2)
         self._design = design
         if finite.sum() > 2:
             self._level = float(np.median(values[finite]))
             self._fit(np.quantile(values[finite], 0.9) - self._level)
         else:
             self._slopes, self._precision = 0 * self._slopes, 0 * self._precision
-            self._damping = options.MOST_DAMPING / 4 if finite.any() else options.LEAST_DAMPING
+            self._damping = _MOST_DAMPING / 4 if finite.any() else _LEAST_DAMPING
 
     def _fit(self, spread: float) -> None:
         dim, z = self._dim, self._whitened(self._inputs)
         squares = (z**2).sum(1) / dim
-        near = np.argsort(squares)[
-            : math.ceil(options.REGRESSION_POINTS * quadratic_terms(dim)) + 8
-        ]
+        near = np.argsort(squares)[: math.ceil(_REGRESSION_POINTS * quadratic_terms(dim)) + 8]
         z, values, spread = z[near], self._values[near], max(spread, 1e-3)
         # No quadratic holds far away, or far below the top, so such points count for less.
         depths = np.maximum(self._level - values, 0.0)
-        sds = (1 + options.DEPTH_SD * depths / spread) * np.maximum(squares[near], 1.0) ** 1.5
+        sds = (1 + constants.DEPTH_SD * depths / spread) * np.maximum(squares[near], 1.0) ** 1.5
         features = quadratic_features(z) / sds[:, None]
         self._coefficients, residuals = leave_one_out(features, (values - self._level) / sds)
         self._coefficients[-1] += self._level
@@ -117,8 +124,8 @@ class LocalQuadratic:
         self._precision = (axes * np.maximum(curvatures, 0.0)) @ axes.T
 
         error = max(1.5 * float(np.median(np.abs(residuals))), 1e-9)
-        power = min(1.0, max(1 / error, options.SELECTION * math.sqrt(dim) / spread))
-        least = min(1.0, options.LEAST_ANNEALING * self.power)
+        power = min(1.0, max(1 / error, _SELECTION * math.sqrt(dim) / spread))
+        least = min(1.0, _LEAST_ANNEALING * self.power)
         while power > least and self._step(power, self._damping) > self._radius:
             power /= 2
         self.power = max(power, least)

@@ -6,10 +6,11 @@ import numpy as np
 
 from pymc_ada.evaluation.likelihood import ParticleWork, particles_of
 from pymc_ada.mcmc.noise import NoiseMeter
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.particle_count import cost_of, predicted_variance, variance_of
 from pymc_ada.tuning.search.objective import Batches, Objective
 
+_TERM_OVERHEAD = 3000  # Calling one more filter takes as long as so many particle-steps.
 Counts = tuple[int, ...]
 
 
@@ -26,15 +27,15 @@ class ParticleShares:
         return predicted_variance(measured, count) if count else measured[0][0]
 
     def _cost(self, counts: Counts, variance: float) -> float:
-        work = np.add(counts, options.STEP_OVERHEAD) @ self._steps
-        return cost_of(work + options.TERM_OVERHEAD * len(counts), variance)
+        work = np.add(counts, constants.STEP_OVERHEAD) @ self._steps
+        return cost_of(work + _TERM_OVERHEAD * len(counts), variance)
 
     def _total_variance(self, counts: Counts) -> float:
         return sum(self._variance(k, count) for k, count in enumerate(counts))
 
     def _cheapest(self, counts: Counts) -> Counts:
         """Of those within a leap, along the path of greatest fall in variance for its work."""
-        leap, ladder = options.PARTICLE_LEAP, options.PARTICLE_COUNTS
+        leap, ladder = constants.PARTICLE_LEAP, constants.PARTICLE_COUNTS
         near = [[n for n in ladder if c / leap <= n <= c * leap] or [c] for c in counts]
         variances = [[self._variance(k, n) for n in own] for k, own in enumerate(near)]
         moves = []
@@ -45,7 +46,7 @@ class ParticleShares:
         best = self._cost(tuple(now), sum(each)), tuple(now)
         for _, rung, k in sorted(moves):
             now[k], each[k] = near[k][rung], variances[k][rung]
-            if now @ self._steps > options.MOST_PARTICLE_STEPS:
+            if now @ self._steps > constants.MOST_PARTICLE_STEPS:
                 break
             best = min(best, (self._cost(tuple(now), sum(each)), tuple(now)))
         return best[1]
@@ -64,13 +65,13 @@ class ParticleShares:
         """From the objective's present counts. Leaves it with the best, and their noise."""
         present = self._objective.particles
         better = tuple(particles_of(k, present) * bool(s) for k, s in enumerate(self._steps))
-        for _ in range(options.PARTICLE_TRIALS):
+        for _ in range(constants.PARTICLE_TRIALS):
             totals = yield from self._measure(points, counts := better)
             variance, better = self._total_variance(counts), self._cheapest(counts)
             cost = self._cost(better, self._total_variance(better))
-            if self._cost(counts, variance) < options.WORTH_A_TRIAL * cost:
+            if self._cost(counts, variance) < constants.WORTH_A_TRIAL * cost:
                 break
         self._objective.noise = NoiseMeter()
         for pair in totals:
             self._objective.noise.add(*pair)
-        self.noise_left = math.sqrt(variance) * (variance > options.LARGEST_TUNED_NOISE**2)
+        self.noise_left = math.sqrt(variance) * (variance > constants.LARGEST_TUNED_NOISE**2)

@@ -9,12 +9,14 @@ from pymc_ada.evaluation.seeds import Stream
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.surrogates.term_inputs import TermInputs
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.fitting import DelayedOptions, with_selector
 from pymc_ada.tuning.phase import Findings, Phase
 from pymc_ada.tuning.terms.recorded import fit_to_draws
 from pymc_ada.tuning.training import Stage
 from pymc_ada.tuning.training_set import TooLittleDataError
+
+_FIRST_TERM_REFIT = 60  # Calls along a chain, which then show where other steps have led it.
 
 
 class TermRefitting(Phase):
@@ -24,14 +26,14 @@ class TermRefitting(Phase):
         self, chain: Chain, findings: Findings, delayed: DelayedOptions, inputs: TermInputs
     ) -> None:
         self._chain, self._findings, self._delayed, self._inputs = chain, findings, delayed, inputs
-        findings.fits, self._next_fit = [], options.FIRST_TERM_REFIT
+        findings.fits, self._next_fit = [], _FIRST_TERM_REFIT
         findings.status = findings.status._replace(stage=Stage.ADAPTING, error=math.nan)
         self._proposals: list[np.ndarray] = []
 
     def advance(self) -> Transition:
         findings = self._findings
         if len(self._proposals) >= self._next_fit:
-            self._next_fit = int(options.REFIT_GROWTH * self._next_fit)
+            self._next_fit = int(constants.REFIT_GROWTH * self._next_fit)
             self.finish()
         assert findings.fit is not None
         transition = self._chain.advance(findings.fit.move, 1)
@@ -44,7 +46,7 @@ class TermRefitting(Phase):
 
     def finish(self) -> None:
         chain, findings, rng = self._chain, self._findings, self._chain.rng(Stream.FIT)
-        if len(self._proposals) >= options.FIRST_TERM_REFIT:
+        if len(self._proposals) >= _FIRST_TERM_REFIT:
             cloud = np.array([*self._proposals, chain.point])
             with contextlib.suppress(TooLittleDataError):
                 fit = fit_to_draws(

@@ -10,9 +10,21 @@ from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian, Trajectory
 from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
 from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.surrogates.term_posterior import TermPosterior
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.terms.curvature import SparseHessian, prior_gradient
 
+_SHARED_WIDTH = 0.6  # An input often has two shared parameters, which add to its own spread.
+_JITTER_DEPTH, _JITTER_TRIES = 3.0, 4  # Beyond twice the usual fall, a step is halved, so often.
+# Of exp(-|energy error|), so about 0.9 of them are accepted.
+_PROBE_STEPS, _HMC_ACCEPTANCE = 3, 0.8
+_LEAST_HMC_ACCEPTANCE = 0.45  # Of whole trajectories. Below it, shorter ones get further.
+_FIRST_STEP_SIZE, _LARGEST_STEP_SIZE = 0.3, 1.2  # The metric makes 2 the limit of stability.
+_HMC_WINDOW, _MOST_HMC_WINDOWS = 18, 12  # Each trajectory sheds about half of any excess energy.
+_LATE_STEP_GAIN = 0.3  # Of the step size's adaptation, once the chain has arrived.
+_HESSIAN_POINTS, _HESSIAN_DIFFERENCE = 12, 0.3  # The latter in conditional sds, to span any kink.
+_CURVATURE_FLOOR = 0.05  # Over each parameter's variance, for directions that seem flat by chance.
+_FIRST_SHIFT, _LARGEST_CURVATURE = 1e-4, 1e150  # Of the diagonal; and before squares overflow.
+_LONGEST_HMC_SUBCHAIN = 20  # Trajectories. A slower subchain needs another parametrisation.
 _MOST_FOR_A_MIXTURE = 20  # Parameters. With more, its proposals are seldom accepted.
 _LOCAL_DRAWS, _LOCAL_STRETCH = 400, 5  # Trajectories, with a jump after every so many.
 _MIXTURE_DRAWS, _MIXTURE_THINNING, _MIXTURE_ROUNDS = 250, 4, 2  # The first for each parameter.
@@ -26,7 +38,7 @@ def _positive_definite(precision: np.ndarray, floor: np.ndarray) -> tuple[np.nda
         try:
             np.linalg.cholesky(precision + np.diag(shift * diagonal - floor / 2))
         except np.linalg.LinAlgError:
-            shift = max(4 * shift, options.FIRST_SHIFT)
+            shift = max(4 * shift, _FIRST_SHIFT)
         else:
             precision += np.diag(2 * shift * diagonal)
             return precision, Metric.of(precision)
@@ -38,9 +50,9 @@ class HamiltonianTuner:
     def __init__(self, inputs: TermInputs, draws: np.ndarray, rng: np.random.Generator) -> None:
         self._inputs, self.draws, self._rng = inputs, draws, rng
         self._hessian = SparseHessian(inputs, draws[-1])
-        self._precision = np.diag((options.LOCAL_WIDTH * inputs.scales) ** -2.0)
+        self._precision = np.diag((constants.LOCAL_WIDTH * inputs.scales) ** -2.0)
         self.metric = Metric.of(self._precision)
-        self._step, self._duration = options.FIRST_STEP_SIZE, math.pi
+        self._step, self._duration = _FIRST_STEP_SIZE, math.pi
         self.divergences = 0.0
         self._mixture: StudentMixture | None = None
 
@@ -59,19 +71,19 @@ class HamiltonianTuner:
 
     @property
     def _differences(self) -> np.ndarray:
-        return options.HESSIAN_DIFFERENCE / np.sqrt(np.diag(self._precision))
+        return _HESSIAN_DIFFERENCE / np.sqrt(np.diag(self._precision))
 
     def _fit_metric(self, posterior: TermPosterior) -> None:
-        points = self._spaced(options.HESSIAN_POINTS)
+        points = self._spaced(_HESSIAN_POINTS)
         found = self._hessian.precision(lambda x: posterior(x).gradient, points, self._differences)
         variances = np.maximum(self.draws.var(0), self.metric.variances)
-        if np.abs(found).max() < options.LARGEST_CURVATURE:
-            floor = options.CURVATURE_FLOOR / variances
+        if np.abs(found).max() < _LARGEST_CURVATURE:
+            floor = _CURVATURE_FLOOR / variances
             self._precision, self.metric = _positive_definite(found, floor)
 
     def _fit_duration(self) -> None:
         """Half a period of the parameter that the metric holds back most, if that is accepted."""
-        if np.diff(self.draws, axis=0).any(1).mean() < options.LEAST_HMC_ACCEPTANCE:
+        if np.diff(self.draws, axis=0).any(1).mean() < _LEAST_HMC_ACCEPTANCE:
             self._duration = max(self._duration / 2, self._step)
             return
         slowest = math.sqrt((self.draws.var(0) / self.metric.variances).max())
@@ -93,19 +105,17 @@ class HamiltonianTuner:
             point, here, _ = end
             if gain:
                 # By a few steps alone. No step size keeps a long trajectory from a wall or a jump.
-                error = move.integrated(point, here, self._step, options.PROBE_STEPS, self._rng)[2]
+                error = move.integrated(point, here, self._step, _PROBE_STEPS, self._rng)[2]
                 acceptance = 0.0 if math.isnan(error) else math.exp(-abs(error))
-                self._step *= math.exp(
-                    gain * (acceptance - options.HMC_ACCEPTANCE) / (1 + k) ** 0.5
-                )
-                self._step = min(self._step, options.LARGEST_STEP_SIZE)
+                self._step *= math.exp(gain * (acceptance - _HMC_ACCEPTANCE) / (1 + k) ** 0.5)
+                self._step = min(self._step, _LARGEST_STEP_SIZE)
         self.draws = np.array([end.point for end in path])
         return path
 
     def sample(self, posterior: TermPosterior, count: int) -> np.ndarray:
         """Roughly from it, since the step size goes on adapting."""
-        dim, window = self.draws.shape[1], options.HMC_WINDOW
-        for _ in range(options.MOST_HMC_WINDOWS):
+        dim, window = self.draws.shape[1], _HMC_WINDOW
+        for _ in range(_MOST_HMC_WINDOWS):
             self._fit_metric(posterior)
             levels = [end.at.log_density for end in self._run(posterior, window, 1.0)]
             self.draws = self.draws[window // 3 :]
@@ -116,7 +126,7 @@ class HamiltonianTuner:
         self._fit_metric(posterior)
         if posterior.compiled and dim <= _MOST_FOR_A_MIXTURE:
             self._fit_mixture(posterior)
-        self._run(posterior, count, options.LATE_STEP_GAIN)
+        self._run(posterior, count, _LATE_STEP_GAIN)
         self._fit_duration()
         return self.draws
 
@@ -136,8 +146,8 @@ class HamiltonianTuner:
     def _jittered(self, posterior: TermPosterior, draw: np.ndarray, width: float) -> np.ndarray:
         """Shorter where the posterior bends, and a straight step would lead far below it."""
         step = width * self.metric.root @ self._rng.standard_normal(len(draw))
-        floor = posterior(draw).log_density - width**2 * len(draw) - options.JITTER_DEPTH
-        tries = (draw + step / 2**k for k in range(options.JITTER_TRIES))
+        floor = posterior(draw).log_density - width**2 * len(draw) - _JITTER_DEPTH
+        tries = (draw + step / 2**k for k in range(_JITTER_TRIES))
         return next((point for point in tries if posterior(point).log_density > floor), draw)
 
     def widened(self, posterior: TermPosterior, draws: np.ndarray, width: float) -> np.ndarray:
@@ -158,17 +168,17 @@ class HamiltonianTuner:
             limit = np.diag((units / self._inputs.scales[shared]) ** 2)
             root = np.linalg.cholesky(np.linalg.inv((vectors * np.abs(values)) @ vectors.T + limit))
             normal = rng.standard_normal((len(draws), len(shared)))
-            points[:, shared] += options.SHARED_WIDTH * normal @ root.T * units
+            points[:, shared] += _SHARED_WIDTH * normal @ root.T * units
         return points
 
     def frozen(self, posterior: TermPosterior, length: int | None) -> Hamiltonian:
         """The move for the kept draws. Unless it is given, a pilot run sets the length."""
-        self.sample(posterior, options.HMC_PILOT // 2)
-        path = self._run(posterior, options.HMC_PILOT, 0.0)
+        self.sample(posterior, constants.HMC_PILOT // 2)
+        path = self._run(posterior, constants.HMC_PILOT, 0.0)
         errors = np.array([end.energy_error for end in path])
-        self.divergences = float(np.mean(errors > options.DIVERGENT_ENERGY))
+        self.divergences = float(np.mean(errors > constants.DIVERGENT_ENERGY))
         z = (self.draws - self.draws.mean(0)) / np.maximum(self.draws.std(0), 1e-300)
-        longest = options.LONGEST_HMC_SUBCHAIN
+        longest = _LONGEST_HMC_SUBCHAIN
         length = length or min(mixing_lag(z, longest), longest)
         jump = Independence(self._mixture, posterior.at_each) if self._mixture else None
         return Hamiltonian(posterior, self.metric, self._step, self._duration, length, jump)

@@ -13,20 +13,20 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ada.arguments import one_of
 from pymc_ada.compiler.graph_tools import current_value, without_dims
-from pymc_ada.likelihoods import timing
-from pymc_ada.likelihoods.columns import (
+from pymc_ada.state_space import timing
+from pymc_ada.state_space.columns import (
     Table,
     is_boolean,
     named_columns,
     read_table,
     shared_index,
 )
-from pymc_ada.likelihoods.covariate_grid import (
+from pymc_ada.state_space.covariate_grid import (
     INTERPOLATIONS,
     read_times,
 )
-from pymc_ada.likelihoods.dates import Clock, as_dates
-from pymc_ada.likelihoods.series import Covariate, SeriesFormat
+from pymc_ada.state_space.dates import Clock, as_dates
+from pymc_ada.state_space.series import Covariate, SeriesFormat
 
 
 def _set_with_nan(data: SharedVariable, value: Any, borrow: bool = False) -> None:

@@ -17,14 +17,14 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compiler.graph_tools import draws_in, is_draw, rebuild_and_record, shape_of
-from pymc_ada.likelihoods.densities import (
+from pymc_ada.state_space.densities import (
     NoDensityError,
     has_independent_elements,
     has_marginals,
     log_density,
 )
-from pymc_ada.likelihoods.distributions import atoms, family, is_discrete, nearest_draws
-from pymc_ada.likelihoods.inversion import Part, broadcast_positions, preimage, take
+from pymc_ada.state_space.distributions import atoms, family, is_discrete, nearest_draws
+from pymc_ada.state_space.inversion import Part, broadcast_positions, preimage, take
 
 _ROUNDING = 2e-7  # The relative error of a whole number, recovered from data in single precision.
 

@@ -11,15 +11,19 @@ from pymc_ada.mcmc.moves.mixture import Mixture
 from pymc_ada.mcmc.moves.subchain import Subchain
 from pymc_ada.mcmc.moves.tempered import Tempered
 from pymc_ada.mcmc.proposal import Move
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.fitting import DelayedOptions, fit_subchain, new_model, with_selector
 from pymc_ada.tuning.phase import Findings, Phase
 from pymc_ada.tuning.random_walk import RandomWalkAdaptation, noise_sd, random_walk
 from pymc_ada.tuning.search.response_surface import temperature_for
 from pymc_ada.tuning.training_set import TooLittleDataError, TrainingSet
 
+_FIRST_FIT = 25  # Times d + 1 draws: about twice a quadratic's terms up to 20 parameters.
+_RETRY_GROWTH = 1.2  # After a fit that lacked data.
+_TEMPERED_SHARE = (0.4, 0.7)  # With no noise, and at an sd of 1: noise hides the shape of the bulk.
 
-class SurrogateTraining(Phase):
+
+class Refitting(Phase):
     """The random walk goes on adapting meanwhile."""
 
     def __init__(self, chain: Chain, findings: Findings, delayed: DelayedOptions) -> None:
@@ -27,7 +31,7 @@ class SurrogateTraining(Phase):
         self._adaptation = RandomWalkAdaptation(chain, findings, move=self._next_move)
         self._model = new_model(delayed, regularise=chain.evaluator.noisy)
         assert findings.mode is not None
-        count, laplace = options.FIRST_FIT * (len(chain.point) + 1), findings.mode.whitening
+        count, laplace = _FIRST_FIT * (len(chain.point) + 1), findings.mode.whitening
         findings.laplace_draws = list(laplace.normal_draws(count, chain.rng(Stream.LAPLACE)))
         findings.fit, findings.fits = None, []
         findings.status = findings.status._replace(error=math.nan)
@@ -48,24 +52,24 @@ class SurrogateTraining(Phase):
         if len(findings.draws) >= self._next_fit:
             self._refit()
             head_start = len(findings.laplace_draws) // 2
-            growth = options.REFIT_GROWTH if findings.fit else options.RETRY_GROWTH
+            growth = constants.REFIT_GROWTH if findings.fit else _RETRY_GROWTH
             self._next_fit = int((len(findings.draws) + head_start) * growth) - head_start
         if findings.fit is None:
             return random_walk(chain, findings)
         assert isinstance(findings.fit.move, Subchain)
-        noise, (least, most) = noise_sd(chain, findings), options.TEMPERED_SHARE
+        noise, (least, most) = noise_sd(chain, findings), _TEMPERED_SHARE
         share = least + (most - least) * min(noise, 1.0)
         tempered = Tempered(findings.fit.move, share, temperature_for(len(chain.point), noise))
-        return Mixture(random_walk(chain, findings), tempered, options.TUNING_BETA_MH)
+        return Mixture(random_walk(chain, findings), tempered, constants.TUNING_BETA_MH)
 
     def _refit(self) -> None:
         chain, findings = self._chain, self._findings
         assert findings.walk is not None
         count, whitening = len(findings.draws), findings.walk.whitening()
-        late = findings.draws[int(options.BURN_IN_SHARE * count) :]
+        late = findings.draws[int(constants.BURN_IN_SHARE * count) :]
         draws = np.array(findings.laplace_draws[count:] + late)
         try:
-            if len(draws) < options.FEWEST_DRAWS * len(chain.point):
+            if len(draws) < constants.FEWEST_DRAWS * len(chain.point):
                 raise TooLittleDataError(f"only {count} iterations followed the search")
             noise, logits = noise_sd(chain, findings), self._delayed.logits_of(chain.prior)
             data = TrainingSet.select(findings.evaluations, whitening, draws, noise, logits)

@@ -24,7 +24,7 @@ from pymc_ada.compiler.graph_tools import (
     rebuild,
     shape_of,
 )
-from pymc_ada.likelihoods.distributions import (
+from pymc_ada.state_space.distributions import (
     ROUNDINGS,
     atoms,
     components,
@@ -36,8 +36,8 @@ from pymc_ada.likelihoods.distributions import (
     nearest_draws,
     random_operands,
 )
-from pymc_ada.likelihoods.intervals import COMPARISONS, as_coarsened, log_mass
-from pymc_ada.likelihoods.normal_mass import log_truncated_normal
+from pymc_ada.state_space.intervals import COMPARISONS, as_coarsened, log_mass
+from pymc_ada.state_space.normal_mass import log_truncated_normal
 
 # The operations that PyMC scores rightly whatever the distribution beneath them.
 _KEEPING_ATOMS = ("Switch", "Clip", "Invert", "Identity")

@@ -12,8 +12,8 @@ from pymc.model.core import BlockModelAccess
 from pytensor.graph.basic import Variable
 
 from pymc_ada.compiler.graph_tools import digest_of, without_dims
-from pymc_ada.likelihoods.fixed_noise import generator_states, makes_a_generator
-from pymc_ada.likelihoods.python_operators import numeric_operators
+from pymc_ada.state_space.fixed_noise import generator_states, makes_a_generator
+from pymc_ada.state_space.python_operators import numeric_operators
 
 _SYMBOL_HINT = (
     "Its arguments are symbols, not numbers. Write pt.switch(condition, a, b) for `if`, "

@@ -14,9 +14,9 @@ from pymc_ada.filtering.arrays import Series
 from pymc_ada.filtering.model_graphs import ModelGraphs
 from pymc_ada.filtering.particle_filter import FilterSettings, ParticleFilter
 from pymc_ada.filtering.segments import SEGMENTED_FROM
-from pymc_ada.likelihoods.series import SeriesFormat
-from pymc_ada.likelihoods.step_checks import doubts
-from pymc_ada.likelihoods.traced_model import TracedModel
+from pymc_ada.state_space.series import SeriesFormat
+from pymc_ada.state_space.step_checks import doubts
+from pymc_ada.state_space.traced_model import TracedModel
 
 _log = logging.getLogger("pymc.ada")
 _SEGMENTED_STREAMS = 100  # Added to the number of a stream, clear of all others.

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pymc_ada.filtering.arrays import Grid
-from pymc_ada.likelihoods.columns import Table
-from pymc_ada.likelihoods.dates import Clock, as_dates
-from pymc_ada.likelihoods.rounding import resolution, snapped
+from pymc_ada.state_space.columns import Table
+from pymc_ada.state_space.dates import Clock, as_dates
+from pymc_ada.state_space.rounding import resolution, snapped
 
 INTERPOLATIONS = ("linear", "constant", "piecewise", "impulse")
 NO_GRID = Grid(np.empty(0), np.empty((0, 0)), np.empty((0, 0)), np.empty(0, bool), 0.0)

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_ada.filtering.arrays import Grid, Series
-from pymc_ada.likelihoods import timing
-from pymc_ada.likelihoods.covariate_grid import values_at
-from pymc_ada.likelihoods.rounding import resolution
-from pymc_ada.likelihoods.series import SeriesFormat
+from pymc_ada.state_space import timing
+from pymc_ada.state_space.covariate_grid import values_at
+from pymc_ada.state_space.rounding import resolution
+from pymc_ada.state_space.series import SeriesFormat
 
 _LIKE_MONTHS = 1.15  # The longest over the shortest of rows that all have as many steps.
 _EQUAL = 1.01  # The same where their numbers differ, so that the lengths add up to a bias.

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from pymc_ada.likelihoods.columns import Table, index_of, read_table, where_in
+from pymc_ada.state_space.columns import Table, index_of, read_table, where_in
 
 _DAY = pd.Timedelta(days=1)
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d.*)?)?")

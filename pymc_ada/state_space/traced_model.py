@@ -20,14 +20,14 @@ from pymc_ada.compiler.graph_tools import (
 )
 from pymc_ada.compiler.stabilise import stabilised
 from pymc_ada.filtering.model_graphs import ModelGraphs
-from pymc_ada.likelihoods.densities import NoDensityError
-from pymc_ada.likelihoods.guided_move import guided_move
-from pymc_ada.likelihoods.inversion import parts_of
-from pymc_ada.likelihoods.joint_density import JointDensity, joint_density
-from pymc_ada.likelihoods.parameters import ParameterLayout
-from pymc_ada.likelihoods.python_operators import numeric_operators
-from pymc_ada.likelihoods.series import Covariate
-from pymc_ada.likelihoods.support import Support, support_of
+from pymc_ada.state_space.densities import NoDensityError
+from pymc_ada.state_space.guided_move import guided_move
+from pymc_ada.state_space.inversion import parts_of
+from pymc_ada.state_space.joint_density import JointDensity, joint_density
+from pymc_ada.state_space.parameters import ParameterLayout
+from pymc_ada.state_space.python_operators import numeric_operators
+from pymc_ada.state_space.series import Covariate
+from pymc_ada.state_space.support import Support, support_of
 
 
 class SizedModel(NamedTuple):

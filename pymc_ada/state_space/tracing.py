@@ -10,12 +10,12 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compiler.graph_tools import digest_of, draws_in, is_float, shape_of
-from pymc_ada.likelihoods.distributions import is_random, with_plain_draws
-from pymc_ada.likelihoods.dtypes import TruthValues, widened
-from pymc_ada.likelihoods.parameters import Parameters
-from pymc_ada.likelihoods.series import Covariate, SeriesFormat
-from pymc_ada.likelihoods.symbols import as_tensors, call_by_name, symbol, values_of
-from pymc_ada.likelihoods.traced_model import TracedModel
+from pymc_ada.state_space.distributions import is_random, with_plain_draws
+from pymc_ada.state_space.dtypes import TruthValues, widened
+from pymc_ada.state_space.parameters import Parameters
+from pymc_ada.state_space.series import Covariate, SeriesFormat
+from pymc_ada.state_space.symbols import as_tensors, call_by_name, symbol, values_of
+from pymc_ada.state_space.traced_model import TracedModel
 
 _RESERVED = ("t", "dt", "previous", "observed")
 

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_ada.filtering.arrays import Grid, Series
-from pymc_ada.likelihoods import timing
-from pymc_ada.likelihoods.columns import (
+from pymc_ada.state_space import timing
+from pymc_ada.state_space.columns import (
     read_table,
     where_in,
 )
-from pymc_ada.likelihoods.covariate_grid import (
+from pymc_ada.state_space.covariate_grid import (
     NO_GRID,
     aligned,
     check_covers,
@@ -23,9 +23,9 @@ from pymc_ada.likelihoods.covariate_grid import (
     grid_of,
     values_at,
 )
-from pymc_ada.likelihoods.dates import Clock
-from pymc_ada.likelihoods.rounding import resolution
-from pymc_ada.likelihoods.support import Support
+from pymc_ada.state_space.dates import Clock
+from pymc_ada.state_space.rounding import resolution
+from pymc_ada.state_space.support import Support
 
 _EXACT_TIME = 1e-5  # Of a row's length. A dose moves no further, as it could pass an observation.
 

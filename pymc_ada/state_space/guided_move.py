@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_ada.compiler.graph_tools import constant_value, draws_in, rebuild, shape_of
-from pymc_ada.likelihoods.densities import NoDensityError, has_independent_elements
-from pymc_ada.likelihoods.distributions import atoms, is_discrete, is_random
-from pymc_ada.likelihoods.inversion import Part, is_gated, parts_of
-from pymc_ada.likelihoods.joint_density import by_source, is_scorable, joint_density
+from pymc_ada.state_space.densities import NoDensityError, has_independent_elements
+from pymc_ada.state_space.distributions import atoms, is_discrete, is_random
+from pymc_ada.state_space.inversion import Part, is_gated, parts_of
+from pymc_ada.state_space.joint_density import by_source, is_scorable, joint_density
 
 
 def _free_parts(moves: Sequence[Variable]) -> list[Part]:

@@ -12,8 +12,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_ada.compiler.graph_tools import is_float, op_name, shape_of
-from pymc_ada.likelihoods.distributions import ROUNDINGS, family, is_discrete, is_random
-from pymc_ada.likelihoods.normal_mass import log_normal_mass
+from pymc_ada.state_space.distributions import ROUNDINGS, family, is_discrete, is_random
+from pymc_ada.state_space.normal_mass import log_normal_mass
 
 COMPARISONS = {"LT": "GT", "LE": "GE", "GT": "LT", "GE": "LE", "EQ": "EQ", "NEQ": "NEQ"}  # Mirrors.
 _REACH = {"Floor": (0.0, 1.0), "Ceil": (-1.0, 0.0)}  # From a whole number to its interval's ends.

@@ -9,7 +9,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ada.compiler.graph_tools import quick_function
-from pymc_ada.likelihoods.distributions import components, family
+from pymc_ada.state_space.distributions import components, family
 
 _COUNTS = "Poisson NegBinomial Binomial BetaBinomial Categorical Multinomial HyperGeometric"
 _NON_NEGATIVE = f"{_COUNTS} HalfNormal HalfCauchy HalfStudentT Exponential Gamma Weibull"

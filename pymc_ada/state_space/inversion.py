@@ -20,14 +20,14 @@ from pytensor.graph.traversal import toposort
 from pymc_ada.compiler.expressions import UnsupportedError
 from pymc_ada.compiler.graph_tools import INDEXING, draws_in, is_draw, is_float, op_name, shape_of
 from pymc_ada.compiler.translate import Translator, leaves
-from pymc_ada.likelihoods.distributions import (
+from pymc_ada.state_space.distributions import (
     ROUNDINGS,
     family,
     is_discrete,
     is_random,
     nearest_draws,
 )
-from pymc_ada.likelihoods.support import support_of
+from pymc_ada.state_space.support import support_of
 
 _MOVING_THE_FIRST = (*INDEXING, "DimShuffle", "Reshape", "SpecifyShape", "Alloc", "Split")
 _JOINING = ("Join", "MakeVector")

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_ada.filtering.arrays import Series
-from pymc_ada.likelihoods.columns import where_in
-from pymc_ada.likelihoods.dates import Clock, frequency_of
-from pymc_ada.likelihoods.rounding import whole_steps
+from pymc_ada.state_space.columns import where_in
+from pymc_ada.state_space.dates import Clock, frequency_of
+from pymc_ada.state_space.rounding import whole_steps
 
 MOST_STEPS = 10_000_000
 _SAME_TIME = 0.06  # Of a step, as for a month to two decimals. A longer lead is meant.

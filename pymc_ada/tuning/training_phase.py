@@ -13,7 +13,7 @@ from pymc_ada.evaluation.seeds import Stream, generator
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Route
-from pymc_ada.tuning import options
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.no_start import NoFiniteStartError, no_start
 from pymc_ada.tuning.phase import Findings, Phase, Stop
@@ -22,6 +22,11 @@ from pymc_ada.tuning.search.objective import Objective
 from pymc_ada.tuning.terms.learning import TermLearning
 from pymc_ada.tuning.training import Stage, Status, Training
 from pymc_ada.tuning.training_set import Evaluations
+
+# For a chain's start: down to a thousandth of an sd.
+_SETTLING_TRIES, _SETTLING_SHRINKAGE = 20, 0.7
+_TRAINING_SPEED_UP = 3  # Iterations gain a batch this often, so that about 100 hold any training.
+_START_OVER_MARGIN = 4.0  # In a mode's slack. A draw so far above shows that it was not the best.
 
 
 @dataclass
@@ -32,7 +37,7 @@ class _Progress:
     statuses: list[Status] = field(default_factory=list)
 
 
-class SharedTraining(Phase):
+class TrainingPhase(Phase):
     """A few batches an iteration, so that the progress bar moves. The chain waits meanwhile.
 
     A chain that has findings of its own, from a checkpoint or from a first tuning, trains alone
@@ -142,7 +147,7 @@ class SharedTraining(Phase):
             self._chain.point,
         )
         if self._iterations == len(statuses):
-            goal = training.batches + 1 + self._iterations // options.TRAINING_SPEED_UP
+            goal = training.batches + 1 + self._iterations // _TRAINING_SPEED_UP
             self._run_shared(lambda: training.batches >= goal)
             statuses.append(training.status)
         self._findings.status = statuses[self._iterations]
@@ -199,10 +204,10 @@ class SharedTraining(Phase):
         chain.adopt_noise(objective.noise)
         if not chain.prior.hierarchical:  # Whose density has no highest point.
             top = max(other.log_posterior for other in training.modes)
-            findings.ceiling = top + len(mode.mean) + options.START_OVER_MARGIN * mode.slack
+            findings.ceiling = top + len(mode.mean) + _START_OVER_MARGIN * mode.slack
         if (
             share := max((x.divergences for x in training.learners), default=0)
-        ) > options.MOST_DIVERGENCES:
+        ) > constants.MOST_DIVERGENCES:
             problems.divergences = share
         problems.irreproducibility = training.irreproducibility
         problems.is_search_cut = training.search.is_cut
@@ -223,15 +228,15 @@ class SharedTraining(Phase):
     def _settle(self, training: Training) -> None:
         """Put the chain at a point of its own in the posterior, so that chains start dispersed."""
         chain, mode = self._chain, training.modes[0]
-        is_trusted = training.status.error < options.POOR_ERROR and not chain.prior.has_context
+        is_trusted = training.status.error < constants.POOR_ERROR and not chain.prior.has_context
         is_trusted |= any(isinstance(learner, TermLearning) for learner in training.learners)
         if is_trusted and (starts := training.learners[0].starts):
             point, loglik = starts[self._findings.chain_index % len(starts)]
             chain.jump(point, None if chain.evaluator.noisy else loglik)
             return
         root, rng = mode.whitening.root, chain.rng(Stream.LAPLACE)
-        for shrink in options.SETTLING_SHRINKAGE ** np.arange(
-            options.SETTLING_TRIES * (self._budget == math.inf)
+        for shrink in _SETTLING_SHRINKAGE ** np.arange(
+            _SETTLING_TRIES * (self._budget == math.inf)
         ):
             point = mode.mean + shrink * root @ rng.standard_normal(len(root))
             if (log_prior := chain.prior(point)) > -math.inf:
