@@ -35,10 +35,9 @@ class TermSurrogate(NamedTuple):
         """It is zero wherever it is feasible, in those whitened coordinates."""
         own = own or Coordinates.plain(np.zeros(1, int))
         dim = len(own.rows)
-        frame = (
-            (whitening.centre, whitening.whitener) if whitening else (np.zeros(dim), np.eye(dim))
-        )
-        predictor = Predictor(*frame, np.zeros((dim + 1, dim + 1)), np.zeros((0, 1, BASIS_BLOCK)))
+        centre, _, projection = whitening or Whitening.of(np.zeros(dim), np.eye(dim))
+        quadratic, basis = np.zeros((dim + 1, dim + 1)), np.zeros((0, 1, BASIS_BLOCK))
+        predictor = Predictor(centre, projection, quadratic, basis)
         feasibility = np.empty((0, 0)) if feasibility is None else feasibility
         return cls(own, predictor, np.full(dim, math.inf), math.inf, feasibility)
 
