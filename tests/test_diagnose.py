@@ -248,6 +248,7 @@ def test_a_flat_likelihood_leaves_ada_as_da(radius, sd):
 @pytest.mark.parametrize("is_broken", [False, True])
 def test_the_bound_on_early_decisions_holds_the_true_shift(is_broken, monkeypatch):
     monkeypatch.setattr("pymc_ada.tuning.samplers._LARGEST_STAND_IN_ERROR", 0.0)
+    monkeypatch.setattr("pymc_ada.tuning.constants.POOR_ERROR", np.inf)
     with normal_model():
         poor = {"surrogate": lambda x: normal_loglik(x - SD), "selector": "coin"}
         result = sample(ada.ADA(**poor if is_broken else {}), draws=8000)
@@ -257,6 +258,23 @@ def test_the_bound_on_early_decisions_holds_the_true_shift(is_broken, monkeypatc
     shift = np.abs((draws(result).mean((0, 1)) - MEAN) / SD).max()
     assert shift < bound(result) + 4 / np.sqrt(ada.compare({"": result})["least_ess"].item())
     assert (bound(result) > 0.3) == is_broken and found.is_trusted != is_broken
+
+
+def test_ada_takes_no_shortcut_on_a_poor_surrogate():
+    with normal_model():
+        step = ada.ADA(surrogate=lambda x: normal_loglik(x - SD), selector="coin")
+        result = sample(step, tune=200, draws=2000)
+    assert not np.isin(stat(result, "route"), (3, 4, 6)).any()
+    assert_moments(draws(result), MEAN, SD)
+
+
+@pytest.mark.slow
+def test_a_rough_surrogate_is_trusted_only_with_many_draws():
+    with normal_model():
+        step = ada.DA(surrogate=lambda x: normal_loglik(x) + 1.2 * np.sin(40 * x.sum()))
+        result = sample(step, tune=200, draws=8000)
+    [problem] = ada.diagnose(result.sel(draw=slice(1200))).problems
+    assert "can miss a thin tail" in problem and ada.diagnose(result).is_trusted
 
 
 def test_few_saved_calls_are_only_a_remark(monkeypatch):

@@ -156,8 +156,7 @@ def test_a_prior_with_no_gradient_falls_back_and_says_so(caplog):
         return np.array(-(mu**2) / 8)
 
     def first_prior():
-        pm.Potential("prior", log_prior(mu := pm.Flat("mu")))
-        return mu
+        return pm.CustomDist("mu", logp=log_prior)  # Inside a density, an Op is no solver.
 
     with poisson_model(4, first_prior=first_prior):
         result = sample(ada.DA(subchain=2), tune=60, draws=400, initvals={"mu": 1.0})

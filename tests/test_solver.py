@@ -37,6 +37,7 @@ def predictions(result):
     return draws(result) @ DESIGN.T
 
 
+@pytest.mark.pymc5
 def test_ada_learns_a_solver_and_nothing_calls_it_twice():
     with linear_model(declared(solver := Linear())) as model:
         result = sample(ada.ADA(), chains=2)
@@ -172,6 +173,51 @@ def test_missing_counts_need_no_other_step():
         result = sample(ada.ADA(), draws=1500)
     assert_moments(draws(result), 14 / 4, np.sqrt(14) / 4)
     assert_moments(draws(result, "y_unobserved"), 14 / 4, np.sqrt(14 / 4 + 14 / 16))
+
+
+@pytest.mark.slow
+def test_recorded_results_serve_another_model_only_if_a_call_confirms_them():
+    with linear_model(declared(Linear())):
+        result = sample(ada.ADA(), tune=100, draws=200, idata_kwargs={"log_likelihood": True})
+    for factor, calls in (1, 1), (2, 201):
+        solver = Linear()
+        with linear_model(declared(lambda x, k=factor, f=solver: k * f(x))):
+            found = pm.compute_log_likelihood(result, extend_inferencedata=False, progressbar=False)
+        expected = stats.norm.logpdf(MEASURED, factor * predictions(result), NOISE)
+        np.testing.assert_allclose(found["y"], expected, atol=0.05)
+        assert solver.calls == calls
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "extra",
+    [lambda x: max(x[0] - 1.2, 0.0), lambda x: x[0] if x[0] > 1 else np.nan],
+    ids=["kink", "nan"],
+)
+def test_an_ignored_output_that_cannot_be_emulated_is_called_for(extra, warned):
+    @wrap_py([pt.dvector], [pt.dvector, pt.dscalar])
+    def solve(x):
+        return DESIGN @ x, np.array(extra(x))
+
+    with linear_model(lambda x: pm.Deterministic("curve", solve(x)[0])):
+        assert stat(sample(ada.ADA(), tune=100, draws=100), "is_emulated").mean() > 0.5
+    with pm.Model():
+        curve, other = solve(pm.Normal("x", shape=2))
+        pm.Deterministic("extra", other)
+        pm.Normal("y", curve, NOISE, observed=MEASURED)
+        result = sample(ada.ADA(), tune=100, draws=100)
+    np.testing.assert_array_equal(draws(result, "extra")[0], list(map(extra, draws(result)[0])))
+    assert any("cannot be emulated" in text for text in warned())
+
+
+@pytest.mark.slow
+def test_what_is_computed_from_a_solver_gets_real_results_from_the_start():
+    with linear_model(declared(Linear())) as model:
+        ada.Solver("checked", np.asarray_chkfinite, model["curve"])
+        starts = [{"x": np.zeros(2)}, {"x": np.ones(2)}]
+        options = {"chains": 2, "initvals": starts, "discard_tuned_samples": False}
+        tuning = sample(ada.DA(), tune=50, draws=5, **options)["warmup_posterior"]
+    np.testing.assert_allclose(tuning["checked"], tuning["x"].values @ DESIGN.T, atol=1e-12)
 
 
 @pytest.mark.slow

@@ -97,7 +97,7 @@ def test_the_surrogate_posterior_has_the_gradient_of_its_density(posterior, plac
         with monkeypatch.context() as patch:
             everywhere = np.ones_like(posterior._terms.is_feasible)
             patch.setattr(posterior, "_terms", posterior._terms._replace(is_feasible=everywhere))
-            damping = posterior._at(point) - (found.log_density - found.log_prior)
+            damping = posterior._at(point).sum() - (found.log_density - found.log_prior)
         assert place == "outside" or (damping > 0.5) == (place == "infeasible")
 
 

@@ -53,7 +53,7 @@ def _of_own_run(stats: xr.Dataset) -> list[Finding]:
     slow = list(symptoms.slow_mixing(stats, mixing := mixing_of_step(stats), rows[0]))
     if not any(finding.ends_trust for finding in slow):
         found = [*symptoms.missed_mass(stats, rows[0]), *found, *symptoms.shortcuts(stats)]
-        found += [*symptoms.rough_surrogate(stats, mixing), *slow]
+        found += [*symptoms.rough_surrogate(stats, mixing, rows[0]), *slow]
     elif slow[0].topic == "noise" or not any(finding.ends_trust for finding in found):
         found += slow
     if any(finding.ends_trust for finding in found):

@@ -120,8 +120,10 @@ def slow_mixing(stats: xr.Dataset, mixing: Mixing, row: Row) -> Iterator[Finding
     yield Finding("surrogate", f"{fault}, and " * bool(fault) + f"{symptom}. {_REFIT}{search}")
 
 
-def rough_surrogate(stats: xr.Dataset, mixing: Mixing) -> Iterator[Finding]:
+def rough_surrogate(stats: xr.Dataset, mixing: Mixing, row: Row) -> Iterator[Finding]:
     """Tails are entered seldom then, and an ESS cannot show one that was never entered."""
+    if row.get("ada_prior") == PriorKind.PARTIAL:  # Another step moves the level of the weights.
+        return
     weights = _log_weights(stats)
     if (
         np.any(stats.get("ada_noisy", True))

@@ -103,7 +103,7 @@ class SolvedTerm(Term):
         self, cut: Cut, factors: Mapping[str, Variable], inputs: Sequence[Variable]
     ) -> None:
         self.name = " + ".join(factors)
-        self._names = [block.name for block in cut.blocks for _ in block.results]
+        self._names = cut.names
         self._blocks = [(b.name, _call_of(b), len(b.inputs)) for b in cut.blocks]
         self._inputs: dict[int, _Reentrant] = {}  # By the first of the blocks that each serves.
         first, known = 0, list(inputs)

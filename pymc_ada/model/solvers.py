@@ -160,6 +160,7 @@ class Cut:
             new: model.rvs_to_transforms.get(v) for new, v in zip(variables, model.basic_RVs)
         }
         self.blocks = [self._block(model, *row) for row in zip(solvers, outputs, is_named)]
+        self.names = [block.name for block in self.blocks for _ in block.results]
         self.inputs = [graph for block in self.blocks for graph in block.inputs]
         logps = transformed_conditional_logp(
             variables, rvs_to_values=self._values, rvs_to_transforms=self._transforms

@@ -96,7 +96,7 @@ class Step(ChainStart, BlockedStep):
         self.rng, self._seed, self.tune, self._run = rng, ChainSeed.of(rng), True, None
 
     def _init_traces(self, init_traces: Callable[..., Any], options: dict[str, Any]) -> Any:
-        traces, self._setup.recording_calls = recording(self._setup.target, init_traces, options)
+        traces, self._setup.recording = recording(self._setup.target, init_traces, options)
         return traces
 
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:

@@ -22,7 +22,7 @@ from pymc_ada.steps.checkpoint_match import CheckpointMatch
 from pymc_ada.steps.condition import Condition
 from pymc_ada.steps.outputs import DrawOutputs, carrying
 from pymc_ada.steps.recorded import matched
-from pymc_ada.steps.solver_results import DrawResults
+from pymc_ada.steps.solver_results import DrawResults, Recording
 from pymc_ada.steps.stats import ChainStats
 from pymc_ada.steps.warnings import Warnings
 from pymc_ada.tuning.phase import Findings
@@ -41,8 +41,7 @@ class Setup:
     checkpoint: CheckpointMatch | None
     executor: ExecutorHandle | None
     meeting: Meeting = field(default_factory=Meeting)
-    # The calls that the traces' set-up made, or None if they record no result of a solver.
-    recording_calls: int | None = None
+    recording: Recording | None = None  # Of this run, if it needs the solvers' results.
 
 
 class ChainRun:
@@ -67,10 +66,11 @@ class ChainRun:
         if self._match and self._match.outputs:
             evaluator.expect_outputs(self._match.outputs)
         self._outputs = DrawOutputs(evaluator, target)
-        self._results = DrawResults(evaluator, may_emulate=sampler.checks is not None)
-        self._needs_results = setup.recording_calls is not None or bool(target.imputed)
+        recording = setup.recording or Recording([])
+        self._results = DrawResults(evaluator, recording, may_emulate=sampler.checks is not None)
+        self._needs_results = setup.recording is not None
         self._sent: Solved | None = None
-        evaluator.calls += (setup.recording_calls or 0) * (seed.chain == 0)
+        evaluator.calls += recording.calls * (seed.chain == 0)
 
         target.set_context(start)
         self._foreign = [np.array(start[name]) for name in target.foreign_inputs]
@@ -137,6 +137,8 @@ class ChainRun:
             stats = self._stats.of(transition, findings, tuning, seconds) | condition
             stats["is_emulated"] = float(self._results.is_emulated)
             self._warnings.watch(tuning)
+            if self._results.rough is not None and target.split.cut:
+                self._warnings.report_rough(target.split.cut.names[self._results.rough])
         if stored is not None:
             stats = self._stats.of_stored(stored, origin, stats)
             if stored.others is not None:
@@ -170,7 +172,9 @@ class ChainRun:
         if stored and stored.solved:
             self._results.hold(stored.point, stored.solved, stored.stats.get("is_emulated") == 1)
         point = stored.point if stored else self._chain.point
-        self._results.follow(point, self.tuner.findings, iteration, not tuning)
+        self._results.follow(point, self.tuner.findings, iteration)
+        if tuning and not self._results.held:  # A start at which the solver fails.
+            return None
         has_changed, self._sent = self._results.held is not self._sent, self._results.held
         return self._sent if has_changed else None
 

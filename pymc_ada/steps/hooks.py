@@ -24,7 +24,7 @@ from pymc_ada.likelihoods.solver import SolverOp
 from pymc_ada.steps import pointwise
 from pymc_ada.steps.outputs import unpack_notes, unpack_outputs
 from pymc_ada.steps.stats import label_result
-from pymc_ada.steps.stored_results import compute_from_recorded
+from pymc_ada.steps.stored_results import compute_from_recorded, remember_run
 
 _log = logging.getLogger("pymc.ada")
 
@@ -66,6 +66,7 @@ def _finishing(convert: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
             label_result(result)
             unpack_notes(result)
             _make_saveable(result)
+            remember_run(pm.modelcontext(kwargs.get("model")), result)
         with logging_failure("add the likelihood's outputs to the result"):
             if terms := unpack_outputs(result):
                 pointwise.add_pointwise(result, terms, pm.modelcontext(kwargs.get("model")))

@@ -6,11 +6,11 @@ read the results, which leave a chain's process beside a draw's other outputs.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
-from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compiler.graph_tools import rebuild
 from pymc_ada.evaluation.evaluator import Evaluator
@@ -26,19 +26,32 @@ _SHAPE_TRIES = 30  # Around the start, as the search would try them too.
 _REPEAT_TOLERANCE = 1e-3  # Of the largest output. Threads that add in any order change far less.
 
 
+class Recording(NamedTuple):
+    """What was learnt in setting up the traces."""
+
+    is_needed: list[bool]  # Of each result, by the traces or by missing data.
+    calls: int = 0
+    start: bytes = b""
+    at_start: Solved = ()
+
+
 class DrawResults:
     """Follows one chain. Only one that `may_emulate` does so, where it has made no call."""
 
-    def __init__(self, evaluator: Evaluator, may_emulate: bool) -> None:
+    def __init__(self, evaluator: Evaluator, recording: Recording, may_emulate: bool) -> None:
         self._evaluator, self._may_emulate = evaluator, may_emulate
-        self._point = b""
-        self.held: Solved = ()  # Empty while they are not known.
+        self._is_needed, self._point = recording.is_needed, recording.start
+        self.held = recording.at_start  # Empty if the call failed.
         self.is_emulated = False
+        self.rough: int | None = None  # A result that is needed, and too rough to emulate.
 
     def _emulated(self, point: np.ndarray, findings: Findings) -> Solved:
         fits = findings.fits or filter(None, [findings.fit])
         posteriors = [f.posterior for f in fits if isinstance(f.posterior, TermPosterior)]
-        if not (posteriors := [posterior for posterior in posteriors if posterior.emulation]):
+        if not (emulations := [p.emulation for p in posteriors if p.emulation]):
+            return ()
+        if rough := [k for own in emulations for k in own.rough if self._is_needed[k]]:
+            self.rough = rough[0]
             return ()
         if len(posteriors) > 1:
             posteriors.sort(key=lambda posterior: posterior.sd_by_term(point[None])[0, -1])
@@ -47,27 +60,32 @@ class DrawResults:
     def hold(self, point: np.ndarray, solved: Solved, is_emulated: bool) -> None:
         self._point, self.held, self.is_emulated = point.tobytes(), solved, is_emulated
 
-    def follow(self, point: np.ndarray, findings: Findings, iteration: int, is_kept: bool) -> None:
-        if point.tobytes() == self._point and (self.held or not is_kept):
+    def follow(self, point: np.ndarray, findings: Findings, iteration: int) -> None:
+        if point.tobytes() == self._point:
             return
         called = self._evaluator.recently_solved(point) or findings.evaluations.solved_at(point)
         emulated = () if called or not self._may_emulate else self._emulated(point, findings)
-        if is_kept and not (called or emulated):
-            called = self._evaluator.call_at(point, iteration).solved
-        self.hold(point, called or emulated, bool(emulated))
+        solved = called or emulated or self._evaluator.call_at(point, iteration).solved
+        self.hold(point, solved, bool(emulated))
+
+
+def _blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    return np.full(shape, math.nan if np.dtype(dtype).kind in "fc" else 0, dtype)
 
 
 class _Recorder:
     """Stands in for the `record` of one chain's trace."""
 
-    def __init__(self, record: Callable[..., Any], cells: Sequence[Any], blank: Solved) -> None:
-        self._record, self._cells, self._blank, self._held = record, cells, blank, blank
+    def __init__(self, record: Callable[..., Any], cells: Sequence[Any], first: Solved) -> None:
+        self._record, self._cells, self._held = record, cells, first
 
     def __call__(self, point: Any, stats: Sequence[Mapping[str, Any]], **options: Any) -> Any:
         for own in stats:
             extra = getattr(own.get("warning"), "extra", None)
             if isinstance(extra, dict) and SOLVED in extra:
-                self._held = extra.pop(SOLVED) or self._blank
+                self._held = extra.pop(SOLVED) or tuple(
+                    _blank(x.shape, x.dtype) for x in self._held
+                )
         for cell, value in zip(self._cells, self._held):
             cell.set_value(value, borrow=True)
         return self._record(point, stats, **options)
@@ -81,6 +99,7 @@ class _Probe:
         self._target, self._start = target, start
         self._cut, self._term = target.split.cut, target.split.solved_term
         self.calls, self._failure = 0, ""
+        self.at_start: Solved = ()
 
     def _solve(self, point: np.ndarray) -> list[np.ndarray]:
         """Empty if the call fails."""
@@ -107,49 +126,47 @@ class _Probe:
                     f"differed by {np.nanmax(np.abs(a - b)):.2g}. {RANDOM_REMEDY}"
                 )
 
-    def blank(self) -> Solved:
-        """Results that stand for unknown ones."""
-        point, rng, results = self._start, np.random.default_rng(0), self._cut.results
-        shapes = [variable.type.shape for variable in results]
-        while not (solved := self._solve(point)) and any(None in shape for shape in shapes):
-            if self.calls == _SHAPE_TRIES:
-                raise ValueError(
-                    f"{self._failure}, at {self._target.describe(self._start)} and at "
-                    f"{self.calls - 1} points around it, so the shape of its result is not known. "
-                    "Mend it, pass initvals= at which it works, or pass shape= to ada.Solver."
-                )
-            point = self._start + rng.standard_normal(len(point))
-        if solved:
-            self._refuse_if_random(point, solved)
-            shapes = [array.shape for array in solved]
-        fills = [math.nan if np.dtype(v.dtype).kind in "fc" else 0 for v in results]
-        return tuple(np.full(shape, x, v.dtype) for shape, x, v in zip(shapes, fills, results))
+    def example(self) -> Solved:
+        """Real results if it finds any, since what is computed from them may not bear NaN."""
+        rng, results = np.random.default_rng(0), self._cut.results
+        for tries in range(_SHAPE_TRIES):
+            point = self._start + (rng.standard_normal(len(self._start)) if tries else 0)
+            if solved := tuple(self._solve(point)):
+                self._refuse_if_random(point, solved)
+                self.at_start = () if tries else solved
+                return solved
+        if any(None in variable.type.shape for variable in results):
+            raise ValueError(
+                f"{self._failure}, at {self._target.describe(self._start)} and at "
+                f"{self.calls - 1} points around it, so the shape of its result is not known. "
+                "Mend it, pass initvals= at which it works, or pass shape= to ada.Solver."
+            )
+        return tuple(_blank(variable.type.shape, variable.dtype) for variable in results)
 
 
 def recording(
     target: Target, init_traces: Callable[..., Any], options: dict[str, Any]
-) -> tuple[Any, int | None]:
-    """What PyMC's `init_traces` gives, and the calls made; None if no trace needs the results."""
-    cut, variables = target.split.cut, options.get("trace_vars")
-    variables = options["model"].unobserved_value_vars if variables is None else variables
-    if cut is None or cut.recorded.keys().isdisjoint(variable.name for variable in variables):
+) -> tuple[Any, Recording | None]:
+    """What PyMC's `init_traces` gives, and None if nothing needs the results."""
+    if (cut := target.split.cut) is None:
         return init_traces(**options), None
-    probe = _Probe(target, target.flatten(options["initial_point"]))
+    variables = options.get("trace_vars")
+    variables = options["model"].unobserved_value_vars if variables is None else variables
+    graphs = {v.name: cut.recorded[v.name] for v in variables if v.name in cut.recorded}
+    needed = set(ancestors([*graphs.values(), *cut.draws.values()]))
+    is_needed = [variable in needed for variable in cut.results]
+    if not graphs:
+        return init_traces(**options), Recording(is_needed) if cut.draws else None
+    probe = _Probe(target, start := target.flatten(options["initial_point"]))
     try:
-        blank = probe.blank()
+        example = probe.example()
     finally:
         end_idle_processes()
-    cells = [pytensor.shared(x, shape=v.type.shape) for x, v in zip(blank, cut.results)]
-
-    def reading_cells(variable: Variable) -> Variable:
-        if variable.name not in cut.recorded:
-            return variable
-        return rebuild([cut.recorded[variable.name]], dict(zip(cut.results, cells)))[0].copy(
-            name=variable.name
-        )
-
+    cells = [pytensor.shared(x, shape=v.type.shape) for x, v in zip(example, cut.results)]
+    reading = dict(zip(graphs, rebuild(list(graphs.values()), dict(zip(cut.results, cells)))))
+    variables = [reading[v.name].copy(name=v.name) if v.name in graphs else v for v in variables]
     with np.errstate(all="ignore"):
-        run, traces = init_traces(**options | {"trace_vars": list(map(reading_cells, variables))})
+        run, traces = init_traces(**options | {"trace_vars": variables})
     for trace in traces:
-        trace.record = _Recorder(trace.record, cells, blank)
-    return (run, traces), probe.calls
+        trace.record = _Recorder(trace.record, cells, example)
+    return (run, traces), Recording(is_needed, probe.calls, start.tobytes(), probe.at_start)

@@ -65,6 +65,16 @@ class Warnings:
                 "returns the stored draws, trains on the stored evaluations, and goes on.",
             )
 
+    def report_rough(self, solver: str) -> None:
+        if "rough" not in self._raised:
+            self._warn(
+                "rough",
+                f"the solver {solver!r} has outputs that are recorded, but that jump, bend sharply "
+                "or are NaN at times. They cannot be emulated, so it is called for each draw that "
+                "is kept. To save the calls, compute those outputs in the model, or leave them out "
+                "with var_names= in pm.sample.",
+            )
+
     def report_causes(self, stats: Mapping[str, Any], notes: Mapping[str, str]) -> None:
         """A run can take days, so what is known already is not left for its end."""
         for finding in known_causes([stats], notes) if self._is_first else ():

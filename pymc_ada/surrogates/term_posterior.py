@@ -31,6 +31,7 @@ class Emulation(NamedTuple):
     emulators: Sequence[Emulator]
     processes: Sequence[OutputProcess] = ()  # Those that they were made from, if any.
     example: Solved = ()  # Of a call, for its shapes.
+    rough: Sequence[int] = ()  # The results that have an output which is not predicted well.
 
 
 class _Head(NamedTuple):

@@ -1,5 +1,6 @@
 """From the solvers' calls to their emulators, on the scales that predict them best."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,10 @@ _MOST_POINTS = (400, 45)  # a + b d. A prediction's cost is linear in them, and 
 _MOST_OF_ALL = 3000
 _SLOPE_POINTS = 30  # Of the head, which tell each output's weight to within an eighth.
 _COMPARED_OUTPUTS = 200  # Enough to choose the inputs' scale.
+# For outputs that the head ignores, and that no check of the likelihood vouches for:
+_ROUGH_ERROR = 0.1  # Of an output's sd, as ADA allows for a parameter's mean.
+_ATOM_SHARE = 0.05  # Of the calls. Fewer are equal by the rounding of a program's output.
+_ROUNDING = 1e-9  # An output that varies by a smaller share of its size is a constant.
 
 
 class _Data(NamedTuple):
@@ -43,6 +48,15 @@ def _held_out(
     plain, logs = np.abs(plain).mean(0), np.abs(y * np.expm1(np.minimum(-logs, 50))).mean(0)
     is_log = is_positive & (data.needs_positive | (logs < constants.BETTER_COORDINATES * plain))
     return is_log, np.where(is_log, logs, plain)
+
+
+def _is_rough(outputs: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Of each output. One that often has the very same value has an atom, which no emulator has."""
+    spreads, ordered = outputs.std(0), np.sort(outputs, axis=0)
+    lag = math.ceil(_ATOM_SHARE * len(outputs))
+    has_atom = (ordered[lag:] == ordered[:-lag]).any(0)
+    varies = spreads > _ROUNDING * np.abs(outputs).max(0)
+    return ~np.isfinite(spreads) | (varies & (has_atom | (errors > _ROUGH_ERROR * spreads)))
 
 
 class SolverModels:
@@ -73,7 +87,8 @@ class SolverModels:
                 self._numbers[k], self._kernels[k] = int(totals.argmin()), kernel
         return choices[self._numbers[k]]
 
-    def _process(self, k: int, data: _Data) -> OutputProcess:
+    def _process(self, k: int, data: _Data) -> tuple[OutputProcess, np.ndarray]:
+        """With the mean error of each output."""
         own, y = self._choose_coordinates(k, data), data.outputs
         is_log = _held_out(own, data, y, self._kernels[k])[0]
         values = np.where(is_log, np.log(np.where(is_log, y, 1.0)), y)
@@ -85,7 +100,7 @@ class SolverModels:
             own, whitening, own(data.inputs), values, units, is_log, self._kernels[k]
         )
         self._kernels[k] = process.kernel
-        return process
+        return process, _held_out(own, data, y, process.kernel)[1]
 
     def _feasibility(self, inputs: np.ndarray, cloud: np.ndarray, ok: np.ndarray) -> TermSurrogate:
         """Which solver failed is not known, so several are judged on the sampler's coordinates."""
@@ -128,7 +143,8 @@ class SolverModels:
         weights = np.sqrt((np.nan_to_num(slopes, posinf=0, neginf=0) ** 2).mean(0))
         ends = np.cumsum(list(map(len, solvers.by_solver(solved[best]))))
 
-        processes, is_own = [], np.isin(np.arange(len(ok)), own)
+        processes, is_rough = [], []
+        is_own = np.isin(np.arange(len(ok)), own)
         for k, own_weights in enumerate(np.split(weights, ends[:-1])):
             dim = len(solvers.choices[k][0].rows)
             rows = np.flatnonzero(ok & (is_own | self._is_near(k, inputs, cloud, constants.NEAR)))
@@ -139,10 +155,14 @@ class SolverModels:
                     f"inputs need at least {fewest}"
                 )
             outputs = np.array([solvers.outputs_of(k, solved[row]) for row in rows])
-            outputs = np.clip(np.nan_to_num(outputs), -1e100, 1e100)
-            data = _Data(inputs[rows], cloud, outputs, own_weights, positives[k])
-            processes.append(self._process(k, data))
-        emulation = Emulation(
-            head, [process.emulator for process in processes], processes, solved[best]
-        )
+            finite = np.clip(np.nan_to_num(outputs), -1e100, 1e100)
+            process, errors = self._process(
+                k, _Data(inputs[rows], cloud, finite, own_weights, positives[k])
+            )
+            processes.append(process)
+            is_rough.append((own_weights == 0) & _is_rough(outputs, errors))
+        by_result = np.split(np.concatenate(is_rough), np.cumsum([x.size for x in solved[best]]))
+        rough = [k for k, flags in enumerate(by_result) if flags.any()]
+        emulators = [process.emulator for process in processes]
+        emulation = Emulation(head, emulators, processes, solved[best], rough)
         return self._feasibility(inputs, cloud, ok), emulation

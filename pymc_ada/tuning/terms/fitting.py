@@ -149,7 +149,7 @@ class TermModels:
         cloud: np.ndarray,
         noise_sds: np.ndarray,
         kept: np.ndarray,
-        own: Sequence[int],
+        own: Sequence[int] = (),
     ) -> TermPosterior:
         """`cloud` shows where the posterior is, and the `own` evaluations where it seemed to be.
 

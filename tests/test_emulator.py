@@ -1,0 +1,114 @@
+"""The parts of a solver's surrogate, and the moves on it, against exact answers."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+from support import WrongAnswerError, assert_moments
+
+import pymc_ada as ada
+from pymc_ada.evaluation.seeds import generator
+from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
+from pymc_ada.model.target import Target
+from pymc_ada.surrogates.declared_scale import NO_LOGITS
+from pymc_ada.surrogates.emulator import Kriging, _loss
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning.search.free_ascent import ascend
+from pymc_ada.tuning.terms.fitting import TermModels
+from pymc_ada.tuning.training_set import Evaluations, TrainingSet
+
+
+def differences(function, point, step=1e-5):
+    steps = step * np.eye(len(point))
+    return np.array([function(point + s) - function(point - s) for s in steps]) / (2 * step)
+
+
+def test_the_kernels_loss_has_its_gradient_and_held_out_errors_are_those_of_refits():
+    rng = np.random.default_rng(0)
+    points, logs = rng.standard_normal((25, 3)), np.log([1.5, 2.0, 4.0, 1e-3])
+    values = np.sin(points @ rng.standard_normal((3, 2)))
+    expected = differences(lambda x: _loss(x, points, values)[0], logs)
+    np.testing.assert_allclose(_loss(logs, points, values)[1], expected, atol=1e-6)
+
+    others, first = Kriging(points[1:], 1e-3), points[0]
+    near = np.exp(-0.5 * ((points[1:] - first) ** 2).sum(1))
+    predicted = near @ others.weights(values[1:]) + [*first, 1] @ others.trend(values[1:])
+    whole = Kriging(points, 1e-3)
+    np.testing.assert_allclose(whole.held_out_errors(values)[0], values[0] - predicted)
+    np.testing.assert_allclose(others.variances(first[None]), 1 / whole.precision()[0, 0])
+
+
+def test_emulators_predict_the_likelihood_and_have_its_gradient(monkeypatch):
+    times = np.linspace(0.2, 2, 8)
+    with pm.Model() as model:
+        rate, level, sd = pm.LogNormal("rate"), pm.Uniform("level", 5, 9), pm.HalfNormal("sd")
+        decay = ada.Solver("decay", lambda k, a: a * np.exp(-k * times), rate, level)
+        pm.Poisson("counts", decay, observed=[5, 5, 3, 2, 3, 1, 1, 0])
+        wave = ada.Solver("wave", lambda k: np.sin(k * times[:3]) - 0.4, rate)
+        pm.Normal("heights", wave, sd, observed=[-0.1, 0.1, 0.2])
+    target, evaluations, rng = Target(model), Evaluations(), np.random.default_rng(0)
+    points = 0.3 * rng.standard_normal((45, 3))
+    calls = [target.split.likelihood()(target.arguments(point), (0,)) for point in points]
+    for point, call in zip(points[5:], calls[5:]):
+        evaluations.add(point, target(point), call.value, solved=call.solved)
+    models = TermModels(target.solver_inputs(), 0.5)
+    posterior = models.fit(evaluations, points, np.zeros(1), np.zeros(1))
+    for point, call in zip(points[:5], calls):
+        found = posterior(point)
+        assert found.surrogate == pytest.approx(call.value, abs=0.01)
+        np.testing.assert_allclose(
+            np.hstack(posterior.solved(point)), np.hstack(call.solved), 0, 0.01
+        )
+        expected = differences(lambda x: posterior(x).log_density, point, 1e-4)
+        np.testing.assert_allclose(found.gradient, expected, atol=1e-3)
+        with monkeypatch.context() as patch:
+            patch.setattr(posterior, "compiled", None)
+            np.testing.assert_allclose(np.hstack(posterior(point)), np.hstack(found), atol=1e-8)
+
+
+def test_a_free_ascent_slides_along_a_wall():
+    def density(x):
+        return (-0.5 * x @ x if x[0] > 1 else -np.inf), -x
+
+    end = ascend(density, np.array([3.0, 6.0]), np.eye(2), np.random.default_rng(0))
+    assert density(end)[0] > -0.5 - 0.25  # The wall is first met at -2.5.
+
+
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_independence_moves_are_exact_for_any_mixture(is_broken, monkeypatch):
+    def log_gammas(points):
+        return stats.gamma(2).logpdf(points).sum(1)[:, None]
+
+    rng = generator(1)
+    mixture = StudentMixture.of_all(
+        [StudentMixture.around(rng.normal(centre, 1, (150, 2)), rng) for centre in (1, 3)]
+    )
+    if is_broken:
+        monkeypatch.setattr(StudentMixture, "log_density", lambda _, points: np.zeros(len(points)))
+    path = Independence(mixture, log_gammas).path(np.ones(2), rng, 40_000)
+    if is_broken:
+        with pytest.raises(WrongAnswerError):
+            assert_moments(path[None], [2, 2], np.sqrt(2))
+    else:
+        assert_moments(path[None], [2, 2], np.sqrt(2))
+
+
+@pytest.mark.parametrize("is_smooth_as_declared", [True, False])
+def test_a_bounded_variable_is_learnt_on_the_scale_that_suits_it(is_smooth_as_declared):
+    points, evaluations = np.random.default_rng(0).normal(0, 1.5, (60, 1)), Evaluations()
+    inputs = 3 / (1 + np.exp(-points)) if is_smooth_as_declared else points / 2
+    for point, loglik in zip(points, -(inputs[:, 0] ** 2) / 2):
+        evaluations.add(point, 0.0, loglik)
+    data = TrainingSet.select(evaluations, Whitening.around(points), points, 0.0, np.ones(1, bool))
+    assert (data.is_logit is not NO_LOGITS) == is_smooth_as_declared
+    data.fit(process := ada.GaussianProcess(drop_lowest=0.0))
+    at_the_edge = -4.5 if is_smooth_as_declared else -(20**2) / 8
+    assert process.predict([[20.0]]).item() == pytest.approx(at_the_edge, abs=0.01)
+
+
+def test_only_variables_between_two_bounds_count_as_logits():
+    with pm.Model() as model:
+        bounded = pm.Uniform("a", shape=2).sum() + pm.Beta("b", 2, 2)
+        others = pm.TruncatedNormal("c", lower=0) + pm.HalfNormal("d") + pm.Normal("e")
+        ada.BlackBox("fit", float, bounded + others)
+    assert Target(model).is_logit.tolist() == [True] * 3 + [False] * 3
