@@ -248,7 +248,6 @@ def test_a_flat_likelihood_leaves_ada_as_da(radius, sd):
 @pytest.mark.parametrize("is_broken", [False, True])
 def test_the_bound_on_early_decisions_holds_the_true_shift(is_broken, monkeypatch):
     monkeypatch.setattr("pymc_ada.tuning.samplers._LARGEST_STAND_IN_ERROR", 0.0)
-    monkeypatch.setattr("pymc_ada.tuning.constants.POOR_ERROR", np.inf)
     with normal_model():
         poor = {"surrogate": lambda x: normal_loglik(x - SD), "selector": "coin"}
         result = sample(ada.ADA(**poor if is_broken else {}), draws=8000)
@@ -260,12 +259,10 @@ def test_the_bound_on_early_decisions_holds_the_true_shift(is_broken, monkeypatc
     assert (bound(result) > 0.3) == is_broken and found.is_trusted != is_broken
 
 
-def test_ada_takes_no_shortcut_on_a_poor_surrogate():
-    with normal_model():
-        step = ada.ADA(surrogate=lambda x: normal_loglik(x - SD), selector="coin")
-        result = sample(step, tune=200, draws=2000)
-    assert not np.isin(stat(result, "route"), (3, 4, 6)).any()
-    assert_moments(draws(result), MEAN, SD)
+def test_ada_takes_no_shortcut_if_its_own_surrogate_is_poor():
+    with normal_model(lambda x: normal_loglik(x) + 2 * np.sin(1e4 * x.sum())):
+        result = sample(ada.ADA(), tune=200, draws=100)
+    assert stat(result, "case").any() and not np.isin(stat(result, "route"), (3, 4, 6)).any()
 
 
 @pytest.mark.slow

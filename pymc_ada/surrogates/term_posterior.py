@@ -22,6 +22,7 @@ from pymc_ada.surrogates.term_prediction import Terms, TermSurrogate, pack, pred
 from pymc_ada.surrogates.whitening import Whitening
 
 _FAR_OUTSIDE = 1.5  # Times an ellipsoid. With many terms, one is often just outside its own.
+_QUICK_HEAD = 6000  # Operations, as for some hundreds of observations.
 
 
 class Emulation(NamedTuple):
@@ -167,6 +168,12 @@ class TermPosterior:
             if isinstance(self._head.function, Tape):
                 functions = self._prior, self._function
                 self.compiled = TapeDensity(*functions, self._terms, self._head, np.ones(1))
+
+    @property
+    def has_quick_head(self) -> bool:
+        """Whether it has solvers, and tens of thousands of values take about a second."""
+        is_compiled = self.emulation is not None and self.compiled is not None
+        return is_compiled and len(self._head.function.codes) <= _QUICK_HEAD
 
     @property
     def surrogate(self) -> Surrogate:

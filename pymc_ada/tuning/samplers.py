@@ -123,8 +123,7 @@ def _delayed_move(
     if len(fits) > 1:
         subchains = [other.move for other in fits if isinstance(other.move, Subchain | Hamiltonian)]
         stage_one = MultimodalSubchain(_partition(findings), subchains)
-    # Early decisions on a poor surrogate would save few calls, and accept its false mass.
-    if fit.selector is None or findings.problems.failed_check or findings.is_surrogate_poor:
+    if fit.selector is None or findings.problems.failed_check:
         return Mixture(walk, stage_one, beta_mh)
     # Only a call can tell that a proposal lies where the likelihood is zero.
     is_feasible = not any(len(other.data.infeasible) for other in fits or [fit])
@@ -140,5 +139,8 @@ def _delayed_move(
         return Refreshing(decision, _ADA_PATIENCE)
     if len(fits) > 1:  # The selector has seen one mode, and would guess wrongly between two.
         return Mixture(walk, stage_one, beta_mh)
+    if findings.is_surrogate_poor and delayed.surrogate is None:
+        # Early decisions would save few calls, and accept its false mass. A case is still recorded.
+        return Mixture(walk, replace(early, may_accept=False, may_reject=False), beta_mh)
     early = replace(early, checked_share=0.0 if delayed.published else constants.CHECKED_SHARE)
     return Refreshing(Mixture(walk, early, beta_mh), _ADA_PATIENCE)

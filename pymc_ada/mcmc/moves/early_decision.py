@@ -21,6 +21,7 @@ class EarlyDecision:
     selector: CaseSelector
     may_accept: bool
     checked_share: float = 0.0  # Of the early decisions, which a call then makes after all.
+    may_reject: bool = True
 
     def __call__(self, point: np.ndarray, variates: Variates) -> Proposal:
         proposal = self.stage_one(point, variates)
@@ -31,7 +32,7 @@ class EarlyDecision:
         below_bound = proposal.log_uniform < -ratio
         if case in (1, 4) and below_bound and self.may_accept:
             proposal = proposal._replace(route=Route.EARLY_ACCEPTANCE, likely=True)
-        elif case == 3 and not below_bound:
+        elif case == 3 and not below_bound and self.may_reject:
             proposal = proposal._replace(route=Route.EARLY_REJECTION, likely=False)
         is_early = proposal.route is not Route.STAGE_TWO and self.checked_share > 0
         is_checked = is_early and variates.rng.random() < self.checked_share

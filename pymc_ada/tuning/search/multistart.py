@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.search.curvature import curvature_at
 from pymc_ada.tuning.search.gauss_newton import GaussNewton
@@ -183,7 +184,7 @@ class Search:
         return True
 
     def _add_candidates(self) -> Batches[None]:
-        count = _CANDIDATES[0] + _CANDIDATES[1] * self._size
+        count = _CANDIDATES[0] + _CANDIDATES[1] * min(self._size, MOST_INPUTS)
         for attempt in range(_MOST_FAILED_BATCHES):
             points = self._spread.draws(count * (1 + (attempt > 0)), widening=1 + attempt / 10)
             values = yield from self._objective(points)

@@ -124,7 +124,7 @@ class HamiltonianTuner:
             if has_moved and np.mean(levels[window // 2 :]) < levels[2] + 2 * math.sqrt(dim):
                 break
         self._fit_metric(posterior)
-        if posterior.emulation and posterior.compiled and dim <= _MOST_FOR_A_MIXTURE:
+        if posterior.has_quick_head and dim <= _MOST_FOR_A_MIXTURE:
             self._fit_mixture(posterior)
         self._run(posterior, count, _LATE_STEP_GAIN)
         self._fit_duration()
