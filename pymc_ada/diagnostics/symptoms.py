@@ -73,6 +73,13 @@ def _surrogates_fault(stats: xr.Dataset) -> str:
     return ""
 
 
+def _of_search(row: Row) -> str:
+    """A false mode is often a plateau, on which no surrogate does well."""
+    if Flag.UNCONFIRMED not in flags_of(row):
+        return ""
+    return f" The search was short, and may have ended in a false mode. {search_remedy(row)}"
+
+
 def penalty(row: Row) -> Iterator[Finding]:
     """It is named only if the run has gone wrong, since it often does no harm."""
     if (value := row.get("penalty", 0)) < 0:
@@ -114,10 +121,7 @@ def slow_mixing(stats: xr.Dataset, mixing: Mixing, row: Row) -> Iterator[Finding
     if not fault and stay < _STUCK:
         yield Finding("mixing", f"{symptom}. Take more draws.")
         return
-    search = ""
-    if Flag.UNCONFIRMED in flags_of(row):
-        search = f" The search was short, and may have ended in a false mode. {search_remedy(row)}"
-    yield Finding("surrogate", f"{fault}, and " * bool(fault) + f"{symptom}. {_REFIT}{search}")
+    yield Finding("surrogate", f"{fault}, and " * bool(fault) + f"{symptom}. {_REFIT}{_of_search(row)}")
 
 
 def rough_surrogate(stats: xr.Dataset, mixing: Mixing, row: Row) -> Iterator[Finding]:
@@ -135,7 +139,8 @@ def rough_surrogate(stats: xr.Dataset, mixing: Mixing, row: Row) -> Iterator[Fin
         yield Finding(
             "surrogate",
             f"the surrogate is poor, with an error of {error:.1f} in log density, and "
-            f"{mixing}. Such a run can miss a thin tail, and understate an sd. {_REFIT}",
+            f"{mixing}. Such a run can miss a thin tail, and understate an sd. {_REFIT}"
+            f"{_of_search(row)}",
         )
 
 
@@ -151,7 +156,8 @@ def missed_mass(stats: xr.Dataset, row: Row) -> Iterator[Finding]:
             "missed mass",
             f"the surrogate underrates the {('lower', 'upper')[tail.is_upper]} tail of "
             f"{tail.label}: a second fit to the run's calls puts {tail.mass:.0%} of the posterior "
-            f"where 1% of the draws lie. {_AS_DECLARED if tail.is_bounded else _PLAIN_MOVES}",
+            f"where 1% of the draws lie. {_AS_DECLARED if tail.is_bounded else _PLAIN_MOVES}"
+            f"{_of_search(row)}",
         )
 
 

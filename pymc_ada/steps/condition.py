@@ -31,7 +31,7 @@ class Flag(enum.IntFlag):
     SEARCH_CUT = 16
     MORE_MODES = 32
     START_UNEXPLORED = 64
-    UNCONFIRMED = 128  # The search ended because further ascents were dear.
+    UNCONFIRMED = 128  # The search ended because further ascents were dear, or most disagree.
     TOO_NOISY = 256
     NO_COUNT_IS_ENOUGH = 512
     FAILED_CHECK = 1024

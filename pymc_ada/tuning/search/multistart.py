@@ -52,7 +52,7 @@ class Agreement(NamedTuple):
 
     best_ends: int = -1  # The ascents that ended as high as any.
     lone_ends: int = -1  # The ends that only one ascent reached.
-    is_confirmed: bool = True  # Or else it ended because further ascents were dear.
+    is_confirmed: bool = True  # Or else it ended because further ascents were dear, or most disagree.
 
 
 class Search:
@@ -122,7 +122,10 @@ class Search:
     def _judge(self, is_confirmed: bool) -> None:
         best, counts = self._best, np.bincount(self._ends, minlength=len(self.modes))
         is_high = [mode.log_posterior > best.log_posterior - best.slack for mode in self.modes]
-        self.agreement = Agreement(int(counts[is_high].sum()), int(sum(counts == 1)), is_confirmed)
+        best_ends = int(counts[is_high].sum())
+        # Where most ascents end elsewhere, a better mode with a small basin is likely enough.
+        is_confirmed &= 2 * best_ends > len(self._ends)
+        self.agreement = Agreement(best_ends, int(sum(counts == 1)), is_confirmed)
 
     @property
     def _best(self) -> Mode:

@@ -25,6 +25,7 @@ _HESSIAN_POINTS, _HESSIAN_DIFFERENCE = 12, 0.3  # The latter in conditional sds,
 _CURVATURE_FLOOR = 0.05  # Over each parameter's variance, for directions that seem flat by chance.
 _FIRST_SHIFT, _LARGEST_CURVATURE = 1e-4, 1e150  # Of the diagonal; and before squares overflow.
 _LONGEST_HMC_SUBCHAIN = 20  # Trajectories. A slower subchain needs another parametrisation.
+_MOST_EMULATED_STEPS = 600  # Of a subchain at its longest, which then takes some milliseconds.
 _MOST_FOR_A_MIXTURE = 20  # Parameters. With more, its proposals are seldom accepted.
 _LOCAL_DRAWS, _LOCAL_STRETCH = 400, 5  # Trajectories, with a jump after every so many.
 _MIXTURE_DRAWS, _MIXTURE_THINNING, _MIXTURE_ROUNDS = 250, 4, 2  # The first for each parameter.
@@ -179,6 +180,8 @@ class HamiltonianTuner:
         self.divergences = float(np.mean(errors > constants.DIVERGENT_ENERGY))
         z = (self.draws - self.draws.mean(0)) / np.maximum(self.draws.std(0), 1e-300)
         longest = _LONGEST_HMC_SUBCHAIN
+        if posterior.emulation:
+            longest = min(longest, math.ceil(_MOST_EMULATED_STEPS * self._step / self._duration))
         length = length or min(mixing_lag(z, longest), longest)
         jump = Independence(self._mixture, posterior.at_each) if self._mixture else None
         return Hamiltonian(posterior, self.metric, self._step, self._duration, length, jump)
