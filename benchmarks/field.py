@@ -80,7 +80,7 @@ def cases(options):
         for seed in range(first + 1, first + 1 + options.published):
             for turn, form in enumerate(field_cases.FORMS):
                 found.append(("published", name, form, ("DA", "ADA")[(seed + turn) % 2], seed))
-    return found
+    return found[::-1]  # The longest are last, and would leave the other processes idle.
 
 
 def main():

@@ -110,6 +110,13 @@ def test_a_tail_at_the_edge_of_a_prior_is_learnt_from_counts():
     assert counted(result) < FEW_CALLS
 
 
+@pytest.mark.slow
+def test_a_solver_that_could_not_be_learnt_is_doubted():
+    with linear_model(declared(lambda x: DESIGN @ x + 0.25 * np.sin(1e4 * DESIGN @ x))):
+        found = ada.diagnose(sample(ada.DA(training_budget=300), draws=3000))
+    assert not found.is_trusted and any("can miss a thin tail" in text for text in found.problems)
+
+
 def with_a_black_box_beside(solve):
     x = pm.Normal("x", shape=2)
     pm.Normal("y", solve(x)[:3], NOISE, observed=MEASURED[:3])

@@ -14,6 +14,8 @@ from pymc_ada.steps.causes import LESS_NOISE, Finding, Row, flags_of, search_rem
 from pymc_ada.steps.condition import NOISE_REMEDY, Flag
 from pymc_ada.steps.recorded import recorded_points
 from pymc_ada.steps.stats import ORIGIN, SAMPLERS
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS
+from pymc_ada.tuning.constants import POOR_ERROR
 
 _STUCK = 200  # Rejections in a row, which a tolerable surrogate or noise practically never causes.
 _FEWEST_FOR_A_RATE = 100  # Fewer draws would raise false alarms.
@@ -22,7 +24,8 @@ _MOST_OUTSIDE = 0.25  # Of the draws. Fewer may be only a tail.
 _FEWEST_FAULTS, _MOST_FAULTS = 10, 0.05  # A count and a share of proposals; fewer cut off little.
 _UNDERRATED = 5.0  # In log. A chain that comes to such a point stays for about 150 proposals.
 _ACCURATE = 0.1  # An sd of the surrogate's error. Its probes of the tails are then believed.
-_ROUGH, _AMPLE_ESS = 0.7, 1000  # The latter meets a tail of half a percent five times.
+_AMPLE_ESS = 1000  # It meets a tail of half a percent five times.
+_UNLEARNT = 0.3  # Twice its aim. A small emulator misses that only where the solver changes form.
 _MOST_IN_A_TAIL = 0.045  # Where the draws have 0.01. The second fit's own error gives up to 0.03.
 _LARGEST_SHIFT = 0.1  # In sds, that the checks prove. Noise alone can give a bound of 0.5.
 _LARGEST_ERROR_BOUND = 1.0  # Checks that leave so much open vouch for nothing.
@@ -121,27 +124,29 @@ def slow_mixing(stats: xr.Dataset, mixing: Mixing, row: Row) -> Iterator[Finding
     if not fault and stay < _STUCK:
         yield Finding("mixing", f"{symptom}. Take more draws.")
         return
-    yield Finding("surrogate", f"{fault}, and " * bool(fault) + f"{symptom}. {_REFIT}{_of_search(row)}")
+    yield Finding(
+        "surrogate", f"{fault}, and " * bool(fault) + f"{symptom}. {_REFIT}{_of_search(row)}"
+    )
 
 
 def rough_surrogate(stats: xr.Dataset, mixing: Mixing, row: Row) -> Iterator[Finding]:
     """Tails are entered seldom then, and an ESS cannot show one that was never entered."""
-    if row.get("ada_prior") == PriorKind.PARTIAL:  # Another step moves the level of the weights.
+    # Noise, or another step that moves the prior, would pass for the surrogate's error.
+    if row.get("ada_noisy", True) or row.get("ada_prior") == PriorKind.PARTIAL:
         return
-    weights = _log_weights(stats)
-    if (
-        np.any(stats.get("ada_noisy", True))
-        or len(weights) < _FEWEST_FOR_A_RATE
-        or mixing.ess >= _AMPLE_ESS
-    ):
+    weights, trained = _log_weights(stats), float(stats["surrogate_error"].max())
+    is_emulator = (
+        row.get("ada_solvers", 0) > 0 and len(recorded_points(stats, ORIGIN)[0]) <= MOST_INPUTS
+    )
+    low, high = np.quantile(weights, [0.16, 0.84]) if len(weights) >= _FEWEST_FOR_A_RATE else (0, 0)
+    if (error := (high - low) / 2) > POOR_ERROR and mixing.ess < _AMPLE_ESS:
+        cause = f"the surrogate is poor, with an error of {error:.1f} in log density"
+    elif is_emulator and trained > _UNLEARNT and mixing.ess < 10 * _AMPLE_ESS:
+        cause = f"training could not learn the solver, and left an error of {trained:.1f}"
+    else:
         return
-    if (error := float(np.subtract(*np.quantile(weights, [0.84, 0.16]))) / 2) > _ROUGH:
-        yield Finding(
-            "surrogate",
-            f"the surrogate is poor, with an error of {error:.1f} in log density, and "
-            f"{mixing}. Such a run can miss a thin tail, and understate an sd. {_REFIT}"
-            f"{_of_search(row)}",
-        )
+    harm = "Such a run can miss a thin tail, and understate an sd."
+    yield Finding("surrogate", f"{cause}, and {mixing}. {harm} {_REFIT}{_of_search(row)}")
 
 
 def missed_mass(stats: xr.Dataset, row: Row) -> Iterator[Finding]:

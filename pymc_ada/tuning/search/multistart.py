@@ -33,7 +33,7 @@ _MOST_COUNTED_PARAMETERS = 6  # For that limit, so that a large model's search s
 _HOPELESS = 25.0  # A mode so far below the best in log posterior holds no mass, however wide.
 _MOST_MODES = 8  # Each costs a surrogate.
 _MOST_HESSIANS = 4  # In one ascent. Each costs up to d^2 calls.
-_RUGGED_FACTOR = 5  # Times the most restarts, while they are cheap and the best end is a lone one.
+_RUGGED_FACTOR = 5  # Times the most restarts, while they are cheap and few reach the best end.
 
 
 class NoStartError(Exception):
@@ -52,7 +52,9 @@ class Agreement(NamedTuple):
 
     best_ends: int = -1  # The ascents that ended as high as any.
     lone_ends: int = -1  # The ends that only one ascent reached.
-    is_confirmed: bool = True  # Or else it ended because further ascents were dear, or most disagree.
+    is_confirmed: bool = (
+        True  # Or else it ended because further ascents were dear, or most disagree.
+    )
 
 
 class Search:
@@ -145,7 +147,7 @@ class Search:
         """Whether further ascents are unlikely to find a better mode, or another."""
         best = self._best
         hits = self._hits(best)
-        if len(self.restarts) >= _MOST_RESTARTS * (1 if hits > 1 else _RUGGED_FACTOR):
+        if len(self.restarts) >= _MOST_RESTARTS * (1 if hits >= _CONFIRMATIONS else _RUGGED_FACTOR):
             return True
         has_tried = self._objective.calls > _FEW_CALLS * self._size
         has_tried &= hits >= _AGREEING_ASCENTS

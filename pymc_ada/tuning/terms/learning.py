@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.surrogates.gaussian_process import fewest_points
-from pymc_ada.surrogates.term_inputs import TermInputs
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
 from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
@@ -70,10 +70,10 @@ class TermLearning(Learner):
     @property
     def tolerance(self) -> float:
         """A large emulator gains so slowly that DA's rejections soon cost less than training on."""
-        is_exact = self._delayed.selector is None and not self._has_scalars
+        is_large = self._delayed.selector is None and self.inputs.largest_solver > MOST_INPUTS
         return max(
             super().tolerance,
-            is_exact * min(len(self._own) / _CALLS_PER_ERROR, constants.POOR_ERROR),
+            is_large * min(len(self._own) / _CALLS_PER_ERROR, constants.POOR_ERROR),
         )
 
     def run(self) -> Batches[None]:
