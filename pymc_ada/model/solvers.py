@@ -31,7 +31,7 @@ _LINEAR += ("SpecifyShape", "MakeVector", "Join", "Shape", *INDEXING)  # type: i
 
 
 def _is_python_only(op: Op) -> bool:
-    if isinstance(op, FromFunctionOp):
+    if isinstance(op, FromFunctionOp) or type(op).__module__.startswith("pymc.ode."):
         return True
     is_foreign = type(op).__module__.partition(".")[0] not in _LIBRARIES
     has_kernel = numba_funcify.dispatch(type(op)) is not numba_funcify.dispatch(object)

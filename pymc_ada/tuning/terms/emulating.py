@@ -23,7 +23,7 @@ _COMPARED_OUTPUTS = 200  # Enough to choose the inputs' scale.
 # For outputs that the head ignores, and that no check of the likelihood vouches for:
 _ROUGH_ERROR = 0.1  # Of an output's sd, as ADA allows for a parameter's mean.
 _ATOM_SHARE = 0.05  # Of the calls. Fewer are equal by the rounding of a program's output.
-_ROUNDING = 1e-9  # An output that varies by a smaller share of its size is a constant.
+_ROUNDING = 1e-7  # An output that varies by a smaller share of its size is a constant.
 
 
 class _Data(NamedTuple):
@@ -94,7 +94,10 @@ class SolverModels:
         values = np.where(is_log, np.log(np.where(is_log, y, 1.0)), y)
         weights = data.weights * np.where(is_log, np.median(y, axis=0), 1.0)
         # An output that the head ignores is recorded all the same, so all of them count as one.
-        units = 1 / np.maximum(weights, 1 / (values.std(0) * np.sqrt(len(weights)) + 1e-300))
+        spreads = values.std(0) + _ROUNDING * np.abs(values).max(0) + 1e-300
+        units = np.where(
+            weights > 0, 1 / np.maximum(weights, 1e-100), spreads * np.sqrt(len(weights))
+        )
         whitening = Whitening.around(own(data.cloud))
         process = OutputProcess(
             own, whitening, own(data.inputs), values, units, is_log, self._kernels[k]
