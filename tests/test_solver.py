@@ -298,6 +298,14 @@ def test_pymcs_own_step_pays_nothing_for_the_noise():
     np.testing.assert_allclose(draws(result, "curve"), predictions(result), atol=1e-12)
 
 
+@pytest.mark.slow
+def test_a_steps_surrogate_serves_another_step():
+    with linear_model(Linear().as_op()):
+        sample(first := ada.DA(), tune=80, draws=1)
+        result = sample(ada.DA(surrogate=first.surrogate), tune=80, draws=50)
+    assert stat(result, "accepted").mean() > 0.8
+
+
 def test_an_op_that_gives_a_log_likelihood_is_not_emulated():
     def learns(use):
         with pm.Model() as model:

@@ -26,8 +26,8 @@ from pymc_ada.compiler.graph_tools import (
 from pymc_ada.likelihoods.solver import SolverOp
 
 _LIBRARIES = ("pytensor", "pymc", "pymc_ada", "pymc_extras")
-_LINEAR = ("ViewOp", "Sum", "Add", "Sub", "Neg", "Identity", "Cast", "DimShuffle", "Reshape")
-_LINEAR += ("SpecifyShape", "MakeVector", "Join", "Shape", *INDEXING)  # type: ignore[assignment]
+_LINEAR = {"ViewOp", "Sum", "Add", "Sub", "Neg", "Identity", "Cast", "DimShuffle", "Reshape"}
+_LINEAR |= {"SpecifyShape", "MakeVector", "Join", "Shape", *INDEXING}
 
 
 def _is_python_only(op: Op) -> bool:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
+from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.surrogates.emulator import OutputProcess, first_kernel, kernel_rows, kriging_of
 from pymc_ada.surrogates.posterior import fit_feasibility
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, Coordinates, TermInputs
@@ -17,7 +18,9 @@ from pymc_ada.tuning import constants
 from pymc_ada.tuning.training_set import Evaluations, TooLittleDataError
 
 _MOST_POINTS = (400, 45)  # a + b d. A prediction's cost is linear in them, and a fit's cubic.
-_MOST_OF_ALL = 3000
+_MOST_OF_ALL = 3000  # A fit of so many takes a few seconds.
+_FEWEST_POINTS = (4, 2)  # a + b d: twice what the linear mean takes.
+_TYPICAL_DEPTH = (10, 2)  # a + b d below the best call, which nearly all draws are within.
 _SLOPE_POINTS = 30  # Of the head, which tell each output's weight to within an eighth.
 _COMPARED_OUTPUTS = 200  # Enough to choose the inputs' scale.
 # For outputs that the head ignores, and that no check of the likelihood vouches for:
@@ -50,6 +53,14 @@ def _held_out(
     return is_log, np.where(is_log, logs, plain)
 
 
+def _are_usable(calls: Sequence[Solved], example: Solved, logliks: np.ndarray) -> np.ndarray:
+    """An output may be NaN where the head ignores it."""
+    shapes = [x.shape for x in example]
+    is_alike = [bool(solved) and [x.shape for x in solved] == shapes for solved in calls]
+    is_finite = [all(np.isfinite(x).all() for x in solved) for solved in calls]
+    return is_alike & (np.isfinite(logliks) | is_finite)
+
+
 def _is_rough(outputs: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Of each output. One that often has the very same value has an atom, which no emulator has."""
     spreads, ordered = outputs.std(0), np.sort(outputs, axis=0)
@@ -71,7 +82,10 @@ class SolverModels:
 
     def _is_near(self, k: int, inputs: np.ndarray, cloud: np.ndarray, factor: float) -> np.ndarray:
         own = self._solvers.choices[k][self._numbers[k]]
-        whitening, normal_reach = Whitening.around(own(cloud)), chdtri(len(own.rows), 1e-3)
+        whitening, normal_reach = (
+            Whitening.around(own(cloud)),
+            chdtri(len(own.rows), constants.NORMAL_TAIL),
+        )
         visited = max(whitening.squared_radii(own(cloud)).max(), normal_reach)
         return whitening.squared_radii(own(inputs)) <= factor * visited
 
@@ -122,6 +136,28 @@ class SolverModels:
         unit = Whitening.of(np.zeros(len(own.rows)), np.eye(len(own.rows)))
         return TermSurrogate.zero(own, whitening, fit_feasibility(unit, feasible, failed))
 
+    def _head_slopes(self, evaluations: Evaluations, rows: np.ndarray) -> list[np.ndarray]:
+        """Their root mean square in each solver's outputs."""
+        solvers, points, solved = self._solvers, evaluations.arrays()[0], evaluations.solved
+        head, arguments = (
+            solvers.head(solved[rows[0]]),
+            [solvers.joined(points[k], solved[k]) for k in rows],
+        )
+        slopes = np.array([head.pullback(x, np.ones(1))[points.shape[1] :] for x in arguments])
+        sizes = np.sqrt((np.nan_to_num(slopes, posinf=0, neginf=0) ** 2).mean(0))
+        return np.split(sizes, np.cumsum(list(map(len, solvers.by_solver(solved[rows[0]]))))[:-1])
+
+    def _latest(self, k: int, is_wanted: np.ndarray) -> np.ndarray:
+        dim = len(self._solvers.choices[k][0].rows)
+        most = min(_MOST_POINTS[0] + _MOST_POINTS[1] * dim, _MOST_OF_ALL)
+        rows = np.flatnonzero(is_wanted)[-most:]
+        if len(rows) < (fewest := _FEWEST_POINTS[0] + _FEWEST_POINTS[1] * dim):
+            raise TooLittleDataError(
+                f"only {len(rows)} calls of a solver lie near the posterior, and its {dim} "
+                f"inputs need at least {fewest}"
+            )
+        return rows
+
     def fit(
         self, evaluations: Evaluations, inputs: np.ndarray, cloud: np.ndarray, own: Sequence[int]
     ) -> tuple[TermSurrogate, Emulation]:
@@ -129,43 +165,24 @@ class SolverModels:
         solvers, (points, log_priors, logliks) = self._solvers, evaluations.arrays()
         values = np.nan_to_num(log_priors + logliks, nan=-np.inf, neginf=-np.inf)
         best, solved = int(values.argmax()), evaluations.solved
-        shapes = [x.shape for x in solved[best]]
-        ok = np.array([bool(own) and [x.shape for x in own] == shapes for own in solved])
-        # An output may be NaN where the head ignores it.
-        ok &= np.isfinite(logliks) | [all(np.isfinite(x).all() for x in own) for own in solved]
-        ok &= np.isfinite(inputs).all(1)
+        ok = _are_usable(solved, solved[best], logliks) & np.isfinite(inputs).all(1)
         if not np.isfinite(values[best]) or not ok[best]:
             raise TooLittleDataError("no call of a solver has given a finite likelihood")
-        head, positives = (
-            solvers.head(solved[best]),
-            solvers.need_positive(points[best], solved[best]),
-        )
-        typical = np.flatnonzero(ok & (values > values[best] - 10 - 2 * points.shape[1]))
-        arguments = [solvers.joined(points[k], solved[k]) for k in typical[-_SLOPE_POINTS:]]
-        slopes = np.array([head.pullback(x, np.ones(1))[points.shape[1] :] for x in arguments])
-        weights = np.sqrt((np.nan_to_num(slopes, posinf=0, neginf=0) ** 2).mean(0))
-        ends = np.cumsum(list(map(len, solvers.by_solver(solved[best]))))
+        is_typical = values > values[best] - _TYPICAL_DEPTH[0] - _TYPICAL_DEPTH[1] * points.shape[1]
+        slopes = self._head_slopes(evaluations, np.flatnonzero(ok & is_typical)[-_SLOPE_POINTS:])
+        positives = solvers.need_positive(points[best], solved[best])
 
-        processes, is_rough = [], []
-        is_own = np.isin(np.arange(len(ok)), own)
-        for k, own_weights in enumerate(np.split(weights, ends[:-1])):
-            dim = len(solvers.choices[k][0].rows)
-            rows = np.flatnonzero(ok & (is_own | self._is_near(k, inputs, cloud, constants.NEAR)))
-            rows = rows[-min(_MOST_POINTS[0] + _MOST_POINTS[1] * dim, _MOST_OF_ALL) :]
-            if len(rows) < (fewest := 2 * dim + 4):
-                raise TooLittleDataError(
-                    f"only {len(rows)} calls of a solver lie near the posterior, and its {dim} "
-                    f"inputs need at least {fewest}"
-                )
+        processes, is_rough, is_own = [], [], np.isin(np.arange(len(ok)), own)
+        for k, weights in enumerate(slopes):
+            rows = self._latest(k, ok & (is_own | self._is_near(k, inputs, cloud, constants.NEAR)))
             outputs = np.array([solvers.outputs_of(k, solved[row]) for row in rows])
             finite = np.clip(np.nan_to_num(outputs), -1e100, 1e100)
-            process, errors = self._process(
-                k, _Data(inputs[rows], cloud, finite, own_weights, positives[k])
-            )
+            data = _Data(inputs[rows], cloud, finite, weights, positives[k])
+            process, errors = self._process(k, data)
             processes.append(process)
-            is_rough.append((own_weights == 0) & _is_rough(outputs, errors))
+            is_rough.append((weights == 0) & _is_rough(outputs, errors))
         by_result = np.split(np.concatenate(is_rough), np.cumsum([x.size for x in solved[best]]))
         rough = [k for k, flags in enumerate(by_result) if flags.any()]
         emulators = [process.emulator for process in processes]
-        emulation = Emulation(head, emulators, processes, solved[best], rough)
+        emulation = Emulation(solvers.head(solved[best]), emulators, processes, solved[best], rough)
         return self._feasibility(inputs, cloud, ok), emulation

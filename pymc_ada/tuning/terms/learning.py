@@ -90,9 +90,9 @@ class TermLearning(Learner):
             yield from self._evaluate(batch)
             if self._refit():
                 break
-        while self._posterior and not self._has_spent(
-            first, fewest_points(size) + self.inputs.largest_solver**2 // 8
-        ):
+        # An emulator may take about half the square of its inputs.
+        fewest = fewest_points(size) + self.inputs.largest_solver**2 // 8
+        while self._posterior and not self._has_spent(first, fewest):
             yield from self._round(self._posterior)
             if self._is_good or self._has_stalled:
                 return
