@@ -41,7 +41,7 @@ benchmarks: $(VENV)/ready
 	$(BENCH) benchmarks/overheads.py
 	$(BENCH) benchmarks/efficiency.py
 	$(BENCH) benchmarks/speed_up.py
-	$(BENCH) benchmarks/solvers.py
+	$(BENCH) benchmarks/solvers.py --first-seed 21
 	$(BENCH) benchmarks/hierarchical.py
 	$(BENCH) benchmarks/compiled_pieces.py
 	$(BENCH) benchmarks/vector_states.py

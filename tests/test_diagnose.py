@@ -119,9 +119,8 @@ def test_a_search_whose_ends_disagree_is_named_and_restarts_mend_it(step, monkey
     def is_alone(run):
         return stat(run, "best_ends").max() == 1 < stat(run, "restarts").max()
 
-    monkeypatch.setattr(
-        "pymc_ada.tuning.search.multistart._MOST_SEARCH_CALLS", 1
-    )  # As if ascents were dear.
+    # As if ascents were dear.
+    monkeypatch.setattr("pymc_ada.tuning.search.multistart._MOST_SEARCH_CALLS", 1)
     with pm.Model() as model:
         ada.BlackBox("fit", rugged, pm.Normal("x", 0, 3))
         runs = [sample(step(), seed=seed, tune=100, draws=5) for seed in range(8)]

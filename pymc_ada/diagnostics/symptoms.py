@@ -25,6 +25,7 @@ _FEWEST_FAULTS, _MOST_FAULTS = 10, 0.05  # A count and a share of proposals; few
 _UNDERRATED = 5.0  # In log. A chain that comes to such a point stays for about 150 proposals.
 _ACCURATE = 0.1  # An sd of the surrogate's error. Its probes of the tails are then believed.
 _AMPLE_ESS = 1000  # It meets a tail of half a percent five times.
+_FEW_ASCENTS = 6  # So many can agree on a false mode that draws most starts.
 _UNLEARNT = 0.3  # Twice its aim. A small emulator misses that only where the solver changes form.
 _MOST_IN_A_TAIL = 0.045  # Where the draws have 0.01. The second fit's own error gives up to 0.03.
 _LARGEST_SHIFT = 0.1  # In sds, that the checks prove. Noise alone can give a bound of 0.5.
@@ -37,6 +38,11 @@ _REFIT = (
 _AS_DECLARED = (
     "Declare that variable with default_transform=None, so that it is learnt on its own scale, and "
     "start at this run's means with initvals=."
+)
+_SMOOTHER = (
+    "If the solver's own error jumps about, tighten its tolerances. If an angle wraps around, or a "
+    "parameter can switch off a part of the model, more draws do not help: narrow "
+    "the priors to leave that out, if you can."
 )
 _PLAIN_MOVES = "Pass beta_mh=0.5 for more moves that ignore it, and take several times the draws."
 
@@ -78,7 +84,7 @@ def _surrogates_fault(stats: xr.Dataset) -> str:
 
 def _of_search(row: Row) -> str:
     """A false mode is often a plateau, on which no surrogate does well."""
-    if Flag.UNCONFIRMED not in flags_of(row):
+    if Flag.UNCONFIRMED not in flags_of(row) and not 0 < row.get("restarts", 0) <= _FEW_ASCENTS:
         return ""
     return f" The search was short, and may have ended in a false mode. {search_remedy(row)}"
 
@@ -139,14 +145,13 @@ def rough_surrogate(stats: xr.Dataset, mixing: Mixing, row: Row) -> Iterator[Fin
         row.get("ada_solvers", 0) > 0 and len(recorded_points(stats, ORIGIN)[0]) <= MOST_INPUTS
     )
     low, high = np.quantile(weights, [0.16, 0.84]) if len(weights) >= _FEWEST_FOR_A_RATE else (0, 0)
-    if (error := (high - low) / 2) > POOR_ERROR and mixing.ess < _AMPLE_ESS:
-        cause = f"the surrogate is poor, with an error of {error:.1f} in log density"
-    elif is_emulator and trained > _UNLEARNT and mixing.ess < 10 * _AMPLE_ESS:
-        cause = f"training could not learn the solver, and left an error of {trained:.1f}"
-    else:
-        return
     harm = "Such a run can miss a thin tail, and understate an sd."
-    yield Finding("surrogate", f"{cause}, and {mixing}. {harm} {_REFIT}{_of_search(row)}")
+    if is_emulator and trained > _UNLEARNT:
+        text = f"training could not learn the solver, and left an error of {trained:.1f}. {harm}"
+        yield Finding("surrogate", f"{text} {_SMOOTHER}{_of_search(row)}")
+    elif (error := (high - low) / 2) > POOR_ERROR and mixing.ess < _AMPLE_ESS:
+        text = f"the surrogate is poor, with an error of {error:.1f} in log density, and {mixing}."
+        yield Finding("surrogate", f"{text} {harm} {_REFIT}{_of_search(row)}")
 
 
 def missed_mass(stats: xr.Dataset, row: Row) -> Iterator[Finding]:
