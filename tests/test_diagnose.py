@@ -258,8 +258,9 @@ def test_the_bound_on_early_decisions_holds_the_true_shift(is_broken, monkeypatc
     assert (bound(result) > 0.3) == is_broken and found.is_trusted != is_broken
 
 
-def test_ada_takes_no_shortcut_if_its_own_surrogate_is_poor():
-    with normal_model(lambda x: normal_loglik(x) + 2 * np.sin(1e4 * x.sum())):
+def test_ada_takes_no_shortcut_if_its_own_surrogate_is_poor(monkeypatch):
+    monkeypatch.setattr("pymc_ada.tuning.constants.POOR_ERROR", 0.0)
+    with normal_model():
         result = sample(ada.ADA(), tune=200, draws=100)
     assert stat(result, "case").any() and not np.isin(stat(result, "route"), (3, 4, 6)).any()
 

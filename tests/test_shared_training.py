@@ -337,7 +337,7 @@ def test_a_surrogate_that_covers_part_of_a_thin_ridge_is_found_out(monkeypatch):
 
     target = Target(normal_model(lambda x: -5000 * (x[1] - x[0] ** 2) ** 2))
     assert all(map(is_found_out, range(8)))
-    monkeypatch.setattr(active_learning.options, "RIDGE_WIDTHS", np.inf)  # Straight probes alone.
+    monkeypatch.setattr(active_learning, "_RIDGE_WIDTHS", np.inf)  # Straight probes alone.
     assert not any(map(is_found_out, range(8)))
 
 

@@ -306,6 +306,15 @@ def test_a_steps_surrogate_serves_another_step():
     assert stat(result, "accepted").mean() > 0.8
 
 
+def test_arrays_may_lie_at_any_byte_as_dasks_do():
+    def shifted(x):
+        return np.frombuffer(b"." + x.tobytes(), offset=1)
+
+    likelihood = Target(linear_model(declared(lambda x: DESIGN @ x))).split.likelihood()
+    found = likelihood([[shifted(np.ones(2))]], (0,))
+    assert found.value == pytest.approx(stats.norm.logpdf(MEASURED, DESIGN.sum(1), NOISE).sum())
+
+
 def test_an_op_that_gives_a_log_likelihood_is_not_emulated():
     def learns(use):
         with pm.Model() as model:

@@ -39,6 +39,7 @@ _AS_DECLARED = (
     "Declare that variable with default_transform=None, so that it is learnt on its own scale, and "
     "start at this run's means with initvals=."
 )
+_RETRAIN = "Train on a run that has reached the posterior, or leave out training= and surrogate=."
 _SMOOTHER = (
     "If the solver's own error jumps about, tighten its tolerances. If an angle wraps around, or a "
     "parameter can switch off a part of the model, more draws do not help: narrow "
@@ -117,8 +118,7 @@ def slow_mixing(stats: xr.Dataset, mixing: Mixing, row: Row) -> Iterator[Finding
     stuck = f"the chain is stuck: it rejected {stay:,} proposals in a row"
     if mixing.is_good and stay < _STUCK:
         if fault:
-            remedy = "Train on a run that has reached the posterior, or leave out training= and "
-            yield Finding("surrogate", f"{fault}. {remedy}surrogate=.", ends_trust=False)
+            yield Finding("surrogate", f"{fault}. {_RETRAIN}", ends_trust=False)
         return
     if is_noisy and stay >= _STUCK:
         cause = "most likely because noise made one estimate of the likelihood too high"
@@ -150,8 +150,10 @@ def rough_surrogate(stats: xr.Dataset, mixing: Mixing, row: Row) -> Iterator[Fin
         text = f"training could not learn the solver, and left an error of {trained:.1f}. {harm}"
         yield Finding("surrogate", f"{text} {_SMOOTHER}{_of_search(row)}")
     elif (error := (high - low) / 2) > POOR_ERROR and mixing.ess < _AMPLE_ESS:
-        text = f"the surrogate is poor, with an error of {error:.1f} in log density, and {mixing}."
-        yield Finding("surrogate", f"{text} {harm} {_REFIT}{_of_search(row)}")
+        cause = f"the surrogate is poor, with an error of {error:.1f} in log density"
+        text = f"{_surrogates_fault(stats) or cause}, and {mixing}. {harm}"
+        remedy = _RETRAIN if row.get("training_calls", 0) > 0 else _REFIT
+        yield Finding("surrogate", f"{text} {remedy}{_of_search(row)}")
 
 
 def missed_mass(stats: xr.Dataset, row: Row) -> Iterator[Finding]:

@@ -40,6 +40,11 @@ def classes_of(variable: Variable) -> tuple[type, ...]:
     return type(variable.owner.op).__mro__ if variable.owner else ()
 
 
+def aligned(values: Sequence[Any]) -> list[Any]:
+    """An array that came from another process may lie at any byte, which PyTensor refuses."""
+    return [np.require(x, requirements="A") if isinstance(x, np.ndarray) else x for x in values]
+
+
 class _Reentrant:
     """A PyTensor function is not, so each thread that needs one gets a copy."""
 
@@ -127,12 +132,13 @@ class SolvedTerm(Term):
     def solve(self, arguments: Sequence[Any]) -> list[Any]:
         """Raises `FailedCallError`."""
         results: list[Any] = []
+        arguments = aligned(arguments)
         for k, (name, call, count) in enumerate(self._blocks):
             if k in self._inputs:
                 with np.errstate(all="ignore"):
                     inputs = iter(self._inputs[k](*arguments, *results))
             try:
-                results += call(*(next(inputs) for _ in range(count)))
+                results += aligned(call(*(next(inputs) for _ in range(count))))
             except FailedCallError as failure:
                 raise FailedCallError(f"Solver {name!r}: {failure}") from None
         return results
@@ -167,5 +173,5 @@ class Imputation:
 
     def __call__(self, inputs: Sequence[Any], rng: np.random.Generator) -> dict[str, np.ndarray]:
         with np.errstate(all="ignore"):
-            values = self._function(*inputs, *rng.spawn(len(self._generators)))
+            values = self._function(*aligned(inputs), *rng.spawn(len(self._generators)))
         return dict(zip(self._names, map(np.array, values)))

@@ -17,6 +17,7 @@ from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.evaluation.isolation import end_idle_processes
 from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.likelihoods.solver import RANDOM_REMEDY, FailedCallError
+from pymc_ada.model.graph_terms import aligned
 from pymc_ada.model.target import Target
 from pymc_ada.steps.outputs import SOLVED
 from pymc_ada.surrogates.term_posterior import TermPosterior
@@ -86,7 +87,7 @@ class _Recorder:
                 self._held = extra.pop(SOLVED) or tuple(
                     _blank(x.shape, x.dtype) for x in self._held
                 )
-        for cell, value in zip(self._cells, self._held):
+        for cell, value in zip(self._cells, aligned(self._held)):
             cell.set_value(value, borrow=True)
         return self._record(point, stats, **options)
 
