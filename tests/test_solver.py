@@ -306,6 +306,14 @@ def test_a_steps_surrogate_serves_another_step():
     assert stat(result, "accepted").mean() > 0.8
 
 
+def test_a_copied_model_whose_deterministics_are_bare_can_be_sampled():
+    with linear_model(declared(Linear())) as model:
+        pm.Deterministic("constant", pt.constant(1.0))
+    with model.copy():
+        result = sample(pm.Metropolis(), tune=0, draws=5)
+    np.testing.assert_allclose(draws(result, "curve"), predictions(result), atol=1e-12)
+
+
 def test_arrays_may_lie_at_any_byte_as_dasks_do():
     def shifted(x):
         return np.frombuffer(b"." + x.tobytes(), offset=1)

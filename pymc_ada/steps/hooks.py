@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import pymc as pm
+from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compat import group, set_group, wrap
 from pymc_ada.evaluation.checkpoint import fold_logs
@@ -127,9 +128,9 @@ def _explaining_lost_chains(sample: Callable[..., Any], *args: Any, **kwargs: An
 
 
 def _recording_solvers(init_traces: Callable[..., Any], **options: Any) -> Any:
-    for variable in options["model"].deterministics:
-        if isinstance(op := getattr(variable.owner.inputs[0].owner, "op", None), SolverOp):
-            op.begin_run()
+    for variable in ancestors(options["model"].deterministics):
+        if variable.owner and isinstance(variable.owner.op, SolverOp):
+            variable.owner.op.begin_run()
     steps = getattr(options["step"], "methods", [options["step"]])
     own = next((step for step in steps if hasattr(step, "_init_traces")), None)
     return own._init_traces(init_traces, options) if own else init_traces(**options)
