@@ -22,35 +22,54 @@ def _shares(names, weights):
     return dict(zip(names, np.divide(weights, sum(weights))))
 
 
-def dhaka_model(**options):
+DHAKA = {"recovery": 20.8, "waning": 19.1, "fatality": 0.06, "drift": -0.00498}
+DHAKA |= {"log_contacts": LOG_CONTACTS, "noise": 3.13, "reporting": 0.23}
+
+
+def dhaka_priors():
+    return {
+        "recovery": pm.LogNormal("recovery", np.log(20), 0.5),
+        "waning": pm.LogNormal("waning", np.log(10), 1),
+        "fatality": pm.LogNormal("fatality", np.log(0.1), 1),
+        "drift": pm.Normal("drift", 0, 0.01),
+        "log_contacts": pm.Normal("log_contacts", 2, 3, shape=6),
+        "noise": pm.LogNormal("noise", 1, 0.5),
+        "reporting": pm.LogNormal("reporting", -1.2, 0.5),
+    }
+
+
+def dhaka_model(parameters=DHAKA.copy, **options):
+    """`parameters` is called inside the model."""
     deaths = read_columns(DATA / "dhaka_cholera.csv", "time", "deaths")
     table = read_columns(DATA / "dhaka_covariates.csv", "time", "trend", "dpopdt", "pop", *SEASONS)
     shares = _shares(["S", "I", "R1", "R2", "R3"], [0.621, 0.378, 0.000843, 0.000972, 1.16e-7])
-    waning, death = 3 * 19.1, 0.02
+    with pm.Model() as model:
+        recovery, waning, fatality, drift, log_contacts, noise, reporting = parameters().values()
+    waning, death = 3 * waning, 0.02
 
     def transition(S, I, R1, R2, R3, M, failed, trend, dpopdt, pop, seasons, dt):  # noqa: E741
-        beta = pt.exp(-0.00498 * trend + seasons @ LOG_CONTACTS) + pm.Normal.dist(0, 3.13 / dt**0.5)
+        beta = pt.exp(drift * trend + seasons @ log_contacts) + pm.Normal.dist(0, noise / dt**0.5)
         infections = (pt.exp(seasons @ LOG_RESERVOIR) + beta * I / pop) * S
         new = {
             "S": S + dt * (dpopdt + death * pop - infections - death * S + waning * R3),
-            "I": I + dt * (infections - (0.06 + death + 20.8) * I),
-            "R1": R1 + dt * (20.8 * I - (waning + death) * R1),
+            "I": I + dt * (infections - (fatality + death + recovery) * I),
+            "R1": R1 + dt * (recovery * I - (waning + death) * R1),
             "R2": R2 + dt * (waning * R1 - (waning + death) * R2),
             "R3": R3 + dt * (waning * R2 - (waning + death) * R3),
         }
         failed |= (new["S"] < 0) | (new["I"] < 0)  # The others follow I.
         # A failed particle has weight zero, and must stay finite until then.
         new = {name: pt.maximum(value, 0) for name, value in new.items()}
-        return new | {"M": M + dt * 0.06 * I, "failed": failed}
+        return new | {"M": M + dt * fatality * I, "failed": failed}
 
-    with pm.Model() as model:
+    with model:
         ada.StateSpace(
             "deaths",
             initial=lambda pop: (
                 {k: s * pop for k, s in shares.items()} | {"M": 0.0, "failed": False}
             ),
             transition=transition,
-            observation=lambda M, failed: pm.Normal.dist(M, pt.switch(failed, 1e-9, 0.23 * M)),
+            observation=lambda M, failed: pm.Normal.dist(M, pt.switch(failed, 1e-9, reporting * M)),
             observed=deaths["deaths"],
             times=deaths["time"],
             t0=1891,
@@ -63,9 +82,9 @@ def dhaka_model(**options):
     return model
 
 
-def london_model(**options):
+def london_model(parameters=measles.LONDON.copy, **options):
     cases = read_columns(DATA / "london_measles.csv", "time", "cases")
     table = read_columns(DATA / "london_covariates.csv", "time", "pop", "birthrate")
     with pm.Model() as model:
-        measles.add_series(cases, table, **measles.LONDON, **options)
+        measles.add_series(cases, table, **parameters(), **options)
     return model

@@ -29,7 +29,8 @@ import pymc_ada as ada
 from pymc_ada.diagnostics.missed_mass import heaviest_tail
 from pymc_ada.steps.stats import sample_stats
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning.training_set import Evaluations, TrainingSet
+from pymc_ada.tuning.evaluations import Evaluations
+from pymc_ada.tuning.training_set import TrainingSet
 
 
 def logged(caplog):

@@ -13,9 +13,10 @@ from pymc_ada.model.target import Target
 from pymc_ada.surrogates.declared_scale import NO_LOGITS
 from pymc_ada.surrogates.emulator import Kriging, _loss
 from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.search.free_ascent import ascend
 from pymc_ada.tuning.terms.fitting import TermModels
-from pymc_ada.tuning.training_set import Evaluations, TrainingSet
+from pymc_ada.tuning.training_set import TrainingSet
 
 
 def differences(function, point, step=1e-5):

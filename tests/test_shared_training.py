@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import shapes
+from pymc_ada.tuning.active_learning import ActiveLearning, tail_probes
 from scipy import stats
 from scipy.integrate import solve_ivp
 from support import (
@@ -34,13 +35,12 @@ from pymc_ada.mcmc.moves.mode_jump import ModeJump
 from pymc_ada.model.target import Target
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import active_learning
-from pymc_ada.tuning.active_learning import ActiveLearning, tail_probes
+from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.search.line_probes import LineProbes
 from pymc_ada.tuning.search.objective import Objective
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.training import partition_of
-from pymc_ada.tuning.training_set import Evaluations
 
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 

@@ -16,9 +16,9 @@ from pymc_ada.compiler.tape import _CODES, Tape
 from pymc_ada.mcmc.metric import Metric
 from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian
 from pymc_ada.model.target import Target
+from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.terms.curvature import SparseHessian
 from pymc_ada.tuning.terms.fitting import TermModels
-from pymc_ada.tuning.training_set import Evaluations
 
 
 def differences(function, point, step=1e-6):

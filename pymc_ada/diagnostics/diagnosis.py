@@ -56,8 +56,6 @@ def _of_own_run(stats: xr.Dataset) -> list[Finding]:
         found += [*symptoms.rough_surrogate(stats, mixing, rows[0]), *slow]
     elif slow[0].topic == "noise" or not any(finding.ends_trust for finding in found):
         found += slow
-    if any(finding.ends_trust for finding in found):
-        found = [*symptoms.penalty(rows[0]), *found]
     by_topic: dict[str, Finding] = {}
     for finding in [*found, *symptoms.remarks(stats, rows[0])]:
         by_topic.setdefault(finding.topic, finding)

@@ -90,16 +90,6 @@ def _of_search(row: Row) -> str:
     return f" The search was short, and may have ended in a false mode. {search_remedy(row)}"
 
 
-def penalty(row: Row) -> Iterator[Finding]:
-    """It is named only if the run has gone wrong, since it often does no harm."""
-    if (value := row.get("penalty", 0)) < 0:
-        yield Finding(
-            "penalty",
-            f"the likelihood returns {value:g} for many parameters, as a penalty would, and the "
-            "search and the surrogate take that for a slope. Return -np.inf there.",
-        )
-
-
 def faults(stats: xr.Dataset) -> Iterator[Finding]:
     count, proposals = np.maximum(stats["faults"].values, 0).sum(), stats["route"].size
     if count >= _FEWEST_FAULTS and count > _MOST_FAULTS * proposals:

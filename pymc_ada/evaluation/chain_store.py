@@ -11,13 +11,19 @@ from pymc_ada.evaluation.checkpoint import Checkpoint
 from pymc_ada.evaluation.checkpoint_format import StoredDraw, StoredEvaluation, packed
 from pymc_ada.evaluation.likelihood import Estimate, Seed
 from pymc_ada.evaluation.outputs import Outputs
-from pymc_ada.evaluation.seeds import CONTINUATION_SLOTS
+from pymc_ada.evaluation.seeds import CONTINUATION_SLOTS, FIRST_SPARE_SLOT
 
 _DRAW = "INSERT OR IGNORE INTO draws VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
 
 
 class NotStoredError(Exception):
     """A run that replays a stored one asked for an estimate that the stored one never made."""
+
+
+def _row(seed: Seed, point: np.ndarray, estimate: Estimate) -> tuple[Seed, np.ndarray, Estimate]:
+    """Only a search reads the parts of an estimate, so those of a move are not kept."""
+    is_move = seed[2] % CONTINUATION_SLOTS < FIRST_SPARE_SLOT
+    return seed, point, estimate._replace(parts=None) if is_move else estimate
 
 
 class ChainStore:
@@ -74,11 +80,11 @@ class ChainStore:
     def add(self, seed: Seed, point: np.ndarray, estimate: Estimate) -> None:
         """From any thread."""
         with self.checkpoint.writing() as db:
-            tables.add_evaluations(db, [(seed, point, estimate)])
+            tables.add_evaluations(db, [_row(seed, point, estimate)])
 
     def hold(self, seed: Seed, point: np.ndarray, estimate: Estimate) -> None:
         """Keep an evaluation until `flush` or the draw, which saves a transaction a draw."""
-        self._held.append((seed, point, estimate))
+        self._held.append(_row(seed, point, estimate))
 
     def flush(self) -> None:
         if self._held:

@@ -16,7 +16,7 @@ from pymc_ada.evaluation.likelihood import Estimate, Particles, Seed, Solved, mo
 from pymc_ada.evaluation.outputs import decoded, encoded
 from pymc_ada.evaluation.seeds import PROPOSAL_SLOT
 
-VERSION = 8
+VERSION = 9
 APPLICATION_ID = int.from_bytes(b"pADA", "big")
 
 # Versions 1 and 2 have these tables, and differ only in the tuning that filled them.
@@ -52,8 +52,9 @@ _TO_VERSION_8 = (
     "ALTER TABLE evaluations ADD COLUMN solved BLOB",
     "ALTER TABLE draws ADD COLUMN solved BLOB",
 )
+_TO_VERSION_9 = ("ALTER TABLE evaluations ADD COLUMN parts BLOB",)
 _UPGRADES = {3: _TO_VERSION_3, 4: _TO_VERSION_4, 5: _TO_VERSION_5, 7: _TO_VERSION_7}
-_UPGRADES |= {8: _TO_VERSION_8}
+_UPGRADES |= {8: _TO_VERSION_8, 9: _TO_VERSION_9}
 _FIRST_FILTER_DEFAULTS = {
     "particles": 1000,
     "resampling": "systematic",
@@ -191,13 +192,15 @@ def is_same_point(stored: np.ndarray, point: np.ndarray) -> bool:
 
 def find(db: sqlite3.Connection, seed: Seed, point: np.ndarray) -> Estimate | None:
     outputs = "outputs" if version(db) >= 6 else "NULL"
-    later = f"{outputs}, {_solved_column(db)}, {_later_columns(db)}"
+    in_parts = "parts" if version(db) >= 9 else "NULL"
+    later = f"{outputs}, {_solved_column(db)}, {in_parts}, {_later_columns(db)}"
     query = f"SELECT point, value, detail, {later} FROM evaluations "
     query += "WHERE chain = ? AND iteration = ? AND slot = ?"
-    for stored, value, detail, blob, solved, *rest in db.execute(query, seed).fetchall():
+    for stored, value, detail, blob, solved, parts, *rest in db.execute(query, seed).fetchall():
         if is_same_point(unpacked(stored), point):
-            returned = decoded(blob), _results(solved)
-            return Estimate(number(value), detail, 0, *_particles_and_terms(*rest), *returned)
+            estimate = Estimate(number(value), detail, 0, *_particles_and_terms(*rest))
+            parts = unpacked(parts) if parts else None
+            return estimate._replace(outputs=decoded(blob), solved=_results(solved), parts=parts)
     return None
 
 
@@ -211,7 +214,8 @@ def _columns(estimate: Estimate) -> tuple[Any, ...]:
     particles, terms = estimate.particles, packed(estimate.terms) if estimate.terms else None
     by_term = None if isinstance(particles, int) else packed(particles)
     outputs = encoded(estimate.outputs) if estimate.outputs else None
-    returned = terms, outputs, packed_results(estimate.solved)
+    parts = None if estimate.parts is None else packed(estimate.parts)
+    returned = terms, outputs, packed_results(estimate.solved), parts
     return estimate.value, estimate.detail, most_particles(particles), by_term, *returned
 
 
@@ -219,7 +223,7 @@ def add_evaluations(db: sqlite3.Connection, calls: list[tuple[Seed, np.ndarray, 
     db.executemany(
         "INSERT OR IGNORE INTO evaluations "
         "(chain, iteration, slot, point, value, detail, particles, term_particles, terms, outputs, "
-        "solved) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        "solved, parts) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         [(*seed, packed(point), *_columns(estimate)) for seed, point, estimate in calls],
     )
 

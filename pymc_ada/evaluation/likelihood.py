@@ -33,6 +33,16 @@ def particles_of(term: int, particles: Particles) -> int:
     return particles if isinstance(particles, int) else particles[term]
 
 
+_MOST_PARTS = 256  # They show the curvature in a dozen parameters to within a fifth.
+
+
+def pooled(by_observation: np.ndarray) -> np.ndarray:
+    values = by_observation.ravel()
+    if len(values) <= _MOST_PARTS:
+        return values
+    return np.add.reduceat(values, np.arange(0, len(values), -(-len(values) // _MOST_PARTS)))
+
+
 FAILED = "the call "  # Begins the detail of one that hung, raised or crashed. Checkpoints hold it.
 
 
@@ -44,6 +54,7 @@ class Estimate(NamedTuple):
     terms: tuple[float, ...] = ()  # The value of each, if there are several.
     outputs: Outputs | None = None  # Only with a finite value.
     solved: Solved = ()  # Unless a solver failed.
+    parts: np.ndarray | None = None  # Of a finite value, by runs of observations, if it shows them.
 
     @property
     def is_fault(self) -> bool:
@@ -116,7 +127,7 @@ def _average(name: str, replicates: Sequence[Estimate]) -> Estimate:
     if len(replicates) == 1:
         return best
     total = sum(math.exp(estimate.value - best.value) for estimate in replicates)
-    return Estimate(best.value + math.log(total / len(replicates)))
+    return Estimate(best.value + math.log(total / len(replicates)), parts=best.parts)
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -173,6 +184,9 @@ class Likelihood:
         if not failed:
             outputs = merged({t.name: e.outputs for t, e in zip(self.terms, terms) if e.outputs})
             total = total._replace(outputs=outputs)
+            if any(e.parts is not None for e in terms):
+                each = [[e.value] if e.parts is None else e.parts for e in terms]
+                total = total._replace(parts=pooled(np.concatenate(each)))
         elif not total.is_fault:  # The try with the fewest failures came furthest.
             total = total._replace(progress=total.progress + len(terms) - len(failed))
         by_term = values if len(values) > 1 else ()
@@ -182,7 +196,7 @@ class Likelihood:
         if len(self.parts) == 1:  # The usual case, without the microseconds of the general one.
             estimate = self.run_part(self.parts[0], arguments[0], seed, particles)
             if math.isfinite(estimate.value):
-                return Estimate(estimate.value, "", 0, particles, (), *estimate[-2:])
+                return Estimate(estimate.value, "", 0, particles, (), *estimate[-3:])
             return self.combine([estimate], particles)
         estimates: list[Estimate] = []
         for k, term in enumerate(self.terms):

@@ -79,6 +79,7 @@ class Workspace(NamedTuple):
     spare: np.ndarray  # (2, stride)
     indices: np.ndarray  # (4, stride), for sorting.
     gains: np.ndarray  # Of a derived guide so far: their sum, its tries, and those it declined.
+    logliks: np.ndarray  # Of each row of the series.
     inputs: np.ndarray
     streams: np.ndarray
     segments: np.ndarray  # (segments, streams); none for a small cloud.

@@ -13,7 +13,7 @@ from pymc_ada.compiler.expressions import UnsupportedError, as_unsupported
 from pymc_ada.compiler.graph_tools import draws_in, family_of
 from pymc_ada.compiler.lattice import lattice_steps
 from pymc_ada.compiler.streams import BLOCK, new_streams, segment_streams
-from pymc_ada.evaluation.likelihood import Estimate
+from pymc_ada.evaluation.likelihood import Estimate, pooled
 from pymc_ada.filtering import faults
 from pymc_ada.filtering.arrays import PROPOSAL_STREAM, History, Series, Workspace
 from pymc_ada.filtering.compiled_stages import CompiledStages
@@ -179,6 +179,7 @@ def new_workspace(
         spare=space[stride : 3 * stride].reshape(2, stride),
         indices=np.empty((4, stride), np.uint32),
         gains=np.zeros(3),
+        logliks=np.zeros(len(series.substeps)),
         inputs=inputs,
         streams=streams,
         segments=segment_streams(rng, streams, starts),
@@ -225,4 +226,5 @@ def _run(
         detail = f"`{STAGE_NAMES[stage]}` gave {problem} at time {time:g}"
     elif value == -np.inf:
         detail = f"`observation` gave every particle weight zero at time {series.edges[row + 1]:g}"
-    return Estimate(value, detail, row), row, work.weights[: work.size]
+    parts = pooled(work.logliks) if math.isfinite(value) else None
+    return Estimate(value, detail, row, parts=parts), row, work.weights[: work.size]

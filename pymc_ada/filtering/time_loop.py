@@ -122,13 +122,12 @@ def _record(
     work: Workspace,
     row: int,
     total: float,
-    loglik: float,
     ess: float,
 ) -> None:
     n, weights = work.size, work.weights
     if len(history.summary):
         summary = history.summary[row]
-        summary[0], summary[1] = loglik, min(ess, effective_size(weights, total, n))
+        summary[0], summary[1] = work.logliks[row], min(ess, effective_size(weights, total, n))
         for k in range(len(summary) - 2):
             summary[2 + k] = weighted_mean(cloud[k], weights, total, n)
     if len(history.clouds):
@@ -222,6 +221,7 @@ def run_filter(
 
         if stages.simulation != 0:
             run_stage(stages.simulation, cloud, work)
+        work.logliks[row] = settled + gathered - before
         if records:
-            _record(history, cloud, layout, work, row, total, settled + gathered - before, ess)
+            _record(history, cloud, layout, work, row, total, ess)
     return settled + gathered, len(series.substeps) - 1, NO_FAULT

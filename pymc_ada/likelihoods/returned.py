@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ada.evaluation.likelihood import Estimate
+from pymc_ada.evaluation.likelihood import Estimate, pooled
 from pymc_ada.evaluation.outputs import POINTWISE, saveable
 
 
@@ -81,6 +81,6 @@ def as_estimate(result: Any, name: str, prefix: str, masks: Sequence[np.ndarray]
         for key, each in result.items()
         if key != "loglik"
     }
-    return Estimate(
-        value, outputs=outputs | ({POINTWISE + name: loglik} if loglik.ndim else {}) or None
-    )
+    if not loglik.ndim:
+        return Estimate(value, outputs=outputs or None)
+    return Estimate(value, outputs=outputs | {POINTWISE + name: loglik}, parts=pooled(loglik))

@@ -12,6 +12,7 @@ from pymc_ada.mcmc.kernel import Kernel, State, Transition
 from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.mcmc.prefetching import Prefetcher
 from pymc_ada.mcmc.proposal import Move, Proposal, Route, Variates
+from pymc_ada.surrogates.angles import Window
 from pymc_ada.surrogates.prior import Prior
 
 
@@ -78,6 +79,12 @@ class Chain:
     def restore(self, state: State) -> None:
         self._state = state
         self._prefetcher.clear()
+
+    def keep_within(self, window: Window) -> None:
+        """One turn of each angle, from now on."""
+        self.prior.window = window
+        if len(window.starts):
+            self.restore(self._state._replace(point=window.wrapped(self.point)))
 
     def adopt_noise(self, meter: NoiseMeter) -> None:
         self.noise = copy.deepcopy(meter)

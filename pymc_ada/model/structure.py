@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compiler.expressions import UnsupportedError, as_unsupported
@@ -32,6 +32,18 @@ _log = logging.getLogger("pymc.ada")
 def kernel_graph(log_prior: Variable) -> Variable:
     """Ready to be translated."""
     return stabilised(rebuild(lowered([log_prior]), {}, checks_to_minus_infinity))[0]
+
+
+def _unwrapped(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """A circular transform, which jumps once in a turn, as the angle that it was given."""
+
+    def names(nodes: list[Any]) -> list[str]:
+        return [type(getattr(n and n.op, "scalar_op", None)).__name__ for n in nodes]
+
+    if names([node, *(x.owner for x in inputs)]) != ["ArcTan2", "Sin", "Cos"]:
+        return None
+    [angle], [other] = (x.owner.inputs for x in inputs)
+    return [angle] if angle is other else None
 
 
 def _summaries(model: pm.Model, split: ModelSplit) -> list[Variable]:
@@ -133,7 +145,7 @@ class Structure:
             return None
         *others, needed = split.by_term(split.arguments)
         groups = [layout.variables, *others, *(cut.sources(b, needed) for b in cut.blocks), needed]
-        graphs = [graph for group in groups for graph in group]
+        graphs = rebuild([graph for group in groups for graph in group], {}, _unwrapped)
         function: Any
         try:
             function, sizes = as_tape(graphs, layout)
@@ -153,7 +165,8 @@ class Structure:
     def _examine(self) -> TermInputs | None:
         """Arguments with no compiled form may be costly. If one surrogate can serve, it must."""
         split, layout, sizes = self._split, self._layout, self._sizes()
-        dim, graphs, kept = len(layout.centre), [*layout.variables, *split.arguments], []
+        dim, kept = len(layout.centre), []
+        graphs = rebuild([*layout.variables, *split.arguments], {}, _unwrapped)
         for graph in self._summaries:
             with contextlib.suppress(Exception):  # The step itself has no need of a Deterministic.
                 kept += [graph] if as_tape([graph], layout)[1][0] < dim else []

@@ -27,6 +27,7 @@ from pymc_ada.model.misfit import Misfit
 from pymc_ada.model.normalisation import PriorKind, prior_kind
 from pymc_ada.model.split import ModelSplit, cut_of
 from pymc_ada.model.structure import Structure, kernel_graph
+from pymc_ada.surrogates.angles import UNBOUNDED, is_within
 from pymc_ada.surrogates.prior import CompiledPrior
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
 
@@ -39,11 +40,15 @@ def _is_continuous(variable: Variable) -> bool:
     return variable.dtype.startswith("float")
 
 
+def _transform_name(model: pm.Model, variable: Variable) -> str:
+    return getattr(model.rvs_to_transforms[variable], "name", "")
+
+
 def _is_logit(model: pm.Model, variable: Variable) -> bool:
     transform = model.rvs_to_transforms[variable]
     if isinstance(transform, IntervalTransform):
         return all(bound is not None for bound in transform.args_fn(*variable.owner.inputs))
-    return getattr(transform, "name", "") in ("logodds", "interval")
+    return _transform_name(model, variable) in ("logodds", "interval")
 
 
 def _given_names(model: pm.Model, given: Any) -> set[str]:
@@ -145,6 +150,11 @@ class Target:
         self.is_logit = np.repeat(
             [_is_logit(model, rv) for rv in own], [sizes[v.name] for v in self.variables]
         )
+        self.is_angle = np.repeat(
+            [_transform_name(model, rv) == "circular" for rv in own],
+            [sizes[v.name] for v in self.variables],
+        )
+        self.window = UNBOUNDED
         self.prior_kind = prior_kind(model, bool(self.others), solved)
         if any(rv.name in solved for rv in free):  # To test it would cost calls.
             self.prior_kind = self.prior_kind or PriorKind.UNKNOWN
@@ -205,6 +215,8 @@ class Target:
                 self.set_context(present)
 
     def __call__(self, point: np.ndarray) -> float:
+        if len(self.window.starts) and not is_within(self.window, point):
+            return -math.inf
         value = float(self._log_prior(*self._arrays(point)))
         return value if value < math.inf else -math.inf
 
@@ -301,4 +313,5 @@ class Target:
     def reset(self) -> None:
         """Before a chain: return to the first context, and allow for pm.set_data."""
         self.set_context(self._start)
+        self.window = UNBOUNDED
         self.__dict__.pop("_translated", None)

@@ -25,7 +25,7 @@ from pymc_ada.steps.recorded import matched
 from pymc_ada.steps.solver_results import DrawResults, Recording
 from pymc_ada.steps.stats import ChainStats
 from pymc_ada.steps.warnings import Warnings
-from pymc_ada.tuning.phase import Findings
+from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.resuming import ResumingTuner
 from pymc_ada.tuning.tuner import Sampler, Tuner
 

@@ -10,8 +10,8 @@ from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.model.target import Target
-from pymc_ada.steps.failures import failure_in_bulk, penalty_among
-from pymc_ada.tuning.phase import Findings
+from pymc_ada.steps.failures import failure_in_bulk
+from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.tuner import Sampler
 
 _UPDATE_EVERY = 25  # Draws; an update costs about as much as a draw on a cheap likelihood.
@@ -133,7 +133,7 @@ class Condition:
         if tuning:
             return self._slow | {"surrogate_log_density": math.nan, "is_outside": math.nan}
         if self._draws == 1:
-            self._slow["penalty"] = penalty_among(findings.evaluations)
+            self._slow["penalty"] = findings.evaluations.penalty
             if self._judges_fit and is_new:
                 self._judge_fit()
         return self._slow | self._of_surrogate(transition, findings)

@@ -1,4 +1,4 @@
-"""Whether calls that failed, or gave a penalty, bear on the posterior."""
+"""Whether calls that failed bear on the posterior."""
 
 from collections.abc import Sequence
 
@@ -7,23 +7,11 @@ from scipy.stats import chi2
 
 from pymc_ada.evaluation.evaluator import Failure
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning.phase import Findings
-from pymc_ada.tuning.training_set import Evaluations, is_penalty
+from pymc_ada.tuning.findings import Findings
 
 _BULK_SDS = 2.8  # A wall that is nearer cuts off over a third of a percent.
 _PLAUSIBLE = 0.99  # Of a normal posterior. A failure within that much of it might have been a draw.
 _FEWEST_FOR_A_MEAN = 5
-_PENALTY_DEPTH, _PENALTY_SHARE = 50.0, 0.005  # Below the best call, and of all. Fewer are strays.
-
-
-def penalty_among(evaluations: Evaluations) -> float:
-    """A very low whole number that many calls gave, which no formula does by chance. Or NaN."""
-    logliks = evaluations.arrays()[2] if len(evaluations) else np.empty(0)
-    finite = logliks[np.isfinite(logliks)]
-    is_low = is_penalty(finite, finite < finite.max(initial=-np.inf) - _PENALTY_DEPTH)
-    values, counts = np.unique(finite[is_low], return_counts=True)
-    is_common = counts > max(_PENALTY_SHARE * len(logliks), 2)
-    return float(values[is_common][0]) if is_common.any() else np.nan
 
 
 def _whitenings(findings: Findings) -> list[Whitening]:

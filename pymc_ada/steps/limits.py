@@ -24,7 +24,7 @@ def check_size(target: Target, options: DelayedOptions, trains: bool) -> None:
         if inputs.prior:
             return
         if inputs.solvers and target.split.cut and inputs.largest_solver > MOST_SOLVER_INPUTS:
-            sizes = [len(choices[0].rows) for choices in inputs.solvers.choices]
+            sizes = [len(own.rows) for own in inputs.solvers.inputs]
             name = target.split.cut.blocks[sizes.index(max(sizes))].name
             raise ValueError(
                 f"The solver {name!r} depends on {max(sizes)} parameters, and its emulator serves "

@@ -21,7 +21,7 @@ from pymc_ada.model.graph_terms import aligned
 from pymc_ada.model.target import Target
 from pymc_ada.steps.outputs import SOLVED
 from pymc_ada.surrogates.term_posterior import TermPosterior
-from pymc_ada.tuning.phase import Findings
+from pymc_ada.tuning.findings import Findings
 
 _SHAPE_TRIES = 30  # Around the start, as the search would try them too.
 _REPEAT_TOLERANCE = 1e-3  # Of the largest output. Threads that add in any order change far less.

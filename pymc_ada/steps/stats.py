@@ -18,7 +18,7 @@ from pymc_ada.evaluation.likelihood import most_particles, particles_of
 from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.model.target import Target
-from pymc_ada.tuning.phase import Findings
+from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.tuner import Sampler
 
 FORMAT_VERSION = 7

@@ -18,6 +18,7 @@ from sklearn.linear_model import LogisticRegression
 from pymc_ada.compiler.kernel_cache import cached_kernel
 from pymc_ada.compiler.native import invoke, jit, jit_or_python
 from pymc_ada.surrogates.adapters import Surrogate
+from pymc_ada.surrogates.angles import Window, is_within
 from pymc_ada.surrogates.declared_scale import NO_LOGITS, Region, write_declared
 from pymc_ada.surrogates.linear_algebra import as_triangle, quadratic_features
 from pymc_ada.surrogates.prediction import Predictor, value_at
@@ -38,6 +39,7 @@ class Density(NamedTuple):
 
     prior: Any  # A function of `inputs`, or its address.
     inputs: np.ndarray
+    window: Window
     surrogate: Any
     whitening: Whitening
     region: Region
@@ -87,7 +89,7 @@ def log_density(density: Density, point: np.ndarray, known: float) -> tuple[floa
     for j in range(len(point)):
         density.inputs[j] = point[j]
     log_prior = invoke(density.prior, (density.inputs,))
-    if not abs(log_prior) < np.inf:
+    if not abs(log_prior) < np.inf or not is_within(density.window, point):
         return -np.inf, -np.inf, np.nan
     radius = squared_radius(density.whitening, point)
     envelope = density.envelope_level + log_student(radius, _ENVELOPE_DEGREES, len(point))
@@ -181,6 +183,7 @@ class SurrogatePosterior:
         return Density(
             prior,
             inputs,
+            self._prior.window,
             self.surrogate.at,
             self.whitening,
             self.region,

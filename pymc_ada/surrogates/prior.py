@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from pymc_ada.surrogates.angles import Window
 from pymc_ada.surrogates.term_inputs import TermInputs
 
 
@@ -20,6 +21,8 @@ class Prior(Protocol):
     has_context: bool  # Whether it depends on variables that other steps move.
     centre: np.ndarray  # PyMC's default start.
     is_logit: np.ndarray  # Of each parameter: whether it is that of a variable between two bounds.
+    is_angle: np.ndarray
+    window: Window  # Outside it the prior is zero. Tuning sets it, once it knows the posterior.
 
     def __call__(self, point: np.ndarray) -> float:
         """Never NaN."""

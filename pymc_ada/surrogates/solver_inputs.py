@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_ada.evaluation.likelihood import Solved
+from pymc_ada.surrogates.powers import Powers
 from pymc_ada.surrogates.term_inputs import Coordinates, Differentiable, TermInputs
 
 MOST_SOLVER_INPUTS = 200  # Each step of the search costs as many calls, and a fit a few thousand.
@@ -14,14 +15,14 @@ _DECADES = 100.0  # Positive bounds that are further apart come from a prior on 
 
 @dataclass(frozen=True)
 class Solvers:
-    choices: list[list[Coordinates]]  # For each solver. The first are on the declared scale.
+    inputs: list[Powers]  # Of each solver, on the declared scale.
     touches: np.ndarray  # (solvers, parameters)
     counts: list[int]  # Of each solver's results.
     head: Callable[[Solved], Differentiable]  # Of `joined`, for results of these shapes.
 
     @property
     def largest(self) -> int:
-        return max(len(choices[0].rows) for choices in self.choices)
+        return max(len(own.rows) for own in self.inputs)
 
     def outputs_of(self, solver: int, solved: Solved) -> np.ndarray:
         first = sum(self.counts[:solver])
@@ -43,18 +44,11 @@ class Solvers:
         return found
 
 
-def _scales(own: Coordinates) -> list[Coordinates]:
-    """Logs where the priors suggest them, nowhere, and wherever possible.
-
-    Never logits, which turn the edge of a prior into a long bent tail.
-    """
+def _declared(own: Coordinates) -> Powers:
+    """Logs where the priors suggest them. Never logits, which turn an edge into a bent tail."""
     is_positive = own.lower >= 0
     spans_decades = np.isinf(own.upper) | ((own.lower > 0) & (own.upper > _DECADES * own.lower))
-    masks = is_positive & spans_decades, np.zeros_like(is_positive), is_positive
-    return [
-        Coordinates.plain(own.rows)._replace(lower=np.where(mask, 0.0, -np.inf))
-        for mask in dict.fromkeys(map(tuple, masks))
-    ]
+    return Powers(own.rows, np.where(is_positive & spans_decades, 0.0, 1.0), is_positive)
 
 
 def with_solvers(
@@ -62,10 +56,10 @@ def with_solvers(
 ) -> TermInputs:
     """The last terms of `inputs` are the solvers, and then all that their term depends on."""
     first = len(inputs.choices) - len(counts) - 1
-    choices = [_scales(own[0]) for own in inputs.choices[first:-1]]
+    declared = [_declared(own[0]) for own in inputs.choices[first:-1]]
     return replace(
         inputs,
         choices=[*inputs.choices[:first], [Coordinates.plain(np.zeros(1, int))]],
         touches=np.vstack([inputs.touches[:first], inputs.touches[-1]]),
-        solvers=Solvers(choices, inputs.touches[first:-1], counts, head),
+        solvers=Solvers(declared, inputs.touches[first:-1], counts, head),
     )

@@ -11,6 +11,8 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 
+from pymc_ada.surrogates.angles import UNBOUNDED, Window
+
 if TYPE_CHECKING:
     from pymc_ada.surrogates.solver_inputs import Solvers
 
@@ -78,9 +80,13 @@ class TermInputs:
     summaries: list[Coordinates]  # Of which a lone term may be a function.
     prior: Differentiable | None = None
     solvers: "Solvers | None" = None  # Of the last term, whose own coordinates then mean nothing.
+    window: Window = UNBOUNDED
 
     def with_prior(self, prior: Differentiable) -> "TermInputs":
         return replace(self, prior=prior)
+
+    def within(self, window: Window) -> "TermInputs":
+        return replace(self, window=window)
 
     def through(self, summary: Coordinates) -> "TermInputs":
         plain = [] if summary.is_plain else [Coordinates.plain(summary.rows)]

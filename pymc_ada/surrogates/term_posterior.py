@@ -14,10 +14,12 @@ from pymc_ada.compiler.native import jit, jit_or_python
 from pymc_ada.compiler.tape import Tape, backward, forward
 from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.surrogates.adapters import Surrogate
+from pymc_ada.surrogates.angles import Window, is_within
 from pymc_ada.surrogates.emulation import Emulators, emulate, pack_emulators, pull_back
 from pymc_ada.surrogates.emulator import Emulator, OutputProcess
 from pymc_ada.surrogates.gaussian_process import GaussianProcess
-from pymc_ada.surrogates.term_inputs import Coordinates, Differentiable, TermInputs
+from pymc_ada.surrogates.powers import Powers
+from pymc_ada.surrogates.term_inputs import Differentiable, TermInputs
 from pymc_ada.surrogates.term_prediction import Terms, TermSurrogate, pack, predict_terms
 from pymc_ada.surrogates.whitening import Whitening
 
@@ -52,6 +54,7 @@ class TapeDensity(NamedTuple):
     inputs: Tape
     terms: Terms
     head: _Head
+    window: Window
     one: np.ndarray
 
 
@@ -61,6 +64,8 @@ def log_density(
 ) -> tuple[float, float]:
     """The log prior and the surrogate. Writes the gradient of their sum."""
     prior, inputs, head, dim = density.prior, density.inputs, density.head, len(point)
+    if not is_within(density.window, point):
+        return -np.inf, 0.0
     forward(prior, point)
     forward(inputs, point)
     total = predict_terms(density.terms, inputs.slots, inputs.outputs)
@@ -134,7 +139,7 @@ def _renumbered(parts: Sequence[Any], used: np.ndarray) -> list[Any]:
 
 def _no_head(function: Differentiable) -> _Head:
     """Of the same types as any other, so that one kernel serves."""
-    own, nothing = Coordinates.plain(np.zeros(1, int)), np.zeros(0)
+    own, nothing = Powers.plain(np.zeros(1, int)), np.zeros(0)
     emulator = Emulator.tangent(own, np.zeros(1), np.zeros(1), np.zeros((1, 1)), False)
     return _Head(function, pack_emulators([emulator]), 0, nothing, nothing)
 
@@ -166,8 +171,8 @@ class TermPosterior:
         self.compiled: TapeDensity | None = None
         if isinstance(self._prior, Tape) and isinstance(self._function, Tape):
             if isinstance(self._head.function, Tape):
-                functions = self._prior, self._function
-                self.compiled = TapeDensity(*functions, self._terms, self._head, np.ones(1))
+                parts = [self._prior, self._function, self._terms, self._head]
+                self.compiled = TapeDensity(*parts, inputs.window, np.ones(1))  # type: ignore[call-arg]
 
     @property
     def has_quick_head(self) -> bool:
@@ -188,7 +193,8 @@ class TermPosterior:
         return Evaluated(*values, self._gradient(point) if values[0] > -math.inf else gradient)
 
     def _values(self, point: np.ndarray) -> tuple[float, float, float]:
-        return _judged(self._prior(point)[0], float(self._at(point).sum()), self._terms.radii)
+        log_prior = self._prior(point)[0] if is_within(self.inputs.window, point) else -math.inf
+        return _judged(log_prior, float(self._at(point).sum()), self._terms.radii)
 
     def outputs(self, point: np.ndarray) -> np.ndarray:
         """Those of all solvers, until the next call. It also predicts the other terms."""

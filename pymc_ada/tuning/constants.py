@@ -15,11 +15,7 @@ NEGLIGIBLE_GAIN, STALLS = 0.1, 2  # So many such iterations in a row end an asce
 
 # Active learning
 FEWEST_IN_BATCH = 18  # Fewer could not measure an error to within a third.
-REPEATS_IN_BATCH = 3  # To measure noise.
 FALSE_MASS = 1.0  # Where most draws are this far below the surrogate, its mass is an artefact.
-MISSED_TAIL_ERROR = 1.0  # Stands for the error of a surrogate that missed one: it is a poor one.
-GOOD_ROUNDS = 2  # One batch can be lucky.
-EXPLAINED_BY_NOISE = 3.0  # In its sds, which are larger in the tails. Residuals beyond are error.
 POOR_ERROR = 0.6  # Above it, stage two rejects over a third, and each chain trains on.
 
 # One surrogate for each term: the choice, and the search
@@ -31,7 +27,6 @@ BETTER_COORDINATES = 0.7  # Of the held-out error: a smaller gain is within its 
 
 # Hamiltonian moves on the surrogate
 HMC_PILOT = 300  # Trajectories, which tell an autocorrelation of a quarter from none.
-DIVERGENT_ENERGY, MOST_DIVERGENCES = 1000.0, 0.05  # As in NUTS; fewer are made up by short steps.
 
 # Deciding without a call
 LARGEST_OWN_SD = 0.3  # Where the Gaussian process is less sure, the likelihood is called.
@@ -40,16 +35,6 @@ FEWEST_CHECKS, LARGEST_CHECKED_ERROR = 10, 0.3  # Twice what training promised.
 
 # Noise
 REPEAT_TOLERANCE = 1e-3  # Two calls at one point that differ by less harm no posterior.
-
-# The number of particles
-# Whole blocks of a kernel. Above 256, each count is at most half again the one before.
-PARTICLE_COUNTS = (128, *(128 * size * 2**k for k in range(9) for size in (2, 3)), 131_072)
-MOST_PARTICLE_STEPS = 2e8  # In a call, which then takes several seconds.
-STEP_OVERHEAD = 32  # A step takes as long as with so many more particles.
-NOISE_POINTS = 16  # Each is evaluated twice, which measures a variance to within a third.
-PARTICLE_TRIALS, PARTICLE_LEAP = 6, 4  # A power law holds no further. These reach every count.
-WORTH_A_TRIAL = 1.1  # A smaller predicted saving is within the error of the measurement.
-LARGEST_TUNED_NOISE = 1.6  # An sd that is left above it shows that no count was enough.
 
 # The random walk
 OPTIMAL_SCALE = 2.38  # Over sqrt(d), the best step for a normal target (Roberts and Rosenthal).
@@ -64,7 +49,6 @@ NOISE_ALLOWANCE = 3.0  # In sds: a value so far below the floor may be noise.
 SPARE_POINTS = 1.2  # Times the fewest that a Gaussian process takes.
 DEPTH_SD = 0.2  # The extra sd of a deep value, as a share of its compressed depth.
 COVERED_DEPTH = 3.0  # Deeper points do not extend the region where the surrogate is trusted.
-VARIANCE_SHARE = 0.7  # Added to a log estimate. 0.5 removes its bias; the rest prevents sticking.
 
 # The share of plain Metropolis moves
 TUNING_BETA_MH = 0.15  # Enough of them to steer the walk's scale.

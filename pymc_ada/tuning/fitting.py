@@ -17,7 +17,7 @@ from pymc_ada.surrogates.selectors import CaseSelector, OneSidedError
 from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
-from pymc_ada.tuning.training_set import Pairs, TrainingSet
+from pymc_ada.tuning.training_set import VARIANCE_SHARE, Pairs, TrainingSet
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,11 @@ class DelayedOptions:
     def may_fit_terms(self) -> bool:
         return self.surrogate is None and not self.published
 
+    @property
+    def variance_share(self) -> float:
+        """Of a log estimate's variance, to add to it. A stand-in must be unbiased."""
+        return VARIANCE_SHARE if self.selector is None else 0.5
+
     def logits_of(self, prior: Prior) -> np.ndarray:
         """Those that may be undone. A user's surrogate, and the paper's, take them as they are."""
         return prior.is_logit if self.may_fit_terms else NO_LOGITS
@@ -48,6 +53,7 @@ class Fit(NamedTuple):
     steps: int  # On the surrogate, for each proposal.
     data: TrainingSet
     selector: CaseSelector | None = None
+    divergences: float = 0.0  # Their share, if the subchain is Hamiltonian.
 
 
 def new_model(delayed: DelayedOptions, regularise: bool = False) -> tuple[Any, bool]:

@@ -1,74 +1,225 @@
-"""What all ways of training a surrogate have in common: its measured error, and when to stop."""
+"""Training a mode's surrogate in rounds: draw from it, evaluate, measure its error, refit.
+
+The rounds are the same for one surrogate of the whole likelihood, one for each term, and one of
+each solver's outputs. Only the `Surrogates` differ.
+"""
 
 import math
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.fitting import DelayedOptions, Fit
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.training_set import TooLittleDataError
 
 _DA_ERROR = 0.15  # Stage two then accepts 92%, and more training would not repay its calls.
 _ERROR_PER_NOISE = 0.4  # An error of this share of the noise adds a sixth to its variance.
 _ADA_ERROR, _NOISY_ADA_ERROR = 0.1, 0.12  # Halving it under noise takes four times the calls.
+_GOOD_ROUNDS = 2  # One batch can be lucky.
 _SLOW_ROUNDS, _SLOW_GAIN = 4, 0.8  # Twice the points that gain less show jitter, or a wrong model.
 _MOST_TRAINING_CALLS = (1200, 4)  # For a mode: a + b times the fewest points of a fit.
-_UNBIASED_SHARE = 0.5  # Of its variance, added to a log estimate, removes its bias.
+_CALLS_PER_ERROR = 3000  # About what an error of 1 loses in rejections, over a default run.
+_REPEATS = 3  # In a batch, to measure noise.
+_EXPLAINED_BY_NOISE = 3.0  # In its sds, which are larger in the tails. Residuals beyond are error.
+_GOOD_TERM_SHARE = 0.25  # Of its even share of the error's variance. Such a term is not refitted.
+_POOR = 1.0  # Stands for the error of a surrogate that missed a tail, or could not be measured.
+
+
+class Effort(NamedTuple):
+    """What a kind of surrogate needs, in calls."""
+
+    fewest: int  # For a fit.
+    batch: int  # The least.
+    growth: float  # Of a batch, as a share of the calls so far. A smaller one would change little.
+    is_slow: bool = False  # Whether it gains so slowly that DA's rejections soon cost less.
+
+
+class Sample(NamedTuple):
+    """Of the surrogate posterior, each in a random order and with no point twice."""
+
+    draws: np.ndarray
+    wide: np.ndarray
+    uncovered: float = 0.0  # The share of the draws that lie beyond the surrogate's data.
+
+
+class Surrogates(Protocol):
+    """Tables have a column for each of the `terms`."""
+
+    terms: int
+    effort: Effort
+    draws: np.ndarray  # Where the posterior is believed to lie.
+    is_ours: bool  # Otherwise it is the user's, and is only measured.
+
+    def first_design(self) -> Batches[np.ndarray]:
+        """More points towards a first fit. There are none when it gives up."""
+
+    def refit(self, noise_sds: np.ndarray, kept: np.ndarray) -> None:
+        """Terms that are `kept` need no better fit. Raises `TooLittleDataError`."""
+
+    def sample(self, count: int) -> Sample:
+        """Enough to choose `count` of each kind from."""
+
+    def follow(self, sample: Sample | None) -> None:
+        """Take the latest sample for the posterior, or else forget it."""
+
+    def predict(self, points: np.ndarray) -> np.ndarray: ...
+
+    def sds(self, points: np.ndarray) -> np.ndarray | None: ...
+
+    def has_missed_a_tail(self) -> Batches[bool]: ...
+
+    def frozen(self, typical: list[tuple[np.ndarray, float]]) -> Fit:
+        """`typical` are draws with their log-likelihoods. Raises `TooLittleDataError`."""
+
+
+def _variances(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of each column, over the rows in which it is finite."""
+    weights = weights[:, None] * np.isfinite(residuals)
+    residuals, total = np.where(weights > 0, residuals, 0.0), weights.sum(0) + 1e-300
+    squares = (weights * (residuals - (weights * residuals).sum(0) / total) ** 2).sum(0)
+    degrees = total - (weights**2).sum(0) / total
+    return np.where(degrees > 1, squares / np.maximum(degrees, 1), _POOR**2)
 
 
 class Learner:
     """Its attributes hold what is known so far, since it can be stopped between any batches."""
 
-    draws: np.ndarray  # Of the surrogate posterior.
-
     def __init__(
-        self, objective: Objective, delayed: DelayedOptions, mode: Mode, rng: np.random.Generator
+        self, objective: Objective, delayed: DelayedOptions, mode: Mode, surrogates: Surrogates
     ) -> None:
-        self._objective, self._delayed, self._mode, self._rng = objective, delayed, mode, rng
+        self._objective, self._delayed, self._mode = objective, delayed, mode
+        self.surrogates = surrogates
         self._errors: list[float] = []  # One for each round.
-        stands_in = delayed.selector is not None
-        self._variance_share = _UNBIASED_SHARE if stands_in else constants.VARIANCE_SHARE
-        self.offset = 0.0  # Of the likelihood's log over the surrogate's.
-        self.starts: list[tuple[np.ndarray, float]] = []  # Draws, with their log-likelihoods.
+        self._meters = [NoiseMeter() for _ in range(surrogates.terms)]
+        self._typical: list[tuple[np.ndarray, float]] = []  # All draws that were evaluated.
+        self._calls, self._is_fitted = 0, False
+        self.offset = 0.0  # Of the likelihood's log over a user's surrogate.
+        self.starts: list[tuple[np.ndarray, float]] = []  # The latest of the typical.
         self.shortage = ""
-        self.divergences = 0.0  # Their share, if the subchain is Hamiltonian.
-
-    def run(self) -> Batches[None]:
-        raise NotImplementedError
-
-    def fit(self) -> Fit | None:
-        raise NotImplementedError
 
     @property
     def error(self) -> float:
-        latest = self._errors[-constants.GOOD_ROUNDS :]
+        latest = self._errors[-_GOOD_ROUNDS:]
         return math.sqrt(np.mean(np.square(latest))) if latest else math.inf
 
     @property
-    def _noise_sd(self) -> float:
-        noise = self._objective.noise
-        return noise.sd if noise.is_informed else max(noise.sd, self._mode.noise_sd)
+    def _noise_sds(self) -> np.ndarray:
+        if len(self._meters) > 1:
+            return np.array([meter.sd for meter in self._meters])
+        return np.array([self._objective.noise_sd(self._mode.noise_sd)])
 
     @property
-    def tolerance(self) -> float:
+    def _tolerance(self) -> float:
         if self._delayed.selector is not None:
             return _NOISY_ADA_ERROR if self._objective.noisy else _ADA_ERROR
-        return max(_DA_ERROR, _ERROR_PER_NOISE * self._noise_sd)
+        spent = self.surrogates.effort.is_slow * self._calls / _CALLS_PER_ERROR
+        noise = _ERROR_PER_NOISE * float(np.linalg.norm(self._noise_sds))
+        return max(_DA_ERROR, noise, min(spent, constants.POOR_ERROR))
 
     @property
     def _is_good(self) -> bool:
-        return len(self._errors) >= constants.GOOD_ROUNDS and self.error < self.tolerance
+        return len(self._errors) >= _GOOD_ROUNDS and self.error < self._tolerance
 
     @property
     def _has_stalled(self) -> bool:
         errors, slow = self._errors, _SLOW_ROUNDS
+        if not self.surrogates.is_ours:
+            return len(errors) >= _GOOD_ROUNDS
         if len(errors) < (2 if self.error < constants.POOR_ERROR else 3) * slow:
             return False
         late, early = np.median(errors[-slow:]), np.median(errors[-2 * slow : -slow])
-        return bool(errors[-1] > self.tolerance and late > _SLOW_GAIN * early)
+        return bool(errors[-1] > self._tolerance and late > _SLOW_GAIN * early)
 
-    def _has_spent(self, first: int, fewest: int) -> bool:
-        """The most calls for a fit of so few points, since the objective had made `first`."""
-        fixed, factor = _MOST_TRAINING_CALLS
-        return self._objective.calls - first >= fixed + factor * fewest
+    def run(self) -> Batches[None]:
+        surrogates, first = self.surrogates, self._objective.calls
+        while not self._is_fitted and len(points := (yield from surrogates.first_design())):
+            yield from self._evaluate(points)
+            self._refit()
+        most = _MOST_TRAINING_CALLS[0] + _MOST_TRAINING_CALLS[1] * surrogates.effort.fewest
+        while self._is_fitted and self._objective.calls - first < most:
+            yield from self._round()
+            if self._is_good and (yield from surrogates.has_missed_a_tail()):
+                self._errors.append(_POOR)
+                self._refit()
+            if self._is_good or self._has_stalled:
+                return
+
+    def _evaluate(self, points: np.ndarray) -> Batches[tuple[np.ndarray, np.ndarray]]:
+        objective, count = self._objective, len(points)
+        both = np.vstack([points, points[: _REPEATS * objective.noisy]])
+        log_priors, table = yield from objective.by_term(both, len(self._meters))
+        self._calls += len(both)
+        for first, second in zip(table, table[count:]):
+            objective.noise.add(first.sum(), second.sum())
+            for meter, *pair in zip(self._meters, first, second):
+                meter.add(*pair)
+        return log_priors[:count], table[:count]
+
+    def _refit(self, kept: np.ndarray | None = None) -> None:
+        kept = np.zeros(len(self._meters), bool) if kept is None else kept
+        try:
+            self.surrogates.refit(self._noise_sds, kept)
+            self._is_fitted = True
+        except TooLittleDataError as error:
+            self.shortage = str(error)
+
+    def _round(self) -> Batches[None]:
+        """A third each: draws, wider ones, and those of both kinds that are least certain."""
+        surrogates, effort = self.surrogates, self.surrogates.effort
+        count = math.ceil(max(effort.batch, effort.growth * self._calls) / 3)
+        sample = surrogates.sample(count)
+        drawn, wide, rest = sample.draws[:count], sample.wide[:count], sample.wide[count:]
+        if len(rest) and (sds := surrogates.sds(rest)) is not None:
+            rest = rest[np.argsort(-(sds**2).sum(1), kind="stable")]
+        points = np.vstack([drawn, wide, rest[:count]])
+        predicted, own_sds = surrogates.predict(points), surrogates.sds(drawn)
+        log_priors, table = yield from self._evaluate(points)
+        residuals, totals = table - predicted, table.sum(1)
+        typical = np.flatnonzero(np.isfinite(totals[: len(drawn)]))
+        if len(typical) and not surrogates.is_ours:
+            self.offset = float(residuals[typical].mean())
+
+        # Mass that the likelihood does not bear out must not draw the training after it.
+        floors = self.offset - constants.FALSE_MASS - self._noise_sds**2
+        is_real = len(typical) > 0 and (np.median(residuals[typical], axis=0) > floors).all()
+        surrogates.follow(sample if is_real else None)
+        if is_real:
+            self.starts = [(points[k], totals[k]) for k in typical]
+            self._typical += self.starts
+
+        # A wider point counts as far as it is, or was thought to be, as high as the draws.
+        heights = log_priors + np.fmax(totals - self.offset, predicted.sum(1))
+        weights = np.exp(np.minimum(heights - np.median(heights[: len(drawn)]), 0.0))
+        weights[: len(drawn)], weights[len(drawn) + len(wide) :] = 1.0, 0.0
+        variances = self._error_variances(residuals, np.nan_to_num(weights), own_sds)
+        self._errors.append(math.sqrt(max(variances.sum(), sample.uncovered)))
+        is_close = ~(np.abs(residuals) > constants.LARGEST_OWN_SD).any(0)
+        is_close &= variances < _GOOD_TERM_SHARE * self._tolerance**2 / len(variances)
+        # A surrogate that has passed is kept as it was measured.
+        self._refit(is_close if len(variances) > 1 else np.array([self._is_good]))
+
+    def _error_variances(
+        self, residuals: np.ndarray, weights: np.ndarray, own_sds: np.ndarray | None
+    ) -> np.ndarray:
+        """Of each term over the posterior. Noise hides them, unless they are far larger."""
+        measured, noise = _variances(residuals, weights), self._noise_sds
+        if not self._objective.noisy:
+            # Terms that are alike err alike, and then their errors do not average out.
+            [together] = _variances(residuals.sum(1, keepdims=True), weights)
+            return measured * max(1.0, together / max(measured.sum(), 1e-12))
+        if own_sds is None:
+            return np.maximum(measured - noise**2, 0.0)
+        return np.maximum(measured - (_EXPLAINED_BY_NOISE * noise) ** 2, (own_sds**2).mean(0))
+
+    def fit(self) -> Fit | None:
+        if not self._errors:  # It was stopped, and may have evaluations that no fit has seen.
+            self._refit()
+        try:
+            return self.surrogates.frozen(self._typical) if self._is_fitted else None
+        except TooLittleDataError as error:
+            self.shortage = str(error)
+            return None

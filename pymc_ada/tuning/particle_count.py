@@ -9,11 +9,21 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from pymc_ada.evaluation.likelihood import ParticleWork, most_particles
+from pymc_ada.evaluation.likelihood import Particles, ParticleWork, particles_of
 from pymc_ada.mcmc.noise import NoiseMeter
-from pymc_ada.tuning import constants
 from pymc_ada.tuning.search.objective import Batches, Objective
 
+Counts = tuple[int, ...]
+
+# Whole blocks of a kernel. Above 256, each count is at most half again the one before.
+PARTICLE_COUNTS = (128, *(128 * size * 2**k for k in range(9) for size in (2, 3)), 131_072)
+NOISE_POINTS = 16  # Each is evaluated twice, which measures a variance to within a third.
+_MOST_PARTICLE_STEPS = 2e8  # In a call, which then takes several seconds.
+_STEP_OVERHEAD = 32  # A step takes as long as with so many more particles.
+_TERM_OVERHEAD = 3000  # Calling one more filter takes as long as so many particle-steps.
+_TRIALS, _LEAP = 6, 4  # A power law holds no further. These reach every count.
+_WORTH_A_TRIAL = 1.1  # A smaller predicted saving is within the error of the measurement.
+_LARGEST_TUNED_NOISE = 1.6  # An sd that is left above it shows that no count was enough.
 _UNGUIDED_SEARCH_PARTICLES = 1024  # With fewer, a filter of counts is often lost far from the mode.
 # For fewer steps than that, and for more.
 _GUIDED_SEARCH_PARTICLES, _LONG_SERIES = (256, 128), 5000
@@ -55,8 +65,8 @@ def variance_of(pairs: np.ndarray) -> tuple[float, int]:
     """From pairs of estimates at one point each, with its degrees of freedom."""
     gaps = np.diff(pairs)
     if not len(gaps):
-        return _NO_ESTIMATE_VARIANCE, constants.NOISE_POINTS
-    lost = _LOST_FILTER_VARIANCE * constants.NOISE_POINTS
+        return _NO_ESTIMATE_VARIANCE, NOISE_POINTS
+    lost = _LOST_FILTER_VARIANCE * NOISE_POINTS
     return float(np.where(np.isfinite(gaps), gaps**2 / 2, lost).mean()), len(gaps)
 
 
@@ -67,54 +77,92 @@ def cost_of(particle_steps: float, variance: float) -> float:
     return (particle_steps + _DRAW_OVERHEAD) * inefficiency(variance) * excess**2
 
 
-class ParticleChoice:
-    """Measures the noise at points of the posterior for a few counts, and pools all it has seen."""
+class ParticleChooser:
+    """The one owner of the count, which it sets on the objective. It pools all that it has seen.
+
+    The variances of several filters add up, so `by_term` each particle goes where it lowers their
+    sum most. Otherwise all get the same count, as if they were one.
+    """
 
     def __init__(self, objective: Objective, work: ParticleWork) -> None:
         self._objective, self._work = objective, work
-        self._pairs: dict[int, np.ndarray] = {}  # Of estimates at one point, by count.
-        most = max(constants.MOST_PARTICLE_STEPS / work.steps, _UNGUIDED_SEARCH_PARTICLES)
-        self.counts = [count for count in constants.PARTICLE_COUNTS if count <= most]
+        self.chosen: Particles = objective.particles
+        self.noise_left = 0.0  # Its sd, if no count was enough.
+        self._steps, self._overhead = np.array([work.steps]), 0
+        self._pairs: list[dict[int, np.ndarray]] = [{}]  # Of estimates at one point, by count.
 
-    @property
-    def count_for_search(self) -> int:
+    def begin_search(self) -> int:
         """Far from the posterior, differences dwarf the noise, unless the filter is lost."""
-        if not self._work.is_guided:
-            return _UNGUIDED_SEARCH_PARTICLES
-        return _GUIDED_SEARCH_PARTICLES[self._work.steps > _LONG_SERIES]
-
-    def noise_sd(self, count: int) -> float:
-        return math.sqrt(
-            predicted_variance({n: variance_of(p) for n, p in self._pairs.items()}, count)
+        guided = _GUIDED_SEARCH_PARTICLES[self._work.steps > _LONG_SERIES]
+        self._objective.particles = count = (
+            guided if self._work.is_guided else _UNGUIDED_SEARCH_PARTICLES
         )
+        return count
 
-    def _cost(self, count: int) -> float:
-        return cost_of(
-            (count + constants.STEP_OVERHEAD) * self._work.steps, self.noise_sd(count) ** 2
-        )
+    def share_by_term(self) -> None:
+        self._steps = np.array(self._work.steps_by_term)
+        self._pairs, self._overhead = [{} for _ in self._steps], _TERM_OVERHEAD * len(self._steps)
 
-    def _measure(self, points: np.ndarray, count: int) -> Batches[None]:
-        self._objective.particles = count
-        twice = np.repeat(points, 2, axis=0)
-        log_priors, logliks = yield from self._objective.logliks(twice, trains=False)
-        pairs = np.where(np.isnan(logliks), -np.inf, log_priors + logliks).reshape(-1, 2)
-        highest = pairs.max(1)
-        # A rough approximation of the posterior has points that no chain would visit.
-        typical = pairs[highest > highest.max() - _TYPICAL_DEPTH - points.shape[1]]
-        self._pairs[count] = np.vstack([self._pairs.get(count, pairs[:0]), typical])
+    def _variance(self, term: int, count: int) -> float:
+        measured = {n: variance_of(pairs) for n, pairs in self._pairs[term].items()}
+        return predicted_variance(measured, count) if count else measured[0][0]
 
-    def run(self, points: np.ndarray) -> Batches[None]:
-        """From the objective's present count. Leaves it with the best, and its noise."""
-        count, leap = most_particles(self._objective.particles), constants.PARTICLE_LEAP
-        for _ in range(constants.PARTICLE_TRIALS):
-            yield from self._measure(points, count)
-            best = min(self._pairs, key=self._cost)
-            near = [n for n in self.counts if best / leap <= n <= best * leap]
-            count = min([best, *near], key=self._cost)
-            if self._cost(best) < constants.WORTH_A_TRIAL * self._cost(count):
+    def noise_sd(self, *counts: int) -> float:
+        return math.sqrt(sum(self._variance(k, count) for k, count in enumerate(counts)))
+
+    def _cost(self, counts: Counts, variance: float | None = None) -> float:
+        work = np.add(counts, _STEP_OVERHEAD) @ self._steps + self._overhead
+        return cost_of(work, self.noise_sd(*counts) ** 2 if variance is None else variance)
+
+    def _cheapest(self, counts: Counts) -> Counts:
+        """Of those within a leap, along the path of greatest fall in variance for its work."""
+        near = [[n for n in PARTICLE_COUNTS if c / _LEAP <= n <= c * _LEAP] or [c] for c in counts]
+        variances = [[self._variance(k, n) for n in own] for k, own in enumerate(near)]
+        moves = []
+        for k, (own, steps) in enumerate(zip(near, self._steps)):
+            falls = np.minimum.accumulate(-np.diff(variances[k]) / (np.diff(own) * steps))
+            moves += [(-fall, rung, k) for rung, fall in enumerate(falls, 1)]
+        now, each = [own[0] for own in near], [own[0] for own in variances]
+        best = self._cost(tuple(now), sum(each)), tuple(now)
+        most = max(_MOST_PARTICLE_STEPS, _UNGUIDED_SEARCH_PARTICLES * self._work.steps)
+        for _, rung, k in sorted(moves):
+            now[k], each[k] = near[k][rung], variances[k][rung]
+            if now @ self._steps > most:
                 break
-        if self.noise_sd(best) > constants.LARGEST_TUNED_NOISE:
-            best = max(self._pairs)
-        self._objective.particles, self._objective.noise = best, NoiseMeter()
-        for pair in self._pairs[best]:
+            best = min(best, (self._cost(tuple(now), sum(each)), tuple(now)))
+        return best[1]
+
+    def _use(self, counts: Counts) -> None:
+        self._objective.particles = counts if self._overhead else counts[0]
+
+    def _measure(self, points: np.ndarray, counts: Counts) -> Batches[np.ndarray]:
+        """Returns pairs of the total."""
+        self._use(counts)
+        twice = np.repeat(points, 2, axis=0)
+        log_priors, table = yield from self._objective.by_term(twice, len(counts), trains=False)
+        pairs = np.nan_to_num(table, nan=-np.inf, neginf=-np.inf).reshape(-1, 2, len(counts))
+        for k, (count, known) in enumerate(zip(counts, self._pairs)):
+            # A rough approximation of the posterior has points that no chain would visit.
+            highest = pairs[..., k].max(1) + (log_priors[::2] if len(counts) == 1 else 0.0)
+            own = pairs[highest > highest.max() - _TYPICAL_DEPTH - points.shape[1], :, k]
+            known[count] = np.vstack([known.get(count, own[:0]), own])
+        return pairs.sum(2) if len(counts) > 1 else self._pairs[0][counts[0]]
+
+    def run(self, draws: np.ndarray, rng: np.random.Generator) -> Batches[None]:
+        """From the objective's present counts. Leaves it with the best, and their noise."""
+        present, points = self._objective.particles, rng.permutation(draws)[:NOISE_POINTS]
+        counts = tuple(particles_of(k, present) * bool(s) for k, s in enumerate(self._steps))
+        tried: dict[Counts, np.ndarray] = {}
+        for _ in range(_TRIALS):
+            tried[counts] = yield from self._measure(points, counts)
+            best = min(tried, key=self._cost)
+            if self._cost(best) < _WORTH_A_TRIAL * self._cost(counts := self._cheapest(best)):
+                break
+        if self.noise_sd(*best) > _LARGEST_TUNED_NOISE:
+            best = max(tried, key=lambda counts: counts @ self._steps)
+        self._use(best)
+        self.chosen, self._objective.noise = self._objective.particles, NoiseMeter()
+        for pair in tried[best]:
             self._objective.noise.add(*pair)
+        sd, could_grow = self.noise_sd(*best), np.greater(self._cheapest(best), best).any()
+        self.noise_left = sd * (sd > _LARGEST_TUNED_NOISE and not could_grow)

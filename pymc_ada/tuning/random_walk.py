@@ -9,7 +9,8 @@ from pymc_ada.mcmc.moves.random_walk import RandomWalk
 from pymc_ada.mcmc.moves.refreshing import Refreshing
 from pymc_ada.mcmc.proposal import Move, Route
 from pymc_ada.tuning.adaptive_metropolis import AdaptiveMetropolis, best_acceptance
-from pymc_ada.tuning.phase import Findings, Phase
+from pymc_ada.tuning.findings import Findings
+from pymc_ada.tuning.phase import Phase
 from pymc_ada.tuning.training import Stage
 
 _BLOCK = 16  # Iterations between changes of the move; workers can run that far ahead.
@@ -45,7 +46,7 @@ class RandomWalkAdaptation(Phase):
         self._walk = findings.walk = AdaptiveMetropolis(*findings.mode[:2])
         self._keeps_noisy_estimates = chain.evaluator.noisy and not chain.kernel.refresh
         self._left_in_block = 0
-        findings.status = findings.status._replace(stage=Stage.ADAPTING)
+        findings.enter(Stage.ADAPTING)
 
     def advance(self) -> Transition:
         if self._left_in_block == 0:

@@ -7,8 +7,9 @@ import numpy as np
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.evaluation.seeds import FIRST_SPARE_SLOT
 from pymc_ada.mcmc.chain import Chain
+from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.no_start import no_start
-from pymc_ada.tuning.phase import Findings, Phase
+from pymc_ada.tuning.phase import Phase
 from pymc_ada.tuning.recorded_training import Trained
 from pymc_ada.tuning.search.progress import Mode
 
@@ -25,6 +26,7 @@ class RecordedStart(Phase):
     def __init__(self, chain: Chain, findings: Findings, trained: Trained) -> None:
         whitening = trained.fit.posterior.whitening
         findings.fit = trained.fit
+        chain.keep_within(trained.window)
         findings.mode = Mode(whitening.centre, whitening.covariance, math.nan, 0.0)
         if not findings.is_resumed:
             if chain.evaluator.particles and trained.run._particles:

@@ -10,11 +10,13 @@ from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.mcmc.moves.published import PublishedStageOne
 from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.surrogates import adapters
+from pymc_ada.surrogates.angles import UNBOUNDED, Window
 from pymc_ada.surrogates.linear_algebra import root
 from pymc_ada.surrogates.prior import Prior
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
+from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import (
     DelayedOptions,
     Fit,
@@ -26,7 +28,7 @@ from pymc_ada.tuning.fitting import (
 )
 from pymc_ada.tuning.terms.choice import is_sparse, promising_inputs
 from pymc_ada.tuning.terms.recorded import fit_to_draws
-from pymc_ada.tuning.training_set import Evaluations, Pairs, TooLittleDataError, TrainingSet
+from pymc_ada.tuning.training_set import Pairs, TooLittleDataError, TrainingSet
 
 _RECORDED_NOISE_PAIRS = 200  # The latest in a stored run; the meter keeps fewer still.
 _PUBLISHED_WIDENING = 1.1  # The paper's stage one, over its pilot's kernel.
@@ -38,6 +40,7 @@ class Trained(NamedTuple):
     step_root: np.ndarray  # Of the run's own random walk.
     run: RecordedRun
     hides_data: bool  # Whether the likelihood may depend on data that the run's digest misses.
+    window: Window = UNBOUNDED
 
 
 def _too_short(error: TooLittleDataError) -> ValueError:
@@ -98,6 +101,13 @@ def _step_root(run: RecordedRun, whitening: Whitening) -> np.ndarray:
 
 
 def train(delayed: DelayedOptions, prior: Prior, run: RecordedRun, hides_data: bool) -> Trained:
+    window = prior.window = Window.around(run.draws, prior.is_angle)
+    proposals, origins, draws = map(window.wrapped, (run.proposals, run.origins, run.draws))
+    run = replace(run, proposals=proposals, origins=origins, draws=draws)
+    return _train(delayed, prior, run, hides_data)._replace(window=window)
+
+
+def _train(delayed: DelayedOptions, prior: Prior, run: RecordedRun, hides_data: bool) -> Trained:
     rng, (model, ours) = np.random.default_rng(0), new_model(delayed)
     if fit := _fit_terms(delayed, prior, run, rng):
         step_root = _step_root(run, fit.posterior.whitening)

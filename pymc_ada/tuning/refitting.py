@@ -1,7 +1,5 @@
 """The phase that fits a surrogate to the chain's own evaluations, again and again."""
 
-import math
-
 import numpy as np
 
 from pymc_ada.evaluation.seeds import Stream
@@ -12,8 +10,9 @@ from pymc_ada.mcmc.moves.subchain import Subchain
 from pymc_ada.mcmc.moves.tempered import Tempered
 from pymc_ada.mcmc.proposal import Move
 from pymc_ada.tuning import constants
+from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.fitting import DelayedOptions, fit_subchain, new_model, with_selector
-from pymc_ada.tuning.phase import Findings, Phase
+from pymc_ada.tuning.phase import Phase
 from pymc_ada.tuning.random_walk import RandomWalkAdaptation, noise_sd, random_walk
 from pymc_ada.tuning.search.response_surface import temperature_for
 from pymc_ada.tuning.training_set import TooLittleDataError, TrainingSet
@@ -33,8 +32,7 @@ class Refitting(Phase):
         assert findings.mode is not None
         count, laplace = _FIRST_FIT * (len(chain.point) + 1), findings.mode.whitening
         findings.laplace_draws = list(laplace.normal_draws(count, chain.rng(Stream.LAPLACE)))
-        findings.fit, findings.fits = None, []
-        findings.status = findings.status._replace(error=math.nan)
+        findings.begin_refitting(None)
         self._next_fit, self._shortage = 0, ""
 
     def advance(self) -> Transition:

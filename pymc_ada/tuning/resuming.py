@@ -11,8 +11,9 @@ from pymc_ada.evaluation.likelihood import Particles, has_as_many
 from pymc_ada.evaluation.seeds import PROPOSAL_SLOT
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import State, Transition
+from pymc_ada.surrogates.angles import UNBOUNDED, Window
 from pymc_ada.tuning import constants
-from pymc_ada.tuning.phase import Findings
+from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.training import Stage
 from pymc_ada.tuning.tuner import Sampler, Tuner
@@ -93,7 +94,7 @@ def _findings_from(
     start_given: bool,
 ) -> Findings:
     """What tuning would have learnt, from data alone. Without a mode, it has to search again."""
-    findings = Findings(start_given, is_resumed=True)
+    findings, chain.prior.window = Findings(start_given, is_resumed=True), UNBOUNDED
     latest: dict[bytes, float] = {}
     if chain.evaluator.particles:
         chain.evaluator.particles = _particles_of(draws[-1]) or chain.evaluator.particles
@@ -115,6 +116,9 @@ def _findings_from(
     if draws[-1].stats.get("modes", 1) > 1:  # Only a search tells them apart again.
         return findings
     findings.start_given |= len(points) >= _FEWEST_MOVES
+    if points:
+        window = Window.around(np.array(points), chain.prior.is_angle)
+        points = list(map(window.wrapped, points))
     late = np.array(points[int(constants.BURN_IN_SHARE * len(points)) :])
     if len(np.unique(late, axis=0)) >= constants.FEWEST_DRAWS * len(chain.point):
         findings.draws, findings.keeps_point = points, True

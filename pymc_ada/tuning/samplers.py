@@ -19,15 +19,16 @@ from pymc_ada.mcmc.proposal import Move
 from pymc_ada.surrogates.partition import Partition
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.tuning import constants
+from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.fitting import DelayedOptions
-from pymc_ada.tuning.phase import Findings, Phase, PhaseFactory, Waiting
+from pymc_ada.tuning.phase import Phase, PhaseFactory, Waiting
 from pymc_ada.tuning.random_walk import RandomWalkAdaptation, random_walk
 from pymc_ada.tuning.recorded_start import RecordedStart
 from pymc_ada.tuning.recorded_training import Trained
 from pymc_ada.tuning.refitting import Refitting
 from pymc_ada.tuning.surrogate_checks import StandIn, SurrogateChecks
-from pymc_ada.tuning.terms.learning import TermLearning
 from pymc_ada.tuning.terms.refitting import TermRefitting
+from pymc_ada.tuning.terms.surrogates import TermSurrogates
 from pymc_ada.tuning.training import partition_of
 from pymc_ada.tuning.training_phase import TrainingPhase
 from pymc_ada.tuning.tuner import Sampler
@@ -76,14 +77,13 @@ def _adaptation(target_accept: float | None, chain: Chain, findings: Findings) -
 def _after_training(delayed: DelayedOptions, chain: Chain, findings: Findings) -> Phase:
     """Only a chain can show a posterior that defeated the training, or that other steps move."""
     is_good = findings.fit is not None and findings.status.error < constants.POOR_ERROR
-    findings.is_surrogate_poor = findings.status.error >= constants.POOR_ERROR
     may_call = (
         delayed.budget is None and findings.problems.stop is None and len(findings.modes) == 1
     )
-    if findings.learners and isinstance(learner := findings.learners[0], TermLearning):
+    if findings.learners and isinstance(own := findings.learners[0].surrogates, TermSurrogates):
         if may_call and findings.fit and chain.prior.has_context:
-            return TermRefitting(chain, findings, delayed, learner.inputs)
-        may_call &= len(chain.point) <= MOST_INPUTS and not learner.inputs.solvers
+            return TermRefitting(chain, findings, delayed, own.inputs)
+        may_call &= len(chain.point) <= MOST_INPUTS and not own.inputs.solvers
     if may_call and (chain.prior.has_context or not is_good):
         return Refitting(chain, findings, delayed)
     return Waiting(chain, findings)
@@ -127,8 +127,6 @@ def _delayed_move(
         return Mixture(walk, stage_one, beta_mh)
     # Only a call can tell that a proposal lies where the likelihood is zero.
     is_feasible = not any(len(other.data.infeasible) for other in fits or [fit])
-    if not delayed.published:
-        is_feasible &= not any(other.data.has_cliff for other in fits or [fit])
     early = EarlyDecision(stage_one, fit.selector, is_feasible)
     if fits and is_feasible and findings.status.error < _LARGEST_STAND_IN_ERROR:
         offsets = [learner.offset for learner in findings.learners]

@@ -14,14 +14,16 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_ada.evaluation.likelihood import Estimate, Particles, ParticleWork, most_particles
+from pymc_ada.surrogates.angles import UNBOUNDED, Window
 from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.partition import Partition
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
 from pymc_ada.tuning import constants
-from pymc_ada.tuning.active_learning import ActiveLearning
+from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions, Fit, with_selector
-from pymc_ada.tuning.learner import Learner
-from pymc_ada.tuning.particle_count import ParticleChoice
+from pymc_ada.tuning.joint import JointSurrogate
+from pymc_ada.tuning.learner import Learner, Surrogates
+from pymc_ada.tuning.particle_count import NOISE_POINTS, ParticleChooser
 from pymc_ada.tuning.search.multistart import NoStartError, Search
 from pymc_ada.tuning.search.objective import Batches, Objective, Stopped
 from pymc_ada.tuning.search.progress import Mode
@@ -33,10 +35,8 @@ from pymc_ada.tuning.terms.choice import (
     promising_inputs,
     summarised,
 )
-from pymc_ada.tuning.terms.learning import TermLearning
-from pymc_ada.tuning.terms.particle_shares import ParticleShares
 from pymc_ada.tuning.terms.search import TermSearch
-from pymc_ada.tuning.training_set import Evaluations
+from pymc_ada.tuning.terms.surrogates import TermSurrogates
 
 _LEAST_JUMP_WEIGHT = 0.05  # In case Laplace's approximation underrates a mode.
 _NOISY_SEARCH = 0.7  # Above this sd, the search's estimates are too low to mix with better ones.
@@ -82,8 +82,8 @@ class Training:
         restarts: int = 1,
     ) -> None:
         self.objective, self._delayed, self._rng = objective, delayed, rng
-        self._start, self._known, self._work = start, list(known), particle_work
-        self._restarts = restarts
+        self._start, self._known, self._restarts = start, list(known), restarts
+        self.window = objective.prior.window = UNBOUNDED
         self._solvers = (
             objective.prior.solver_inputs() if not delayed or delayed.may_fit_terms else None
         )
@@ -96,9 +96,7 @@ class Training:
         self.stopped_in: Stage | None = None
         self.irreproducibility = 0.0
         self.batches = 0
-        self._choice = ParticleChoice(objective, particle_work) if particle_work else None
-        self.particles: Particles = objective.particles  # Until one is chosen.
-        self.noise_at_most_particles = 0.0  # Its sd, if no number was enough.
+        self.chooser = ParticleChooser(objective, particle_work) if particle_work else None
         self._steps = self._run(is_local)
         self._points: np.ndarray | None = None
         self._send(lambda: next(self._steps))
@@ -119,6 +117,10 @@ class Training:
     def status(self) -> Status:
         errors = [learner.error for learner in self.learners]
         return Status(self.stage, max(errors) if errors and max(errors) < math.inf else math.nan)
+
+    @property
+    def particles(self) -> Particles:
+        return self.chooser.chosen if self.chooser else self.objective.particles
 
     def advance(self, evaluate: Callable[[np.ndarray, int, Particles], list[Estimate]]) -> None:
         """One batch. `evaluate` takes its points, its number and its particles."""
@@ -155,42 +157,38 @@ class Training:
                     self._drop_modes_covered_by(learner)
             yield from self._try_terms()
             # These draws show tails that the mode did not.
-            if self._choice and self.learners and isinstance(self.particles, int):
-                draws = np.vstack([learner.draws for learner in self.learners])
-                yield from self._choose_particles(self._choice, draws)
+            if self.chooser and self.learners and isinstance(self.particles, int):
+                draws = np.vstack([learner.surrogates.draws for learner in self.learners])
+                yield from self.chooser.run(draws, self._rng)
         except Stopped:
             self.stopped_in = self.stage
-            if self.search.modes and not self.learners:
-                self.modes = self.search.weighty_modes()
-                self._begin_learning()
-            self.modes = self.modes or [self.search.best_guess()]
+            if not self.learners:
+                self.modes = self.modes or self.search.weighty_modes()
+                self._begin_learning(bool(self.search.modes))
         fits = [fit for learner in self.learners if (fit := learner.fit())]
         if self._delayed and len(fits) == len(self.modes):
             self.fits = [with_selector(self._delayed, fits[0], self._rng), *fits[1:]]
         self.stage = Stage.READY
 
     def _search(self, is_local: bool) -> Batches[None]:
-        objective, choice = self.objective, self._choice
-        if choice:
-            objective.particles = choice.count_for_search
+        objective, chooser, rng = self.objective, self.chooser, self._rng
+        first = chooser.begin_search() if chooser else 0
         if not (self._inputs and (yield from self._search_by_term(self._inputs, is_local))):
             self.search = self.search if isinstance(self.search, Search) else self._joint_search()
             yield from self.search.run(is_local, self._restarts)
         yield from self._check_repeatability()
         search, modes = self.search, self.search.weighty_modes()
-        if self._work and (cloud := modes[0].cloud) is not None:
-            yield from self._share_particles(self._work, cloud)
-        elif choice and isinstance(search, Search):
-            first = choice.count_for_search
-            draws = [
-                mode.whitening.normal_draws(constants.NOISE_POINTS, self._rng) for mode in modes
-            ]
-            yield from self._choose_particles(choice, np.vstack(draws))
-            is_noisy = choice.noise_sd(first) > _NOISY_SEARCH
-            if is_noisy and most_particles(self.particles) > first:
+        if chooser and (cloud := modes[0].cloud) is not None:
+            chooser.share_by_term()
+            yield from chooser.run(cloud, rng)
+            objective.evaluations = Evaluations()  # Those of the search have another noise.
+        elif chooser and isinstance(search, Search):
+            draws = [mode.whitening.normal_draws(NOISE_POINTS, rng) for mode in modes]
+            yield from chooser.run(np.vstack(draws), rng)
+            if chooser.noise_sd(first) > _NOISY_SEARCH and most_particles(chooser.chosen) > first:
                 objective.evaluations = Evaluations()
                 yield from search.refine()
-        if choice:
+        if chooser:
             search.modes = [mode._replace(noise_sd=objective.noise.sd) for mode in search.modes]
         self.modes = search.weighty_modes()
 
@@ -208,57 +206,55 @@ class Training:
             return not (is_small and self.search.has_more_modes)
         return False
 
-    def _share_particles(self, work: ParticleWork, cloud: np.ndarray) -> Batches[None]:
-        shares = ParticleShares(self.objective, work)
-        yield from shares.run(cloud[: constants.NOISE_POINTS])
-        self.particles, self.noise_at_most_particles = self.objective.particles, shares.noise_left
-        self.objective.evaluations = Evaluations()  # Those of the search have another noise.
+    def _keep_to_one_turn(self) -> None:
+        """Of each angle."""
+        prior, means = self.objective.prior, np.array([mode.mean for mode in self.modes])
+        self.window = prior.window = window = Window.around(means, prior.is_angle)
+        if len(window.starts):
+            self.modes = [mode._replace(mean=window.wrapped(mode.mean)) for mode in self.modes]
+            self.objective.wrap(window)
 
-    def _choose_particles(self, choice: ParticleChoice, draws: np.ndarray) -> Batches[None]:
-        yield from choice.run(self._rng.permutation(draws)[: constants.NOISE_POINTS])
-        self.particles = count = most_particles(self.objective.particles)
-        sd = choice.noise_sd(count)
-        is_short = sd > constants.LARGEST_TUNED_NOISE and count >= choice.counts[-1]
-        self.noise_at_most_particles = sd if is_short else 0.0
-
-    def _begin_learning(self) -> None:
-        objective, delayed, rng = self.objective, self._delayed, self._rng
-        if delayed is None:
-            return
-        self.stage, partition = Stage.TRAINING, partition_of(self.modes)
-        if solvers := self._solvers:
-            self.learners = [TermLearning(objective, delayed, m, solvers, rng) for m in self.modes]
-        elif self._inputs and len(self.modes) == 1:
-            self.learners = [TermLearning(objective, delayed, self.modes[0], self._inputs, rng)]
+    def _learner(self, number: int, inputs: TermInputs | None) -> Learner:
+        objective, delayed, mode = self.objective, self._delayed, self.modes[number]
+        assert delayed is not None
+        surrogates: Surrogates
+        if inputs:
+            surrogates = TermSurrogates(objective, delayed, mode, inputs, self._rng)
         else:
-            self.learners = [
-                ActiveLearning(objective, delayed, mode, (partition, k), rng)
-                for k, mode in enumerate(self.modes)
-            ]
+            region = partition_of(self.modes), number
+            surrogates = JointSurrogate(objective, delayed, mode, region, self._rng)
+        return Learner(objective, delayed, mode, surrogates)
+
+    def _begin_learning(self, has_mode: bool = True) -> None:
+        self._keep_to_one_turn()
+        if self._delayed and has_mode:
+            inputs = self._solvers or (self._inputs if len(self.modes) == 1 else None)
+            self.stage = Stage.TRAINING
+            self.learners = [self._learner(k, inputs) for k in range(len(self.modes))]
 
     def _drop_modes_covered_by(self, learner: Learner) -> None:
         """An emulator's draws are not kept to one mode, and show which others are part of it."""
-        places = partition_of(self.modes)(learner.draws)
+        places = partition_of(self.modes)(draws := learner.surrogates.draws)
         for k in reversed(range(self.learners.index(learner) + 1, len(self.learners))):
-            if sum(map(self.modes[k].holds, learner.draws[places == k])) >= _FEWEST_TO_COVER:
-                self.search.modes = [m for m in self.search.modes if m is not self.modes[k]]
+            if sum(map(self.modes[k].holds, draws[places == k])) >= _FEWEST_TO_COVER:
+                covariance = self.modes[k].covariance
+                self.search.modes = [m for m in self.search.modes if m.covariance is not covariance]
                 del self.learners[k], self.modes[k]
 
     def _try_terms(self) -> Batches[None]:
         """Where one surrogate on the sampler's coordinates is poor, the terms' inputs may serve."""
-        delayed, prior, first = self._delayed, self.objective.prior, self.learners[:1]
-        if not (delayed and delayed.may_fit_terms and self.learners == first) or self._inputs:
+        delayed, has_tried = self._delayed, self._inputs or self._solvers
+        if has_tried or not (delayed and delayed.may_fit_terms and len(self.learners) == 1):
             return
-        if (
-            not self._solvers
-            and first[0].error > constants.POOR_ERROR
-            and (inputs := prior.term_inputs(False))
+        [first] = self.learners
+        if first.error > constants.POOR_ERROR and (
+            inputs := self.objective.prior.term_inputs(False)
         ):
-            if has_own_coordinates(inputs, first[0].draws):
-                other = TermLearning(self.objective, delayed, self.modes[0], inputs, self._rng)
+            if has_own_coordinates(inputs, first.surrogates.draws):
+                other = self._learner(0, inputs)
                 with contextlib.suppress(NoStartError):
                     yield from other.run()
-                self.learners = [min(first[0], other, key=lambda learner: learner.error)]
+                self.learners = [min(first, other, key=lambda learner: learner.error)]
 
     def _check_repeatability(self) -> Batches[None]:
         """A function can be random without saying so, by drawing from a generator of its own."""

@@ -14,19 +14,19 @@ from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.tuning import constants
+from pymc_ada.tuning.evaluations import Evaluations
+from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.no_start import NoFiniteStartError, no_start
-from pymc_ada.tuning.phase import Findings, Phase, Stop
+from pymc_ada.tuning.phase import Phase
 from pymc_ada.tuning.search.multistart import NoStartError
 from pymc_ada.tuning.search.objective import Objective
-from pymc_ada.tuning.terms.learning import TermLearning
+from pymc_ada.tuning.terms.surrogates import TermSurrogates
 from pymc_ada.tuning.training import Stage, Status, Training
-from pymc_ada.tuning.training_set import Evaluations
 
 # For a chain's start: down to a thousandth of an sd.
 _SETTLING_TRIES, _SETTLING_SHRINKAGE = 20, 0.7
 _TRAINING_SPEED_UP = 3  # Iterations gain a batch this often, so that about 100 hold any training.
-_START_OVER_MARGIN = 4.0  # In a mode's slack. A draw so far above shows that it was not the best.
 
 
 @dataclass
@@ -170,7 +170,9 @@ class TrainingPhase(Phase):
         if np.array_equal(chain.point, self._start):
             return training
         if self._budget < math.inf or training.stopped_in is not None:
-            is_covered = any(mode.holds(chain.point) for mode in training.modes)
+            is_covered = any(
+                mode.holds(training.window.wrapped(chain.point)) for mode in training.modes
+            )
             self._findings.problems.is_start_unexplored = not is_covered
             return training
         chain.evaluator.particles = training.particles
@@ -188,39 +190,11 @@ class TrainingPhase(Phase):
         return self._train_alone(True, probe.objective.evaluations)
 
     def _hand_over(self, training: Training) -> None:
-        chain, findings, objective = self._chain, self._findings, training.objective
-        mode, problems = training.modes[0], findings.problems
-        findings.mode, findings.modes, findings.search_noise_sd = (
-            mode,
-            training.modes,
-            mode.noise_sd,
-        )
-        findings.restarts, findings.status = training.search.restarts, training.status
-        findings.evaluations = copy.copy(objective.evaluations)
-        findings.learners, findings.fits = training.learners, training.fits
-        findings.fit = training.fits[0] if training.fits else None
+        chain, findings = self._chain, self._findings
+        findings.adopt(training)
         chain.evaluator.particles = training.particles
-        problems.noise_at_most_particles = training.noise_at_most_particles
-        chain.adopt_noise(objective.noise)
-        if not chain.prior.hierarchical:  # Whose density has no highest point.
-            top = max(other.log_posterior for other in training.modes)
-            findings.ceiling = top + len(mode.mean) + _START_OVER_MARGIN * mode.slack
-        if (
-            share := max((x.divergences for x in training.learners), default=0)
-        ) > constants.MOST_DIVERGENCES:
-            problems.divergences = share
-        problems.irreproducibility = training.irreproducibility
-        problems.is_search_cut = training.search.is_cut
-        problems.agreement = training.search.agreement
-        problems.has_more_modes = training.search.has_more_modes
-        if training.stopped_in is not None:
-            is_spent = objective.calls >= objective.budget
-            problems.stop = Stop(
-                is_spent, training.stopped_in is Stage.SEARCH and not training.search.modes
-            )
-        problems.shortage = (
-            "" if training.fits else "".join(x.shortage for x in training.learners[:1])
-        )
+        chain.adopt_noise(training.objective.noise)
+        chain.keep_within(training.window)
         if not findings.keeps_point:
             self._settle(training)
         self.finished = True
@@ -229,7 +203,7 @@ class TrainingPhase(Phase):
         """Put the chain at a point of its own in the posterior, so that chains start dispersed."""
         chain, mode = self._chain, training.modes[0]
         is_trusted = training.status.error < constants.POOR_ERROR and not chain.prior.has_context
-        is_trusted |= any(isinstance(learner, TermLearning) for learner in training.learners)
+        is_trusted |= any(isinstance(x.surrogates, TermSurrogates) for x in training.learners)
         if is_trusted and (starts := training.learners[0].starts):
             point, loglik = starts[self._findings.chain_index % len(starts)]
             chain.jump(point, None if chain.evaluator.noisy else loglik)

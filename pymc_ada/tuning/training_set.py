@@ -2,22 +2,22 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 from sklearn.linear_model import GammaRegressor
 
-from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.surrogates import adapters
 from pymc_ada.surrogates.declared_scale import NO_LOGITS, Region, declared
 from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
 from pymc_ada.surrogates.linear_algebra import leave_one_out, quadratic_features
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
+from pymc_ada.tuning.evaluations import Evaluations
 
-_CLIFF_DEPTH = 500.0  # Below the posterior. A whole number that is so low is a penalty.
+VARIANCE_SHARE = 0.7  # Added to a log estimate. 0.5 removes its bias; the rest prevents sticking.
+_CLIFF_DEPTH = 1e8  # No smooth likelihood falls so far among its own draws, but a penalty may.
 _MOST_POINTS = 6000  # More cost time, and no longer improve a fit.
 _TOP_QUANTILE = 0.98  # Of the log posterior, as its top; the maximum is mostly noise.
 _DEPTH_SCALE = 10.0  # Depths below the floor are compressed beyond it: they only say "deep".
@@ -33,70 +33,12 @@ class TooLittleDataError(ValueError):
     pass
 
 
-def term_table(rows: Sequence[Any], count: int) -> np.ndarray:
-    """A column for each term: -inf where it failed, and NaN in a row that has no such values."""
-    table = np.full((len(rows), count), np.nan)
-    for k, row in enumerate(rows):
-        if len(row) == count:
-            table[k] = np.where(np.isfinite(row), row, -np.inf)
-    return table
-
-
-def is_penalty(logliks: np.ndarray, is_deep: np.ndarray) -> np.ndarray:
-    """A smooth likelihood can fall very far, as Ricker's does, but not to a whole number."""
-    return is_deep & (logliks == np.round(logliks))
-
-
 def held_out_error(inputs: np.ndarray, values: np.ndarray) -> float:
     """Of a quadratic, which ranks coordinates in a hundredth of a Gaussian process's time."""
     if len(values) < constants.SPARE_POINTS * fewest_points(inputs.shape[1]):
         return math.inf
     features = quadratic_features(Whitening.around(inputs).whitened(inputs))
     return float(np.abs(leave_one_out(features, values - values.mean())[1]).mean())
-
-
-class Evaluations:
-    """Likelihood values as they came, not only the accepted ones, whose noise is biased upwards."""
-
-    def __init__(self) -> None:
-        self._rows: list[np.ndarray] = []
-        self._terms: list[np.ndarray] = []
-        self.solved: list[Solved] = []
-        self._places: dict[bytes, int] = {}  # Of the points with results.
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def __copy__(self) -> "Evaluations":
-        other = Evaluations()
-        other._rows, other._terms = list(self._rows), list(self._terms)
-        other.solved, other._places = list(self.solved), dict(self._places)
-        return other
-
-    def add(
-        self,
-        point: np.ndarray,
-        log_prior: float,
-        loglik: float,
-        terms: Any = (),
-        solved: Solved = (),
-    ) -> None:
-        if solved:
-            self._places[point.tobytes()] = len(self)
-        self.solved.append(solved)
-        self._rows.append(np.append(point, (log_prior, loglik)))
-        self._terms.append(np.array(terms if len(terms) else [loglik]))
-
-    def solved_at(self, point: np.ndarray) -> Solved:
-        place = self._places.get(point.tobytes())
-        return () if place is None else self.solved[place]
-
-    def by_term(self, count: int) -> np.ndarray:
-        return term_table(self._terms, count)
-
-    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        table = np.array(self._rows)
-        return table[:, :-2], table[:, -2], table[:, -1]
 
 
 class Pairs(NamedTuple):
@@ -113,7 +55,6 @@ class TrainingSet(NamedTuple):
     depths: np.ndarray  # How far the log posterior is below any value that a chain would visit.
     infeasible: np.ndarray  # The points among them where the likelihood was not finite.
     noise_sd: float
-    has_cliff: bool = False  # Whether a finite value among the draws is as good as zero.
     is_logit: np.ndarray = NO_LOGITS  # The parameters to learn on their declared scale.
 
     @classmethod
@@ -147,7 +88,7 @@ class TrainingSet(NamedTuple):
         visited = float(region.squared_radii(draws).max())
         normal_reach = float(chdtri(dim, constants.NORMAL_TAIL))
         near = (radii <= constants.NEAR * max(visited, normal_reach)) & (log_priors > -math.inf)
-        failed = ~np.isfinite(logliks)
+        failed = ~(logliks > evaluations.best - _CLIFF_DEPTH)
         kept = np.flatnonzero(near & ~failed)[-_MOST_POINTS:]
         log_posteriors = (log_priors + logliks)[kept]
         top = np.quantile(log_posteriors, _TOP_QUANTILE) if len(kept) else 0.0
@@ -159,13 +100,9 @@ class TrainingSet(NamedTuple):
                 f"parameters need at least {fewest}"
             )
         infeasible = points[failed & near & (radii <= max(visited, normal_reach))]
-        is_cliff = is_penalty(logliks[kept], depths > _CLIFF_DEPTH)
-        has_cliff = bool(is_cliff[radii[kept] <= max(visited, normal_reach)].any())
-        return cls(
-            points[kept], logliks[kept], depths, infeasible, noise_sd, has_cliff, region.is_logit
-        )
+        return cls(points[kept], logliks[kept], depths, infeasible, noise_sd, region.is_logit)
 
-    def fit(self, model: Any, variance_share: float = constants.VARIANCE_SHARE) -> None:
+    def fit(self, model: Any, variance_share: float = VARIANCE_SHARE) -> None:
         """Fit a regressor, to values in which deep points say only that they are deep."""
         shallower = _DEPTH_SCALE * np.log1p(self.depths / _DEPTH_SCALE)
         values, extra = (

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Move
-from pymc_ada.tuning.phase import Findings, Phase, PhaseFactory
+from pymc_ada.tuning.findings import Findings
+from pymc_ada.tuning.phase import Phase, PhaseFactory
 from pymc_ada.tuning.surrogate_checks import SurrogateChecks
 from pymc_ada.tuning.training import Stage
 
@@ -69,5 +70,5 @@ class Tuner:
                 self._phase = None
             self.move = self._sampler.move(self._chain, self.findings)
             self._checks = self._sampler.checks(self._chain) if self._sampler.checks else None
-            self.findings.status = self.findings.status._replace(stage=Stage.READY)
+            self.findings.enter(Stage.READY)
         return self.move

@@ -2,6 +2,8 @@
 
 A vector of outputs shows the curvature in one call for each input, where a number needs their
 square. Each step is damped as by Levenberg and Marquardt, but only in what the solvers depend on.
+Far from the mode the likelihood is tempered, so that the prior keeps the steps off the plateaus
+at its edges.
 """
 
 import math
@@ -18,13 +20,16 @@ from pymc_ada.surrogates.term_posterior import Emulation, TermPosterior
 from pymc_ada.surrogates.term_prediction import TermSurrogate
 from pymc_ada.tuning.search.free_ascent import Density, ascend, precision_at
 from pymc_ada.tuning.search.objective import Batches, Objective
-from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.search.progress import Mode, attracting, is_hopeless
 
 _DIFFERENCE = 0.2  # In posterior sds: outputs are nearly linear so far, and jitter is smaller.
 _WIDEST_DIFFERENCE = 0.02  # In prior sds, for directions that the data do not yet constrain.
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.7, 2.0  # In prior sds. Longer steps run onto plateaus.
 _POOR_GAIN, _GOOD_GAIN = 0.25, 0.6  # Of the predicted one: the radius then shrinks, or grows.
 _NEGLIGIBLE_GAIN = 0.1  # In log posterior, which is half an sd from the mode.
+_FIRST_POWER = 1e-3  # Of a first ascent, which cannot know how far below the mode it starts.
+_TEMPERED_GAP = 10.0  # For each parameter: the most that a later one feels of that distance.
+_TEMPERED_GAIN, _FADING = 2.0, 10.0  # Once a step promises less, the power moves so far towards 1.
 _MOST_STEPS = 120  # A safeguard. A long, bent valley takes about 40.
 
 
@@ -43,12 +48,13 @@ class GaussNewton:
         self._objective, self._inputs, self._scales, self._rng = objective, inputs, scales, rng
         self._solvers, (self.point, self.value, solved) = inputs.solvers, start
         self._head, self._shapes = self._solvers.head(solved), [x.shape for x in solved]
-        self._own = [choices[0] for choices in self._solvers.choices]
+        self._own = self._solvers.inputs
         self._is_log = self._solvers.need_positive(self.point, solved)
         self._outputs = self._on_scale(solved)
         self._slopes: list[np.ndarray] = []
         self._is_damped = self._solvers.touches.any(0)
         self.covariance = np.diag(scales**2)
+        self._power = 1.0  # Of the likelihood.
 
     @property
     def mode(self) -> Mode:
@@ -109,6 +115,10 @@ class GaussNewton:
             if 0 < along @ step < math.inf:
                 slopes += np.outer(along / (along @ step), missed)
 
+    def _tempered(self, point: np.ndarray, value: float) -> float:
+        log_prior = min(self._objective.prior(point), self._objective.prior_cap)
+        return self._power * (value - log_prior) + log_prior
+
     def _linearised(self) -> Density:
         parts = self._own, self._coordinates(self.point), self._outputs, self._slopes, self._is_log
         emulation = Emulation(self._head, [Emulator.tangent(*own) for own in zip(*parts)])
@@ -118,9 +128,11 @@ class GaussNewton:
 
         def density(point: np.ndarray) -> tuple[float, np.ndarray]:
             value, log_prior, _, gradient = posterior(point)
-            if log_prior > cap:
-                return value - log_prior + cap, gradient - prior.pullback(point, np.ones(1))
-            return value, gradient
+            if value == -math.inf or (self._power == 1 and log_prior <= cap):
+                return value, gradient
+            slopes, power = prior.pullback(point, np.ones(1)), self._power
+            value = power * (value - log_prior) + min(log_prior, cap)
+            return value, power * (gradient - slopes) + slopes * (log_prior <= cap)
 
         return density
 
@@ -150,21 +162,33 @@ class GaussNewton:
     def _length(self, step: np.ndarray) -> float:
         return float(np.abs(step / self._scales)[self._is_damped].max(initial=0))
 
-    def run(self, known: Sequence[Mode]) -> Batches[Mode]:
+    def run(self, known: Sequence[Mode], tempers: bool) -> Batches[Mode]:
         """Returns one of `known` as soon as the steps head for it."""
+        best, dim = max((mode.peak for mode in known), default=-math.inf), len(self.point)
+        self._power = (0.0 if known else _FIRST_POWER) if tempers else 1.0
         radius, is_fresh, is_due = _FIRST_RADIUS, False, True
+        values: list[float] = []
         for _ in range(_MOST_STEPS):
             if is_due:
-                yield from self._linearise()
-                is_fresh = True
-            end, predicted = self._step(radius)
-            if not predicted > _NEGLIGIBLE_GAIN:
-                if is_fresh:
+                if is_hopeless(values := [*values, self.value], best):
                     break
-                is_due = True
+                yield from self._linearise()
+                is_fresh, is_due = True, False
+            if known:
+                gap = (best - self.value) / (_TEMPERED_GAP * dim)
+                self._power = max(self._power, 1 / max(gap, 1.0))
+            end, predicted = self._step(radius)
+            if not predicted > (_NEGLIGIBLE_GAIN if self._power == 1 else _TEMPERED_GAIN):
+                if self._power < 1:
+                    self._power = min(_FADING * self._power, 1.0)
+                elif is_fresh:
+                    break
+                else:
+                    is_due = True
                 continue
             [value], [solved] = yield from self._objective.solved(end[None])
-            share, length = (value - self.value) / predicted, self._length(end - self.point)
+            gain = self._tempered(end, value) - self._tempered(self.point, self.value)
+            share, length = gain / predicted, self._length(end - self.point)
             if share > _GOOD_GAIN:
                 radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
             elif is_fresh and not share > _POOR_GAIN:
@@ -172,10 +196,13 @@ class GaussNewton:
             if has_moved := share > 0 and bool(outputs := self._on_scale(solved)):
                 self._update(end, outputs)
                 self.point, self.value, self._outputs = end, value, outputs
-                if same := next((m for m in known if m.attracts(end, value)), None):
+                if same := attracting(known, end, value):
                     return same
             is_fresh &= not has_moved
             is_due = not is_fresh and not share > _POOR_GAIN
+        if self._power < 1:
+            self._power = 1.0
+            self._step(radius)  # For the covariance.
         return self.mode.or_known(known)
 
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from pymc_ada.evaluation.likelihood import Estimate, Particles, Solved
 from pymc_ada.mcmc.noise import NoiseMeter
+from pymc_ada.surrogates.angles import Window
 from pymc_ada.surrogates.prior import Prior
-from pymc_ada.tuning.training_set import Evaluations, term_table
+from pymc_ada.tuning.evaluations import Evaluations, term_table, without_penalties
 
 T = TypeVar("T")
 Batches = Generator[np.ndarray, Sequence[Estimate], T]
@@ -30,7 +31,15 @@ class Objective:
         self.noise = NoiseMeter()
         self.particles: Particles = 0  # For the coming batch, where tuning chooses their number.
         self.calls = 0
+        self.parts = 0  # Of an estimate, if any has shown them.
         self.best: tuple[float, np.ndarray] | None = None  # The highest value so far, and where.
+
+    def noise_sd(self, guess: float) -> float:
+        return self.noise.sd if self.noise.is_informed else max(self.noise.sd, guess)
+
+    def wrap(self, window: Window) -> None:
+        self.evaluations.wrap(window)
+        self.best = self.best and (self.best[0], window.wrapped(self.best[1]))
 
     def _estimates(
         self, points: np.ndarray, trains: bool
@@ -42,6 +51,7 @@ class Objective:
         estimates = dict(zip(allowed.tolist(), (yield points[allowed]))) if len(allowed) else {}
         self.calls += len(allowed)
         for k, estimate in estimates.items():
+            self.parts = self.parts if estimate.parts is None else len(estimate.parts)
             if trains:
                 self.evaluations.add(
                     points[k], log_priors[k], estimate.value, estimate.terms, estimate.solved
@@ -61,15 +71,26 @@ class Objective:
         log_priors, estimates = yield from self._estimates(points, trains)
         logliks = np.full(len(points), -math.inf)
         logliks[list(estimates)] = [estimate.value for estimate in estimates.values()]
-        return log_priors, logliks
+        return log_priors, without_penalties(logliks, self.evaluations.best)
 
     def by_term(
         self, points: np.ndarray, count: int, trains: bool = True
     ) -> Batches[tuple[np.ndarray, np.ndarray]]:
         """The log priors, and a `term_table` of the `count` terms."""
         log_priors, estimates = yield from self._estimates(points, trains)
-        rows = {k: estimate.terms or (estimate.value,) for k, estimate in estimates.items()}
-        return log_priors, term_table([rows.get(k, ()) for k in range(len(points))], count)
+        rows = {k: e.terms if count > 1 else (e.value,) for k, e in estimates.items()}
+        table = term_table([rows.get(k, ()) for k in range(len(points))], count)
+        return log_priors, without_penalties(table, self.evaluations.best)
+
+    def by_part(self, points: np.ndarray) -> Batches[tuple[np.ndarray, np.ndarray]]:
+        """What the search maximises, and the parts of each log-likelihood, or a row of NaN."""
+        log_priors, estimates = yield from self._estimates(points, trains=True)
+        values, table = np.full(len(points), -math.inf), np.full((len(points), self.parts), np.nan)
+        for k, estimate in estimates.items():
+            if estimate.parts is not None and len(estimate.parts) == self.parts:
+                values[k], table[k] = estimate.value, estimate.parts
+        values = without_penalties(values, self.evaluations.best)
+        return values + np.minimum(log_priors, self.prior_cap), table
 
     def __call__(self, points: np.ndarray, trains: bool = True) -> Batches[np.ndarray]:
         """What the search maximises; -inf for a fault."""

@@ -6,6 +6,7 @@ drawn from. So a rough slice sampler runs on the prior, which costs no likelihoo
 
 import numpy as np
 
+from pymc_ada.surrogates.angles import Window
 from pymc_ada.surrogates.prior import Prior
 
 _START_TEMPERATURE = 1.5  # Of the prior, for starts: data often lie in its tail.
@@ -17,6 +18,8 @@ _BURN_IN, _SWEEPS = 15, 25
 def _edge(prior: Prior, point: np.ndarray, axis: int, sign: float, floor: float) -> float:
     """How far along an axis the log prior stays above `floor`."""
     low, high, moved = -_OCTAVES, _OCTAVES, point.copy()
+    if prior.is_angle[axis]:  # The slice's test then rejects what is too low.
+        return np.pi
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         moved[axis] = point[axis] + sign * 2**middle
@@ -27,6 +30,7 @@ def _edge(prior: Prior, point: np.ndarray, axis: int, sign: float, floor: float)
 class PriorSpread:
     def __init__(self, prior: Prior, start: np.ndarray, rng: np.random.Generator) -> None:
         self._prior, self._start, self._point, self._rng = prior, start, start, rng
+        self._window = Window.around(start[None], prior.is_angle)
         kept = self._sweeps(_BURN_IN + _SWEEPS, temperature=1.0)[_BURN_IN:]
         self.highest = max(map(prior, kept))
         low, high = np.quantile(kept, [0.1, 0.9], axis=0)
@@ -44,6 +48,7 @@ class PriorSpread:
                 if down + up < np.inf:
                     moved = point.copy()
                     moved[axis] += rng.uniform(-down, up)
+                    moved = self._window.wrapped(moved)
                     if (new_level := prior(moved)) > floor:
                         point, level = moved, new_level
             draws.append(point)

@@ -11,6 +11,8 @@ from pymc_ada.surrogates.whitening import Whitening
 _ATTRACTION = (25.0, 8.0)  # a + b d: the squared radius within which an ascent ends in a mode.
 _EXTENT = (16, 4)  # a + b d: a squared radius that a normal posterior's draws hardly ever pass.
 _SETTLED_WIDTH = 3  # Times the posterior's. A narrower generation is near a mode.
+HOPELESS = 25.0  # A mode so far below the best in log posterior holds no mass, however wide.
+_PACE_STEPS, _FORESIGHT = 4, 10.0  # An ascent may gain so many times what its latest steps did.
 _LEAST_GAIN = 1.0  # In log posterior. Typical values vary by as much.
 
 
@@ -61,6 +63,17 @@ class Mode(NamedTuple):
 
     def or_known(self, known: Sequence["Mode"]) -> "Mode":
         return next((m for m in known if m.holds(self.mean) and self.holds(m.mean)), self)
+
+
+def attracting(known: Sequence[Mode], point: np.ndarray, value: float) -> Mode | None:
+    return next((mode for mode in known if mode.attracts(point, value)), None)
+
+
+def is_hopeless(values: Sequence[float], best: float) -> bool:
+    """Whether an ascent with a value for each gradient so far is too slow to near the `best`."""
+    if len(values) <= _PACE_STEPS + 1:
+        return False
+    return values[-1] + _FORESIGHT * (values[-1] - values[-1 - _PACE_STEPS]) < best - HOPELESS
 
 
 class Progress:

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_ada.surrogates.linear_algebra import root, whitener
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.search.objective import Batches, Objective
-from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.search.progress import Mode, attracting, is_hopeless
 
 _FIRST_DIFFERENCE = 1e-3  # In prior sds: small against the prior, large against rounding.
 _NARROW_DIFFERENCE = 1e-2  # In posterior sds: a tight solver's jitter is far smaller.
@@ -23,6 +23,7 @@ _LINE_SEARCH_TRIES = 8  # They shrink a step at least a hundredfold.
 _SUFFICIENT_GAIN, _STRAIGHT_GAIN = 1e-3, 0.8  # Shares of the linear gain: to accept, and to go on.
 _STEP_GROWTH, _STEP_SHRINKAGE = 4.0, (0.1, 0.5)  # The usual safeguards of a line search.
 _MOST_SELF_SCALING = 10.0  # Of the covariance in one update.
+_AXES_PER_STEP = 3  # BFGS learns the curvature piece by piece, so its pace shows more slowly.
 _MOST_ITERATIONS = (60, 6)  # a + b d, as a safeguard: BFGS learns a Hessian in a few times d steps.
 
 
@@ -114,7 +115,8 @@ class QuasiNewton:
 
     def run(self, known: Sequence[Mode]) -> Batches[Mode | None]:
         """Until the gains stall. Returns one of `known` as soon as the steps head for it."""
-        stalls = 0
+        stalls, values = 0, []
+        best = max((mode.peak for mode in known), default=-math.inf)
         for _ in range(_MOST_ITERATIONS[0] + _MOST_ITERATIONS[1] * len(self.point)):
             if (found := (yield from self._line_search())) is None:
                 if self.is_rough or self._slope < 1:
@@ -124,8 +126,11 @@ class QuasiNewton:
                 continue
             step, gain = found[0], found[1] - self.value
             self.point, self.value = self.point + step, found[1]
-            if same := next((m for m in known if m.attracts(self.point, self.value)), None):
+            if same := attracting(known, self.point, self.value):
                 return same
+            values.append(self.value)
+            if is_hopeless(values[:: 1 + len(self.point) // _AXES_PER_STEP], best):
+                break
             before, self._gradient = self._gradient, (yield from self._differences())
             self._update(step, before - self._gradient)
             stalls = stalls + 1 if max(gain, self._slope**2 / 2) < constants.NEGLIGIBLE_GAIN else 0

@@ -1,5 +1,6 @@
 """From the solvers' calls to their emulators, on the scales that predict them best."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,18 +11,22 @@ from scipy.special import chdtri
 from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.surrogates.emulator import OutputProcess, first_kernel, kernel_rows, kriging_of
 from pymc_ada.surrogates.posterior import fit_feasibility
+from pymc_ada.surrogates.powers import Powers
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, Coordinates, TermInputs
 from pymc_ada.surrogates.term_posterior import Emulation
 from pymc_ada.surrogates.term_prediction import TermSurrogate
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
-from pymc_ada.tuning.training_set import Evaluations, TooLittleDataError
+from pymc_ada.tuning.evaluations import Evaluations
+from pymc_ada.tuning.training_set import TooLittleDataError
 
 _MOST_POINTS = (400, 45)  # a + b d. A prediction's cost is linear in them, and a fit's cubic.
 _MOST_OF_ALL = 3000  # A fit of so many takes a few seconds.
 _FEWEST_POINTS = (4, 2)  # a + b d: twice what the linear mean takes.
 _TYPICAL_DEPTH = (10, 2)  # a + b d below the best call, which nearly all draws are within.
 _SLOPE_POINTS = 30  # Of the head, which tell each output's weight to within an eighth.
+_POWERS = (-1.0, -0.5, 0.0, 0.5, 1.0)
+_WIDE_INPUT = 0.3  # The sd of its log. Over less, all powers are nearly the same line.
 _COMPARED_OUTPUTS = 200  # Enough to choose the inputs' scale.
 # For outputs that the head ignores, and that no check of the likelihood vouches for:
 _ROUGH_ERROR = 0.1  # Of an output's sd, as ADA allows for a parameter's mean.
@@ -40,7 +45,7 @@ class _Data(NamedTuple):
 
 
 def _held_out(
-    own: Coordinates, data: _Data, outputs: np.ndarray, kernel: np.ndarray
+    own: Powers, data: _Data, outputs: np.ndarray, kernel: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whether each output is better learnt as its log, and its mean error on the better scale."""
     points = Whitening.around(own(data.cloud)).whitened(own(data.inputs))
@@ -76,12 +81,12 @@ class SolverModels:
     def __init__(self, inputs: TermInputs) -> None:
         assert inputs.solvers is not None
         self._inputs, self._solvers = inputs, inputs.solvers
-        self._kernels = [first_kernel(len(own[0].rows)) for own in self._solvers.choices]
-        self._numbers = [0] * len(self._kernels)
+        self._kernels = [first_kernel(len(own.rows)) for own in self._solvers.inputs]
+        self._scales = list(self._solvers.inputs)
         self.infeasible: list[int] = []  # The calls near the posterior that failed.
 
     def _is_near(self, k: int, inputs: np.ndarray, cloud: np.ndarray, factor: float) -> np.ndarray:
-        own = self._solvers.choices[k][self._numbers[k]]
+        own = self._scales[k]
         whitening, normal_reach = (
             Whitening.around(own(cloud)),
             chdtri(len(own.rows), constants.NORMAL_TAIL),
@@ -89,21 +94,36 @@ class SolverModels:
         visited = max(whitening.squared_radii(own(cloud)).max(), normal_reach)
         return whitening.squared_radii(own(inputs)) <= factor * visited
 
-    def _choose_coordinates(self, k: int, data: _Data) -> Coordinates:
-        """Its own choice is kept unless another is clearly better."""
-        choices = self._solvers.choices[k]
-        if len(choices) > 1:
-            kernel = np.append(first_kernel(len(choices[0].rows))[:-1], self._kernels[k][-1])
-            some = np.s_[:: 1 + len(data.weights) // _COMPARED_OUTPUTS]
-            errors = [_held_out(own, data, data.outputs[:, some], kernel)[1] for own in choices]
-            totals = np.nan_to_num(np.linalg.norm(errors * data.weights[some], axis=1), nan=np.inf)
-            if totals.min() < constants.BETTER_COORDINATES * totals[self._numbers[k]]:
-                self._numbers[k], self._kernels[k] = int(totals.argmin()), kernel
-        return choices[self._numbers[k]]
+    def _choose_scale(self, k: int, data: _Data) -> Powers:
+        """All inputs at once, and then each by itself. A change must be clearly better."""
+        own, some = self._scales[k], np.s_[:: 1 + len(data.weights) // _COMPARED_OUTPUTS]
+        kernel = np.append(first_kernel(len(own.rows))[:-1], self._kernels[k][-1])
+
+        @functools.cache
+        def error(*powers: float) -> float:
+            errors = _held_out(
+                own._replace(powers=np.array(powers)), data, data.outputs[:, some], kernel
+            )[1]
+            return float(np.nan_to_num(np.linalg.norm(errors * data.weights[some]), nan=np.inf))
+
+        def better(choices: list[np.ndarray], now: np.ndarray) -> np.ndarray:
+            best = min(choices, key=lambda powers: error(*powers))
+            return best if error(*best) < constants.BETTER_COORDINATES * error(*now) else now
+
+        if not own.is_positive.any():
+            return own
+        powers = better([np.ones(len(own.rows)), 1.0 - own.is_positive], own.powers)
+        logs = own._replace(powers=1.0 - own.is_positive)(data.cloud)
+        is_wide = own.is_positive & (logs.std(0) > _WIDE_INPUT) & (len(own.rows) <= MOST_INPUTS)
+        for is_axis in np.eye(len(powers), dtype=bool)[is_wide]:
+            powers = better([np.where(is_axis, power, powers) for power in _POWERS], powers)
+        if powers is not own.powers:
+            self._scales[k], self._kernels[k] = own._replace(powers=powers), kernel
+        return self._scales[k]
 
     def _process(self, k: int, data: _Data) -> tuple[OutputProcess, np.ndarray]:
         """With the mean error of each output."""
-        own, y = self._choose_coordinates(k, data), data.outputs
+        own, y = self._choose_scale(k, data), data.outputs
         is_log = _held_out(own, data, y, self._kernels[k])[0]
         values = np.where(is_log, np.log(np.where(is_log, y, 1.0)), y)
         weights = data.weights * np.where(is_log, np.median(y, axis=0), 1.0)
@@ -126,7 +146,7 @@ class SolverModels:
             [self._is_near(k, inputs, cloud, 1.0) for k in range(len(solvers.counts))], 0
         )
         self.infeasible = np.flatnonzero(is_near & ~ok).tolist()
-        own = solvers.choices[0][self._numbers[0]]
+        own = self._scales[0].nearest
         if len(solvers.counts) > 1:
             own = Coordinates.plain(np.flatnonzero(solvers.touches.any(0)))
         if len(own.rows) > MOST_INPUTS or not self.infeasible:
@@ -148,7 +168,7 @@ class SolverModels:
         return np.split(sizes, np.cumsum(list(map(len, solvers.by_solver(solved[rows[0]]))))[:-1])
 
     def _latest(self, k: int, is_wanted: np.ndarray) -> np.ndarray:
-        dim = len(self._solvers.choices[k][0].rows)
+        dim = len(self._scales[k].rows)
         most = min(_MOST_POINTS[0] + _MOST_POINTS[1] * dim, _MOST_OF_ALL)
         rows = np.flatnonzero(is_wanted)[-most:]
         if len(rows) < (fewest := _FEWEST_POINTS[0] + _FEWEST_POINTS[1] * dim):

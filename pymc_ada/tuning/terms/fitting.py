@@ -16,13 +16,9 @@ from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.surrogates.term_prediction import TermSurrogate
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
+from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.terms.emulating import SolverModels
-from pymc_ada.tuning.training_set import (
-    Evaluations,
-    TooLittleDataError,
-    TrainingSet,
-    held_out_error,
-)
+from pymc_ada.tuning.training_set import TooLittleDataError, TrainingSet, held_out_error
 
 # Where a term has less, its region is up to so much longer.
 _FELT_CURVATURE, _MOST_STRETCH = 0.5, 4.0

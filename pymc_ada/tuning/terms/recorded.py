@@ -5,11 +5,13 @@ import numpy as np
 from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.prior import Prior
 from pymc_ada.surrogates.term_inputs import TermInputs
+from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions, Fit
+from pymc_ada.tuning.learner import Learner
 from pymc_ada.tuning.search.objective import Objective
 from pymc_ada.tuning.search.progress import Mode
-from pymc_ada.tuning.terms.learning import TermLearning
-from pymc_ada.tuning.training_set import Evaluations, TooLittleDataError
+from pymc_ada.tuning.terms.surrogates import TermSurrogates
+from pymc_ada.tuning.training_set import TooLittleDataError
 
 
 def fit_to_draws(
@@ -22,7 +24,10 @@ def fit_to_draws(
 ) -> Fit:
     """Makes no call. Raises `TooLittleDataError`."""
     mode = Mode(draws.mean(0), np.diag(draws.var(0)), np.nan, 0.0, cloud=draws)
-    learner = TermLearning(Objective(prior, False, evaluations, 0), delayed, mode, inputs, rng)
+    objective = Objective(prior, False, evaluations, 0)
+    learner = Learner(
+        objective, delayed, mode, TermSurrogates(objective, delayed, mode, inputs, rng)
+    )
     with one_thread(), np.errstate(all="ignore"):
         fit = learner.fit()
     if fit is None:

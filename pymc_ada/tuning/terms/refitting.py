@@ -1,7 +1,6 @@
 """The phase that refits the terms' surrogates along a chain, whose prior other steps move."""
 
 import contextlib
-import math
 
 import numpy as np
 
@@ -10,10 +9,10 @@ from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.tuning import constants
+from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.fitting import DelayedOptions, with_selector
-from pymc_ada.tuning.phase import Findings, Phase
+from pymc_ada.tuning.phase import Phase
 from pymc_ada.tuning.terms.recorded import fit_to_draws
-from pymc_ada.tuning.training import Stage
 from pymc_ada.tuning.training_set import TooLittleDataError
 
 _FIRST_TERM_REFIT = 60  # Calls along a chain, which then show where other steps have led it.
@@ -26,8 +25,8 @@ class TermRefitting(Phase):
         self, chain: Chain, findings: Findings, delayed: DelayedOptions, inputs: TermInputs
     ) -> None:
         self._chain, self._findings, self._delayed, self._inputs = chain, findings, delayed, inputs
-        findings.fits, self._next_fit = [], _FIRST_TERM_REFIT
-        findings.status = findings.status._replace(stage=Stage.ADAPTING, error=math.nan)
+        findings.begin_refitting(findings.fit)
+        self._next_fit = _FIRST_TERM_REFIT
         self._proposals: list[np.ndarray] = []
 
     def advance(self) -> Transition:

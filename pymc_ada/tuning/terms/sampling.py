@@ -24,6 +24,7 @@ _LATE_STEP_GAIN = 0.3  # Of the step size's adaptation, once the chain has arriv
 _HESSIAN_POINTS, _HESSIAN_DIFFERENCE = 12, 0.3  # The latter in conditional sds, to span any kink.
 _CURVATURE_FLOOR = 0.05  # Over each parameter's variance, for directions that seem flat by chance.
 _FIRST_SHIFT, _LARGEST_CURVATURE = 1e-4, 1e150  # Of the diagonal; and before squares overflow.
+_DIVERGENT_ENERGY = 1000.0  # As in NUTS.
 _LONGEST_HMC_SUBCHAIN = 20  # Trajectories. A slower subchain needs another parametrisation.
 _MOST_EMULATED_STEPS = 600  # Of a subchain at its longest, which then takes some milliseconds.
 _MOST_FOR_A_MIXTURE = 20  # Parameters. With more, its proposals are seldom accepted.
@@ -177,7 +178,7 @@ class HamiltonianTuner:
         self.sample(posterior, constants.HMC_PILOT // 2)
         path = self._run(posterior, constants.HMC_PILOT, 0.0)
         errors = np.array([end.energy_error for end in path])
-        self.divergences = float(np.mean(errors > constants.DIVERGENT_ENERGY))
+        self.divergences = float(np.mean(errors > _DIVERGENT_ENERGY))
         z = (self.draws - self.draws.mean(0)) / np.maximum(self.draws.std(0), 1e-300)
         longest = _LONGEST_HMC_SUBCHAIN
         if posterior.emulation:

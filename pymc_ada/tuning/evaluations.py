@@ -1,0 +1,87 @@
+"""The calls that tuning has made, as they came."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_ada.evaluation.likelihood import Solved
+from pymc_ada.surrogates.angles import Window
+
+_PENALTY_DEPTH = 500.0  # Below the best call. No chain would come near such a value.
+_WHOLE_BY_CHANCE, _ROUND = 1e11, 1e-6  # A formula gives either once in 10,000 calls at most.
+
+
+def without_penalties(logliks: np.ndarray, best: float) -> np.ndarray:
+    """With -inf for a very low round number. A smooth likelihood falls as far, but not to one."""
+    with np.errstate(all="ignore"):
+        digits = logliks / 10 ** np.floor(np.log10(-logliks) - 1)
+        is_round = (np.abs(digits - np.round(digits)) < _ROUND * -digits) | (logliks < -1e300)
+        is_round |= (logliks == np.round(logliks)) & (logliks > -_WHOLE_BY_CHANCE)
+        return np.where(is_round & (logliks < min(best, 0) - _PENALTY_DEPTH), -np.inf, logliks)
+
+
+def term_table(rows: Sequence[Any], count: int) -> np.ndarray:
+    """A column for each term: -inf where it failed, and NaN in a row that has no such values."""
+    table = np.full((len(rows), count), np.nan)
+    for k, row in enumerate(rows):
+        if len(row) == count:
+            table[k] = np.where(np.isfinite(row), row, -np.inf)
+    return table
+
+
+class Evaluations:
+    """Likelihood values as they came, not only the accepted ones, whose noise is biased upwards."""
+
+    def __init__(self) -> None:
+        self._rows: list[np.ndarray] = []
+        self._terms: list[np.ndarray] = []
+        self.solved: list[Solved] = []
+        self._places: dict[bytes, int] = {}  # Of the points with results.
+        self.best = -np.inf  # Of the log-likelihoods.
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __copy__(self) -> "Evaluations":
+        other = Evaluations()
+        other._rows, other._terms = list(self._rows), list(self._terms)
+        other.solved, other._places = list(self.solved), dict(self._places)
+        other.best = self.best
+        return other
+
+    def add(
+        self,
+        point: np.ndarray,
+        log_prior: float,
+        loglik: float,
+        terms: Any = (),
+        solved: Solved = (),
+    ) -> None:
+        if solved:
+            self._places[point.tobytes()] = len(self)
+        self.solved.append(solved)
+        self.best = loglik if loglik > self.best else self.best
+        self._rows.append(np.append(point, (log_prior, loglik)))
+        self._terms.append(np.array(terms if len(terms) else [loglik]))
+
+    def solved_at(self, point: np.ndarray) -> Solved:
+        place = self._places.get(point.tobytes())
+        return () if place is None else self.solved[place]
+
+    def by_term(self, count: int) -> np.ndarray:
+        return without_penalties(term_table(self._terms, count), self.best)
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        table = np.array(self._rows)
+        return table[:, :-2], table[:, -2], without_penalties(table[:, -1], self.best)
+
+    @property
+    def penalty(self) -> float:
+        """The highest value that was taken for one, or NaN."""
+        logliks = np.array([row[-1] for row in self._rows])
+        is_penalty = without_penalties(logliks, self.best) < logliks
+        return float(logliks[is_penalty].max()) if is_penalty.any() else np.nan
+
+    def wrap(self, window: Window) -> None:
+        self._rows = [np.append(window.wrapped(row[:-2]), row[-2:]) for row in self._rows]

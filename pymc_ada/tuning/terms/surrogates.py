@@ -1,0 +1,117 @@
+"""One surrogate for each term or solver, sampled by Hamiltonian moves."""
+
+import math
+
+import numpy as np
+
+from pymc_ada.surrogates.gaussian_process import fewest_points
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning import constants
+from pymc_ada.tuning.fitting import DelayedOptions, Fit
+from pymc_ada.tuning.learner import Effort, Sample
+from pymc_ada.tuning.search.objective import Batches, Objective
+from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.terms.ascent import Ascent, cloud_size
+from pymc_ada.tuning.terms.fitting import TermModels
+from pymc_ada.tuning.terms.sampling import HamiltonianTuner
+from pymc_ada.tuning.training_set import TooLittleDataError, TrainingSet
+
+_FEWEST_IN_BATCH, _BATCH_GROWTH = 40, 0.4  # A round refits every term, so they are few.
+_CANDIDATES = 10  # For each wide point. The tails of many terms are met only so.
+_DESIGN_WIDTH = 1.0  # Doubles the variance, like the joint surrogate's tempered draws.
+# An emulator's mean is linear, so its needs grow with the inputs and not with their square.
+_FIRST_PER_SOLVER_INPUT, _BATCH_PER_SOLVER_INPUT = 4, 3
+_CLOUD_PER_SOLVER_INPUT = 12  # They show a covariance to within a third, and cost no call.
+
+
+class TermSurrogates:
+    """A kind of `Surrogates`."""
+
+    is_ours = True
+
+    def __init__(
+        self,
+        objective: Objective,
+        delayed: DelayedOptions,
+        mode: Mode,
+        inputs: TermInputs,
+        rng: np.random.Generator,
+    ) -> None:
+        self._objective, self._delayed, self._rng = objective, delayed, rng
+        self.inputs = inputs = inputs.within(objective.prior.window)
+        self.terms, solver = len(inputs.choices), inputs.largest_solver
+        if (cloud := mode.cloud) is None:
+            size = cloud_size(inputs) + _CLOUD_PER_SOLVER_INPUT * solver
+            cloud = mode.whitening.normal_draws(size, rng)
+        self.draws = self._cloud = inputs.window.wrapped(cloud)
+        self._needs_ascent = mode.cloud is None and not solver
+        self._models = TermModels(inputs, delayed.variance_share)
+        self._tuner: HamiltonianTuner | None = None
+        self._first: int | None = None  # Of the evaluations, the first that was made for it.
+        self._designed, self._design_size = 0, math.ceil(len(cloud) / 2)
+        batch = max(_FEWEST_IN_BATCH, fewest_points(inputs.largest) // 2)
+        if solver and self.terms == 1:
+            batch = max(constants.FEWEST_IN_BATCH, _BATCH_PER_SOLVER_INPUT * solver)
+            self._design_size = _FIRST_PER_SOLVER_INPUT * (solver + 1)
+        # An emulator may take about half the square of its inputs.
+        fewest = fewest_points(inputs.largest) + solver**2 // 8
+        self.effort = Effort(fewest, batch, _BATCH_GROWTH, is_slow=solver > MOST_INPUTS)
+
+    def first_design(self) -> Batches[np.ndarray]:
+        """In parts, since the search's own points often make the later ones needless."""
+        if self._needs_ascent:  # A normal approximation misses the bends of a hierarchy.
+            ascent = Ascent(self._objective, self.inputs, self.draws, self._rng)
+            yield from ascent.run()
+            self.draws, self._cloud, self._needs_ascent = ascent.cloud, ascent.cloud, False
+        if self._first is None:
+            self._first = len(self._objective.evaluations)
+        self._designed += self._design_size
+        return self.draws[self._designed - self._design_size : self._designed]
+
+    def refit(self, noise_sds: np.ndarray, kept: np.ndarray) -> None:
+        evaluations = self._objective.evaluations
+        own = range(len(evaluations) if self._first is None else self._first, len(evaluations))
+        self._posterior = self._models.fit(evaluations, self._cloud, noise_sds, kept, own)
+
+    def _sampler(self) -> HamiltonianTuner:
+        self._tuner = self._tuner or HamiltonianTuner(self.inputs, self.draws, self._rng)
+        return self._tuner
+
+    def sample(self, count: int) -> Sample:
+        tuner, posterior = self._sampler(), self._posterior
+        draws = tuner.sample(posterior, _CANDIDATES * count)
+        draws = self._rng.permutation(np.unique(draws, axis=0))
+        return Sample(draws, tuner.widened(posterior, draws[::-1], _DESIGN_WIDTH))
+
+    def follow(self, sample: Sample | None) -> None:
+        if sample:
+            self.draws, self._cloud = sample.draws, np.vstack([sample.draws, sample.wide])
+        else:
+            self._sampler().draws = self.draws
+
+    def predict(self, points: np.ndarray) -> np.ndarray:
+        return self._posterior.by_term(points)
+
+    def sds(self, points: np.ndarray) -> np.ndarray:
+        return self._posterior.sd_by_term(points)
+
+    def has_missed_a_tail(self) -> Batches[bool]:
+        """These surrogates fall slowly beyond their data, so their own draws go there."""
+        yield from ()
+        return False
+
+    def frozen(self, typical: list[tuple[np.ndarray, float]]) -> Fit:
+        posterior, tuner = self._posterior, self._sampler()
+        points, _, logliks = self._objective.evaluations.arrays()
+        infeasible, finite = points[sorted(self._models.infeasible)], np.isfinite(logliks)
+        points, logliks = points[finite], logliks[finite]
+        if len(typical) >= constants.FEWEST_IN_BATCH:
+            points, logliks = map(np.array, zip(*typical))
+        if len(points) < constants.FEWEST_IN_BATCH:
+            raise TooLittleDataError(f"only {len(points)} evaluations were finite in every term")
+        move = tuner.frozen(posterior, self._delayed.subchain)
+        posterior.whitening = Whitening.of(tuner.draws.mean(0), tuner.covariance)
+        noise_sd = self._objective.noise.sd
+        data = TrainingSet(points, logliks, np.zeros(len(points)), infeasible, noise_sd)
+        return Fit(posterior, posterior, move, move.length, data, divergences=tuner.divergences)
