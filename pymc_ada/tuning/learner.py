@@ -76,11 +76,17 @@ class Surrogates(Protocol):
         """`typical` are draws with their log-likelihoods. Raises `TooLittleDataError`."""
 
 
-def _variances(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of each column, over the rows in which it is finite."""
+def _variances(residuals: np.ndarray, weights: np.ndarray, noise_sds: np.ndarray) -> np.ndarray:
+    """Of each column, over the rows in which it is finite.
+
+    Large residuals are shrunk as in a Hellinger distance, so none counts for more than its mass.
+    """
     weights = weights[:, None] * np.isfinite(residuals)
-    residuals, total = np.where(weights > 0, residuals, 0.0), weights.sum(0) + 1e-300
-    squares = (weights * (residuals - (weights * residuals).sum(0) / total) ** 2).sum(0)
+    residuals = np.ma.masked_array(residuals, weights == 0)
+    middle = np.ma.median(np.ma.masked_where(weights < 1, residuals), axis=0)
+    gaps, most = (residuals - middle).filled(0.0), 2 * (1 + _EXPLAINED_BY_NOISE * noise_sds)
+    gaps, total = -most * np.sign(gaps) * np.expm1(-np.abs(gaps) / most), weights.sum(0) + 1e-300
+    squares = (weights * (gaps - (weights * gaps).sum(0) / total) ** 2).sum(0)
     degrees = total - (weights**2).sum(0) / total
     return np.where(degrees > 1, squares / np.maximum(degrees, 1), _POOR**2)
 
@@ -132,7 +138,7 @@ class Learner:
         if len(errors) < (2 if self.error < constants.POOR_ERROR else 3) * slow:
             return False
         late, early = np.median(errors[-slow:]), np.median(errors[-2 * slow : -slow])
-        return bool(errors[-1] > self._tolerance and late > _SLOW_GAIN * early)
+        return bool(min(errors[-1], late) > self._tolerance and late > _SLOW_GAIN * early)
 
     def run(self) -> Batches[None]:
         surrogates, first = self.surrogates, self._objective.calls
@@ -206,10 +212,10 @@ class Learner:
         self, residuals: np.ndarray, weights: np.ndarray, own_sds: np.ndarray | None
     ) -> np.ndarray:
         """Of each term over the posterior. Noise hides them, unless they are far larger."""
-        measured, noise = _variances(residuals, weights), self._noise_sds
+        measured = _variances(residuals, weights, noise := self._noise_sds)
         if not self._objective.noisy:
             # Terms that are alike err alike, and then their errors do not average out.
-            [together] = _variances(residuals.sum(1, keepdims=True), weights)
+            [together] = _variances(residuals.sum(1, keepdims=True), weights, np.zeros(1))
             return measured * max(1.0, together / max(measured.sum(), 1e-12))
         if own_sds is None:
             return np.maximum(measured - noise**2, 0.0)

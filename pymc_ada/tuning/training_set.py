@@ -20,7 +20,7 @@ VARIANCE_SHARE = 0.7  # Added to a log estimate. 0.5 removes its bias; the rest 
 _CLIFF_DEPTH = 1e8  # No smooth likelihood falls so far among its own draws, but a penalty may.
 _MOST_POINTS = 6000  # More cost time, and no longer improve a fit.
 _TOP_QUANTILE = 0.98  # Of the log posterior, as its top; the maximum is mostly noise.
-_DEPTH_SCALE = 10.0  # Depths below the floor are compressed beyond it: they only say "deep".
+_DEPTH_SCALE = 200.0  # Depths below the floor are compressed beyond it: they only say "deep".
 _TAIL_NOISE = 0.5  # A filter that is quiet at the mode can have this sd in a tail of the posterior.
 _NOISE_UNDERESTIMATE = 1.5  # The most by which repeats can understate the sd at a typical point.
 _LARGEST_RESIDUAL = 5.0  # In sds, so that one lost filter does not decide the noise model.
@@ -89,11 +89,16 @@ class TrainingSet(NamedTuple):
         normal_reach = float(chdtri(dim, constants.NORMAL_TAIL))
         near = (radii <= constants.NEAR * max(visited, normal_reach)) & (log_priors > -math.inf)
         failed = ~(logliks > evaluations.best - _CLIFF_DEPTH)
+        log_posteriors = np.where(failed, -math.inf, log_priors + logliks)
         kept = np.flatnonzero(near & ~failed)[-_MOST_POINTS:]
-        log_posteriors = (log_priors + logliks)[kept]
-        top = np.quantile(log_posteriors, _TOP_QUANTILE) if len(kept) else 0.0
+        top = np.quantile(log_posteriors[kept], _TOP_QUANTILE) if len(kept) else 0.0
         floor = top - normal_reach / 2 - constants.NOISE_ALLOWANCE * noise_sd
         depths = np.maximum(floor - log_posteriors, 0.0)
+        # A surrogate reaches beyond its high points, and must be told of any false mass there.
+        is_high = depths < constants.COVERED_DEPTH
+        near |= ~is_high & (radii <= constants.NEAR * radii[near & is_high].max(initial=0))
+        kept = np.flatnonzero(near & np.isfinite(depths))[-_MOST_POINTS:]
+        depths = depths[kept]
         if (depths == 0).sum() < (fewest := math.ceil(fewest_points(dim) * constants.SPARE_POINTS)):
             raise TooLittleDataError(
                 f"only {(depths == 0).sum()} evaluations lie near the posterior, and {dim} "

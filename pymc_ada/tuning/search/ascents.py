@@ -13,6 +13,7 @@ from pymc_ada.tuning.search.quasi_newton import QuasiNewton
 from pymc_ada.tuning.search.scores import PARTS_PER_PARAMETER, ScoreAscent
 
 _MOST_HESSIANS = 4  # In one ascent. Each costs up to d^2 calls.
+_FEWEST_STALLS = 2  # Of ascents on scores, before ranks are tried, at ten times the calls.
 _SCORE_WIDTH = 0.2  # Of the width at which ranks begin, since slopes hold less far.
 
 
@@ -24,6 +25,7 @@ class Ascents:
         inputs = objective.prior.solver_inputs()
         self.solvers = inputs if inputs and len(inputs.choices) == 1 else None
         self.latest: QuasiNewton | GaussNewton | ScoreAscent | None = None
+        self._has_settled = False  # Whether the scores have led any ascent to its end.
 
     def from_start(
         self,
@@ -42,7 +44,10 @@ class Ascents:
         if objective.parts >= PARTS_PER_PARAMETER * (len(point) + 1):
             self.latest = ScoreAscent(objective, (point, value), scales, _SCORE_WIDTH * width, rng)
             if mode := (yield from self.latest.run(known)):
+                self._has_settled = True
                 return mode
+            if objective.noisy and (self._has_settled or len(known) < _FEWEST_STALLS):
+                return self.latest.mode.or_known(known)
             point, value, covariance = self.latest.point, self.latest.value, self.latest.covariance
         if objective.noisy:
             return (yield from local_search(objective, point, covariance, known, rng))

@@ -16,12 +16,16 @@ from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode, attracting, is_hopeless
 
 PARTS_PER_PARAMETER = 4  # With fewer, their spread hardly shows a matrix.
-_SPARE_PAIRS = 2  # Beyond one for each parameter. Their residuals measure the noise.
+_SPARE_PAIRS = 2  # Beyond one for each parameter, in case some fail.
+_OUTLIER = 4.0  # Times the median pair's change. Such a pair spans a cliff, or a lost filter.
+_MOST_NOISE = 10.0  # An sd. More comes from a lost filter, and is no reason to accept a fall.
 _CLOUD_VARIANCE = 2.0  # Times the posterior's.
 _MOST_GROWTH, _MOST_SHRINKAGE = 3.0, 10.0  # Of the cloud's variance in a round.
 _LENGTHS = np.array([0.4, 1.0, 2.5])  # Far from the mode, the scores misjudge a step's length.
+_MOST_TRUST = 2.0  # Times those lengths, after steps of which the longer ones were best.
 _LONGEST_STEP = 0.7  # In prior sds. Longer steps run onto plateaus.
 _SETTLED_GAIN, _SETTLED_GROWTH = 0.5, 2.0  # The former for each parameter, besides chance.
+_QUIET_ROUNDS = 3  # The scores underrate the way left along a ridge, so it must also gain nothing.
 _MOST_ROUNDS, _PATIENCE = 50, 6  # The latter in rounds without a gain.
 
 
@@ -29,20 +33,17 @@ class _Slopes(NamedTuple):
     """In the cloud's own coordinates."""
 
     gradient: np.ndarray
-    information: np.ndarray
-    gradient_noise: np.ndarray  # Its covariance.
-    noise_sd: float  # Of one call, at most.
+    information: np.ndarray  # With what noise adds to it.
+    noise: np.ndarray  # That addition, which is also the gradient's covariance.
 
 
-def _regress(offsets: np.ndarray, changes: np.ndarray) -> _Slopes:
+def _regress(offsets: np.ndarray, changes: np.ndarray, noise_sd: float) -> _Slopes:
     """`changes` has half the difference in each part, for each pair of opposite `offsets`."""
-    (count, dim), spread = offsets.shape, np.linalg.inv(offsets.T @ offsets)
+    spread = np.linalg.pinv(offsets.T @ offsets)
     scores = spread @ offsets.T @ changes
-    variance = float(((changes - offsets @ scores) ** 2).sum()) / max(count - dim, 1)
     gradient = scores.sum(1)
     information = scores @ scores.T - np.outer(gradient, gradient) / changes.shape[1]
-    noise = variance * spread
-    return _Slopes(gradient, information - noise, noise, math.sqrt(2 * variance))
+    return _Slopes(gradient, information, noise_sd**2 / 2 * spread)
 
 
 class ScoreAscent:
@@ -58,7 +59,7 @@ class ScoreAscent:
     ) -> None:
         self._objective, self._scales, self._rng = objective, scales, rng
         (self.point, self.value), self.covariance = start, np.diag((width * scales) ** 2)
-        self.is_settled, self._noise_sd = False, 0.0
+        self._noise_sd, self._trust = 0.0, 1.0
 
     @property
     def mode(self) -> Mode:
@@ -70,12 +71,19 @@ class ScoreAscent:
         frame = np.linalg.qr(self._rng.standard_normal((dim + _SPARE_PAIRS, dim)))[0]
         offsets = frame * math.sqrt(len(frame))
         steps = offsets @ axes.T
-        values, parts = yield from self._objective.by_part(self.point + np.vstack([steps, -steps]))
-        up, down = np.split(parts, 2)
-        is_known = np.isfinite(values).reshape(2, -1).all(0) & (np.abs(up - down) < 1e100).all(1)
-        if is_known.sum() < dim:
+        points = self.point + np.vstack([steps, -steps, np.zeros((2 * self._objective.noisy, dim))])
+        values, parts = yield from self._objective.by_part(points)
+        parts[~np.isfinite(values)] = np.nan
+        up, down, repeats = np.split(parts, [len(steps), 2 * len(steps)])
+        if len(repeats) and np.isfinite(repeats).all():  # Each part's gap tells of the noise.
+            gap = float(np.linalg.norm(repeats[0] - repeats[1]))
+            self._noise_sd = min(gap / math.sqrt(2), _MOST_NOISE)
+            self.value = float(values[-2:].mean())
+        sizes = np.nan_to_num(np.linalg.norm(up - down, axis=1), nan=np.inf, posinf=np.inf)
+        is_usable = sizes < min(_OUTLIER * np.median(sizes) + 1, 1e100)
+        if is_usable.sum() < max(dim - _SPARE_PAIRS, (dim + 1) // 2):
             return None
-        return _regress(offsets[is_known], (up - down)[is_known] / 2)
+        return _regress(offsets[is_usable], (up - down)[is_usable] / 2, self._noise_sd)
 
     def _prior_slopes(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Its gradient, and a precision that is no less than its spread implies."""
@@ -88,47 +96,47 @@ class ScoreAscent:
         bends = np.nan_to_num((2 * here - up - down) / steps**2, posinf=0, neginf=0)
         return slopes @ axes, (axes.T * np.maximum(bends, self._scales**-2.0)) @ axes
 
-    def _round(self) -> Batches[None]:
-        axes, dim = root(_CLOUD_VARIANCE * self.covariance), len(self.point)
-        if (found := (yield from self._measure(axes))) is None:
-            self.covariance = self.covariance / _MOST_SHRINKAGE
-            return
-        slopes, precision = self._prior_slopes(axes)
-        curvatures, vectors = np.linalg.eigh(found.information)
-        precision += (vectors * np.maximum(curvatures, 0)) @ vectors.T
+    def _reshape(self, axes: np.ndarray, information: np.ndarray, prior: np.ndarray) -> float:
+        """Towards the posterior's shape. Returns the typical factor by which a variance changed."""
+        curvatures, vectors = np.linalg.eigh(information)
+        precision = prior + (vectors * np.maximum(curvatures, 0)) @ vectors.T
         curvatures, vectors = np.linalg.eigh(precision / _CLOUD_VARIANCE)
         growth = np.clip(1 / np.maximum(curvatures, 1e-300), 1 / _MOST_SHRINKAGE, _MOST_GROWTH)
         self.covariance = (axes @ vectors * growth) @ (axes @ vectors).T / _CLOUD_VARIANCE
-        inverse = vectors / np.maximum(curvatures, 1 / _MOST_GROWTH) @ vectors.T / _CLOUD_VARIANCE
-        gradient = found.gradient + slopes
-        gain = (gradient @ inverse @ gradient - np.trace(inverse @ found.gradient_noise)) / 2
-        step = axes @ inverse @ gradient
-        step /= max(1.0, np.abs(step / self._scales).max() / _LONGEST_STEP)
+        return math.exp(np.abs(np.log(growth)).mean())
 
-        ends = self.point + _LENGTHS[:, None] * step
-        is_near = gain < _SETTLED_GAIN * dim
-        # Near the mode, the calls differ by less than their noise, so one length is tried twice.
-        ends = ends[[1, 1]] if is_near else ends
-        values = yield from self._objective(
-            ends[: 1 if is_near and not self._objective.noisy else 3]
-        )
-        self._noise_sd = found.noise_sd * self._objective.noisy
-        value = float(values.mean() if is_near else values.max())
-        if value > self.value - 2 * self._noise_sd - 1:
-            self.point, self.value = ends[values.argmax()], value
-            self.is_settled = is_near and np.abs(np.log(growth)).mean() < math.log(_SETTLED_GROWTH)
+    def _round(self) -> Batches[bool]:
+        """Whether the scores promised little, and showed the shape that the cloud had."""
+        axes, dim = root(_CLOUD_VARIANCE * self.covariance), len(self.point)
+        if (found := (yield from self._measure(axes))) is None:
+            self.covariance = self.covariance / _MOST_SHRINKAGE
+            return False
+        slopes, prior = self._prior_slopes(axes)
+        change = self._reshape(axes, found.information - found.noise, prior)
+        # The noise stays in, since it damps the step where the gradient is least sure.
+        inverse, gradient = np.linalg.pinv(found.information + prior), found.gradient + slopes
+        gain = (gradient @ inverse @ gradient - np.trace(inverse @ found.noise)) / 2
+        step = self._trust * axes @ inverse @ gradient
+        step /= max(1.0, np.abs(step / self._scales).max() / _LONGEST_STEP)
+        values = yield from self._objective(ends := self.point + _LENGTHS[:, None] * step)
+        best = int(values.argmax())
+        if values[best] > self.value - 2 * self._noise_sd:
+            self.point, self.value = ends[best], float(values[best])
+            self._trust = min(self._trust * (1 + best) ** 0.5, _MOST_TRUST)
         else:
-            self.covariance = self.covariance / _MOST_GROWTH
+            self._trust *= _LENGTHS[0] ** 2
+        return gain < _SETTLED_GAIN * dim and change < _SETTLED_GROWTH
 
     def run(self, known: Sequence[Mode]) -> Batches[Mode | None]:
         """Returns one of `known` as soon as the steps head for it, and None if they stall."""
         best, values = max((mode.peak for mode in known), default=-math.inf), [self.value]
         for _ in range(_MOST_ROUNDS):
-            yield from self._round()
+            is_near = yield from self._round()
             values.append(max(self.value, values[-1]))
             if same := attracting(known, self.point, self.value):
                 return same
-            if self.is_settled or is_hopeless(values, best):
+            is_near &= values[-1] - values[-1 - _QUIET_ROUNDS :][0] < 1 + self._noise_sd / 2
+            if is_near or is_hopeless(values, best):
                 return self.mode.or_known(known)
             if len(values) > _PATIENCE and values[-1] < values[-1 - _PATIENCE] + 1:
                 break
