@@ -104,7 +104,7 @@ def against_truth(model, result, truth, rng):
     table = np.column_stack([points, logliks])
     (*drawn, true), sds = table, table[:-1].std(0)
     outside = np.maximum(true - np.max(drawn, 0), np.min(drawn, 0) - true) / (sds + 1e-300)
-    log_posteriors = np.array(list(map(target, points))) + logliks
+    log_posteriors = np.array(list(map(target.prior, points))) + logliks
     above = log_posteriors[-1] - log_posteriors[:-1].max()
     ranked = table[rng.integers(JUDGED // RANKED) : -1 : JUDGED // RANKED][:RANKED]
     is_right = above < FAR_ABOVE and outside.max() < FAR_OUTSIDE

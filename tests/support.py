@@ -1,6 +1,7 @@
 """Exact answers, and the one check that every sampler must pass."""
 
 import contextlib
+import itertools
 from pathlib import Path
 from unittest import mock
 
@@ -30,6 +31,17 @@ STORED_SERIES = np.array([
 def sample(step, model=None, seed=1, tune=500, draws=500, **options):
     quiet = {"chains": 1, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
     return pm.sample(draws, tune=tune, step=step, model=model, random_seed=seed, **quiet | options)
+
+
+def driven(batches, target):
+    """The result of a part of the training."""
+    likelihood, estimates, seeds = target.split.likelihood(), None, itertools.count()
+    try:
+        while True:
+            points = batches.send(estimates)
+            estimates = [likelihood(target.arguments(x), (next(seeds),)) for x in points]
+    except StopIteration as end:
+        return end.value
 
 
 def stat(result, name):

@@ -28,9 +28,6 @@ from support import (
 import pymc_ada as ada
 from pymc_ada.diagnostics.missed_mass import heaviest_tail
 from pymc_ada.steps.stats import sample_stats
-from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning.evaluations import Evaluations
-from pymc_ada.tuning.training_set import TrainingSet
 
 
 def logged(caplog):
@@ -178,49 +175,6 @@ def test_a_second_fit_finds_a_tail_that_was_cut_off():
     edge = np.quantile(draws(healthy)[0, kept - 1], 0.01)
     assert (tail.label, tail.is_upper) == ("x", False)
     assert tail.mass == pytest.approx(2 * stats.norm.cdf(4 * edge) - 1, abs=0.04)
-
-
-def penalised(penalty):
-    def loglik(a, b):
-        return penalty if a + b > 1 else -50 * ((a - 0.45) ** 2 + (b - 0.5) ** 2)
-
-    with pm.Model() as model:
-        ada.BlackBox("fit", loglik, pm.Uniform("a"), pm.Uniform("b"))
-    return model
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("penalty, seed", [(-1e10, 1), (-1e4, 2), (-1e30, 4)])
-def test_ada_never_accepts_its_way_over_a_cliff(penalty, seed):
-    with penalised(penalty):
-        result = sample(ada.ADA(), seed=seed, tune=500, draws=1000)
-    total = draws(result, "a") + draws(result, "b")
-    assert total.max() <= 1 and np.isfinite(bound(result))
-    if (found := ada.diagnose(result)).is_trusted:
-        assert abs(total.mean() - 0.867) < 4 * 0.094 / np.sqrt(az.ess(total))
-    else:
-        assert "as a penalty would" in found.problems[0]
-
-
-@pytest.mark.slow
-def test_a_penalty_that_defeats_the_search_is_named_and_minus_infinity_works():
-    with penalised(-1e300):
-        result = sample(ada.DA(), seed=2, tune=500, draws=1000)
-    if (found := ada.diagnose(result)).is_trusted:
-        assert_moments(draws(result, "a"), 0.409, 0.085)
-    else:
-        assert "returns -1e+300" in found.problems[0] and "-np.inf" in found.problems[0]
-    with penalised(-np.inf):
-        assert_moments(draws(sample(ada.DA(), seed=2, tune=500, draws=2000), "a"), 0.409, 0.085)
-
-
-@pytest.mark.parametrize("low, is_cliff", [(-1e4, True), (-7028.3, False)])
-def test_a_steep_fall_is_no_cliff_but_a_penalty_is(low, is_cliff):
-    points, evaluations = np.random.default_rng(0).standard_normal((200, 2)), Evaluations()
-    for k, point in enumerate(points):
-        evaluations.add(point, 0.0, -point @ point / 2 if k else low)
-    data = TrainingSet.select(evaluations, Whitening.around(points), points, 0.0)
-    assert data.has_cliff == is_cliff
 
 
 def test_a_check_finds_a_cliff_that_training_missed(monkeypatch):

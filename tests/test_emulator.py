@@ -51,8 +51,8 @@ def test_emulators_predict_the_likelihood_and_have_its_gradient(monkeypatch):
     points = 0.3 * rng.standard_normal((45, 3))
     calls = [target.split.likelihood()(target.arguments(point), (0,)) for point in points]
     for point, call in zip(points[5:], calls[5:]):
-        evaluations.add(point, target(point), call.value, solved=call.solved)
-    models = TermModels(target.solver_inputs(), 0.5)
+        evaluations.add(point, target.prior(point), call.value, solved=call.solved)
+    models = TermModels(target.prior.solver_inputs(), 0.5)
     posterior = models.fit(evaluations, points, np.zeros(1), np.zeros(1))
     for point, call in zip(points[:5], calls):
         found = posterior(point)
@@ -112,4 +112,4 @@ def test_only_variables_between_two_bounds_count_as_logits():
         bounded = pm.Uniform("a", shape=2).sum() + pm.Beta("b", 2, 2)
         others = pm.TruncatedNormal("c", lower=0) + pm.HalfNormal("d") + pm.Normal("e")
         ada.BlackBox("fit", float, bounded + others)
-    assert Target(model).is_logit.tolist() == [True] * 3 + [False] * 3
+    assert Target(model).prior.is_logit.tolist() == [True] * 3 + [False] * 3

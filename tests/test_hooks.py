@@ -9,7 +9,7 @@ from support import assert_moments, draws, estimates, gaussian_model, normal_mod
 import pymc_ada as ada
 from pymc_ada.compiler import translate
 from pymc_ada.filtering import compiled_stages
-from pymc_ada.model import target
+from pymc_ada.model import prior, target
 from pymc_ada.steps import hooks
 
 
@@ -41,12 +41,12 @@ def test_a_car_prior():
 
 
 @pytest.mark.parametrize(
-    "owner, name", [(translate.Translator, "_compute"), (target, "compile_source")], ids=str
+    "owner, name", [(translate.Translator, "_compute"), (prior, "compile_source")], ids=str
 )
 def test_a_prior_that_fails_to_compile_falls_back(owner, name, monkeypatch):
     monkeypatch.setattr(owner, name, fail)
     with normal_model() as model:
-        assert target.Target(model).compiled() is None
+        assert target.Target(model).prior.compiled() is None
         assert np.ptp(draws(sample(ada.DA(), tune=60, draws=5))) > 0
 
 

@@ -18,7 +18,6 @@ from support import (
 )
 
 import pymc_ada as ada
-from pymc_ada.tuning import constants
 from pymc_ada.tuning.particle_count import inefficiency, predicted_variance
 from pymc_ada.tuning.search.multistart import Search
 
@@ -109,7 +108,7 @@ def test_a_later_run_and_the_diagnostics_take_the_count_over():
 
 
 def test_it_says_so_if_no_count_is_enough(monkeypatch, warned):
-    monkeypatch.setattr(constants, "MOST_PARTICLE_STEPS", 30 * 2048)
+    monkeypatch.setattr("pymc_ada.tuning.particle_count._MOST_PARTICLE_STEPS", 30 * 2048)
     with model_of(r=0.004, filter="bootstrap"):
         result = sample(ada.PMCMC(), tune=100, draws=5)
     assert chosen(result) == 2048

@@ -10,7 +10,6 @@ import numpy as np
 import pymc as pm
 import pytest
 import shapes
-from pymc_ada.tuning.active_learning import ActiveLearning, tail_probes
 from scipy import stats
 from scipy.integrate import solve_ivp
 from support import (
@@ -20,6 +19,7 @@ from support import (
     WrongAnswerError,
     assert_moments,
     draws,
+    driven,
     grid_moments,
     normal_loglik,
     normal_model,
@@ -34,9 +34,10 @@ from pymc_ada.evaluation.sharing import Meeting
 from pymc_ada.mcmc.moves.mode_jump import ModeJump
 from pymc_ada.model.target import Target
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning import active_learning
+from pymc_ada.tuning import tail_probes
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions
+from pymc_ada.tuning.joint import JointSurrogate
 from pymc_ada.tuning.search.line_probes import LineProbes
 from pymc_ada.tuning.search.objective import Objective
 from pymc_ada.tuning.search.progress import Mode
@@ -274,16 +275,6 @@ def test_a_search_that_may_have_missed_a_mode_says_so(loglik, budget, options, m
     assert sum(message in text for text in warned()) == 1
 
 
-def driven(batches, target):
-    """The result of a part of the training."""
-    likelihood, estimates = target.split.likelihood(), None
-    try:
-        while True:
-            estimates = [likelihood(target.arguments(x), (0,)) for x in batches.send(estimates)]
-    except StopIteration as end:
-        return end.value
-
-
 def searched(model, seed):
     result = sample(ada.PMCMC(model=model), model, seed, tune=100, draws=40)
     return stat(result, "restarts").max(), np.nanmax(stat(result, "restart_log_posterior"))
@@ -298,7 +289,7 @@ def test_the_noise_scale_of_a_regression_is_not_taken_for_a_valley():
         ada.BlackBox("fit", lambda x, sd: stats.norm.logpdf(y, design @ x, sd).sum(), *params)
     target, fitted = Target(model), np.linalg.lstsq(design, y)[0]
     point = np.append(fitted, np.log(np.std(y - design @ fitted)))
-    objective = Objective(target, False, Evaluations(), np.inf)
+    objective = Objective(target.prior, False, Evaluations(), np.inf)
     mode = Mode(point, 1e-4 * np.eye(7), driven(objective.at(point), target) - 3.5, 0.0)
     for start in np.column_stack([rng.normal(0, 10, (10, 6)), rng.uniform(3, 4, 10)]):
         value = driven(objective.at(start), target)
@@ -317,7 +308,7 @@ def test_a_peak_along_a_direction_that_looks_flat_is_found():
 def test_the_probes_of_a_tail_follow_a_ridge_that_bends():
     x = np.random.default_rng(0).standard_normal(1000)
     ridge = np.column_stack([x, x**2])
-    probes = tail_probes(ridge, Whitening.around(ridge))
+    probes = tail_probes.tail_probes(ridge, Whitening.around(ridge))
     beyond = probes[probes[:, 0] > x.max()]
     assert np.abs(beyond[:, 1] / beyond[:, 0] ** 2 - 1).min() < 0.3
 
@@ -327,17 +318,17 @@ def test_a_surrogate_that_covers_part_of_a_thin_ridge_is_found_out(monkeypatch):
         rng = np.random.default_rng(seed)
         x = rng.uniform(-1, 1, 400)
         part = np.column_stack([x, x**2 + 0.01 * rng.standard_normal(400)])
-        objective = Objective(target, False, Evaluations(), np.inf)
+        objective = Objective(target.prior, False, Evaluations(), np.inf)
         typical = np.median(driven(objective(part[:100]), target))
         mode = Mode(part.mean(0), np.cov(part.T), typical, 0.0)
-        learner = ActiveLearning(objective, DelayedOptions(), mode, (partition_of([mode]), 0), rng)
-        learner.draws = part
-        assert learner._refit()
-        return driven(learner._has_missed_a_tail(learner._data), target)
+        joint = JointSurrogate(objective, DelayedOptions(), mode, (partition_of([mode]), 0), rng)
+        joint.draws = part
+        joint.refit(np.zeros(1), np.zeros(1, bool))
+        return driven(joint.has_missed_a_tail(), target)
 
     target = Target(normal_model(lambda x: -5000 * (x[1] - x[0] ** 2) ** 2))
     assert all(map(is_found_out, range(8)))
-    monkeypatch.setattr(active_learning, "_RIDGE_WIDTHS", np.inf)  # Straight probes alone.
+    monkeypatch.setattr(tail_probes, "_RIDGE_WIDTHS", np.inf)  # Straight probes alone.
     assert not any(map(is_found_out, range(8)))
 
 

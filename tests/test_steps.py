@@ -290,8 +290,8 @@ def test_common_priors_compile_to_what_pymc_computes():
         pm.MvNormal("joint", np.zeros(2), cov=[[1, 0.5], [0.5, 2]])
         ada.BlackBox("fit", lambda scale: 0.0, scale)
     target = Target(model)
-    address, inputs = target.compiled()
+    address, inputs = target.prior.compiled()
     compiled = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p)(address)
     for point in np.random.default_rng(0).normal(0, 2, (50, len(target.labels))):
         inputs[: len(point)] = point
-        assert compiled(inputs.ctypes.data) == pytest.approx(target(point))
+        assert compiled(inputs.ctypes.data) == pytest.approx(target.prior(point))

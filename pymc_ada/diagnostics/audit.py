@@ -11,9 +11,10 @@ import xarray as xr
 from pymc_ada.arguments import whole_number
 from pymc_ada.compat import monte_carlo_errors, pareto_smoothed
 from pymc_ada.diagnostics.importance import EVEN_SHARE, SOUND_K, importance_sample
-from pymc_ada.diagnostics.results import components, posterior_of, reopen
+from pymc_ada.diagnostics.results import angles_among, components, posterior_of, reopen
 from pymc_ada.model.target import Target
 from pymc_ada.steps.recorded import own_stats
+from pymc_ada.surrogates.angles import on_one_turn
 from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
 
 _TOLERANCES = np.array([[0.2], [0.12]])  # For a mean, in sds, and for the log of an sd.
@@ -177,7 +178,12 @@ def audit(
     chains = own_stats(result).sizes["chain"]
     sampled = components(_on_natural_scale(target, run.draws, posterior, chains))
     proposed = _on_natural_scale(target, points, posterior, 1)
-    values = np.column_stack([array[0] for array in components(proposed).values()])
+    columns = components(proposed)
+    for label in angles_among(sampled, result):
+        columns[label], sampled[label] = (
+            on_one_turn(x[label], sampled[label]) for x in (columns, sampled)
+        )
+    values = np.column_stack([array[0] for array in columns.values()])
     log_weights = offsets + logliks
     weights, pareto_k = pareto_smoothed(log_weights)
     ess = float(1 / (weights @ weights))

@@ -97,15 +97,16 @@ def _log_priors(run: RecordedRun, stats: xr.Dataset, target: Target | None) -> n
     recorded = np.ravel(stats.get("proposal_log_prior", np.full(len(run.loglik), np.nan)))
     if target is None:
         return recorded
-    now = np.array(list(map(target, run.proposals)))
-    if not np.allclose(now[np.isfinite(recorded)], recorded[np.isfinite(recorded)], atol=1e-6):
+    now = np.array(list(map(target.prior, run.proposals)))
+    is_known = np.isfinite(recorded) & (np.isfinite(now) | ~np.isnan(run.loglik))
+    if not np.allclose(now[is_known], recorded[is_known], atol=1e-6):
         raise ValueError("result= was sampled with other priors: pass its own model as model=.")
     return now
 
 
 def _check_same_likelihood(target: Target, run: RecordedRun, posterior: _Posterior) -> None:
     for k in np.flatnonzero(np.isfinite(run.loglik))[:1]:
-        now = posterior(run.proposals[k : k + 1])[0] - target(run.proposals[k])
+        now = posterior(run.proposals[k : k + 1])[0] - target.prior(run.proposals[k])
         if not math.isclose(now, run.loglik[k], rel_tol=1e-6, abs_tol=1e-3):
             raise ValueError(
                 f"result= has the log-likelihood {run.loglik[k]:.3f} where the model has "

@@ -18,7 +18,7 @@ def priors_and_logliks(
     particles: Particles,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where the prior is zero, the likelihood is not called, and counts as -inf."""
-    log_priors, logliks = np.array(list(map(target, points))), np.full(len(points), -np.inf)
+    log_priors, logliks = np.array(list(map(target.prior, points))), np.full(len(points), -np.inf)
     allowed = log_priors > -np.inf
     logliks[allowed] = evaluate(target, points[allowed], rng, executor, particles)
     return log_priors, logliks

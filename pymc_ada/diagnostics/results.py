@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from pymc_ada.steps.recorded import (
     read_run,
     recorded_points,
 )
+from pymc_ada.surrogates.angles import Window, on_one_turn
 
 
 def as_declared(label: str) -> str:
@@ -75,10 +76,24 @@ def components_by_run(
 ) -> dict[Any, dict[str, np.ndarray]]:
     if not isinstance(runs, Mapping) or not runs or group(runs, "posterior") is not None:
         raise TypeError("runs must be a dict of results: pass {'a name': pm.sample(...), ...}.")
-    return {
+    by_run = {
         name: components(posterior_of(result, f"runs[{name!r}]"), var_names)
         for name, result in runs.items()
     }
+    for label in {label for name, own in by_run.items() for label in angles_among(own, runs[name])}:
+        holders = [own for own in by_run.values() if label in own]
+        reference = holders[0][label]
+        for own in holders:
+            own[label] = on_one_turn(own[label], reference)
+    return by_run
+
+
+def angles_among(labels: Iterable[str], result: Any) -> list[str]:
+    """Those that a step of this package sampled with a circular transform."""
+    pattern = re.compile(f"{stat_format.ORIGIN}(.*)_circular__")
+    found = map(pattern.match, map(str, stat_format.sample_stats(result) or ()))
+    names = {match[1] for match in found if match}
+    return [label for label in labels if label.partition("[")[0] in names]
 
 
 def stats_by_step(stats: xr.Dataset) -> list[xr.Dataset]:
@@ -109,7 +124,11 @@ def reopen(result: Any, model: pm.Model | None, expensive: Any) -> tuple[Target,
     variables = [variable for variable in model.value_vars if was_sampled(variable.name)]
     run = read_run(result)
     target = Target(model, variables or None, expensive, keeps_results=run._kept_results)
-    return target, matched(run, target, "result")
+    run = matched(run, target, "result")
+    if target.prior.is_angle.any():  # A weight on each of several turns would count it again.
+        points = np.vstack([run.draws, run.proposals[np.isfinite(run.loglik)]])
+        target.prior.window = Window.holding(points, target.prior.is_angle)
+    return target, run
 
 
 def points_of(at: Any, count: int, rng: np.random.Generator) -> list[dict[str, Any]]:

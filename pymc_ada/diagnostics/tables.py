@@ -114,7 +114,8 @@ def compare_posteriors(
     """Tabulate the means, sds and central 95% intervals of several runs.
 
     Each run is also measured against a reference: by its mean's distance, in the reference's sds
-    and in Monte Carlo standard errors of the difference, and by the ratio of the sds.
+    and in Monte Carlo standard errors of the difference, and by the ratio of the sds. A variable
+    with a circular transform is taken within half a turn of its circular mean.
 
     Parameters
     ----------

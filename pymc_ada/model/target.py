@@ -2,53 +2,30 @@
 
 import contextlib
 import functools
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.logprob.transforms import IntervalTransform
 from pymc.util import get_value_vars_from_user_vars
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
-from pymc_ada.compiler.codegen import SCALAR_SIGNATURE, scalar_source
-from pymc_ada.compiler.expressions import UnsupportedError, as_unsupported
-from pymc_ada.compiler.graph_tools import current_value, lowered, quick_function, without_dims
-from pymc_ada.compiler.kernel_cache import compile_source
-from pymc_ada.compiler.translate import Translator, expressions, leaves
+from pymc_ada.compiler.graph_tools import lowered, quick_function, without_dims
 from pymc_ada.evaluation.likelihood import Arguments, Solved
 from pymc_ada.likelihoods.op import wrong_step_message
 from pymc_ada.model.gradients import Layout
 from pymc_ada.model.graph_terms import Imputation, compile_graph
 from pymc_ada.model.misfit import Misfit
 from pymc_ada.model.normalisation import PriorKind, prior_kind
+from pymc_ada.model.prior import MOST_PARAMETERS, ModelPrior
 from pymc_ada.model.split import ModelSplit, cut_of
-from pymc_ada.model.structure import Structure, kernel_graph
-from pymc_ada.surrogates.angles import UNBOUNDED, is_within
-from pymc_ada.surrogates.prior import CompiledPrior
-from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 
-MOST_PARAMETERS = 1000  # Each has three stats a draw, and tuning factorises a matrix of them all.
 _MOST_COMPILED_ARGUMENTS = 32  # More take longer to compile than NumPy takes over a whole run.
-_MOST_PRIOR_INPUTS = 2000  # Numbers. Each is unrolled, so more would be too large a kernel.
 
 
 def _is_continuous(variable: Variable) -> bool:
     return variable.dtype.startswith("float")
-
-
-def _transform_name(model: pm.Model, variable: Variable) -> str:
-    return getattr(model.rvs_to_transforms[variable], "name", "")
-
-
-def _is_logit(model: pm.Model, variable: Variable) -> bool:
-    transform = model.rvs_to_transforms[variable]
-    if isinstance(transform, IntervalTransform):
-        return all(bound is not None for bound in transform.args_fn(*variable.owner.inputs))
-    return _transform_name(model, variable) in ("logodds", "interval")
 
 
 def _given_names(model: pm.Model, given: Any) -> set[str]:
@@ -106,7 +83,7 @@ def _choose_variables(
 
 
 class Target:
-    """Calling it gives the log prior. Variables outside `variables` are held as a context.
+    """Its `prior`, and the `arguments` of its terms. Those not in `variables` are a context.
 
     Unless it `keeps_results`, a solver is just a part of the graph, as older files have it.
     """
@@ -127,8 +104,6 @@ class Target:
         self.imputed = [
             variable for variable in model.value_vars if variable not in split.variables
         ]
-        needed = split.inputs_of(split.arguments)
-        self.foreign_inputs = [variable.name for variable in self.others if variable.name in needed]
 
         self._places = []
         self.labels: list[str] = []
@@ -144,25 +119,11 @@ class Target:
         free = [model.values_to_rvs[variable] for variable in split.variables]
         own = [model.values_to_rvs[variable] for variable in self.variables]
         solved = split.cut.dependents if split.cut else []
-        parents = set(
-            ancestors([v for rv in free if rv.name not in solved for v in rv.owner.inputs])
-        )
-        self.is_logit = np.repeat(
-            [_is_logit(model, rv) for rv in own], [sizes[v.name] for v in self.variables]
-        )
-        self.is_angle = np.repeat(
-            [_transform_name(model, rv) == "circular" for rv in own],
-            [sizes[v.name] for v in self.variables],
-        )
-        self.window = UNBOUNDED
         self.prior_kind = prior_kind(model, bool(self.others), solved)
         if any(rv.name in solved for rv in free):  # To test it would cost calls.
             self.prior_kind = self.prior_kind or PriorKind.UNKNOWN
         self.misfit = Misfit(model, split.ordinary_observed)
-        self.has_context = bool(self.others)
-        self.hierarchical = bool(self.others) or not parents.isdisjoint(free)
         inputs = self.variables + self.others
-        self._log_prior = compile_graph(inputs, split.cheap)
         self._imputation = Imputation(split.cut, inputs) if split.cut and self.imputed else None
         self._arguments: Callable[..., Any] | None = None
         if len(split.arguments) > _MOST_COMPILED_ARGUMENTS:
@@ -170,7 +131,8 @@ class Target:
         elif split.arguments:
             self._arguments = compile_graph(inputs, split.arguments)
         layout = Layout(self.variables, self.others, self._arrays, self.centre, self._flat_context)
-        self.structure = Structure(model, split, layout, self, self.arguments)
+        self.prior = ModelPrior(model, split, layout, self.arguments, self._first_context)
+        self.structure, self.foreign_inputs = self.prior.structure, self.prior.foreign_inputs
         self._natural_graphs = dict(zip((rv.name for rv in own), model.replace_rvs_by_values(own)))
 
     def flatten(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -198,13 +160,12 @@ class Target:
         self._context = [np.array(point[v.name], dtype=v.dtype) for v in self.others]
         if self.others:
             self._flat_context[:] = self.flatten_others(point)
-        self.__dict__.pop("_compiled", None)
 
     def _arrays(self, point: np.ndarray) -> list[np.ndarray]:
         return self.values(point) + self._context
 
     @contextlib.contextmanager
-    def first_context(self) -> Iterator[None]:
+    def _first_context(self) -> Iterator[None]:
         present = {variable.name: value for variable, value in zip(self.others, self._context)}
         if self.others:
             self.set_context(self._start)
@@ -213,12 +174,6 @@ class Target:
         finally:
             if self.others:
                 self.set_context(present)
-
-    def __call__(self, point: np.ndarray) -> float:
-        if len(self.window.starts) and not is_within(self.window, point):
-            return -math.inf
-        value = float(self._log_prior(*self._arrays(point)))
-        return value if value < math.inf else -math.inf
 
     def point_of(self, point: np.ndarray) -> dict[str, np.ndarray]:
         """As PyMC has it."""
@@ -254,64 +209,7 @@ class Target:
     def describe(self, point: np.ndarray) -> str:
         return ", ".join(f"{name}={value.tolist()}" for name, value in self.natural(point).items())
 
-    @functools.cached_property
-    def _translated(self) -> tuple[str, list[Variable], list[float]] | None:
-        """The source of the prior as a kernel, the data that it reads, and its lookup tables."""
-        try:
-            with as_unsupported("the prior"):
-                if translated := self._translate():
-                    compile_source(translated[0], SCALAR_SIGNATURE)
-        except UnsupportedError:
-            return None
-        return translated
-
-    def _translate(self) -> tuple[str, list[Variable], list[float]] | None:
-        graph = kernel_graph(self.split.cheap)
-        data = [v for v in ancestors([graph]) if isinstance(v, SharedVariable)]
-        if not all(hasattr(variable.type, "dtype") for variable in data):
-            return None
-        # The lengths of dims are data too, and the translator must know every shape.
-        lengths = [v for v in data if v.ndim == 0 and not _is_continuous(v)]
-        data = [variable for variable in data if variable not in lengths]
-        arrays = [*self.values(self.centre), *self._context, *map(current_value, data)]
-        if sum(array.size for array in arrays) > _MOST_PRIOR_INPUTS:
-            return None
-        given, first = {v: expressions(current_value(v)) for v in lengths}, 0
-        for variable, array in zip([*self.variables, *self.others, *data], arrays):
-            given[variable], first = leaves("input", first, array.shape), first + array.size
-        translator = Translator(first)
-        return scalar_source(translator([graph], given)[0].item()), data, translator.tables
-
-    @functools.cached_property
-    def _compiled(self) -> CompiledPrior | None:
-        if self._translated is None:
-            return None
-        source, data, tables = self._translated
-        parts: Sequence[Any] = [self.centre, *self._context, *map(current_value, data), tables]
-        inputs = np.concatenate([np.ravel(part) for part in parts], dtype=float)
-        return CompiledPrior(compile_source(source, SCALAR_SIGNATURE).address, inputs)
-
-    def compiled(self) -> CompiledPrior | None:
-        return self._compiled
-
-    def term_inputs(self, only_if_promising: bool) -> TermInputs | None:
-        if self.foreign_inputs or len(self.labels) > MOST_PARAMETERS:
-            return None
-        if only_if_promising and not self.structure.is_promising():
-            return None
-        inputs = self.structure.inputs()
-        return inputs if inputs and inputs.largest <= MOST_INPUTS else None
-
-    def solver_inputs(self) -> TermInputs | None:
-        inputs = self.structure.solver_inputs()
-        return inputs if inputs and inputs.prior else None
-
-    def __getstate__(self) -> dict[str, Any]:
-        """An address means nothing in another process."""
-        return {key: value for key, value in self.__dict__.items() if key != "_compiled"}
-
     def reset(self) -> None:
         """Before a chain: return to the first context, and allow for pm.set_data."""
         self.set_context(self._start)
-        self.window = UNBOUNDED
-        self.__dict__.pop("_translated", None)
+        self.prior.reset()

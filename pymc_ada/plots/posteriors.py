@@ -8,8 +8,9 @@ import numpy as np
 import pymc as pm
 
 from pymc_ada.compat import arviz, group, without_speed_warnings
-from pymc_ada.diagnostics.results import components, components_by_run, posterior_of
+from pymc_ada.diagnostics.results import angles_among, components, components_by_run, posterior_of
 from pymc_ada.plots.layout import COLOURS, panels, shared_legend
+from pymc_ada.surrogates.angles import on_one_turn
 
 _STYLES = ["-", "--", "-.", ":"]
 
@@ -26,8 +27,8 @@ def _prior_draws(priors: Any, model: pm.Model | None) -> dict[str, np.ndarray]:
     return components(prior)
 
 
-def _true_values(true_values: Mapping[str, Any], runs: Mapping[Any, Any]) -> dict[str, float]:
-    scalars: dict[str, float] = {}
+def _true_values(true_values: Mapping[str, Any], runs: Mapping[Any, Any]) -> dict[str, Any]:
+    scalars: dict[str, Any] = {}
     for name, value in true_values.items():
         holders = [p for p in map(posterior_of, runs.values()) if name in p]
         labels = list(components(holders[0], [name])) if holders else []
@@ -95,6 +96,10 @@ def plot_posteriors(
     prior = {} if priors is False or priors is None else _prior_draws(priors, model)
     truth = _true_values(true_values or {}, runs)
     labels = list(dict.fromkeys(label for scalars in by_run.values() for label in scalars))
+    for name, scalars in by_run.items():
+        for label in angles_among(scalars, runs[name]):
+            for other in filter(lambda other: label in other, (prior, truth)):
+                other[label] = on_one_turn(other[label], scalars[label])
     figure, all_axes = panels(len(labels))
     for label, axes in zip(labels, all_axes):
         shown = [scalars[label] for scalars in by_run.values() if label in scalars]

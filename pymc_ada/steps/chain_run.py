@@ -75,7 +75,7 @@ class ChainRun:
         target.set_context(start)
         self._foreign = [np.array(start[name]) for name in target.foreign_inputs]
         self._returned: list[bytes] = []
-        self._chain = chain = Chain(target, evaluator, point, sampler.refresh)
+        self._chain = chain = Chain(target.prior, evaluator, point, sampler.refresh)
         start_given = not np.array_equal(point, target.centre)
         findings = Findings(start_given, chain_index=seed.chain)
         self.tuner = (

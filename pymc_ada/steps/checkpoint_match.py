@@ -129,7 +129,7 @@ class CheckpointMatch:
             "environment": environment(),
             "probe": probe.tolist(),
             "probe_values": {name: value.tolist() for name, value in target.natural(probe).items()},
-            "probe_prior": target(probe),
+            "probe_prior": target.prior(probe),
         }
 
     def _has_same_data(self, stored: dict[str, Any], calls: Sequence[StoredEvaluation]) -> bool:
@@ -177,7 +177,7 @@ class CheckpointMatch:
         probe = np.array(stored["probe"])
         values = self._target.natural(probe)
         same_scale = all(_same(values[k], value) for k, value in stored["probe_values"].items())
-        if not same_scale or not _same(self._target(probe), stored["probe_prior"]):
+        if not same_scale or not _same(self._target.prior(probe), stored["probe_prior"]):
             raise refuse(f"the model's priors have changed. {_NEW_FILE}")
 
     def _check_likelihood(self, stored: dict[str, Any], calls: list[StoredEvaluation]) -> None:

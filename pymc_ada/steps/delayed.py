@@ -60,7 +60,7 @@ class _Delayed(Step):
         refresh = flag("refresh", refresh)
         options = replace(options, surrogate=on_vectors(options.surrogate, target))
         run = None if training is None else matched(training, target)
-        self._trained = train(options, target, run, target.split.hides_data) if run else None
+        self._trained = train(options, target.prior, run, target.split.hides_data) if run else None
         sampler = delayed_acceptance(self._sampler, refresh, options, self._trained)
         super().__init__(sampler, target, checkpoint, executor, vars(options), run)
 

@@ -1,6 +1,7 @@
 """The models that are too large for a surrogate, and what their users can do."""
 
-from pymc_ada.model.target import MOST_PARAMETERS, Target
+from pymc_ada.model.prior import MOST_PARAMETERS
+from pymc_ada.model.target import Target
 from pymc_ada.surrogates.solver_inputs import MOST_SOLVER_INPUTS
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.tuning.fitting import DelayedOptions
@@ -34,7 +35,7 @@ def check_size(target: Target, options: DelayedOptions, trains: bool) -> None:
             )
     if count <= MOST_INPUTS:
         if options.may_fit_terms:
-            target.term_inputs(only_if_promising=True)
+            target.prior.term_inputs(only_if_promising=True)
         return
     if not options.may_fit_terms:
         raise ValueError(

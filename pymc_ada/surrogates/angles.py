@@ -29,6 +29,12 @@ class Window(NamedTuple):
         cuts = (ordered + gaps / 2)[gaps.argmax(0), np.arange(len(is_angle))]
         return cls(np.where(is_angle, points[0] + cuts - _TURN, np.nan))
 
+    @classmethod
+    def holding(cls, points: np.ndarray, is_angle: np.ndarray) -> "Window":
+        """All the points as they are. An angle in which they span over a turn gets no bounds."""
+        low, high = points.min(0), points.max(0)
+        return cls(np.where(is_angle & (high - low <= _TURN), (low + high - _TURN) / 2, np.nan))
+
     def wrapped(self, points: np.ndarray) -> np.ndarray:
         """The same array if there is no angle. Points in the window stay as they are."""
         if not len(self.starts):
@@ -47,7 +53,7 @@ def is_within(window: Window, point: np.ndarray) -> bool:
     return True
 
 
-def on_one_turn(angles: np.ndarray) -> np.ndarray:
-    """Within half a turn of their circular mean, so that ordinary summaries make sense."""
-    mean = np.angle(np.nanmean(np.exp(1j * angles)))
+def on_one_turn(angles: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Within half a turn of the circular mean of `reference`, where plain summaries make sense."""
+    mean = np.angle(np.nanmean(np.exp(1j * reference)))
     return mean + (angles - mean + math.pi) % _TURN - math.pi

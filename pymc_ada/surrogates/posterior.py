@@ -31,6 +31,7 @@ _REACH = 1.2  # Times the data's largest squared radius, so that their edge is i
 _CAP_MARGIN = 0.5  # Above the highest fitted value, since no point lies at the very peak.
 _LEVEL_POINTS = 50  # Enough for the median that sets the envelope's level.
 _FEWEST_INFEASIBLE, _LEAST_INFEASIBLE_SHARE = 10, 0.02  # Fewer could not place a boundary.
+_MORE_MISSES = 0.15  # Of the infeasible points, which a plane may cost.
 _FEATURE_SCALE = 3.0  # Weakens the penalty, whose argument differs between versions.
 
 
@@ -62,6 +63,15 @@ def _log_feasibility(feasibility: np.ndarray, centre: np.ndarray, point: np.ndar
     return min(odds, 0.0)
 
 
+def _classified(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, int]:
+    """The coefficients of the log-odds, and the points that they misplace."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # Any classifier keeps DA exact.
+        model = LogisticRegression(fit_intercept=False).fit(_FEATURE_SCALE * features, labels)
+    coefficients = _FEATURE_SCALE * model.coef_[0]
+    return coefficients, int(((features @ coefficients > 0) != labels).sum())
+
+
 def fit_feasibility(
     whitening: Whitening, feasible: np.ndarray, infeasible: np.ndarray
 ) -> np.ndarray:
@@ -71,10 +81,14 @@ def fit_feasibility(
     dim, scales = feasible.shape[1], np.linalg.norm(whitening.root, axis=1)
     features = quadratic_features((np.vstack([feasible, infeasible]) - whitening.centre) / scales)
     labels = np.arange(len(features)) < len(feasible)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # Any classifier keeps DA exact.
-        model = LogisticRegression(fit_intercept=False).fit(_FEATURE_SCALE * features, labels)
-    feasibility = as_triangle(_FEATURE_SCALE * model.coef_[0], dim)
+    # A quadratic likes to put a second wall opposite the true one, so a plane is tried first.
+    is_linear = np.triu_indices(dim + 1)[1] == dim
+    (plane, misses), (curved, fewer) = (
+        _classified(x, labels) for x in (features * is_linear, features)
+    )
+    feasibility = as_triangle(
+        plane if misses <= fewer + _MORE_MISSES * len(infeasible) else curved, dim
+    )
     feasibility[dim, dim] += 1.0  # Better to waste a call than to starve the region's edge.
     scales = np.append(scales, 1.0)
     return feasibility / np.outer(scales, scales)
@@ -157,9 +171,13 @@ class SurrogatePosterior:
         self._level = float(np.median(levels[finite])) + math.log(_ENVELOPE_SHARE)
         self.is_compiled = isinstance(surrogate.at, Predictor) and prior.compiled() is not None
 
-    def without_envelope(self, growth: float) -> "SurrogatePosterior":
-        """Zero outside its ellipsoid, whose squared radius is `growth` times as large."""
+    def without_envelope(self, growth: float, firmness: float = 1.0) -> "SurrogatePosterior":
+        """Zero outside its ellipsoid, whose squared radius is `growth` times as large.
+
+        `firmness` multiplies the log-odds that the likelihood is not zero.
+        """
         other = copy.copy(self)
+        other._feasibility = firmness * self._feasibility
         other.reach, other._level = growth * self.reach, -math.inf
         return other
 

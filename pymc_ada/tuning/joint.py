@@ -25,6 +25,7 @@ _BATCH_GROWTH = 0.2
 _CANDIDATES = 6  # For each wide point. More would pick only the outermost, far from the bulk.
 _SAMPLING_PILOTS, _KEPT_DRAWS = 2, 1000  # Of the surrogate posterior, which cost no calls.
 _REGION_GROWTH = 1.5  # Of the trust region's squared radius in a round.
+_WALL_FIRMNESS = 0.2  # For the wide points, which must get past a wall that is not there.
 _TAIL_DEPTH = 8.0  # A tail that is further below the mode there holds no mass worth a round.
 _BULK_DEPTH = 5.0  # A probe above it is no tail: the draws have yet to spread. A normal's is at 9.
 
@@ -95,12 +96,14 @@ class JointSurrogate:
         start = points[np.nanargmax(wider.at_each(points)[:, 0])]
         subchain = Subchain(wider, None if wider.is_compiled else 1, start, self._rng)
         power = 1 / temperature_for(self._dim, self._data.noise_sd)
-        self._latest, tempered = (self._path(subchain, start, p) for p in (1.0, power))
+        self._latest = self._path(subchain, start, 1.0)
+        subchain.posterior = posterior.without_envelope(_REGION_GROWTH, _WALL_FIRMNESS)
+        tempered = self._path(subchain, start, power)
         uncovered = float(np.mean(posterior.region.squared_radii(self._latest) > posterior.reach))
         wide = self._distinct(tempered)[: _CANDIDATES * count]
         return Sample(self._distinct(self._latest), wide, uncovered)
 
-    def follow(self, sample: Sample | None) -> None:
+    def follow(self, sample: Sample | None, error: float) -> None:
         if sample and len(sample.draws) > constants.FEWEST_DRAWS * self._dim:
             self.draws, self._whitening = self._latest, Whitening.around(self._latest)
 
@@ -123,7 +126,7 @@ class JointSurrogate:
         is_missed = (depths < _TAIL_DEPTH) & (
             logliks - predicted > constants.FALSE_MASS + 2 * noise_sd
         )
-        if len(self._data.infeasible):  # Its classifier can put a second wall opposite a true one.
+        if len(self._data.infeasible):  # A false wall hides it from the prediction too.
             is_missed |= depths + 2 * noise_sd < _BULK_DEPTH
         return bool((is_missed & (self._partition(points) == self._number)).any())
 

@@ -63,8 +63,8 @@ class Surrogates(Protocol):
     def sample(self, count: int) -> Sample:
         """Enough to choose `count` of each kind from."""
 
-    def follow(self, sample: Sample | None) -> None:
-        """Take the latest sample for the posterior, or else forget it."""
+    def follow(self, sample: Sample | None, error: float) -> None:
+        """Take the latest sample for the posterior, or else forget it. It showed that `error`."""
 
     def predict(self, points: np.ndarray) -> np.ndarray: ...
 
@@ -102,15 +102,20 @@ class Learner:
         self._errors: list[float] = []  # One for each round.
         self._meters = [NoiseMeter() for _ in range(surrogates.terms)]
         self._typical: list[tuple[np.ndarray, float]] = []  # All draws that were evaluated.
+        self._spreading = 0  # The last round whose draws were still moving out beyond the data.
         self._calls, self._is_fitted = 0, False
         self.offset = 0.0  # Of the likelihood's log over a user's surrogate.
-        self.starts: list[tuple[np.ndarray, float]] = []  # The latest of the typical.
         self.shortage = ""
 
     @property
     def error(self) -> float:
         latest = self._errors[-_GOOD_ROUNDS:]
         return math.sqrt(np.mean(np.square(latest))) if latest else math.inf
+
+    @property
+    def starts(self) -> list[tuple[np.ndarray, float]]:
+        """Draws with their log-likelihoods, the latest first."""
+        return self._typical[::-1]
 
     @property
     def _noise_sds(self) -> np.ndarray:
@@ -135,6 +140,7 @@ class Learner:
         errors, slow = self._errors, _SLOW_ROUNDS
         if not self.surrogates.is_ours:
             return len(errors) >= _GOOD_ROUNDS
+        errors = errors[self._spreading :]
         if len(errors) < (2 if self.error < constants.POOR_ERROR else 3) * slow:
             return False
         late, early = np.median(errors[-slow:]), np.median(errors[-2 * slow : -slow])
@@ -192,10 +198,8 @@ class Learner:
         # Mass that the likelihood does not bear out must not draw the training after it.
         floors = self.offset - constants.FALSE_MASS - self._noise_sds**2
         is_real = len(typical) > 0 and (np.median(residuals[typical], axis=0) > floors).all()
-        surrogates.follow(sample if is_real else None)
         if is_real:
-            self.starts = [(points[k], totals[k]) for k in typical]
-            self._typical += self.starts
+            self._typical += [(points[k], totals[k]) for k in typical]
 
         # A wider point counts as far as it is, or was thought to be, as high as the draws.
         heights = log_priors + np.fmax(totals - self.offset, predicted.sum(1))
@@ -203,6 +207,9 @@ class Learner:
         weights[: len(drawn)], weights[len(drawn) + len(wide) :] = 1.0, 0.0
         variances = self._error_variances(residuals, np.nan_to_num(weights), own_sds)
         self._errors.append(math.sqrt(max(variances.sum(), sample.uncovered)))
+        surrogates.follow(sample if is_real else None, self._errors[-1])
+        if sample.uncovered > max(variances.sum(), self._tolerance**2):
+            self._spreading = len(self._errors)
         is_close = ~(np.abs(residuals) > constants.LARGEST_OWN_SD).any(0)
         is_close &= variances < _GOOD_TERM_SHARE * self._tolerance**2 / len(variances)
         # A surrogate that has passed is kept as it was measured.

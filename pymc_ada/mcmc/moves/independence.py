@@ -18,7 +18,7 @@ _MOST_COMPONENTS, _DRAWS_PER_COMPONENT = 16, 12  # The latter for each parameter
 _EVEN_SHARE = 0.2  # Of the weight is spread evenly, since light components lie in the tails.
 _WHOLE_SHARE, _WHOLE_WIDTH = 0.1, 1.5  # Of one more component, which covers all that they missed.
 _LEAST_VARIANCE = 1e-4  # Of the draws' own, lest a component collapse on a draw that was repeated.
-_TRIES = 24  # In one move. A tenth of them accepted then leaves the start 11 times in 12.
+_TRIES = 64  # In one move. They leave a tail where one in 25 is accepted, 12 times in 13.
 
 
 class StudentMixture(NamedTuple):
@@ -58,6 +58,13 @@ class StudentMixture(NamedTuple):
     def of_all(cls, mixtures: Sequence["StudentMixture"]) -> "StudentMixture":
         weights, *others = map(np.concatenate, zip(*mixtures))
         return cls(weights / len(mixtures), *others)
+
+    def joined(self, other: "StudentMixture", share: float) -> "StudentMixture":
+        """With that share of the weight for the other."""
+        both = StudentMixture(*map(np.concatenate, zip(self, other)))
+        shares = np.repeat([1 - share, share], [len(self.weights), len(other.weights)])
+        heights = both.log_heights + np.log(shares)
+        return both._replace(weights=shares * both.weights, log_heights=heights)
 
     @property
     def _degrees(self) -> float:

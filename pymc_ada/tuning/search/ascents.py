@@ -10,7 +10,7 @@ from pymc_ada.tuning.search.local_search import local_search
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import HOPELESS, Mode
 from pymc_ada.tuning.search.quasi_newton import QuasiNewton
-from pymc_ada.tuning.search.scores import PARTS_PER_PARAMETER, ScoreAscent
+from pymc_ada.tuning.search.scores import ScoreAscent
 
 _MOST_HESSIANS = 4  # In one ascent. Each costs up to d^2 calls.
 _FEWEST_STALLS = 2  # Of ascents on scores, before ranks are tried, at ten times the calls.
@@ -40,25 +40,22 @@ class Ascents:
         if self.solvers and (solved := objective.evaluations.solved_at(point)):
             self.latest = GaussNewton(objective, self.solvers, (point, value, solved), scales, rng)
             return (yield from self.latest.run(known, tempers))
-        covariance = np.diag((width * scales) ** 2)
-        if objective.parts >= PARTS_PER_PARAMETER * (len(point) + 1):
+        if not objective.noisy:
+            ascent = QuasiNewton(objective, point, value, scales)
+            return (yield from self._by_differences(ascent, known))
+        if objective.shows_scores(len(point)):
             self.latest = ScoreAscent(objective, (point, value), scales, _SCORE_WIDTH * width, rng)
-            if mode := (yield from self.latest.run(known)):
-                self._has_settled = True
-                return mode
-            if objective.noisy and (self._has_settled or len(known) < _FEWEST_STALLS):
-                return self.latest.mode.or_known(known)
-            point, value, covariance = self.latest.point, self.latest.value, self.latest.covariance
-        if objective.noisy:
-            return (yield from local_search(objective, point, covariance, known, rng))
-        return (
-            yield from self._by_differences(QuasiNewton(objective, point, value, scales), known)
-        )
+            mode = yield from self.latest.run(known)
+            self._has_settled |= mode is not None
+            if self._has_settled or len(known) < _FEWEST_STALLS:
+                return mode or self.latest.mode.or_known(known)
+        covariance = np.diag((width * scales) ** 2)
+        return (yield from local_search(objective, point, covariance, known, rng))
 
     def from_mode(self, mode: Mode, scales: np.ndarray, known: Sequence[Mode]) -> Batches[Mode]:
         """Again, now that the estimates are less noisy."""
         objective = self._objective
-        if objective.parts >= PARTS_PER_PARAMETER * (len(mode.mean) + 1):
+        if objective.shows_scores(len(mode.mean)):
             ascent = ScoreAscent(objective, (mode.mean, mode.peak), scales, 1.0, self._rng)
             ascent.covariance = mode.covariance
             if found := (yield from ascent.run(known)):

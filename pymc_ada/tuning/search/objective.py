@@ -18,6 +18,7 @@ from pymc_ada.tuning.evaluations import Evaluations, term_table, without_penalti
 
 T = TypeVar("T")
 Batches = Generator[np.ndarray, Sequence[Estimate], T]
+_PARTS_PER_PARAMETER = 4  # With fewer, the spread of their slopes hardly shows a matrix.
 
 
 class Stopped(Exception):
@@ -82,22 +83,26 @@ class Objective:
         table = term_table([rows.get(k, ()) for k in range(len(points))], count)
         return log_priors, without_penalties(table, self.evaluations.best)
 
-    def by_part(self, points: np.ndarray) -> Batches[tuple[np.ndarray, np.ndarray]]:
+    def by_part(
+        self, points: np.ndarray, trains: bool = True
+    ) -> Batches[tuple[np.ndarray, np.ndarray]]:
         """What the search maximises, and the parts of each log-likelihood, or a row of NaN."""
-        log_priors, estimates = yield from self._estimates(points, trains=True)
+        log_priors, estimates = yield from self._estimates(points, trains)
         values, table = np.full(len(points), -math.inf), np.full((len(points), self.parts), np.nan)
         for k, estimate in estimates.items():
+            values[k] = -math.inf if math.isnan(estimate.value) else estimate.value
             if estimate.parts is not None and len(estimate.parts) == self.parts:
-                values[k], table[k] = estimate.value, estimate.parts
+                table[k] = estimate.parts
         values = without_penalties(values, self.evaluations.best)
+        table[values == -math.inf] = np.nan
         return values + np.minimum(log_priors, self.prior_cap), table
+
+    def shows_scores(self, dim: int) -> bool:
+        return self.parts >= _PARTS_PER_PARAMETER * (dim + 1)
 
     def __call__(self, points: np.ndarray, trains: bool = True) -> Batches[np.ndarray]:
         """What the search maximises; -inf for a fault."""
-        log_priors, logliks = yield from self.logliks(points, trains)
-        return np.where(
-            np.isnan(logliks), -math.inf, logliks + np.minimum(log_priors, self.prior_cap)
-        )
+        return (yield from self.by_part(points, trains))[0]
 
     def solved(self, points: np.ndarray) -> Batches[tuple[np.ndarray, list[Solved]]]:
         """The same, with the solvers' results."""

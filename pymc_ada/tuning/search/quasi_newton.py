@@ -13,6 +13,7 @@ from pymc_ada.surrogates.linear_algebra import root, whitener
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode, attracting, is_hopeless
+from pymc_ada.tuning.search.scores import information_in
 
 _FIRST_DIFFERENCE = 1e-3  # In prior sds: small against the prior, large against rounding.
 _NARROW_DIFFERENCE = 1e-2  # In posterior sds: a tight solver's jitter is far smaller.
@@ -23,6 +24,7 @@ _LINE_SEARCH_TRIES = 8  # They shrink a step at least a hundredfold.
 _SUFFICIENT_GAIN, _STRAIGHT_GAIN = 1e-3, 0.8  # Shares of the linear gain: to accept, and to go on.
 _STEP_GROWTH, _STEP_SHRINKAGE = 4.0, (0.1, 0.5)  # The usual safeguards of a line search.
 _MOST_SELF_SCALING = 10.0  # Of the covariance in one update.
+_FEWEST_FOR_SCORES = 5  # Parameters. BFGS learns fewer as quickly by itself.
 _AXES_PER_STEP = 3  # BFGS learns the curvature piece by piece, so its pace shows more slowly.
 _MOST_ITERATIONS = (60, 6)  # a + b d, as a safeguard: BFGS learns a Hessian in a few times d steps.
 
@@ -38,6 +40,7 @@ class QuasiNewton:
         self.covariance = np.diag(scales**2)
         self.is_rough = False  # Whether small differences have proved misleading.
         self._gradient = np.zeros(len(point))
+        self._parts, self._scores = np.empty(0), np.empty((0, 0))  # The latter are their slopes.
         self._longest = _FIRST_STEP  # In `scales`.
 
     @property
@@ -70,7 +73,12 @@ class QuasiNewton:
         h = _WIDE_DIFFERENCE if self.is_rough else _NARROW_DIFFERENCE
         h *= max(1.0, self._slope / _FAR_SLOPE)
         steps = h * root(self.covariance).T
-        up = yield from self._objective(self.point + steps, trains=False)
+        up, parts = yield from self._objective.by_part(self.point + steps, trains=False)
+        self._scores = (
+            whitener(self.covariance).T @ (parts - self._parts) / h
+            if parts.shape[1:] == self._parts.shape
+            else np.empty((0, 0))
+        )
         down, again = np.full(len(up), -math.inf), self.is_rough | ~np.isfinite(up)
         down[again] = yield from self._objective(self.point - steps[again], trains=False)
         return whitener(self.covariance).T @ self._slopes(up, down) / h
@@ -84,12 +92,14 @@ class QuasiNewton:
         longest = self._longest / length
         size, best = min(1.0, longest), None
         for _ in range(_LINE_SEARCH_TRIES):
-            value = yield from self._objective.at(self.point + size * direction)
+            [value], [parts] = yield from self._objective.by_part(
+                (self.point + size * direction)[None]
+            )
             share = (value - self.value) / (size * rise)  # Of what a straight line would gain.
             if best is not None and value <= best[1]:
                 break
             if share > _SUFFICIENT_GAIN:
-                best = size * direction, value
+                best, self._parts = (size * direction, value), parts
                 if share < _STRAIGHT_GAIN or size >= longest:
                     break
                 size = min(_STEP_GROWTH * size, longest)
@@ -99,8 +109,22 @@ class QuasiNewton:
             self._longest *= _STEP_GROWTH / 2
         return best
 
+    def _reshape(self, step: np.ndarray, fall: np.ndarray) -> None:
+        """Scores show the shape in all directions at once, and the step shows its size."""
+        if not (
+            self._objective.shows_scores(len(step)) and len(self._scores) >= _FEWEST_FOR_SCORES
+        ):
+            return
+        information = information_in(self._scores)
+        if 0 < (size := step @ fall / (step @ information @ step)) < math.inf:
+            units = np.outer(self._scales, self._scales)
+            self.covariance = units * np.linalg.pinv(
+                size * information * units + np.eye(len(step)), 1e-14, True
+            )
+
     def _update(self, step: np.ndarray, fall: np.ndarray) -> None:
         """`fall` is that of the gradient along the step."""
+        self._reshape(step, fall)
         curvature, pushed = step @ fall, self.covariance @ fall
         if not 0 < curvature < math.inf or not 0 < fall @ pushed < math.inf:
             return

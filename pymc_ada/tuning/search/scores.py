@@ -1,4 +1,4 @@
-"""An ascent on the outer product of scores (Berndt, Hall, Hall and Hausman, 1974).
+"""An ascent under noise, on the outer product of scores (Berndt, Hall, Hall and Hausman).
 
 A likelihood that shows each observation's part shows its curvature in about two calls for each
 parameter: the slopes of the parts sum to the gradient, and their spread is the Fisher information.
@@ -15,12 +15,12 @@ from pymc_ada.surrogates.linear_algebra import root
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode, attracting, is_hopeless
 
-PARTS_PER_PARAMETER = 4  # With fewer, their spread hardly shows a matrix.
 _SPARE_PAIRS = 2  # Beyond one for each parameter, in case some fail.
 _OUTLIER = 4.0  # Times the median pair's change. Such a pair spans a cliff, or a lost filter.
 _MOST_NOISE = 10.0  # An sd. More comes from a lost filter, and is no reason to accept a fall.
 _CLOUD_VARIANCE = 2.0  # Times the posterior's.
 _MOST_GROWTH, _MOST_SHRINKAGE = 3.0, 10.0  # Of the cloud's variance in a round.
+_MOST_INFLATION = 100.0  # Of the information, to correct in one round.
 _LENGTHS = np.array([0.4, 1.0, 2.5])  # Far from the mode, the scores misjudge a step's length.
 _MOST_TRUST = 2.0  # Times those lengths, after steps of which the longer ones were best.
 _LONGEST_STEP = 0.7  # In prior sds. Longer steps run onto plateaus.
@@ -37,13 +37,17 @@ class _Slopes(NamedTuple):
     noise: np.ndarray  # That addition, which is also the gradient's covariance.
 
 
+def information_in(scores: np.ndarray) -> np.ndarray:
+    """`scores` has a column for each part. Their mean only says how far away the mode is."""
+    centred = scores - scores.mean(1, keepdims=True)
+    return centred @ centred.T
+
+
 def _regress(offsets: np.ndarray, changes: np.ndarray, noise_sd: float) -> _Slopes:
     """`changes` has half the difference in each part, for each pair of opposite `offsets`."""
     spread = np.linalg.pinv(offsets.T @ offsets)
     scores = spread @ offsets.T @ changes
-    gradient = scores.sum(1)
-    information = scores @ scores.T - np.outer(gradient, gradient) / changes.shape[1]
-    return _Slopes(gradient, information, noise_sd**2 / 2 * spread)
+    return _Slopes(scores.sum(1), information_in(scores), noise_sd**2 / 2 * spread)
 
 
 class ScoreAscent:
@@ -71,11 +75,10 @@ class ScoreAscent:
         frame = np.linalg.qr(self._rng.standard_normal((dim + _SPARE_PAIRS, dim)))[0]
         offsets = frame * math.sqrt(len(frame))
         steps = offsets @ axes.T
-        points = self.point + np.vstack([steps, -steps, np.zeros((2 * self._objective.noisy, dim))])
+        points = self.point + np.vstack([steps, -steps, np.zeros((2, dim))])
         values, parts = yield from self._objective.by_part(points)
-        parts[~np.isfinite(values)] = np.nan
         up, down, repeats = np.split(parts, [len(steps), 2 * len(steps)])
-        if len(repeats) and np.isfinite(repeats).all():  # Each part's gap tells of the noise.
+        if np.isfinite(repeats).all():  # Each part's gap tells of the noise.
             gap = float(np.linalg.norm(repeats[0] - repeats[1]))
             self._noise_sd = min(gap / math.sqrt(2), _MOST_NOISE)
             self.value = float(values[-2:].mean())
@@ -83,7 +86,12 @@ class ScoreAscent:
         is_usable = sizes < min(_OUTLIER * np.median(sizes) + 1, 1e100)
         if is_usable.sum() < max(dim - _SPARE_PAIRS, (dim + 1) // 2):
             return None
-        return _regress(offsets[is_usable], (up - down)[is_usable] / 2, self._noise_sd)
+        found = _regress(offsets[is_usable], (up - down)[is_usable] / 2, self._noise_sd)
+        # Large residuals inflate the scores, far beyond the fall that the cloud itself shows.
+        fall = self.value - values[:-2].reshape(2, -1)[:, is_usable].mean() + 2 * self._noise_sd
+        excess = found.information - found.noise
+        share = float(np.clip(2 * fall / max(np.trace(excess), 1e-300), 1 / _MOST_INFLATION, 1.0))
+        return found._replace(information=share * excess + found.noise)
 
     def _prior_slopes(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Its gradient, and a precision that is no less than its spread implies."""

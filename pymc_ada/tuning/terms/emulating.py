@@ -24,6 +24,7 @@ _MOST_POINTS = (400, 45)  # a + b d. A prediction's cost is linear in them, and 
 _MOST_OF_ALL = 3000  # A fit of so many takes a few seconds.
 _FEWEST_POINTS = (4, 2)  # a + b d: twice what the linear mean takes.
 _TYPICAL_DEPTH = (10, 2)  # a + b d below the best call, which nearly all draws are within.
+_CONFINING_FALL = 20.0  # In log density, at twice the radius of that region.
 _SLOPE_POINTS = 30  # Of the head, which tell each output's weight to within an eighth.
 _POWERS = (-1.0, -0.5, 0.0, 0.5, 1.0)
 _WIDE_INPUT = 0.3  # The sd of its log. Over less, all powers are nearly the same line.
@@ -83,6 +84,7 @@ class SolverModels:
         self._inputs, self._solvers = inputs, inputs.solvers
         self._kernels = [first_kernel(len(own.rows)) for own in self._solvers.inputs]
         self._scales = list(self._solvers.inputs)
+        self.is_confined = False  # To the region of the high calls, while they make false mass.
         self.infeasible: list[int] = []  # The calls near the posterior that failed.
 
     def _is_near(self, k: int, inputs: np.ndarray, cloud: np.ndarray, factor: float) -> np.ndarray:
@@ -139,22 +141,30 @@ class SolverModels:
         self._kernels[k] = process.kernel
         return process, _held_out(own, data, y, process.kernel)[1]
 
-    def _feasibility(self, inputs: np.ndarray, cloud: np.ndarray, ok: np.ndarray) -> TermSurrogate:
+    def _limits(
+        self, inputs: np.ndarray, cloud: np.ndarray, ok: np.ndarray, is_high: np.ndarray
+    ) -> TermSurrogate:
         """Which solver failed is not known, so several are judged on the sampler's coordinates."""
         solvers = self._solvers
         is_near = np.all(
             [self._is_near(k, inputs, cloud, 1.0) for k in range(len(solvers.counts))], 0
         )
         self.infeasible = np.flatnonzero(is_near & ~ok).tolist()
-        own = self._scales[0].nearest
+        own = solvers.inputs[0].nearest
         if len(solvers.counts) > 1:
             own = Coordinates.plain(np.flatnonzero(solvers.touches.any(0)))
-        if len(own.rows) > MOST_INPUTS or not self.infeasible:
+        if len(own.rows) > MOST_INPUTS or not (self.infeasible or self.is_confined):
             return TermSurrogate.zero()
-        whitening = Whitening.around(own(cloud))
+        high = own(inputs[is_high])
+        is_confined = self.is_confined and len(high) > 2 * len(own.rows) + 2
+        whitening = Whitening.around(high if is_confined else own(cloud))
         feasible, failed = (whitening.whitened(own(inputs[is_near & x])) for x in (ok, ~ok))
         unit = Whitening.of(np.zeros(len(own.rows)), np.eye(len(own.rows)))
-        return TermSurrogate.zero(own, whitening, fit_feasibility(unit, feasible, failed))
+        limits = TermSurrogate.zero(own, whitening, fit_feasibility(unit, feasible, failed))
+        if not is_confined:
+            return limits
+        radius = math.sqrt(whitening.squared_radii(high).max())
+        return limits._replace(axes=np.full(len(own.rows), radius), cap=_CONFINING_FALL / 2)
 
     def _head_slopes(self, evaluations: Evaluations, rows: np.ndarray) -> list[np.ndarray]:
         """Their root mean square in each solver's outputs."""
@@ -167,10 +177,13 @@ class SolverModels:
         sizes = np.sqrt((np.nan_to_num(slopes, posinf=0, neginf=0) ** 2).mean(0))
         return np.split(sizes, np.cumsum(list(map(len, solvers.by_solver(solved[rows[0]]))))[:-1])
 
-    def _latest(self, k: int, is_wanted: np.ndarray) -> np.ndarray:
+    def _chosen(self, k: int, is_wanted: np.ndarray, is_high: np.ndarray) -> np.ndarray:
+        """The latest, but low calls never push out the high ones."""
         dim = len(self._scales[k].rows)
         most = min(_MOST_POINTS[0] + _MOST_POINTS[1] * dim, _MOST_OF_ALL)
-        rows = np.flatnonzero(is_wanted)[-most:]
+        rows = np.flatnonzero(is_wanted & is_high)[-most // 2 :]
+        rest = np.setdiff1d(np.flatnonzero(is_wanted), rows)[len(rows) - most :]
+        rows = np.union1d(rows, rest)
         if len(rows) < (fewest := _FEWEST_POINTS[0] + _FEWEST_POINTS[1] * dim):
             raise TooLittleDataError(
                 f"only {len(rows)} calls of a solver lie near the posterior, and its {dim} "
@@ -181,7 +194,7 @@ class SolverModels:
     def fit(
         self, evaluations: Evaluations, inputs: np.ndarray, cloud: np.ndarray, own: Sequence[int]
     ) -> tuple[TermSurrogate, Emulation]:
-        """The former says only where calls fail."""
+        """The former says only where calls fail, and where the emulators are not to be believed."""
         solvers, (points, log_priors, logliks) = self._solvers, evaluations.arrays()
         values = np.nan_to_num(log_priors + logliks, nan=-np.inf, neginf=-np.inf)
         best, solved = int(values.argmax()), evaluations.solved
@@ -194,7 +207,8 @@ class SolverModels:
 
         processes, is_rough, is_own = [], [], np.isin(np.arange(len(ok)), own)
         for k, weights in enumerate(slopes):
-            rows = self._latest(k, ok & (is_own | self._is_near(k, inputs, cloud, constants.NEAR)))
+            is_wanted = ok & (is_own | self._is_near(k, inputs, cloud, constants.NEAR))
+            rows = self._chosen(k, is_wanted, is_typical)
             outputs = np.array([solvers.outputs_of(k, solved[row]) for row in rows])
             finite = np.clip(np.nan_to_num(outputs), -1e100, 1e100)
             data = _Data(inputs[rows], cloud, finite, weights, positives[k])
@@ -205,4 +219,4 @@ class SolverModels:
         rough = [k for k, flags in enumerate(by_result) if flags.any()]
         emulators = [process.emulator for process in processes]
         emulation = Emulation(solvers.head(solved[best]), emulators, processes, solved[best], rough)
-        return self._feasibility(inputs, cloud, ok), emulation
+        return self._limits(inputs, cloud, ok, ok & is_typical), emulation

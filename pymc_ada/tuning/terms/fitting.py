@@ -107,7 +107,7 @@ class TermModels:
     """Keeps each term's fit, as the start of its next one."""
 
     def __init__(self, inputs: TermInputs, variance_share: float) -> None:
-        self._solvers = SolverModels(inputs) if inputs.solvers else None
+        self.solvers = SolverModels(inputs) if inputs.solvers else None
         self._inputs, self._variance_share = inputs, variance_share
         self._fits: dict[int, tuple[int, GaussianProcess, TermSurrogate]] = {}
         self.infeasible: set[int] = set()  # Evaluations near the posterior in which a term failed.
@@ -159,7 +159,7 @@ class TermModels:
         cloud = cloud[np.isfinite(cloud).all(1)]
         # Correcting the bias of noise doubles the time of a fit.
         noise_sds = noise_sds * (np.linalg.norm(noise_sds) > _NEGLIGIBLE_NOISE)
-        scalars = range(count - bool(self._solvers))
+        scalars = range(count - bool(self.solvers))
         for k in scalars:
             if k not in self._fits or not kept[k]:
                 self._fit_term(k, inputs, cloud, table[:, k], noise_sds[k])
@@ -167,8 +167,8 @@ class TermModels:
             [self._fits[k][1] for k in scalars],
             [self._fits[k][2] for k in scalars],
         )
-        if self._solvers is None:
+        if self.solvers is None:
             return TermPosterior(self._inputs, surrogates, processes)
-        feasibility, emulation = self._solvers.fit(evaluations, inputs, cloud, own)
-        self.infeasible.update(self._solvers.infeasible)
+        feasibility, emulation = self.solvers.fit(evaluations, inputs, cloud, own)
+        self.infeasible.update(self.solvers.infeasible)
         return TermPosterior(self._inputs, [*surrogates, feasibility], processes, emulation)

@@ -22,6 +22,8 @@ _CANDIDATES = 10  # For each wide point. The tails of many terms are met only so
 _DESIGN_WIDTH = 1.0  # Doubles the variance, like the joint surrogate's tempered draws.
 # An emulator's mean is linear, so its needs grow with the inputs and not with their square.
 _FIRST_PER_SOLVER_INPUT, _BATCH_PER_SOLVER_INPUT = 4, 3
+_FALSE_MASS_ERROR = 1.0  # A fifth of the draws, or more, then lie where there is no posterior.
+_SELECTOR_POINTS = 12  # Draws with a call. If there are fewer, the highest calls stand for them.
 _CLOUD_PER_SOLVER_INPUT = 12  # They show a covariance to within a third, and cost no call.
 
 
@@ -82,9 +84,15 @@ class TermSurrogates:
         tuner, posterior = self._sampler(), self._posterior
         draws = tuner.sample(posterior, _CANDIDATES * count)
         draws = self._rng.permutation(np.unique(draws, axis=0))
-        return Sample(draws, tuner.widened(posterior, draws[::-1], _DESIGN_WIDTH))
+        if tuner.tempered is None:
+            return Sample(draws, tuner.widened(posterior, draws[::-1], _DESIGN_WIDTH))
+        wide = self._rng.permutation(np.unique(tuner.tempered, axis=0))
+        return Sample(draws, wide[: _CANDIDATES * count])
 
-    def follow(self, sample: Sample | None) -> None:
+    def follow(self, sample: Sample | None, error: float) -> None:
+        self._sampler().tempers = error < constants.POOR_ERROR
+        if self._models.solvers:
+            self._models.solvers.is_confined = error > _FALSE_MASS_ERROR
         if sample:
             self.draws, self._cloud = sample.draws, np.vstack([sample.draws, sample.wide])
         else:
@@ -103,13 +111,21 @@ class TermSurrogates:
 
     def frozen(self, typical: list[tuple[np.ndarray, float]]) -> Fit:
         posterior, tuner = self._posterior, self._sampler()
-        points, _, logliks = self._objective.evaluations.arrays()
-        infeasible, finite = points[sorted(self._models.infeasible)], np.isfinite(logliks)
-        points, logliks = points[finite], logliks[finite]
-        if len(typical) >= constants.FEWEST_IN_BATCH:
-            points, logliks = map(np.array, zip(*typical))
-        if len(points) < constants.FEWEST_IN_BATCH:
-            raise TooLittleDataError(f"only {len(points)} evaluations were finite in every term")
+        points, log_priors, logliks = self._objective.evaluations.arrays()
+        infeasible, [finite] = (
+            points[sorted(self._models.infeasible)],
+            np.isfinite(logliks).nonzero(),
+        )
+        if len(finite) < constants.FEWEST_IN_BATCH:
+            raise TooLittleDataError(f"only {len(finite)} evaluations were finite in every term")
+        highest = finite[
+            np.argsort(-(log_priors + logliks)[finite])[: max(_SELECTOR_POINTS, len(finite) // 4)]
+        ]
+        points, logliks = (
+            map(np.array, zip(*typical))
+            if len(typical) >= _SELECTOR_POINTS
+            else (points[highest], logliks[highest])
+        )
         move = tuner.frozen(posterior, self._delayed.subchain)
         posterior.whitening = Whitening.of(tuner.draws.mean(0), tuner.covariance)
         noise_sd = self._objective.noise.sd
