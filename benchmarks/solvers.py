@@ -16,7 +16,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import theophylline
 from calls import ON_LOGS
-from field_cases import published_problems
+from field_cases import as_black_box, as_solver, published_problems
 from hierarchical import THEOPHYLLINE
 from lotka_volterra import log_pelts
 from measures import sample
@@ -69,9 +69,12 @@ def problem(name, meter):
         data = theophylline.read(problems.DATA / "theophylline.csv")
         model = theophylline.theophylline_model(data, meter.of(theophylline.concentrations))
         return model, dict(zip(POPULATION.split(), THEOPHYLLINE.T))
+    name, _, is_scalar = name.partition(":")
     published = published_problems()[name]
     known = json.loads((problems.DATA / "field" / "reference.json").read_text())[name]["variables"]
     model = published.build(lambda x: ada.Solver("predicted", meter.of(published.forward), x))
+    if is_scalar:
+        model = as_black_box(lambda: published.build(as_solver(meter.of(published.forward))))
     return model, {label: (own["mean"], own["sd"]) for label, own in known.items()}
 
 
@@ -91,13 +94,14 @@ def measured(case):
     row["calls"] = meter.calls / (12 if name == "theophylline" else 1)
     row["ESS"] = min(float(az.ess(scalars[label])) for label in reference)
     row |= {"mean error": np.abs(shifts).max(), "sd error": np.abs(ratios - 1).max()}
+    row["right"] = row["mean error"] < 0.15 and row["sd error"] < 0.15 and row["ESS"] >= 400
     row |= {"own seconds": seconds, "trusted": ada.diagnose(result).is_trusted}
     return row | ({"P(wa < -2.8)": np.mean(scalars["wa"] < -2.8)} if name == "desi" else {})
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", default=SMALL)
+    parser.add_argument("problems", nargs="*", default=SMALL, help="as desi, or desi:scalar")
     parser.add_argument("--samplers", nargs="+", default=["ADA", "DA"])
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=1)
@@ -107,11 +111,14 @@ def main():
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     cases = [(n, s, seed) for n in options.problems for s in options.samplers for seed in seeds]
     with multiprocessing.Pool(options.processes) as pool:
-        rows = pd.DataFrame(pool.map(measured, cases, chunksize=1))
-    if options.each:
-        print(rows.round(3).to_string())
+        rows = []
+        for row in pool.imap(measured, cases):
+            rows.append(row)
+            if options.each:
+                print(pd.DataFrame([row]).round(3).to_string(header=len(rows) == 1), flush=True)
+    rows = pd.DataFrame(rows)
     groups = rows.drop(columns="seed").groupby(["problem", "sampler"], sort=False)
-    print(groups.median().assign(trusted=groups["trusted"].sum()).round(3).to_string())
+    print(groups.median().assign(**groups[["right", "trusted"]].sum()).round(3).to_string())
 
 
 if __name__ == "__main__":

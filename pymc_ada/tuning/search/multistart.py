@@ -17,12 +17,11 @@ from pymc_ada.tuning.search.progress import HOPELESS, Mode
 
 Start = tuple[float, np.ndarray]  # A log posterior, and its point.
 
-_CANDIDATES = (6, 2)  # a + b d prior draws in a batch of starts, each far cheaper than an ascent.
+# a + b d prior draws in a batch of starts. They miss a fifth of the prior once in 300.
+_CANDIDATES = (30, 2)
 _MOST_FAILED_BATCHES = 30  # Of ever wider prior draws, before there is said to be no start.
 _FEWEST_RESTARTS, _MOST_RESTARTS = 3, 250
 _CONFIRMATIONS = 6  # Ascents that end in the best mode.
-# So many miss a basin with a third of the starts once in 400, and are made if they cost so little.
-_CHEAP_RESTARTS, _FEW_CALLS = 15, 120
 _PLATEAU_RESTARTS = 30  # They miss a basin with a seventh of the starts once in 100.
 _PROBE_CALLS = 60  # About what the probes cost. Ascents tell more, wherever they cost less.
 _SCANNED_POINTS = 12  # Along the one direction that a mode leaves to the prior.
@@ -30,7 +29,7 @@ _DISTANCE_TURN = 4  # Every so many starts is the one that the known modes expla
 _SCALE_JITTER = 0.7  # Of a restart's log scales. Basins depend on them, so restarts vary them.
 _IDLE = 0.5  # A parameter whose sd, given the others, is over this share of its prior's.
 _REDRAWN_SHARE = 1 / 3  # Of the parameters, in a restart from the best end.
-_REDRAWN_TURNS = 3  # All but one of so many restarts are of that kind, once the ends disagree.
+_FRESH_RESTARTS, _REDRAWN_TURNS = 15, 3  # After the former, all but one of the latter are such.
 # For each of up to 6 parameters. The latter is for a rugged solver, whose ascents are cheap.
 _MOST_SEARCH_CALLS, _MOST_RUGGED_CALLS, _MOST_COUNTED_PARAMETERS = 350, 900, 6
 _MOST_MODES = 8  # Each costs a surrogate.
@@ -123,7 +122,7 @@ class Search:
         """Tempering would lead most ascents on a rugged surface to the same few ends."""
         count, dim = len(self.restarts), len(self.centre)
         is_rugged = count >= _FEWEST_RESTARTS and self._is_rugged
-        if is_rugged and count >= _CHEAP_RESTARTS and count % _REDRAWN_TURNS and not self._suspect:
+        if is_rugged and count >= _FRESH_RESTARTS and count % _REDRAWN_TURNS and not self._suspect:
             is_redrawn = self._rng.permutation(dim) < _REDRAWN_SHARE * dim
             point = np.where(is_redrawn, self._spread.draws(1, 1.0)[0], self._best.mean)
             if (value := (yield from self._objective.at(point))) > -math.inf:
@@ -139,7 +138,7 @@ class Search:
         if (is_dear and (hits > 1 or count >= _FEWEST_RESTARTS)) or count >= _MOST_RESTARTS:
             self._judge(hits >= _CONFIRMATIONS)
             return True
-        if self._suspect or (count < _CHEAP_RESTARTS and objective.calls + each < _FEW_CALLS):
+        if self._suspect:
             return False
         # With so many ascents, Boender and Rinnooy Kan (1987) expect under half an end more.
         ends = len(self.modes) if is_rugged else 1
