@@ -42,6 +42,7 @@ def shares(rows):
         "wrong, trusted": f"{np.mean(~right & trusted):.1%}",
         "false alarms": f"{np.sum(right & ~trusted)} of {right.sum()}",
         "of which mixed": np.sum(right & ~trusted & rows["has_mixed"].eq(True)),
+        "trained along a chain": np.sum(rows["refitted"].eq(True)),
         "median calls": f"{rows['calls'].median():,.0f}".replace("nan", "refused"),
     }
 

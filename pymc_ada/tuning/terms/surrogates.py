@@ -19,6 +19,7 @@ from pymc_ada.tuning.training_set import TooLittleDataError, TrainingSet
 
 _FEWEST_IN_BATCH, _BATCH_GROWTH = 40, 0.4  # A round refits every term, so they are few.
 _CANDIDATES = 10  # For each wide point. The tails of many terms are met only so.
+_AMPLE_DRAWS = 700  # A larger batch has a large emulator, on which each draw takes milliseconds.
 _DESIGN_WIDTH = 1.0  # Doubles the variance, like the joint surrogate's tempered draws.
 # An emulator's mean is linear, so its needs grow with the inputs and not with their square.
 _FIRST_PER_SOLVER_INPUT, _BATCH_PER_SOLVER_INPUT = 4, 3
@@ -82,7 +83,7 @@ class TermSurrogates:
 
     def sample(self, count: int) -> Sample:
         tuner, posterior = self._sampler(), self._posterior
-        draws = tuner.sample(posterior, _CANDIDATES * count)
+        draws = tuner.sample(posterior, min(_CANDIDATES * count, max(3 * count, _AMPLE_DRAWS)))
         draws = self._rng.permutation(np.unique(draws, axis=0))
         if tuner.tempered is None:
             return Sample(draws, tuner.widened(posterior, draws[::-1], _DESIGN_WIDTH))
@@ -130,4 +131,6 @@ class TermSurrogates:
         posterior.whitening = Whitening.of(tuner.draws.mean(0), tuner.covariance)
         noise_sd = self._objective.noise.sd
         data = TrainingSet(points, logliks, np.zeros(len(points)), infeasible, noise_sd)
-        return Fit(posterior, posterior, move, move.length, data, divergences=tuner.divergences)
+        # Without a hierarchy, trajectories diverge at the prior's edges, which the jumps cross.
+        divergences = tuner.divergences * (self._objective.prior.hierarchical or not move.jump)
+        return Fit(posterior, posterior, move, move.length, data, divergences=divergences)
