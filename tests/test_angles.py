@@ -102,3 +102,10 @@ def test_a_run_of_an_angle_trains_resumes_and_gives_the_evidence(tmp_path):
     assert_right(trained, 3.0, lambda x: 3 * np.cos(x - 3))
     assert abs(found.log_evidence - np.log(i0(3) / i0(1))) < 4 * found.standard_error + 0.01
     assert audit.verdict != "biased" and audit.table["sd"].item() < 0.8
+
+
+def test_bounds_that_the_circular_transform_cuts_are_named():
+    circular = pm.distributions.transforms.circular
+    with phase_model(np.cos, lambda: pm.Uniform("x", 0, 2 * np.pi, default_transform=circular)):
+        with pytest.warns(UserWarning, match="'x' has PyMC's circular transform"):
+            ada.DA()

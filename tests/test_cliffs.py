@@ -21,7 +21,7 @@ def penalised(penalty):
 
 @pytest.mark.parametrize("value", [-1e4, -999999.0, -1e10 - 35.2, -1e30, -np.finfo(float).max])
 def test_a_penalty_is_told_from_a_steep_fall(value):
-    falls = -(10 ** np.random.default_rng(0).uniform(0, 30, 200))
+    falls = -np.float32(10 ** np.random.default_rng(0).uniform(0, 30, 200)).astype(float)
     np.testing.assert_array_equal(without_penalties(falls, 0.0), falls)
     assert without_penalties(np.array(value), -3.0) == -np.inf
     assert without_penalties(np.array(value), value) == value
@@ -42,6 +42,18 @@ def test_a_penalty_gives_the_very_run_of_minus_infinity(step):
     assert stat(others[0], "penalty").max() == -1e4
 
 
+def test_a_penalty_in_a_potential():
+    with pm.Model():
+        x = pm.Normal("x", 0, 10, shape=2)
+        pm.Potential("order", pm.math.switch(x[0] < x[1], -1e10, 0.0))
+        ada.BlackBox("fit", lambda x: -50 * x @ x, x)
+        result = sample(ada.DA(), tune=100, draws=1500, initvals={"x": [1.0, 0.0]})
+    assert_moments(
+        draws(result) @ [1, -1],
+        *(f(scale=0.02**0.5) for f in (stats.halfnorm.mean, stats.halfnorm.std)),
+    )
+
+
 @pytest.mark.parametrize("start", [None, {"x": 0.0}])
 def test_a_start_on_a_penalty_that_covers_most_of_the_prior(start):
     with pm.Model():
@@ -58,3 +70,4 @@ def test_a_flat_likelihood_and_a_step(level, rise):
         result = sample(ada.DA(), tune=100, draws=1500)
     mean = np.tanh(rise / 2) * np.sqrt(2 / np.pi)
     assert_moments(draws(result), mean, np.sqrt(1 - mean**2))
+    assert stat(result, "calls_so_far")[0, 0] < 1500

@@ -18,6 +18,7 @@ from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.search.multistart import Search
 from pymc_ada.tuning.search.objective import Objective
 from pymc_ada.tuning.search.progress import is_hopeless
+from pymc_ada.tuning.training import Training
 
 DESIGN = np.random.default_rng(0).standard_normal((600, 8)) @ np.triu(np.ones((8, 8)))
 MEASURED = DESIGN @ np.linspace(-2, 2, 8) + np.random.default_rng(1).standard_normal(600)
@@ -122,3 +123,13 @@ def test_only_an_ascent_that_is_both_slow_and_far_below_is_given_up():
     slow, quick = [-5000 + k for k in range(9)], [-5000 * 0.7**k for k in range(9)]
     assert is_hopeless(slow, 0.0) and not is_hopeless(slow, -4980.0)
     assert not is_hopeless(quick, 0.0) and not is_hopeless(slow[:3], 0.0)
+
+
+def test_a_cap_on_the_prior_does_not_pass_for_a_random_likelihood():
+    target = Target(regression(0.0))
+    objective = Objective(target.prior, False, Evaluations(), np.inf)
+    training = Training(objective, MEAN, True, None, np.random.default_rng(0))
+    driven(objective.at(MEAN), target)
+    objective.prior_cap = -1e3
+    driven(training._check_repeatability(), target)
+    assert training.irreproducibility == 0

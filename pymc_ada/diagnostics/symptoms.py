@@ -41,9 +41,8 @@ _AS_DECLARED = (
 )
 _RETRAIN = "Train on a run that has reached the posterior, or leave out training= and surrogate=."
 _SMOOTHER = (
-    "If the solver's own error jumps about, tighten its tolerances. If an angle wraps around, or a "
-    "parameter can switch off a part of the model, more draws do not help: narrow "
-    "the priors to leave that out, if you can."
+    "If the solver's own error jumps about, tighten its tolerances. If a parameter can switch "
+    "off a part of the model, take several times the draws, or narrow the priors to leave that out."
 )
 _PLAIN_MOVES = "Pass beta_mh=0.5 for more moves that ignore it, and take several times the draws."
 

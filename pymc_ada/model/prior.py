@@ -1,7 +1,9 @@
 """All that is cheap in a model's log-density, as the algorithms take it."""
 
 import functools
+import itertools
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
@@ -10,7 +12,7 @@ import numpy as np
 import pymc as pm
 from pymc.logprob.transforms import IntervalTransform
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compiler.codegen import SCALAR_SIGNATURE, scalar_source
@@ -42,6 +44,18 @@ def _is_logit(model: pm.Model, variable: Variable) -> bool:
     return _transform_name(model, variable) in ("logodds", "interval")
 
 
+def _warn_if_cut(variable: Variable) -> None:
+    """Of one with a circular transform."""
+    if isinstance(variable.owner.op, pm.Uniform):
+        bounds = [x.data for x in variable.owner.inputs[-2:] if isinstance(x, Constant)]
+        if any((np.abs(bound) > math.pi + 1e-3).any() for bound in bounds):
+            warnings.warn(
+                f"{variable.name!r} has PyMC's circular transform, which gives values from -pi "
+                "to pi only, so part of its prior is never sampled. Use -pi and pi as its bounds.",
+                stacklevel=2,
+            )
+
+
 class ModelPrior:
     """A `Prior`. Calling it gives the log-density."""
 
@@ -58,7 +72,10 @@ class ModelPrior:
         own = [model.values_to_rvs[variable] for variable in layout.variables]
         sizes = [array.size for array in layout.arrays(layout.centre)[: len(own)]]
         self.is_logit = np.repeat([_is_logit(model, rv) for rv in own], sizes)
-        self.is_angle = np.repeat([_transform_name(model, rv) == "circular" for rv in own], sizes)
+        is_circular = [_transform_name(model, rv) == "circular" for rv in own]
+        self.is_angle = np.repeat(is_circular, sizes)
+        for variable in itertools.compress(own, is_circular):
+            _warn_if_cut(variable)
 
         free = [model.values_to_rvs[variable] for variable in split.variables]
         solved = split.cut.dependents if split.cut else []

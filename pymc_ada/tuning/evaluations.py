@@ -9,16 +9,16 @@ from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.surrogates.angles import Window
 
 _PENALTY_DEPTH = 500.0  # Below the best call. No chain would come near such a value.
-_WHOLE_BY_CHANCE, _ROUND = 1e11, 1e-6  # A formula gives either once in 10,000 calls at most.
+_ROUND = 1e-5  # Relative. It allows for other addends, and a formula comes so near once in 10,000.
 
 
-def without_penalties(logliks: np.ndarray, best: float) -> np.ndarray:
-    """With -inf for a very low round number. A smooth likelihood falls as far, but not to one."""
+def without_penalties(values: np.ndarray, best: float) -> np.ndarray:
+    """With -inf for a very low round number. A smooth density falls as far, but not to one."""
     with np.errstate(all="ignore"):
-        digits = logliks / 10 ** np.floor(np.log10(-logliks) - 1)
-        is_round = (np.abs(digits - np.round(digits)) < _ROUND * -digits) | (logliks < -1e300)
-        is_round |= (logliks == np.round(logliks)) & (logliks > -_WHOLE_BY_CHANCE)
-        return np.where(is_round & (logliks < min(best, 0) - _PENALTY_DEPTH), -np.inf, logliks)
+        unit = 10 ** np.floor(np.log10(-values))
+        gaps = np.abs(values - unit * np.round(values / unit))
+        is_round = (gaps < _ROUND * -values) | (gaps == 1) | (values < -1e300)  # Or all nines.
+        return np.where(is_round & (values < min(best, 0) - _PENALTY_DEPTH), -np.inf, values)
 
 
 def term_table(rows: Sequence[Any], count: int) -> np.ndarray:

@@ -259,8 +259,8 @@ class Training:
     def _check_repeatability(self) -> Batches[None]:
         """A function can be random without saying so, by drawing from a generator of its own."""
         if not self.objective.noisy and (best := self.objective.best):
-            [again] = yield from self.objective(best[1][None], trains=False)
+            _, [again] = yield from self.objective.logliks(best[1][None], trains=False)
+            gap = abs(again - self.objective.best_loglik)
             # A call near its time limit may fail one time and not the next.
-            is_same = math.isclose(best[0], again, abs_tol=constants.REPEAT_TOLERANCE)
-            if math.isfinite(again) and not is_same:
-                self.irreproducibility = abs(again - best[0])
+            if math.isfinite(again) and gap > max(constants.REPEAT_TOLERANCE, 1e-9 * abs(again)):
+                self.irreproducibility = gap

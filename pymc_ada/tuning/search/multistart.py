@@ -20,6 +20,7 @@ Start = tuple[float, np.ndarray]  # A log posterior, and its point.
 # a + b d prior draws in a batch of starts. They miss a fifth of the prior once in 300.
 _CANDIDATES = (30, 2)
 _MOST_FAILED_BATCHES = 30  # Of ever wider prior draws, before there is said to be no start.
+_MOST_PENALISED_BATCHES = 6  # They find a hundredth of the prior, 49 times in 50.
 _FEWEST_RESTARTS, _MOST_RESTARTS = 3, 250
 _CONFIRMATIONS = 6  # Ascents that end in the best mode.
 _PLATEAU_RESTARTS = 30  # They miss a basin with a seventh of the starts once in 100.
@@ -222,9 +223,12 @@ class Search:
 
     @property
     def _has_only_penalties(self) -> bool:
-        """As far as one can tell, before any call has done better."""
-        best = self._objective.evaluations.best
-        return bool(without_penalties(np.array(best), math.inf) == -math.inf)
+        """Or else the likelihood is flat at a round number."""
+        evaluations = self._objective.evaluations
+        if without_penalties(np.array(evaluations.best), 0.0) > -math.inf or not len(evaluations):
+            return False
+        logliks = evaluations.arrays()[2]
+        return bool((logliks[np.isfinite(logliks)] == evaluations.best).all())
 
     def _add_candidates(self) -> Batches[None]:
         count = _CANDIDATES[0] + _CANDIDATES[1] * min(self._size, MOST_INPUTS)
@@ -232,10 +236,10 @@ class Search:
             points = self._spread.draws(count * (1 + (attempt > 0)), widening=1 + attempt / 10)
             values = yield from self._objective(points)
             self._candidates += [pair for pair in zip(values, points) if pair[0] > -math.inf]
-            if self.modes or (self._candidates and not self._has_only_penalties):
+            is_penalised = attempt < _MOST_PENALISED_BATCHES and self._has_only_penalties
+            if self.modes or (self._candidates and not is_penalised):
                 return
-        if not self._candidates:
-            raise NoStartError
+        raise NoStartError
 
     def _next_candidate(self) -> Start:
         """First the highest. Then at random, and at times the highest for its distance."""

@@ -34,6 +34,7 @@ class Objective:
         self.calls = 0
         self.parts = 0  # Of an estimate, if any has shown them.
         self.best: tuple[float, np.ndarray] | None = None  # The highest value so far, and where.
+        self.best_loglik = -math.inf  # There.
 
     def noise_sd(self, guess: float) -> float:
         return self.noise.sd if self.noise.is_informed else max(self.noise.sd, guess)
@@ -46,7 +47,7 @@ class Objective:
         self, points: np.ndarray, trains: bool
     ) -> Batches[tuple[np.ndarray, dict[int, Estimate]]]:
         """The log priors, and by row an estimate wherever the prior is not zero."""
-        log_priors = np.array([self.prior(point) for point in points])
+        log_priors = without_penalties(np.array([self.prior(point) for point in points]), 0.0)
         wanted = np.flatnonzero((log_priors > -math.inf) & np.isfinite(points).all(1))
         allowed = wanted[: int(min(len(wanted), self.budget - self.calls))]
         estimates = dict(zip(allowed.tolist(), (yield points[allowed]))) if len(allowed) else {}
@@ -59,7 +60,7 @@ class Objective:
                 )
             value = estimate.value + min(log_priors[k], self.prior_cap)
             if value > (self.best[0] if self.best else -math.inf):
-                self.best = value, points[k]
+                self.best, self.best_loglik = (value, points[k]), estimate.value
         if len(allowed) < len(wanted):
             raise Stopped
         return log_priors, estimates
