@@ -1,14 +1,18 @@
 """The search alone, from a cold start: on the two epidemic models, and on two modes."""
 
 import argparse
+import contextlib
 import itertools
+import time
 
 import epidemics
 import evidence_problems
 import measles
 import numpy as np
 import pandas as pd
+from measures import sample
 
+import pymc_ada as ada
 from pymc_ada.model.target import Target
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.search.multistart import Search
@@ -22,22 +26,20 @@ PUBLISHED = {
 }
 
 
-def searched(target, seed):
-    """The search at its end, and the calls that it had made when each ascent ended."""
+def searched(target, seed, most=np.inf):
+    """The search at its end or after the `most` calls, and the calls that it had made when each ascent ended."""
     likelihood, slots, calls = target.split.likelihood(), itertools.count(), {}
     objective = Objective(target.prior, likelihood.noisy, Evaluations(), np.inf)
     search = Search(objective, target.centre, np.random.default_rng(seed))
     batches, estimates = search.run(is_local=False), None
-    with np.errstate(all="ignore"):
-        try:
-            while True:
-                points = batches.send(estimates)
-                calls.setdefault(len(search.restarts), objective.calls)
-                estimates = [
-                    likelihood(target.arguments(x), (seed, next(slots)), PARTICLES) for x in points
-                ]
-        except StopIteration:
-            return search, [calls.get(k + 1, objective.calls) for k in range(len(search.restarts))]
+    with np.errstate(all="ignore"), contextlib.suppress(StopIteration):
+        while objective.calls < most:
+            points = batches.send(estimates)
+            calls.setdefault(len(search.restarts), objective.calls)
+            estimates = [
+                likelihood(target.arguments(x), (seed, next(slots)), PARTICLES) for x in points
+            ]
+    return search, [calls.get(k + 1, objective.calls) for k in range(len(search.restarts))]
 
 
 def level(target, point, repeats=8):
@@ -47,19 +49,32 @@ def level(target, point, repeats=8):
     return target.prior(point) + np.median(estimates)
 
 
-def epidemic(name, seeds):
+def epidemic(name, seeds, most):
     make, values = PUBLISHED[name]
     target = Target(model := make())
     for key, value in values.items():
         model.set_initval(model[key], value)
     published, rows = level(target, target.flatten(model.initial_point())), {}
     for seed in seeds:
-        search, calls = searched(target, seed)
+        search, calls = searched(target, seed, most)
         gaps = [published - level(target, end.point) for end in search.restarts]
         first = next((count for count, gap in zip(calls, gaps) if gap < NEAR), np.nan)
-        rows[seed] = {"calls until near": first, "all calls": calls[-1], "ascents": len(calls)}
-        rows[seed] |= {"below the published values": min(gaps)}
+        rows[seed] = {
+            "calls until near": first,
+            "all calls": search._objective.calls,
+            "ascents": len(calls),
+        }
+        rows[seed] |= {"below the published values": min(gaps, default=np.nan)}
         print(pd.DataFrame(rows).T.tail(1).round(1).to_string(header=len(rows) == 1), flush=True)
+
+
+def fit(name, seeds):
+    """A whole run of DA, with its defaults but for the number of draws."""
+    for seed in seeds:
+        began, model = time.process_time(), PUBLISHED[name][0]()
+        result = sample(model, ada.DA(model=model), seed, chains=2, draws=600)
+        print(ada.compare({seed: result}).T, ada.compare_posteriors({seed: result}), sep="\n")
+        print(ada.diagnose(result), f"{(time.process_time() - began) / 60:.1f} CPU minutes")
 
 
 def two_modes(seeds):
@@ -75,6 +90,13 @@ if __name__ == "__main__":
     parser.add_argument("problem", choices=[*PUBLISHED, "two_modes"])
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=1)
+    parser.add_argument("--most-calls", type=int, default=1500)
+    parser.add_argument("--fit", action="store_true", help="run DA, and not only its search")
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.seeds)
-    two_modes(seeds) if options.problem == "two_modes" else epidemic(options.problem, seeds)
+    if options.problem == "two_modes":
+        two_modes(seeds)
+    elif options.fit:
+        fit(options.problem, seeds)
+    else:
+        epidemic(options.problem, seeds, options.most_calls)

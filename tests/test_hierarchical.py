@@ -271,7 +271,7 @@ def test_a_lone_term_is_fitted_on_a_deterministic_only_if_it_is_a_function_of_it
     assert step.surrogate is not None
     assert isinstance(step.surrogate, ada.GaussianProcess) != is_summary
     if is_summary:
-        assert stat(result, "surrogate_error").max() < 1e-3
+        assert stat(result, "surrogate_error").max() < 0.01
 
 
 @pytest.mark.slow

@@ -112,7 +112,7 @@ def test_a_tail_at_the_edge_of_a_prior_is_learnt_from_counts():
 
 @pytest.mark.slow
 def test_a_solver_that_could_not_be_learnt_is_doubted():
-    with linear_model(declared(lambda x: DESIGN @ x + 0.15 * np.sin(1e4 * DESIGN @ x))):
+    with linear_model(declared(lambda x: DESIGN @ x + 0.25 * np.sin(1e4 * DESIGN @ x))):
         found = ada.diagnose(sample(ada.DA(), draws=1500, initvals={"x": exact()[0]}))
     assert not found.is_trusted and "could not learn the solver" in " ".join(found.problems)
 

@@ -62,7 +62,7 @@ def test_inputs_are_counted_once_and_get_the_scale_of_their_bounds():
         target.prior(point)
     )
     gradient = inputs.prior.pullback(point, np.ones(1))
-    np.testing.assert_allclose(gradient, differences(target, point), rtol=1e-6)
+    np.testing.assert_allclose(gradient, differences(target.prior, point), rtol=1e-6)
 
 
 def fitted(model, width=0.3):
