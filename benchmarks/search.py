@@ -27,7 +27,7 @@ PUBLISHED = {
 
 
 def searched(target, seed, most=np.inf):
-    """The search at its end or after the `most` calls, and the calls that it had made when each ascent ended."""
+    """The search at its end or after the `most` calls, and its calls when each ascent ended."""
     likelihood, slots, calls = target.split.likelihood(), itertools.count(), {}
     objective = Objective(target.prior, likelihood.noisy, Evaluations(), np.inf)
     search = Search(objective, target.centre, np.random.default_rng(seed))

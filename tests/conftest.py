@@ -1,10 +1,13 @@
 import contextlib
+import gc
 import logging
 
 import matplotlib
 import pytest
 
 matplotlib.use("agg")
+# Graphs are many small objects, and collecting them so often took a tenth of the tests' time.
+gc.set_threshold(50_000, 20, 50)
 
 
 @pytest.fixture

@@ -70,6 +70,7 @@ def test_that_check_fails_with_a_window_that_is_not_one_turn(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.pymc5
 def test_a_solver_of_an_angle_across_the_edge():
     y = np.cos(TIMES + 3.1)
     with pm.Model():

@@ -54,6 +54,7 @@ def test_a_penalty_in_a_potential():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [None, {"x": 0.0}])
 def test_a_start_on_a_penalty_that_covers_most_of_the_prior(start):
     with pm.Model():
@@ -63,6 +64,7 @@ def test_a_start_on_a_penalty_that_covers_most_of_the_prior(start):
     assert_moments(draws(result), exact.mean(), exact.std())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level, rise", [(-1e4, 0.0), (0.0, 2.0)])
 def test_a_flat_likelihood_and_a_step(level, rise):
     with pm.Model():

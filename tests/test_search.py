@@ -46,6 +46,7 @@ def regression(noise_sd, by_observation=True):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise_sd", [0.0, 1.5])
 def test_scores_give_the_centre_and_the_shape(noise_sd):
     target = Target(regression(noise_sd))
@@ -96,6 +97,7 @@ def test_a_stored_search_on_scores_resumes(tmp_path):
     np.testing.assert_allclose(draws(resumed)[0, :30], stored, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_lighter_of_two_modes_is_seldom_missed():
     target = Target(evidence_problems.two_modes()[0])
     assert sum(len(searched(target, seed)[0]) < 2 for seed in range(20)) <= 1
