@@ -135,3 +135,7 @@ def test_a_cap_on_the_prior_does_not_pass_for_a_random_likelihood():
     objective.prior_cap = -1e3
     driven(training._check_repeatability(), target)
     assert training.irreproducibility == 0
+    for shift in (-1.0, 1.0):  # The second call may be the higher, and so the new best.
+        objective.best, objective.best_loglik = (-np.inf, MEAN), objective.best_loglik + shift
+        driven(training._check_repeatability(), target)
+        assert training.irreproducibility == pytest.approx(1)

@@ -9,18 +9,15 @@ SEARCH_SHARE = 0.4  # Of a budget, since the surrogate needs the rest.
 LOCAL_WIDTH, COLD_WIDTH = 0.1, 0.3  # Of CMA-ES at a given and at a random start, in prior sds.
 LEAST_MODE_MASS = 1e-3  # Of the heaviest; Laplace's approximation can be off tenfold.
 LINE_PROBES = (0.21, 0.5, 0.82)  # On the way to a mode. Even ones would miss periodic valleys.
+NEGLIGIBLE_GAIN = 0.1  # In log posterior, which is half an sd from the mode.
 
-# BFGS
-NEGLIGIBLE_GAIN, STALLS = 0.1, 2  # So many such iterations in a row end an ascent.
-
-# Active learning
+# Learning
 FEWEST_IN_BATCH = 18  # Fewer could not measure an error to within a third.
 FALSE_MASS = 1.0  # Where most draws are this far below the surrogate, its mass is an artefact.
 POOR_ERROR = 0.6  # Above it, stage two rejects over a third, and each chain trains on.
 
 # One surrogate for each term: the choice, and the search
-CLOUD_PER_INPUT, FEWEST_IN_CLOUD = 8, 30  # Draws that show a term's covariance to within a half.
-SETTLED_MOVE, SETTLED_SHARE = 1.0, 0.9  # A squared radius, besides chance; and of the terms.
+FEWEST_IN_CLOUD = 30  # Draws that show a small term's covariance to within a half.
 
 # One surrogate for each term: the training
 BETTER_COORDINATES = 0.7  # Of the held-out error: a smaller gain is within its own error.
@@ -31,7 +28,7 @@ HMC_PILOT = 300  # Trajectories, which tell an autocorrelation of a quarter from
 # Deciding without a call
 LARGEST_OWN_SD = 0.3  # Where the Gaussian process is less sure, the likelihood is called.
 CHECKED_SHARE = 0.05  # 200 checks in a default run measure the error to within a twentieth.
-FEWEST_CHECKS, LARGEST_CHECKED_ERROR = 10, 0.3  # Twice what training promised.
+FEWEST_CHECKS = 10  # They measure it to within a quarter.
 
 # Noise
 REPEAT_TOLERANCE = 1e-3  # Two calls at one point that differ by less harm no posterior.

@@ -14,6 +14,7 @@ from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.tuning import constants
 
+_LARGEST_CHECKED_ERROR = 0.3  # Twice what training promised.
 _LARGEST_CHECKED_NOISE = 3.0  # An sd. The allowance for it already passes any check.
 _LARGEST_RESIDUAL_AT_CHECK = 1.5  # Five times the largest own sd: something was missed.
 # No chain would take such a step, so one early acceptance of it is too many.
@@ -85,7 +86,7 @@ class SurrogateChecks:
             return f"it was off by {abs(residual):.1f} at a draw"
         if (count := len(self._residuals)) < constants.FEWEST_CHECKS:
             return ""
-        error, allowed = float(np.std(self._residuals)), constants.LARGEST_CHECKED_ERROR
+        error, allowed = float(np.std(self._residuals)), _LARGEST_CHECKED_ERROR
         if self._noisy:
             error = abs(float(logsumexp(self._residuals)) - math.log(count))
             allowed += _CHECK_NOISE_SDS * math.sqrt(

@@ -24,9 +24,10 @@ from pymc_ada.tuning.fitting import DelayedOptions, Fit, with_selector
 from pymc_ada.tuning.joint import JointSurrogate
 from pymc_ada.tuning.learner import Learner, Surrogates
 from pymc_ada.tuning.particle_count import NOISE_POINTS, ParticleChooser
-from pymc_ada.tuning.search.multistart import NoStartError, Search
+from pymc_ada.tuning.search.multistart import Search
 from pymc_ada.tuning.search.objective import Batches, Objective, Stopped
 from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.search.starts import NoStartError
 from pymc_ada.tuning.terms.choice import (
     has_many_terms,
     has_own_coordinates,
@@ -237,7 +238,7 @@ class Training:
         places = partition_of(self.modes)(draws := learner.surrogates.draws)
         for k in reversed(range(self.learners.index(learner) + 1, len(self.learners))):
             if sum(map(self.modes[k].holds, draws[places == k])) >= _FEWEST_TO_COVER:
-                covariance = self.modes[k].covariance
+                covariance = self.modes[k].covariance  # It tells a mode, whatever its turn.
                 self.search.modes = [m for m in self.search.modes if m.covariance is not covariance]
                 del self.learners[k], self.modes[k]
 
@@ -246,21 +247,20 @@ class Training:
         delayed, has_tried = self._delayed, self._inputs or self._solvers
         if has_tried or not (delayed and delayed.may_fit_terms and len(self.learners) == 1):
             return
-        [first] = self.learners
-        if first.error > constants.POOR_ERROR and (
-            inputs := self.objective.prior.term_inputs(False)
-        ):
-            if has_own_coordinates(inputs, first.surrogates.draws):
-                other = self._learner(0, inputs)
-                with contextlib.suppress(NoStartError):
-                    yield from other.run()
-                self.learners = [min(first, other, key=lambda learner: learner.error)]
+        [first], prior = self.learners, self.objective.prior
+        inputs = prior.term_inputs(False) if first.error > constants.POOR_ERROR else None
+        if inputs and has_own_coordinates(inputs, first.surrogates.draws):
+            other = self._learner(0, inputs)
+            with contextlib.suppress(NoStartError):
+                yield from other.run()
+            self.learners = [min(first, other, key=lambda learner: learner.error)]
 
     def _check_repeatability(self) -> Batches[None]:
         """A function can be random without saying so, by drawing from a generator of its own."""
         if not self.objective.noisy and (best := self.objective.best):
+            first = self.objective.best_loglik
             _, [again] = yield from self.objective.logliks(best[1][None], trains=False)
-            gap = abs(again - self.objective.best_loglik)
+            gap = abs(again - first)
             # A call near its time limit may fail one time and not the next.
             if math.isfinite(again) and gap > max(constants.REPEAT_TOLERANCE, 1e-9 * abs(again)):
                 self.irreproducibility = gap

@@ -19,8 +19,8 @@ from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.no_start import NoFiniteStartError, no_start
 from pymc_ada.tuning.phase import Phase
-from pymc_ada.tuning.search.multistart import NoStartError
 from pymc_ada.tuning.search.objective import Objective
+from pymc_ada.tuning.search.starts import NoStartError
 from pymc_ada.tuning.terms.surrogates import TermSurrogates
 from pymc_ada.tuning.training import Stage, Status, Training
 

@@ -18,6 +18,7 @@ from pymc_ada.surrogates.linear_algebra import root
 from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.surrogates.term_posterior import Emulation, TermPosterior
 from pymc_ada.surrogates.term_prediction import TermSurrogate
+from pymc_ada.tuning.constants import NEGLIGIBLE_GAIN
 from pymc_ada.tuning.search.free_ascent import Density, ascend, precision_at
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode, attracting, is_hopeless
@@ -26,7 +27,6 @@ _DIFFERENCE = 0.2  # In posterior sds: outputs are nearly linear so far, and jit
 _WIDEST_DIFFERENCE = 0.02  # In prior sds, for directions that the data do not yet constrain.
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.7, 2.0  # In prior sds. Longer steps run onto plateaus.
 _POOR_GAIN, _GOOD_GAIN = 0.25, 0.6  # Of the predicted one: the radius then shrinks, or grows.
-_NEGLIGIBLE_GAIN = 0.1  # In log posterior, which is half an sd from the mode.
 _FIRST_POWER = 1e-3  # Of a first ascent, which cannot know how far below the mode it starts.
 _TEMPERED_GAP = 10.0  # For each parameter: the most that a later one feels of that distance.
 _TEMPERED_GAIN, _FADING = 2.0, 10.0  # Once a step promises less, the power moves so far towards 1.
@@ -178,7 +178,7 @@ class GaussNewton:
                 gap = (best - self.value) / (_TEMPERED_GAP * dim)
                 self._power = max(self._power, 1 / max(gap, 1.0))
             end, predicted = self._step(radius)
-            if not predicted > (_NEGLIGIBLE_GAIN if self._power == 1 else _TEMPERED_GAIN):
+            if not predicted > (NEGLIGIBLE_GAIN if self._power == 1 else _TEMPERED_GAIN):
                 if self._power < 1:
                     self._power = min(_FADING * self._power, 1.0)
                 elif is_fresh:

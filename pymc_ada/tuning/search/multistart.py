@@ -6,38 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ada.surrogates.angles import Window
-from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.tuning import constants
-from pymc_ada.tuning.evaluations import without_penalties
 from pymc_ada.tuning.search.ascents import Ascents
 from pymc_ada.tuning.search.line_probes import LineProbes
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.prior_spread import PriorSpread
 from pymc_ada.tuning.search.progress import HOPELESS, Mode
+from pymc_ada.tuning.search.starts import Start, Starts
 
-Start = tuple[float, np.ndarray]  # A log posterior, and its point.
-
-# a + b d prior draws in a batch of starts. They miss a fifth of the prior once in 300.
-_CANDIDATES = (30, 2)
-_MOST_FAILED_BATCHES = 30  # Of ever wider prior draws, before there is said to be no start.
-_MOST_PENALISED_BATCHES = 6  # They find a hundredth of the prior, 49 times in 50.
 _FEWEST_RESTARTS, _MOST_RESTARTS = 3, 250
 _CONFIRMATIONS = 6  # Ascents that end in the best mode.
 _PLATEAU_RESTARTS = 30  # They miss a basin with a seventh of the starts once in 100.
 _PROBE_CALLS = 60  # About what the probes cost. Ascents tell more, wherever they cost less.
-_SCANNED_POINTS = 12  # Along the one direction that a mode leaves to the prior.
-_DISTANCE_TURN = 4  # Every so many starts is the one that the known modes explain least.
 _SCALE_JITTER = 0.7  # Of a restart's log scales. Basins depend on them, so restarts vary them.
 _IDLE = 0.5  # A parameter whose sd, given the others, is over this share of its prior's.
-_REDRAWN_SHARE = 1 / 3  # Of the parameters, in a restart from the best end.
-_FRESH_RESTARTS, _REDRAWN_TURNS = 15, 3  # After the former, all but one of the latter are such.
+_FRESH_RESTARTS, _TURNS = 15, 3  # After the former, one start in the latter is not near the best.
 # For each of up to 6 parameters. The latter is for a rugged solver, whose ascents are cheap.
 _MOST_SEARCH_CALLS, _MOST_RUGGED_CALLS, _MOST_COUNTED_PARAMETERS = 350, 900, 6
 _MOST_MODES = 8  # Each costs a surrogate.
-
-
-class NoStartError(Exception):
-    """No point with a finite posterior density was found."""
 
 
 class Restart(NamedTuple):
@@ -52,9 +38,7 @@ class Agreement(NamedTuple):
 
     best_ends: int = -1  # The ascents that ended as high as any.
     lone_ends: int = -1  # The ends that only one ascent reached.
-    is_confirmed: bool = (
-        True  # Or else it ended because further ascents were dear, or most disagree.
-    )
+    is_confirmed: bool = True  # Or else further ascents were too dear, or most disagree.
 
 
 class Search:
@@ -73,13 +57,12 @@ class Search:
         self.is_cut = False  # Whether a budget, or the end of tuning, left starts untried.
         self.agreement = Agreement()
         self._ends: list[int] = []  # For each restart, its place among the modes.
-        self._candidates: list[Start] = []
         self._ascents, self._probes = Ascents(objective, rng), LineProbes(objective)
         # The calls that a gradient costs, which set the scale of all other efforts.
         solvers = self._ascents.solvers
         self._size = solvers.largest_solver if solvers else len(start)
         self._examined: Mode | None = None  # The best mode, when it was last probed.
-        self._suspect: Start | None = None  # The next start, if there is a reason for one.
+        self._starts = Starts(objective, self._spread, self._size, rng)
 
     def best_guess(self) -> Mode:
         """For a search that was stopped before any ascent had ended."""
@@ -90,26 +73,25 @@ class Search:
 
     def run(self, is_local: bool, fewest: int = 1) -> Batches[None]:
         """If it `is_local`, the start is trusted to lie in the right mode, unless `fewest` > 1."""
-        objective, value = self._objective, (yield from self._objective.at(self._start))
-        if value > -math.inf:
-            self._candidates.append((value, self._start))
-            if is_local and not self._has_only_penalties:
-                yield from self._ascend(
-                    self._candidates.pop(), constants.LOCAL_WIDTH, tempers=False
-                )
+        objective, starts = self._objective, self._starts
+        if (value := (yield from objective.at(self._start))) > -math.inf:
+            if is_local and not starts.are_all_penalised:
+                yield from self._ascend((value, self._start), constants.LOCAL_WIDTH, tempers=False)
                 if fewest == 1:
                     return
-        yield from self._add_candidates()
+            else:
+                starts.candidates.append((value, self._start))
+        yield from starts.draw(insists=not self.modes)
         before, self.is_cut = objective.calls, True
-        while self._candidates or self._suspect:
+        while starts.candidates or starts.chosen:
             yield from self._restart()
             each = (objective.calls - before) / len(self.restarts)
             if len(self.restarts) >= fewest and (yield from self._may_end(each)):
                 break
             if objective.calls + each > constants.SEARCH_SHARE * objective.budget:
                 return
-            if not self._candidates:
-                yield from self._add_candidates()
+            if not starts.candidates:
+                yield from starts.draw(insists=False)
         self.is_cut = False
 
     @property
@@ -121,14 +103,11 @@ class Search:
 
     def _restart(self) -> Batches[None]:
         """Tempering would lead most ascents on a rugged surface to the same few ends."""
-        count, dim = len(self.restarts), len(self.centre)
+        count, starts = len(self.restarts), self._starts
         is_rugged = count >= _FEWEST_RESTARTS and self._is_rugged
-        if is_rugged and count >= _FRESH_RESTARTS and count % _REDRAWN_TURNS and not self._suspect:
-            is_redrawn = self._rng.permutation(dim) < _REDRAWN_SHARE * dim
-            point = np.where(is_redrawn, self._spread.draws(1, 1.0)[0], self._best.mean)
-            if (value := (yield from self._objective.at(point))) > -math.inf:
-                self._suspect = value, point
-        yield from self._ascend(self._next_candidate(), constants.COLD_WIDTH, not is_rugged)
+        if is_rugged and count >= _FRESH_RESTARTS and count % _TURNS and not starts.chosen:
+            yield from starts.choose_near(self._best)
+        yield from self._ascend(starts.take(count, self.modes), constants.COLD_WIDTH, not is_rugged)
 
     def _may_end(self, each: float) -> Batches[bool]:
         """Whether further ascents, of `each` calls, are unlikely to find more or are too dear."""
@@ -139,7 +118,7 @@ class Search:
         if (is_dear and (hits > 1 or count >= _FEWEST_RESTARTS)) or count >= _MOST_RESTARTS:
             self._judge(hits >= _CONFIRMATIONS)
             return True
-        if self._suspect:
+        if self._starts.chosen:
             return False
         # With so many ascents, Boender and Rinnooy Kan (1987) expect under half an end more.
         ends = len(self.modes) if is_rugged else 1
@@ -150,7 +129,9 @@ class Search:
         may_probe &= (_CONFIRMATIONS - hits) * each > _PROBE_CALLS
         if best is not self._examined and not is_rugged and (is_confirmed or may_probe):
             self._examined = best
-            if (yield from self._finds_a_peak(best)):
+            if (is_idle := self._idle(best)).any():
+                yield from self._starts.choose_along(best, is_idle)
+            if self._starts.chosen:
                 return False
             is_confirmed = is_confirmed or (yield from self._looks_unimodal(best))
         if is_confirmed:
@@ -191,68 +172,21 @@ class Search:
         precisions = (mode.whitening.whitener**2).sum(0)
         return (precisions * (_IDLE * self._spread.scales) ** 2 < 1) & ~self._spread.is_improper
 
-    def _finds_a_peak(self, mode: Mode) -> Batches[bool]:
-        """A single idle parameter can be scanned for a better fit, which is the next start."""
-        if not (is_idle := self._idle(mode)).any():
-            return False
-        scan = np.where(is_idle, self._spread.draws(_SCANNED_POINTS, 1.0), mode.mean)
-        log_priors, logliks = yield from self._objective.logliks(np.vstack([mode.mean, scan]))
-        if (
-            logliks[best := np.nanargmax(np.nan_to_num(logliks, nan=-np.inf))]
-            > logliks[0] + mode.slack
-        ):
-            log_prior = min(log_priors[best], self._objective.prior_cap)
-            self._suspect = logliks[best] + log_prior, scan[best - 1]
-        return self._suspect is not None
-
     def _looks_unimodal(self, best: Mode) -> Batches[bool]:
         """Whether the way to it is concave from other starts, and from where ascents stalled."""
+
+        def is_concave(value: float, point: np.ndarray) -> Batches[bool]:
+            return self._probes.looks_concave(self._beside(best, point), value, best)
+
         for stall in (mode for mode in self.modes if mode is not best):
-            if not (
-                yield from self._probes.looks_concave(
-                    self._beside(best, stall.mean), stall.peak, best
-                )
-            ):
+            if not (yield from is_concave(stall.peak, stall.mean)):
                 return False
-        for k in range(len(self._candidates))[-constants.PROBED_CANDIDATES :]:
-            value, point = self._candidates[k]
-            if not (yield from self._probes.looks_concave(self._beside(best, point), value, best)):
-                self._suspect = self._candidates.pop(k)
+        candidates = self._starts.candidates
+        for k in range(len(candidates))[-constants.PROBED_CANDIDATES :]:
+            if not (yield from is_concave(*candidates[k])):
+                self._starts.chosen = candidates.pop(k)
                 return False
         return True
-
-    @property
-    def _has_only_penalties(self) -> bool:
-        """Or else the likelihood is flat at a round number."""
-        evaluations = self._objective.evaluations
-        if without_penalties(np.array(evaluations.best), 0.0) > -math.inf or not len(evaluations):
-            return False
-        logliks = evaluations.arrays()[2]
-        return bool((logliks[np.isfinite(logliks)] == evaluations.best).all())
-
-    def _add_candidates(self) -> Batches[None]:
-        count = _CANDIDATES[0] + _CANDIDATES[1] * min(self._size, MOST_INPUTS)
-        for attempt in range(_MOST_FAILED_BATCHES):
-            points = self._spread.draws(count * (1 + (attempt > 0)), widening=1 + attempt / 10)
-            values = yield from self._objective(points)
-            self._candidates += [pair for pair in zip(values, points) if pair[0] > -math.inf]
-            is_penalised = attempt < _MOST_PENALISED_BATCHES and self._has_only_penalties
-            if self.modes or (self._candidates and not is_penalised):
-                return
-        raise NoStartError
-
-    def _next_candidate(self) -> Start:
-        """First the highest. Then at random, and at times the highest for its distance."""
-        if start := self._suspect:
-            self._suspect = None
-            return start
-        values = np.array([value for value, _ in self._candidates])
-        merits = self._rng.random(len(values)) if self.restarts else values
-        if len(self.restarts) % _DISTANCE_TURN == 1:
-            points = np.array([point for _, point in self._candidates])
-            radii = np.min([mode.whitening.squared_radii(points) for mode in self.modes], axis=0)
-            merits = (values - self._best.log_posterior) / (1 + radii)
-        return self._candidates.pop(int(np.argmax(merits)))
 
     def _ascend(self, start: Start, width: float, tempers: bool) -> Batches[None]:
         """To a known mode or to a new one."""

@@ -23,6 +23,7 @@ _FIRST_STEP = 1.0  # In prior sds: a longer first step leaves the region that th
 _LINE_SEARCH_TRIES = 8  # They shrink a step at least a hundredfold.
 _SUFFICIENT_GAIN, _STRAIGHT_GAIN = 1e-3, 0.8  # Shares of the linear gain: to accept, and to go on.
 _STEP_GROWTH, _STEP_SHRINKAGE = 4.0, (0.1, 0.5)  # The usual safeguards of a line search.
+_STALLS = 2  # Iterations in a row with a negligible gain, which end an ascent.
 _MOST_SELF_SCALING = 10.0  # Of the covariance in one update.
 _FEWEST_FOR_SCORES = 5  # Parameters. BFGS learns fewer as quickly by itself.
 _AXES_PER_STEP = 3  # BFGS learns the curvature piece by piece, so its pace shows more slowly.
@@ -74,11 +75,8 @@ class QuasiNewton:
         h *= max(1.0, self._slope / _FAR_SLOPE)
         steps = h * root(self.covariance).T
         up, parts = yield from self._objective.by_part(self.point + steps, trains=False)
-        self._scores = (
-            whitener(self.covariance).T @ (parts - self._parts) / h
-            if parts.shape[1:] == self._parts.shape
-            else np.empty((0, 0))
-        )
+        if len(self._parts) >= len(up) >= _FEWEST_FOR_SCORES:
+            self._scores = whitener(self.covariance).T @ (parts - self._parts) / h
         down, again = np.full(len(up), -math.inf), self.is_rough | ~np.isfinite(up)
         down[again] = yield from self._objective(self.point - steps[again], trains=False)
         return whitener(self.covariance).T @ self._slopes(up, down) / h
@@ -111,16 +109,13 @@ class QuasiNewton:
 
     def _reshape(self, step: np.ndarray, fall: np.ndarray) -> None:
         """Scores show the shape in all directions at once, and the step shows its size."""
-        if not (
-            self._objective.shows_scores(len(step)) and len(self._scores) >= _FEWEST_FOR_SCORES
-        ):
+        if not (self._scores.size and self._objective.shows_scores(len(step))):
             return
         information = information_in(self._scores)
         if 0 < (size := step @ fall / (step @ information @ step)) < math.inf:
             units = np.outer(self._scales, self._scales)
-            self.covariance = units * np.linalg.pinv(
-                size * information * units + np.eye(len(step)), 1e-14, True
-            )
+            precision = size * information * units + np.eye(len(step))
+            self.covariance = units * np.linalg.pinv(precision, 1e-14, hermitian=True)
 
     def _update(self, step: np.ndarray, fall: np.ndarray) -> None:
         """`fall` is that of the gradient along the step."""
@@ -158,6 +153,6 @@ class QuasiNewton:
             before, self._gradient = self._gradient, (yield from self._differences())
             self._update(step, before - self._gradient)
             stalls = stalls + 1 if max(gain, self._slope**2 / 2) < constants.NEGLIGIBLE_GAIN else 0
-            if stalls >= constants.STALLS:
+            if stalls >= _STALLS:
                 break
         return None

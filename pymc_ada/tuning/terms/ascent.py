@@ -15,14 +15,16 @@ from pymc_ada.surrogates.linear_algebra import quadratic_terms
 from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.tuning import constants
-from pymc_ada.tuning.search.multistart import NoStartError
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.search.starts import NoStartError
 from pymc_ada.tuning.terms.local_quadratic import LocalQuadratic
 from pymc_ada.tuning.terms.sampling import HamiltonianTuner
 
 _ASCENT_BATCH = (8, 0.6)  # a + b times a quadratic's coefficients, so each fit has three batches.
+_CLOUD_PER_INPUT = 8  # Draws that show a term's covariance to within a half.
 _ASCENT_WIDTH = 0.3  # Keeps an ascent's points distinct where the Hamiltonian chain stays.
+_SETTLED_SHARE = 0.9  # Of the terms. With many, some always move by chance.
 _SETTLED_SHARED_MOVE = 1.0  # In posterior sds, from which the training's first points reach it.
 _MOST_BLIND_ROUNDS = 12  # In which no further term was finite. The cloud has filled the prior.
 # At the power 1; and enough to get there from 1e-8.
@@ -87,12 +89,12 @@ class Ascent:
         is_still = (moves < _SETTLED_SHARED_MOVE)[self._inputs.touches.sum(0) > 1].all()
         share = np.mean([model.is_settled for model in self.models])
         is_still &= (self.levels < [model.ceiling for model in self.models]).all()
-        return bool(is_still and share >= constants.SETTLED_SHARE)
+        return bool(is_still and share >= _SETTLED_SHARE)
 
     def run(self) -> Batches[None]:
         inputs, terms = self._inputs, quadratic_terms(self._inputs.largest)
         batch = math.ceil(_ASCENT_BATCH[0] + _ASCENT_BATCH[1] * terms)
-        drawn = max(batch, constants.CLOUD_PER_INPUT * (inputs.largest + 1))
+        drawn = max(batch, _CLOUD_PER_INPUT * (inputs.largest + 1))
         count, whole_rounds = max(batch, fewest_points(inputs.largest)), 0
         if self.models:
             self._draw(max(drawn, count))

@@ -25,6 +25,7 @@ _DAMPING, _MOST_DAMPING = 0.25, 16.0  # The cloud can double its width, or lose 
 _LEAST_DAMPING = 0.04  # Near the end, where more would hold back the shared parameters.
 _GOOD_STEP, _BAD_STEP = (1.0, 0.25), (2.0, 0.75)  # A miss of a + b times the gain, as is usual.
 _UNSEEN_GAIN = (2.0, 1.0)  # Widened points lie up to about d below the draws themselves.
+_SETTLED_MOVE = 1.0  # A squared radius, besides what chance gives.
 _LOWEST = -1e100  # Squares of differences must not overflow.
 
 
@@ -99,7 +100,7 @@ class LocalQuadratic:
         if not finite.all() and finite.any():
             design = design._replace(centre=fresh[finite].mean(0))
         moved = design.squared_radii(self._design.centre) if self._design else math.inf
-        self.is_settled = was_whole and bool(moved < constants.SETTLED_MOVE + self._dim / 2)
+        self.is_settled = was_whole and bool(moved < _SETTLED_MOVE + self._dim / 2)
         self._design = design
         if finite.sum() > 2:
             self._level = float(np.median(values[finite]))

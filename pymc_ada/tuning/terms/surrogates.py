@@ -110,27 +110,25 @@ class TermSurrogates:
         yield from ()
         return False
 
-    def frozen(self, typical: list[tuple[np.ndarray, float]]) -> Fit:
-        posterior, tuner = self._posterior, self._sampler()
+    def _training_set(self, typical: list[tuple[np.ndarray, float]]) -> TrainingSet:
+        """For the case selector."""
         points, log_priors, logliks = self._objective.evaluations.arrays()
-        infeasible, [finite] = (
-            points[sorted(self._models.infeasible)],
-            np.isfinite(logliks).nonzero(),
-        )
+        infeasible, [finite] = points[sorted(self._models.infeasible)], np.where(logliks > -np.inf)
         if len(finite) < constants.FEWEST_IN_BATCH:
             raise TooLittleDataError(f"only {len(finite)} evaluations were finite in every term")
-        highest = finite[
-            np.argsort(-(log_priors + logliks)[finite])[: max(_SELECTOR_POINTS, len(finite) // 4)]
-        ]
-        points, logliks = (
-            map(np.array, zip(*typical))
-            if len(typical) >= _SELECTOR_POINTS
-            else (points[highest], logliks[highest])
-        )
+        if len(typical) < _SELECTOR_POINTS:
+            ranked = finite[np.argsort(-(log_priors + logliks)[finite])]
+            typical = [
+                (points[k], logliks[k]) for k in ranked[: max(_SELECTOR_POINTS, len(finite) // 4)]
+            ]
+        points, logliks = map(np.array, zip(*typical))
+        noise_sd = self._objective.noise.sd
+        return TrainingSet(points, logliks, np.zeros(len(points)), infeasible, noise_sd)
+
+    def frozen(self, typical: list[tuple[np.ndarray, float]]) -> Fit:
+        posterior, tuner, data = self._posterior, self._sampler(), self._training_set(typical)
         move = tuner.frozen(posterior, self._delayed.subchain)
         posterior.whitening = Whitening.of(tuner.draws.mean(0), tuner.covariance)
-        noise_sd = self._objective.noise.sd
-        data = TrainingSet(points, logliks, np.zeros(len(points)), infeasible, noise_sd)
         # Without a hierarchy, trajectories diverge at the prior's edges, which the jumps cross.
         divergences = tuner.divergences * (self._objective.prior.hierarchical or not move.jump)
         return Fit(posterior, posterior, move, move.length, data, divergences=divergences)

@@ -1,0 +1,88 @@
+"""The points from which the search's ascents begin."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS
+from pymc_ada.tuning.evaluations import without_penalties
+from pymc_ada.tuning.search.objective import Batches, Objective
+from pymc_ada.tuning.search.prior_spread import PriorSpread
+from pymc_ada.tuning.search.progress import Mode
+
+Start = tuple[float, np.ndarray]  # A log posterior, and its point.
+
+_CANDIDATES = (30, 2)  # a + b d draws in a batch. They miss a fifth of the prior once in 300.
+_MOST_FAILED_BATCHES = 30  # Of ever wider prior draws, before there is said to be no start.
+_MOST_PENALISED_BATCHES = 6  # They find a hundredth of the prior, 49 times in 50.
+_DISTANCE_TURN = 4  # Every so many starts is the one that the known modes explain least.
+_REDRAWN_SHARE = 1 / 3  # Of the parameters, in a start near the best end.
+_SCANNED_POINTS = 12  # Along the one direction that a mode leaves to the prior.
+
+
+class NoStartError(Exception):
+    """No point with a finite posterior density was found."""
+
+
+class Starts:
+    """Draws of the prior, and a `chosen` start that goes before them. `size` is as for a search."""
+
+    def __init__(
+        self, objective: Objective, spread: PriorSpread, size: int, rng: np.random.Generator
+    ) -> None:
+        self._objective, self._spread, self._rng = objective, spread, rng
+        self._count = _CANDIDATES[0] + _CANDIDATES[1] * min(size, MOST_INPUTS)
+        self.candidates: list[Start] = []
+        self.chosen: Start | None = None
+
+    @property
+    def are_all_penalised(self) -> bool:
+        """Or else the likelihood is flat at a round number."""
+        evaluations = self._objective.evaluations
+        if not len(evaluations) or without_penalties(np.array(evaluations.best), 0.0) > -math.inf:
+            return False
+        logliks = evaluations.arrays()[2]
+        return bool((logliks[np.isfinite(logliks)] == evaluations.best).all())
+
+    def draw(self, insists: bool) -> Batches[None]:
+        """If it `insists`, it raises `NoStartError` rather than leave no candidate."""
+        for attempt in range(_MOST_FAILED_BATCHES):
+            count = self._count * (1 + (attempt > 0))
+            values = yield from self._objective(
+                points := self._spread.draws(count, 1 + attempt / 10)
+            )
+            self.candidates += [pair for pair in zip(values, points) if pair[0] > -math.inf]
+            is_penalised = attempt < _MOST_PENALISED_BATCHES and self.are_all_penalised
+            if not insists or (self.candidates and not is_penalised):
+                return
+        raise NoStartError
+
+    def choose_near(self, mode: Mode) -> Batches[None]:
+        """The mode, with some of its parameters drawn anew."""
+        is_redrawn = self._rng.permutation(len(mode.mean)) < _REDRAWN_SHARE * len(mode.mean)
+        point = np.where(is_redrawn, self._spread.draws(1, 1.0)[0], mode.mean)
+        if (value := (yield from self._objective.at(point))) > -math.inf:
+            self.chosen = value, point
+
+    def choose_along(self, mode: Mode, is_scanned: np.ndarray) -> Batches[None]:
+        """A clearly better fit than the mode's, if a scan of those parameters meets one."""
+        scan = np.where(is_scanned, self._spread.draws(_SCANNED_POINTS, 1.0), mode.mean)
+        log_priors, logliks = yield from self._objective.logliks(np.vstack([mode.mean, scan]))
+        best = int(np.nan_to_num(logliks, nan=-np.inf).argmax())
+        if logliks[best] > logliks[0] + mode.slack:
+            log_prior = min(log_priors[best], self._objective.prior_cap)
+            self.chosen = logliks[best] + log_prior, scan[best - 1]
+
+    def take(self, number: int, modes: Sequence[Mode]) -> Start:
+        """First the highest. Then at random, and at times the highest for its distance."""
+        if start := self.chosen:
+            self.chosen = None
+            return start
+        values = np.array([value for value, _ in self.candidates])
+        merits = self._rng.random(len(values)) if number else values
+        if number % _DISTANCE_TURN == 1:
+            points = np.array([point for _, point in self.candidates])
+            radii = np.min([mode.whitening.squared_radii(points) for mode in modes], axis=0)
+            merits = (values - max(mode.log_posterior for mode in modes)) / (1 + radii)
+        return self.candidates.pop(int(np.argmax(merits)))
