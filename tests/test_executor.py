@@ -126,3 +126,14 @@ def test_what_cannot_be_pickled_is_refused_at_once():
     with normal_model(lambda x: lock and 0.0), ProcessPoolExecutor(1) as pool:
         with pytest.raises(TypeError, match="'fit' cannot be pickled"):
             ada.DA(executor=pool)
+
+
+def test_the_totals_count_work_that_was_thrown_away():
+    calls = []
+    with normal_model(lambda x: calls.append(x) or -2.0 * x @ x), ThreadPoolExecutor(16) as pool:
+        result = sample(ada.PMCMC(executor=pool), chains=2, **SHORT)
+    row = ada.compare({"run": result}).iloc[0]
+    assert stat(result, "calls_so_far")[:, -1].sum() == len(calls)
+    assert row["calls"] - row["discarded_calls"] == stat(result, "likelihood_calls").sum()
+    assert row["discarded_calls"] > 200
+    assert row["calls"] + row["training_calls"] == pytest.approx(len(calls), abs=2 * 16)

@@ -20,16 +20,19 @@ from pymc_ada.steps.stats import sample_stats
 _COSTS = ["calls", "training_calls", "tuning_seconds"]
 _COSTS += ["metropolis_moves", "early_rejections", "early_acceptances", "exact"]
 _COSTS += ["surrogate_decisions", "error_bound", "restarts", "modes", "particles"]
+_COSTS += ["discarded_calls"]
 _EVIDENCE = ["log_evidence", "evidence_se", "evidence_trusted"]
 
 
 def _own_costs(stats: xr.Dataset) -> dict[str, Any]:
     first, route = stats.isel(draw=0), pd.Series(stats["route"].values.ravel())
     route = route[route != Route.UNKNOWN]
-    tuning_calls = (first["calls_so_far"] - first["likelihood_calls"]).sum()
+    used, dropped = stats["likelihood_calls"], stats["discarded_calls"].clip(0)
+    tuning_calls = (first["calls_so_far"] - (used + dropped).isel(draw=0)).sum()
     return {
         "seconds": float(stats["seconds"].sum()),
-        "calls": int(stats["likelihood_calls"].sum()),
+        "calls": int((used + dropped).sum()),
+        "discarded_calls": int(dropped.sum()),
         "training_calls": int(tuning_calls + stats["training_calls"].max()),
         "tuning_seconds": float((first["seconds_so_far"] - first["seconds"]).sum()),
         "metropolis_moves": (route == Route.METROPOLIS).mean(),
@@ -71,8 +74,10 @@ def compare(
     """Tabulate the cost and the efficiency of several runs.
 
     All figures are of the kept draws, except `training_calls`, which counts tuning and any training
-    run, and `tuning_seconds`. `error_bound` is the most, in posterior sds, by which ADA's decisions
-    without a call are likely to have shifted a mean. What a sampler does not record is NaN.
+    run, and `tuning_seconds`. Both counts include calls that workers made in vain, and
+    `discarded_calls` says how many of `calls` those were. `error_bound` is the most, in posterior
+    sds, by which ADA's decisions without a call are likely to have shifted a mean. What a sampler
+    does not record is NaN.
 
     Parameters
     ----------

@@ -167,14 +167,16 @@ class ChainStats:
         }
 
     def with_totals(self, stats: dict[str, Any]) -> dict[str, Any]:
-        self._calls += stats["likelihood_calls"]
+        self._calls += stats["likelihood_calls"] + max(stats["discarded_calls"], 0)
         stats["faults_so_far"] = self._faults = self._faults + max(stats["faults"], 0)
         self._accepted, self._draws = self._accepted + stats["accepted"], self._draws + 1
         if stats.get("seconds_so_far", math.nan) >= 0:  # Stored, with the time of the fits.
             self._seconds = stats["seconds_so_far"]
         elif stats["seconds"] >= 0:
             self._seconds += stats["seconds"]
-        stats["calls_so_far"], stats["seconds_so_far"] = self._calls, self._seconds
+        # Calls in flight count at once, since the chain may end before it uses or drops them.
+        stats["calls_so_far"] = self._calls + self._evaluator.started
+        stats["seconds_so_far"] = self._seconds
         stats["acceptance_so_far"] = self._accepted / self._draws
         return stats
 
