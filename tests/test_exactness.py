@@ -72,7 +72,7 @@ def test_the_check_fails_without_the_stage_two_correction(monkeypatch):
     decide = Kernel.__call__
     monkeypatch.setattr(Kernel, "__call__", uncorrected)
     with pytest.raises(WrongAnswerError):
-        check_skewed(ada.DA)
+        check_skewed(functools.partial(ada.DA, batch_size=1))
 
 
 def test_a_chain_that_hardly_moves_is_not_taken_for_a_biased_one():

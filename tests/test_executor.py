@@ -57,7 +57,7 @@ def test_draws_do_not_depend_on_the_number_of_workers(step):
             np.testing.assert_array_equal(
                 stat(result, "likelihood_calls"), stat(alone, "likelihood_calls")
             )
-    assert stat(result, "discarded_calls").sum() > 0 or step is ada.ADA  # Which makes few calls.
+    assert (stat(result, "discarded_calls").sum() > 0) == (step in (ada.PMCMC, ada.MCWM))
 
 
 @pytest.mark.slow

@@ -73,7 +73,7 @@ def _log_weights(stats: xr.Dataset) -> np.ndarray:
 
 def _surrogates_fault(stats: xr.Dataset) -> str:
     route, accepted = _column(stats, "route"), _column(stats, "accepted")
-    passed = np.isin(route, range(Route.STAGE_TWO, Route.SEARCH)) | (route == Route.SURROGATE)
+    passed = np.isin(route, [*range(Route.STAGE_TWO, Route.SEARCH), Route.SURROGATE, Route.BATCH])
     outside = np.mean(_column(stats, "is_outside") == 1)
     if len(route) >= _FEWEST_FOR_A_RATE and outside > _MOST_OUTSIDE:
         return f"{outside:.0%} of the draws lie far outside the surrogate's training data"
@@ -183,7 +183,8 @@ def remarks(stats: xr.Dataset, row: Row) -> Iterator[Finding]:
             yield Finding(
                 "saving",
                 f"it saved few calls: it made {share:.2f} for each draw, because its surrogate "
-                "did not stand in for the likelihood. It does so only if it is accurate, and never "
-                "with training= or beside another step. ada.DA() costs little more, and is exact.",
+                "did not stand in for the likelihood. It does so only if it is known to be "
+                "accurate, and never beside another step. ada.DA() costs little more, and is "
+                "exact.",
                 ends_trust=False,
             )

@@ -210,12 +210,20 @@ def calls_with_outputs(db: sqlite3.Connection) -> list[StoredEvaluation]:
     return [StoredEvaluation(row[:3], unpacked(row[3]), row[4]) for row in rows]
 
 
+def solver_calls(db: sqlite3.Connection) -> list[tuple[np.ndarray, float, Solved]]:
+    """The variables' natural values, flattened, with the log-likelihood and the results."""
+    query = "SELECT inputs, value, solved FROM evaluations WHERE inputs IS NOT NULL"
+    rows = db.execute(query) if version(db) >= 9 else ()
+    return [(unpacked(inputs), number(value), _results(solved)) for inputs, value, solved in rows]
+
+
 def _columns(estimate: Estimate) -> tuple[Any, ...]:
     particles, terms = estimate.particles, packed(estimate.terms) if estimate.terms else None
     by_term = None if isinstance(particles, int) else packed(particles)
     outputs = encoded(estimate.outputs) if estimate.outputs else None
     parts = None if estimate.parts is None else packed(estimate.parts)
-    returned = terms, outputs, packed_results(estimate.solved), parts
+    natural = None if estimate.natural is None else packed(estimate.natural)
+    returned = terms, outputs, packed_results(estimate.solved), parts, natural
     return estimate.value, estimate.detail, most_particles(particles), by_term, *returned
 
 
@@ -223,7 +231,7 @@ def add_evaluations(db: sqlite3.Connection, calls: list[tuple[Seed, np.ndarray, 
     db.executemany(
         "INSERT OR IGNORE INTO evaluations "
         "(chain, iteration, slot, point, value, detail, particles, term_particles, terms, outputs, "
-        "solved, parts) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        "solved, parts, inputs) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         [(*seed, packed(point), *_columns(estimate)) for seed, point, estimate in calls],
     )
 

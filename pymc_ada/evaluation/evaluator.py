@@ -3,9 +3,10 @@
 import contextlib
 import functools
 import logging
+import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from typing import NamedTuple
 
@@ -26,11 +27,17 @@ from pymc_ada.evaluation.likelihood import (
 from pymc_ada.evaluation.outputs import OutputCache, Outputs, check_alike, check_names
 from pymc_ada.evaluation.seeds import CONTINUATION_SLOTS, Stream, generator
 from pymc_ada.evaluation.sharing import Shared
-from pymc_ada.evaluation.workers import Workers
+from pymc_ada.evaluation.workers import Job, Workers
 
 _log = logging.getLogger("pymc.ada")
 _RECOUNT_SECONDS = 5.0  # Counting Dask's workers is a round trip to its scheduler.
 _RECENT_CALLS = 4  # Those of one iteration.
+Call = tuple[Seed, np.ndarray]
+Keep = Callable[[Seed, np.ndarray, Estimate], None]
+
+
+def _ignore(*_: object) -> None:
+    pass
 
 
 class Failure(NamedTuple):
@@ -58,7 +65,11 @@ class Evaluator:
         store: ChainStore | None = None,
         workers: Workers | None = None,
         shared: Shared | None = None,
+        most_at_once: float = math.inf,
     ) -> None:
+        self._most_at_once = most_at_once
+        self.natural_at: Callable[[np.ndarray], np.ndarray] | None = None  # For the checkpoint.
+        self.on_call: Callable[[], None] = _ignore  # After each one of a batch.
         self._likelihood, self._arguments_at, self.describe = likelihood, arguments_at, describe
         self._chain_key, self._store, self._workers = chain_key, store, workers
         self.shared = shared or Shared(chain_key, {}, None, None)
@@ -67,7 +78,7 @@ class Evaluator:
         self.noisy = likelihood.noisy
         self.particle_work = likelihood.particle_work
         self.particles: Particles = UNTUNED_PARTICLES if self.particle_work else 0  # Until chosen.
-        self.capacity = workers.capacity() if workers else 0
+        self.workers = workers.capacity() if workers else 0
         self._recount_at = 0.0
         self.calls = self.faults = self.discarded = 0
         self.first_fault: Failure | None = None
@@ -79,6 +90,11 @@ class Evaluator:
         self._outputs = OutputCache(most_bytes=0)
         self._solved: deque[tuple[bytes, Solved]] = deque(maxlen=_RECENT_CALLS)
         end_idle_processes()
+
+    @property
+    def capacity(self) -> int:
+        """How many calls may run at once on workers."""
+        return int(min(self.workers, self._most_at_once))
 
     @property
     def has_outputs(self) -> bool:
@@ -105,14 +121,9 @@ class Evaluator:
 
     def call_at(self, point: np.ndarray, iteration: int) -> Estimate:
         """A call that is made only for what it returns besides its value."""
-        seed, arguments = self._seed(iteration, Stream.OUTPUTS), self._arguments_at(point)
+        seed = self._seed(iteration, Stream.OUTPUTS)
+        [estimate] = self._evaluate([(seed, point)], self.particles, _ignore)
         with self._naming(point, self._ahead.values()):
-            if self._workers:
-                estimate = self._workers.submit(
-                    arguments, seed, self.particles, lambda _: None
-                ).result()
-            else:
-                estimate = self._likelihood(arguments, seed, self.particles)
             if np.isfinite(estimate.value):
                 self.expect_outputs(estimate.outputs or {})
         if self._store:
@@ -151,23 +162,24 @@ class Evaluator:
         return self._noted(estimate, point, seed, self._outputs)
 
     @contextlib.contextmanager
-    def _naming(self, point: np.ndarray, in_flight: Iterable[Future] = ()) -> Iterator[None]:
+    def _naming(
+        self, point: np.ndarray, in_flight: Iterable[Future] = (), others: int = 0
+    ) -> Iterator[None]:
         try:
             yield
         except BaseException as error:
-            self._give_up(error, point, in_flight)
+            self._give_up(error, point, in_flight, others)
             raise
 
     def _give_up(
-        self, error: BaseException, point: np.ndarray, in_flight: Iterable[Future]
+        self, error: BaseException, point: np.ndarray, in_flight: Iterable[Future], others: int = 0
     ) -> None:
+        place = self.describe(point) + f", in one batch with {others} more points" * bool(others)
         if isinstance(error, KeyboardInterrupt):  # PyMC would swallow a note with the exception.
-            _log.warning(
-                f"Interrupted while the likelihood was evaluated at {self.describe(point)}."
-            )
+            _log.warning(f"Interrupted while the likelihood was evaluated at {place}.")
             return
         if not isinstance(error, CheckpointError | NotStoredError):
-            error.add_note(f"The likelihood was being evaluated at {self.describe(point)}.")
+            error.add_note(f"The likelihood was being evaluated at {place}.")
         if self._store:
             wait(in_flight)  # Let them be stored.
 
@@ -200,42 +212,76 @@ class Evaluator:
         """A batch that other chains ask for too. A call counts for the chain that makes it."""
         calls = [((key, batch, slot), point) for slot, point in enumerate(points)]
         compute = functools.partial(self._compute, particles=particles)
-        estimates = self.shared.estimates(calls, compute, together=bool(self._workers))
+        together = bool(self._workers) or self._likelihood.is_vectorized
+        estimates = self.shared.estimates(calls, compute, together)
         return [
             self._noted(e, point, seed, self._shared_outputs)
             for e, (seed, point) in zip(estimates, calls)
         ]
 
-    def _compute(
-        self, calls: list[tuple[Seed, np.ndarray]], particles: Particles
-    ) -> list[Estimate]:
+    def _compute(self, calls: list[Call], particles: Particles) -> list[Estimate]:
         known = [self._store.find_known(point) if self._store else None for _, point in calls]
-        if self._store and self._store.is_replaying and None in known:
+        missing = [k for k, estimate in enumerate(known) if estimate is None]
+        if self._store and self._store.is_replaying and missing:
             raise NotStoredError
-        futures = {
-            k: self._workers.submit(
-                self._arguments_at(point),
-                seed,
-                particles,
-                functools.partial(self.shared.add, seed, point),
-            )
-            for k, (seed, point) in enumerate(calls)
-            if self._workers and known[k] is None
-        }
-        estimates = []
-        for k, ((seed, point), estimate) in enumerate(zip(calls, known)):
-            if estimate is None:
-                with self._naming(point, futures.values()):
-                    estimate = (
-                        futures[k].result()
-                        if futures
-                        else self._likelihood(self._arguments_at(point), seed, particles)
-                    )
-                if not futures:
-                    self.shared.add(seed, point, estimate)
-                self._count(estimate)
-            estimates.append(estimate)
-        return estimates
+        made = self._evaluate([calls[k] for k in missing], particles, self.shared.add)
+        for estimate, k in zip(made, missing):
+            known[k] = estimate
+            self._count(estimate)
+        return [estimate for estimate in known if estimate is not None]
+
+    def _job(self, call: Call, keep: Keep) -> Job:
+        seed, point = call
+        natural = self.natural_at(point) if self.natural_at else None
+        return Job(
+            self._arguments_at(point), seed, lambda e: keep(*call, e._replace(natural=natural))
+        )
+
+    def _evaluate(self, calls: list[Call], particles: Particles, keep: Keep) -> Iterator[Estimate]:
+        """In order, and as many at once as can be. Each goes to `keep` as soon as it is made."""
+        is_wide = self._workers or self._likelihood.is_vectorized
+        size = int(min(self._most_at_once, len(calls) or 1)) if is_wide else 1
+        for first in range(0, len(calls), size):
+            some = calls[first : first + size]
+            for estimate in self._at_once(some, particles, keep):
+                yield estimate
+                self.on_call()
+
+    def _at_once(self, calls: list[Call], particles: Particles, keep: Keep) -> Iterator[Estimate]:
+        jobs = [self._job(call, keep) for call in calls]
+        if self._workers:
+            futures = self._workers.submit(jobs, particles)
+            for (_, point), future in zip(calls, futures):
+                with self._naming(point, [*futures, *self._ahead.values()]):
+                    estimate = future.result()
+                yield estimate
+            return
+        with self._naming(calls[0][1], others=len(calls) - 1):
+            arguments, seeds = [job.arguments for job in jobs], [job.seed for job in jobs]
+            estimates = self._likelihood.each(arguments, seeds, particles)
+        for job, estimate in zip(jobs, estimates):
+            job.finished(estimate)
+        yield from estimates
+
+    def ahead(self, calls: Sequence[tuple[np.ndarray, int, int]]) -> list[float]:
+        """The values of calls that are all made now, and count when they are asked for.
+
+        Each is a point, an iteration and a slot. A fault has the value NaN.
+        """
+        wanted, store = [(self._seed(k, slot), point) for point, k, slot in calls], self._store
+        found = [store.find(*call) if store else None for call in wanted]
+        missing = [k for k, estimate in enumerate(found) if estimate is None]
+        if store and store.is_replaying and missing:
+            raise NotStoredError
+        if store:
+            store.flush()
+        keep: Keep = store.add if store else _ignore
+        made = self._evaluate([wanted[k] for k in missing], self.particles, keep)
+        for estimate, k in zip(made, missing):
+            (seed, point), found[k] = wanted[k], estimate
+            self._ahead[seed, point.tobytes()] = Future()
+            self._ahead[seed, point.tobytes()].set_result(estimate)
+        return [np.nan if e is None or e.is_fault else e.value for e in found]
 
     def explain(self, failure: Failure) -> str:
         """What went wrong and where, as a clause. For a fault, a filter is run once more."""
@@ -255,8 +301,8 @@ class Evaluator:
             if self._store.is_replaying:
                 raise NotStoredError
             self._store.flush()
-            estimate = self._likelihood(self._arguments_at(point), seed, self.particles)
-            self._store.hold(seed, point, estimate)
+            job = self._job((seed, point), self._store.hold)
+            job.finished(estimate := self._likelihood(job.arguments, seed, self.particles))
         return estimate
 
     def _start(self, point: np.ndarray, seed: Seed) -> bool:
@@ -265,9 +311,8 @@ class Evaluator:
         store = self._store
         if store and (store.is_replaying or store.find(seed, point) is not None):
             return False
-        finished = functools.partial(store.add, seed, point) if store else lambda _: None
-        future = self._workers.submit(self._arguments_at(point), seed, self.particles, finished)
-        self._ahead[seed, point.tobytes()] = future
+        job = self._job((seed, point), store.add if store else _ignore)
+        [self._ahead[seed, point.tobytes()]] = self._workers.submit([job], self.particles)
         return True
 
     def start(self, point: np.ndarray, iteration: int, slot: int) -> bool:
@@ -279,15 +324,13 @@ class Evaluator:
         self.discarded += len(self._ahead)
         self._ahead.clear()
         if self._workers and time.monotonic() > self._recount_at:  # A cluster can grow.
-            self.capacity, self._recount_at = (
-                self._workers.capacity(),
-                time.monotonic() + _RECOUNT_SECONDS,
-            )
+            self.workers = self._workers.capacity()
+            self._recount_at = time.monotonic() + _RECOUNT_SECONDS
 
     def many(self, points: list[np.ndarray], iteration: int, first_slot: int) -> list[Estimate]:
-        for slot, point in enumerate(points, first_slot):
-            self.start(point, iteration, slot)
-        return [self(point, iteration, slot) for slot, point in enumerate(points, first_slot)]
+        calls = [(point, iteration, slot) for slot, point in enumerate(points, first_slot)]
+        self.ahead(calls)
+        return [self(*call) for call in calls]
 
     def close(self) -> None:
         if self._store:

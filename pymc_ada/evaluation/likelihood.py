@@ -55,6 +55,7 @@ class Estimate(NamedTuple):
     outputs: Outputs | None = None  # Only with a finite value.
     solved: Solved = ()  # Unless a solver failed.
     parts: np.ndarray | None = None  # Of a finite value, by runs of observations, if it shows them.
+    natural: np.ndarray | None = None  # The variables' values, for a checkpoint with solvers.
 
     @property
     def is_fault(self) -> bool:
@@ -79,6 +80,7 @@ class Term:
 
     name: str
     noisy: bool = False
+    is_vectorized: bool = False  # Whether `each` is quicker than one call after another.
     replicates: int = 1
     threads: int | None = 1  # For the replicates; None means the free cores.
     data: Sequence[Any] = ()  # The arrays that it is known to be bound to.
@@ -100,6 +102,10 @@ class Term:
 
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
         raise NotImplementedError
+
+    def each(self, rows: Sequence[Sequence[Any]], rngs: Sequence[Any]) -> list[Estimate]:
+        """The same as a call for each of `rows`, which are its arguments."""
+        return list(map(self, rows, rngs))
 
     def explain(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> str:
         """The cause of the NaN that the same call gives, if the term can look inside itself."""
@@ -143,6 +149,7 @@ class Likelihood:
     def __init__(self, terms: Sequence[Term], taken_names: Collection[str] = ()) -> None:
         self.terms, self.taken_names = list(terms), taken_names
         self.noisy = any(term.noisy for term in terms)
+        self.is_vectorized = any(term.is_vectorized for term in terms)
         self.parts = [(k, r) for k, term in enumerate(terms) for r in range(term.replicates)]
         tuned = [term.particle_work for term in terms if term.particle_work]
         steps = tuple(term.particle_work.steps if term.particle_work else 0 for term in terms)
@@ -154,6 +161,28 @@ class Likelihood:
     ) -> Estimate:
         term = self.terms[part[0]].with_particles(particles_of(part[0], particles))
         return term(arguments, generator(*seed, *part) if term.noisy else None)
+
+    def run_parts(
+        self,
+        part: tuple[int, int],
+        rows: Sequence[Any],
+        seeds: Sequence[Seed],
+        particles: Particles,
+    ) -> list[Estimate]:
+        """The same part of several calls."""
+        term = self.terms[part[0]].with_particles(particles_of(part[0], particles))
+        return term.each(rows, [generator(*seed, *part) if term.noisy else None for seed in seeds])
+
+    def each(
+        self, calls: Sequence[Arguments], seeds: Sequence[Seed], particles: Particles = 0
+    ) -> list[Estimate]:
+        if not self.is_vectorized:
+            return [self(arguments, seed, particles) for arguments, seed in zip(calls, seeds)]
+        by_part = [
+            self.run_parts(part, [arguments[part[0]] for arguments in calls], seeds, particles)
+            for part in self.parts
+        ]
+        return [self.combine(estimates, particles) for estimates in zip(*by_part)]
 
     def explained(self, fault: Estimate, arguments: Arguments, seed: Seed, place: str = "") -> str:
         """A fault's detail, `place`, and its cause. That may take as long as the call did."""
@@ -196,7 +225,7 @@ class Likelihood:
         if len(self.parts) == 1:  # The usual case, without the microseconds of the general one.
             estimate = self.run_part(self.parts[0], arguments[0], seed, particles)
             if math.isfinite(estimate.value):
-                return Estimate(estimate.value, "", 0, particles, (), *estimate[-3:])
+                return Estimate(estimate.value, "", 0, particles, (), *estimate[-4:])
             return self.combine([estimate], particles)
         estimates: list[Estimate] = []
         for k, term in enumerate(self.terms):

@@ -1,13 +1,21 @@
 """A finished run as arrays."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_ada.evaluation.checkpoint_format import StoredEvaluation
 from pymc_ada.evaluation.data_identity import DataIdentity
 from pymc_ada.evaluation.likelihood import Particles
+
+
+class SolverCalls(NamedTuple):
+    """Each array has a row for each call, the best first. That of a failed call is NaN."""
+
+    variables: dict[str, np.ndarray]  # Their natural values.
+    results: list[np.ndarray]
+    is_search_settled: bool = False  # The run's search ended, with one mode that was not doubted.
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,8 @@ class RecordedRun:
     _term_options: tuple[dict[str, Any], ...] = ()  # With which those were made.
     _is_search_doubted: bool = False
     _kept_results: bool = False  # Of its solvers. Otherwise they were just parts of the graph.
+    _solver_calls: SolverCalls | None = None
+    _stand_in_error: float = 0.0  # As the run's training measured it.
 
     @property
     def _data(self) -> DataIdentity:

@@ -24,6 +24,7 @@ class Stream(enum.IntEnum):
     OUTPUTS = MOVE - 5  # For a call that is made only for its outputs.
     MISFIT = MOVE - 6
     IMPUTATION = MOVE - 7
+    BATCH = MOVE - 8
 
 
 class _Digest(ISpawnableSeedSequence):

@@ -43,11 +43,11 @@ class Meeting:
 
     def __init__(self) -> None:
         self._process, self._thread = os.getpid(), threading.get_ident()
-        self._folder = Path(tempfile.gettempdir()) / f"pymc_ada-{uuid.uuid4().hex}"
+        self.folder = Path(tempfile.gettempdir()) / f"pymc_ada-{uuid.uuid4().hex}"
         self._seed: Any = None
         self._joined: set[int] = set()
         self._memory: dict[Any, Any] = {}
-        weakref.finalize(self, _remove, self._folder, self._process)
+        weakref.finalize(self, _remove, self.folder, self._process)
         _alive.add(self)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -55,7 +55,7 @@ class Meeting:
 
     def clear(self) -> None:
         self._joined, self._memory = set(), {}
-        _remove(self._folder, self._process)
+        _remove(self.folder, self._process)
 
     def join(self, seed: Any, chain: int, checkpoint: Checkpoint | None) -> "Shared":
         """A chain that has joined before marks a new run, to which nothing earlier applies."""
@@ -65,11 +65,11 @@ class Meeting:
             self._seed = seed
             self._joined.add(chain)
             return Shared(seed, self._memory, checkpoint, None)
-        self._folder.mkdir(0o700, exist_ok=True)
-        with filelock.FileLock(self._folder / "lock"):
-            runs = len(list(self._folder.glob(f"{key_of(seed)}-*")))
-            is_new = not runs or (self._folder / f"{key_of(seed)}-{runs}" / f"{chain}").exists()
-            folder = self._folder / f"{key_of(seed)}-{runs + is_new}"
+        self.folder.mkdir(0o700, exist_ok=True)
+        with filelock.FileLock(self.folder / "lock"):
+            runs = len(list(self.folder.glob(f"{key_of(seed)}-*")))
+            is_new = not runs or (self.folder / f"{key_of(seed)}-{runs}" / f"{chain}").exists()
+            folder = self.folder / f"{key_of(seed)}-{runs + is_new}"
             folder.mkdir(exist_ok=True)
             (folder / f"{chain}").touch()
             if checkpoint is None:

@@ -1,12 +1,13 @@
 """Running the parts of a likelihood on a `concurrent.futures` executor or on Dask."""
 
 import functools
+import math
 import os
 import threading
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 
@@ -24,7 +25,15 @@ _received: dict[str, Likelihood] = {}  # In a worker: the likelihoods that it ha
 _receiving = threading.Lock()
 
 
-def _run_in_worker(token: str, payload: bytes | None, *task: Any) -> Estimate | None:
+class Job(NamedTuple):
+    """One evaluation. `finished` runs before its future is set."""
+
+    arguments: Arguments
+    seed: Seed
+    finished: Callable[[Estimate], None]
+
+
+def _run_in_worker(token: str, payload: bytes | None, *task: Any) -> list[Estimate] | None:
     """None asks for the task to be sent again, this time with the likelihood."""
     with _receiving:
         if token not in _received:
@@ -34,7 +43,7 @@ def _run_in_worker(token: str, payload: bytes | None, *task: Any) -> Estimate | 
                 del _received[next(iter(_received))]
             _received[token] = cloudpickle.loads(payload)
         likelihood = _received[token]
-    return likelihood.run_part(*task)
+    return likelihood.run_parts(*task)
 
 
 def _is_dask_client(executor: Any) -> bool:
@@ -116,7 +125,7 @@ class Workers:
 
     def _send(self, task: Sequence[Any], done: Callable[[Any], None], resend: bool = False) -> None:
         if self._payload is None:
-            future = self._executor.submit(self._likelihood.run_part, *task)
+            future = self._executor.submit(self._likelihood.run_parts, *task)
         elif self._dask:
             send = self._executor.submit
             future = send(_run_in_worker, self._token, self._payload, *task, pure=False)
@@ -138,15 +147,15 @@ class Workers:
 
         future.add_done_callback(collect)
 
-    def submit(
-        self,
-        arguments: Arguments,
-        seed: Seed,
-        particles: Particles,
-        finished: Callable[[Estimate], None],
-    ) -> "Future[Estimate]":
-        """Start all parts of one evaluation. `finished` runs before the future is set."""
-        whole: Future[Estimate] = Future()
+    def submit(self, jobs: Sequence[Job], particles: Particles) -> "list[Future[Estimate]]":
+        """Start them all. A vectorized likelihood gets one equal share for each worker."""
+        is_shared = self._likelihood.is_vectorized and len(jobs) > 1
+        size = math.ceil(len(jobs) / self.capacity()) if is_shared else 1
+        shares = (jobs[first : first + size] for first in range(0, len(jobs), size))
+        return [future for share in shares for future in self._submit_share(share, particles)]
+
+    def _submit_share(self, jobs: Sequence[Job], particles: Particles) -> "list[Future[Estimate]]":
+        wholes: list[Future[Estimate]] = [Future() for _ in jobs]
         parts = self._likelihood.parts
         outcomes: dict[tuple[int, int], Any] = {}
         lock = threading.Lock()
@@ -156,19 +165,22 @@ class Workers:
                 outcomes[part] = outcome
                 if len(outcomes) < len(parts):
                     return
-            try:
-                for error in (outcomes[p] for p in parts if isinstance(outcomes[p], BaseException)):
-                    raise error
-                estimate = self._likelihood.combine([outcomes[p] for p in parts], particles)
-                finished(estimate)
-            except BaseException as error:
-                whole.set_exception(error)
-            else:
-                whole.set_result(estimate)
+            errors = [outcomes[p] for p in parts if isinstance(outcomes[p], BaseException)]
+            for k, (job, whole) in enumerate(zip(jobs, wholes)):
+                try:
+                    for error in errors:
+                        raise error
+                    estimate = self._likelihood.combine([outcomes[p][k] for p in parts], particles)
+                    job.finished(estimate)
+                except BaseException as error:
+                    whole.set_exception(error)
+                else:
+                    whole.set_result(estimate)
 
         for part in parts:
-            self._send((part, arguments[part[0]], seed, particles), functools.partial(done, part))
-        return whole
+            task = part, [job.arguments[part[0]] for job in jobs], [job.seed for job in jobs]
+            self._send((*task, particles), functools.partial(done, part))
+        return wholes
 
     def close(self) -> None:
         if self._owned:

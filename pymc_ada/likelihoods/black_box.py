@@ -10,19 +10,20 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_ada.evaluation.likelihood import Estimate, Term
-from pymc_ada.evaluation.solver_process import Raised
 from pymc_ada.likelihoods.late_binding import Captured
 from pymc_ada.likelihoods.op import LikelihoodOp
 from pymc_ada.likelihoods.returned import as_estimate
-from pymc_ada.likelihoods.user_function import UserFunction, declare
+from pymc_ada.likelihoods.user_function import Rejection, UserFunction, declare
 
 
 def _call(
-    function: UserFunction, fixed: Sequence[Any], arguments: Sequence[Any], rng: Any
-) -> Estimate:
-    varying = iter(arguments)
-    result = function([next(varying) if value is None else value for value in fixed], rng)
-    return as_estimate(result, function.name, function.prefix, list(function.masks.values()))
+    function: UserFunction, fixed: Sequence[Any], rows: Sequence[Sequence[Any]], rngs: Sequence[Any]
+) -> list[Estimate]:
+    full = [[next(row) if value is None else value for value in fixed] for row in map(iter, rows)]
+    masks = list(function.masks.values())
+    return [
+        as_estimate(x, function.name, function.prefix, masks) for x in function.each(full, rngs)
+    ]
 
 
 class _Function(Term):
@@ -34,7 +35,9 @@ class _Function(Term):
     def __init__(self, declared: UserFunction, fixed: Sequence[Any]) -> None:
         self.name, self.noisy, self._declared = declared.name, declared.noisy, declared
         self.data = [value for value in fixed if value is not None] + [*declared.masks.values()]
-        self._run = declared.guarded(functools.partial(_call, declared, fixed))
+        self.is_vectorized = declared.is_batched is not None
+        varying = [k for k, value in enumerate(fixed) if value is None]
+        self._run = declared.guarded(functools.partial(_call, declared, fixed), varying)
 
     def bind(self, fixed: Sequence[Any]) -> Term:
         if self.captured:
@@ -42,10 +45,11 @@ class _Function(Term):
         return _Function(self._declared, fixed)
 
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
-        outcome = self._run(arguments, rng)
-        if isinstance(outcome, Raised):
-            return Estimate(math.nan, self._declared.rejection(outcome))
-        return outcome
+        return self.each([arguments], [rng])[0]
+
+    def each(self, rows: Sequence[Sequence[Any]], rngs: Sequence[Any]) -> list[Estimate]:
+        outcomes = self._run(rows, rngs)
+        return [Estimate(math.nan, x.detail) if isinstance(x, Rejection) else x for x in outcomes]
 
 
 def BlackBox(
@@ -54,6 +58,7 @@ def BlackBox(
     *params: Any,
     timeout: float | None = None,
     on_error: str = "raise",
+    vectorized: bool = False,
 ) -> Variable:
     """Add the log-likelihood that `fn` computes to the model in context.
 
@@ -75,13 +80,17 @@ def BlackBox(
         What to do with a call that raises, runs out of time or kills its process: end the run,
         or reject those parameters and go on. With "reject" or a `timeout`, `fn` runs in a
         process of its own.
+    vectorized : bool
+        Whether `fn` takes a whole batch of points at once. Each of `params` that depends on a
+        variable then has a new first axis, data have none, and each result must have one too.
+        `rng` is then a list, with a generator for each point.
 
     Returns
     -------
     TensorVariable
         The Potential.
     """
-    declared, inputs = declare("BlackBox", name, fn, params, timeout, on_error)
+    declared, inputs = declare("BlackBox", name, fn, params, timeout, on_error, vectorized)
     declaration = _Function(declared, [None] * len(params))
     potential = pm.Potential(name, LikelihoodOp(declaration)(*inputs))
     declaration.captured = Captured("BlackBox", declared.name, fn, pm.modelcontext(None).root)

@@ -84,3 +84,19 @@ def as_estimate(result: Any, name: str, prefix: str, masks: Sequence[np.ndarray]
     if not loglik.ndim:
         return Estimate(value, outputs=outputs or None)
     return Estimate(value, outputs=outputs | {POINTWISE + name: loglik}, parts=pooled(loglik))
+
+
+def unstacked(result: Any, count: int, source: str) -> list[Any]:
+    """The result of a vectorized function, point by point."""
+    if isinstance(result, Mapping):
+        columns = [unstacked(x, count, f"{source}, as {key!r},") for key, x in result.items()]
+        return [dict(zip(result, (column[k] for column in columns))) for k in range(count)]
+    if not isinstance(result, list | tuple):
+        result = np.asanyarray(result)  # One transfer from a device, and not one for each row.
+    if getattr(result, "ndim", 1) == 0 or len(result) != count:
+        got = f"the shape {result.shape}" if hasattr(result, "shape") else f"{len(result)} items"
+        raise ReturnError(
+            f"{source} returned {got} for a batch of {count}: with vectorized=True, the first "
+            "axis of a result must run over the batch, as that of each parameter does."
+        )
+    return list(result)

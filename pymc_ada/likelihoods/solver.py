@@ -13,10 +13,9 @@ from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 
 from pymc_ada.compat import PythonOp, is_sampling
-from pymc_ada.evaluation.solver_process import Raised
 from pymc_ada.likelihoods.late_binding import Captured
 from pymc_ada.likelihoods.returned import ReturnError
-from pymc_ada.likelihoods.user_function import UserFunction, declare
+from pymc_ada.likelihoods.user_function import Rejection, UserFunction, declare
 
 Shape = tuple[int | None, ...]
 RANDOM_REMEDY = (
@@ -31,8 +30,15 @@ class FailedCallError(Exception):
     """A call that gave no predictions, and whose parameters are to be rejected."""
 
 
-def _predictions(function: UserFunction, shape: Shape, values: Sequence[Any]) -> np.ndarray:
-    result, source = function(values), f"The function of Solver {function.name!r}"
+def _call(
+    function: UserFunction, shape: Shape, rows: Sequence[Sequence[Any]], rngs: Sequence[Any]
+) -> list[np.ndarray]:
+    source = f"The function of Solver {function.name!r}"
+    source += ", for one point of its batch," * (function.is_batched is not None)
+    return [_predictions(result, shape, source) for result in function.each(rows, rngs)]
+
+
+def _predictions(result: Any, shape: Shape, source: str) -> np.ndarray:
     try:
         array = np.array(result.astype(float).filled(np.nan) if np.ma.is_masked(result) else result)
     except (TypeError, ValueError):
@@ -62,7 +68,7 @@ class SolverOp(PythonOp):
 
     def __init__(self, function: UserFunction, shape: Shape) -> None:
         self.function, self.shape = function, shape
-        self._run = function.guarded(functools.partial(_predictions, function, shape))
+        self._run = function.guarded(functools.partial(_call, function, shape))
         self._latest: dict[tuple[Any, ...], np.ndarray] = {}
         self._seen_shape = shape
         self._has_reported = False
@@ -79,14 +85,19 @@ class SolverOp(PythonOp):
 
     def solve(self, inputs: Sequence[Any]) -> np.ndarray:
         """Raises `FailedCallError`."""
-        outcome = self._run(inputs)
-        if isinstance(outcome, Raised):
-            raise FailedCallError(self.function.rejection(outcome))
+        if isinstance(outcome := self.solve_each([inputs])[0], FailedCallError):
+            raise outcome
+        return outcome
+
+    def solve_each(self, rows: Sequence[Sequence[Any]]) -> list[np.ndarray | FailedCallError]:
+        return list(map(self._checked, self._run(rows, [None] * len(rows))))
+
+    def _checked(self, outcome: np.ndarray | Rejection) -> np.ndarray | FailedCallError:
+        if isinstance(outcome, Rejection):
+            return FailedCallError(outcome.detail)
         if outcome.ndim == len(self.shape) and (outcome.size > 1 or not np.isnan(outcome).any()):
             self._seen_shape = outcome.shape
-        if np.isnan(outcome).any():
-            raise FailedCallError("returned NaN")
-        return outcome
+        return FailedCallError("returned NaN") if np.isnan(outcome).any() else outcome
 
     def begin_run(self) -> None:
         """The function may read data that have changed since the last one."""
@@ -148,6 +159,7 @@ def Solver(
     dims: Any = None,
     timeout: float | None = None,
     on_error: str = "raise",
+    vectorized: bool = False,
 ) -> Variable:
     """Add the predictions that `fn` computes to the model in context.
 
@@ -173,13 +185,17 @@ def Solver(
         What to do with a call that raises, runs out of time or kills its process: end the run,
         or reject those parameters and go on. With "reject" or a `timeout`, `fn` runs in a
         process of its own.
+    vectorized : bool
+        Whether `fn` takes a whole batch of points at once. Each of `params` that depends on a
+        variable then has a new first axis, data have none, and the result must have one too.
+        `shape` and `dims` leave it out.
 
     Returns
     -------
     TensorVariable
         The Deterministic.
     """
-    function, inputs = declare("Solver", name, fn, params, timeout, on_error)
+    function, inputs = declare("Solver", name, fn, params, timeout, on_error, vectorized)
     if function.noisy:
         raise TypeError(
             f"Solver {name!r} has a parameter named `rng`, but a solver must not be random. "

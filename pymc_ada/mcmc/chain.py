@@ -2,12 +2,14 @@
 
 import copy
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.evaluation.seeds import FIRST_SPARE_SLOT, Stream
+from pymc_ada.mcmc.batch import Batch, InBatches
 from pymc_ada.mcmc.kernel import Kernel, State, Transition
 from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.mcmc.prefetching import Prefetcher
@@ -33,6 +35,8 @@ class Chain:
         self._most_ahead = math.inf
         self._last_call: Transition | None = None
         self._spare_slot = (0, FIRST_SPARE_SLOT)  # An iteration, and its first unused slot.
+        self._batch: Iterator[tuple[State, Transition]] = iter(())  # What is left of it.
+        self._batched = 0  # The draws of all batches so far, with their plain moves.
 
     @property
     def state(self) -> State:
@@ -52,8 +56,30 @@ class Chain:
     def _variates(self, iteration: int) -> Variates:
         return Variates.of(self.evaluator.rng(iteration, Stream.MOVE))
 
-    def advance(self, move: Move, horizon: float = math.inf) -> Transition:
+    def advance(self, move: Move | InBatches, horizon: float = math.inf) -> Transition:
         """One iteration. `move` will stay the same for `horizon` iterations at least."""
+        if not isinstance(move, InBatches):
+            return self._move(move, horizon)
+        if (step := next(self._batch, None)) is None:
+            self._batch = self._next_batch(move)
+            step = next(self._batch)
+        self._state, transition = step
+        return transition
+
+    def _next_batch(self, move: InBatches) -> Iterator[tuple[State, Transition]]:
+        length, has_plain = move.plan(self._batched)
+        self._batched += length + has_plain
+        yield from Batch(self.kernel, move, self._state, length)
+        if has_plain:
+            transition = self._move(move.plain, 1)
+            yield self._state, transition
+
+    def end_batch(self) -> None:
+        """The move has changed, so the rest of its draws do not apply."""
+        self._batch = iter(())
+        self.evaluator.discard_ahead()
+
+    def _move(self, move: Move, horizon: float) -> Transition:
         state = self._state
         if self.evaluator.capacity:
             proposal = self._prefetcher(state, move, min(horizon, self._most_ahead))
@@ -77,7 +103,7 @@ class Chain:
         self.restore(State(point, self.iteration, loglik))
 
     def restore(self, state: State) -> None:
-        self._state = state
+        self._state, self._batch = state, iter(())
         self._prefetcher.clear()
 
     def keep_within(self, window: Window) -> None:
@@ -92,6 +118,7 @@ class Chain:
     def begin_continuation(self, number: int) -> None:
         """Go on from the present state alone, as a chain that knew nothing else would."""
         self.noise, self._last_call, self._spare_slot = NoiseMeter(), None, (0, FIRST_SPARE_SLOT)
+        self._batched = 0
         self.evaluator.begin_continuation(number)
 
     def forget(self, estimate_too: bool) -> None:

@@ -17,6 +17,13 @@ class NoiseMeter:
     def __init__(self) -> None:
         self._gaps: deque[float] = deque(maxlen=_WINDOW)
 
+    @classmethod
+    def of(cls, sd: float) -> "NoiseMeter":
+        """One that has measured this."""
+        meter = cls()
+        meter._gaps.extend([sd * 2 / math.sqrt(math.pi)] * _FEWEST_PAIRS)
+        return meter
+
     def add(self, first: float, second: float) -> None:
         if math.isfinite(first - second):
             self._gaps.append(abs(first - second))

@@ -18,6 +18,7 @@ class Route(enum.IntEnum):
     EARLY_REJECTION = 4
     SEARCH = 5
     SURROGATE = 6
+    BATCH = 7
 
 
 NEEDS_CALL = (Route.METROPOLIS, Route.STAGE_TWO)

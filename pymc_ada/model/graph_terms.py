@@ -81,8 +81,22 @@ class GraphTerm(Term):
         return Estimate(float(self._function(*arguments, *generators)))
 
 
-def _solve(op: SolverOp, *inputs: Any) -> list[Any]:
-    return [op.solve(inputs)]
+Rows = Sequence[Sequence[Any]]  # The inputs of several calls.
+Outcome = list[Any] | FailedCallError
+
+
+def _solve(op: SolverOp, rows: Rows) -> list[Outcome]:
+    return [x if isinstance(x, FailedCallError) else [x] for x in op.solve_each(rows)]
+
+
+def _in_turn(call: Callable[..., list[Any]], rows: Rows) -> list[Outcome]:
+    outcomes: list[Outcome] = []
+    for row in rows:
+        try:
+            outcomes.append(call(*row))
+        except FailedCallError as failure:
+            outcomes.append(failure)
+    return outcomes
 
 
 def _perform(node: Any, *inputs: Any) -> list[Any]:
@@ -91,14 +105,14 @@ def _perform(node: Any, *inputs: Any) -> list[Any]:
     return [v.type.filter(np.array(x), allow_downcast=True) for v, x in zip(node.outputs, results)]
 
 
-def _call_of(block: Block) -> Callable[..., list[Any]]:
+def _call_of(block: Block) -> Callable[[Rows], list[Outcome]]:
     if block.graph:
-        return _Reentrant(compile_graph(*block.graph))
+        return functools.partial(_in_turn, _Reentrant(compile_graph(*block.graph)))
     assert block.node is not None
     if block.is_declared:
         return functools.partial(_solve, block.node.op)
     bare = block.node.clone_with_new_inputs([variable.type() for variable in block.node.inputs])
-    return functools.partial(_perform, bare)
+    return functools.partial(_in_turn, functools.partial(_perform, bare))
 
 
 class SolvedTerm(Term):
@@ -124,6 +138,11 @@ class SolvedTerm(Term):
 
         fed = [logp.owner for logp in factors.values() if is_declared(logp)]
         self._fed = Likelihood([node.op.declaration for node in fed])
+        self.is_vectorized = any(
+            block.node.op.function.is_batched
+            for block in cut.blocks
+            if block.node and block.is_declared
+        )
         self._counts = [len(node.inputs) for node in fed]
         total = total_of({name: logp for name, logp in factors.items() if not is_declared(logp)})
         outputs = [total, *(variable for node in fed for variable in node.inputs)]
@@ -131,23 +150,38 @@ class SolvedTerm(Term):
 
     def solve(self, arguments: Sequence[Any]) -> list[Any]:
         """Raises `FailedCallError`."""
-        results: list[Any] = []
-        arguments = aligned(arguments)
-        for k, (name, call, count) in enumerate(self._blocks):
-            if k in self._inputs:
+        if isinstance(outcome := self._solve_each([arguments])[0], FailedCallError):
+            raise outcome
+        return outcome
+
+    def _solve_each(self, rows: Rows) -> list[Outcome]:
+        """Solver by solver, so that each sees all rows at once. A row ends at its first failure."""
+        given, results = list(map(aligned, rows)), {k: list[Any]() for k in range(len(rows))}
+        failures: dict[int, Outcome] = {}
+        for number, (name, call, count) in enumerate(self._blocks):
+            if function := self._inputs.get(number):
                 with np.errstate(all="ignore"):
-                    inputs = iter(self._inputs[k](*arguments, *results))
-            try:
-                results += aligned(call(*(next(inputs) for _ in range(count))))
-            except FailedCallError as failure:
-                raise FailedCallError(f"Solver {name!r}: {failure}") from None
-        return results
+                    inputs = {k: iter(function(*given[k], *own)) for k, own in results.items()}
+            own = [[next(inputs[k]) for _ in range(count)] for k in results]
+            for k, outcome in zip(list(results), call(own) if own else ()):
+                if isinstance(outcome, FailedCallError):
+                    failures[k] = FailedCallError(f"Solver {name!r}: {outcome}")
+                    del results[k]
+                else:
+                    results[k] += aligned(outcome)
+        return [results[k] if k in results else failures[k] for k in range(len(rows))]
 
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:
-        try:
-            results = self.solve(arguments)
-        except FailedCallError as failure:
-            return Estimate(math.nan, str(failure))
+        return self.each([arguments], [rng])[0]
+
+    def each(self, rows: Rows, rngs: Sequence[Any]) -> list[Estimate]:
+        return [
+            Estimate(math.nan, str(x)) if isinstance(x, FailedCallError) else self.scored(row, x)
+            for row, x in zip(rows, self._solve_each(rows))
+        ]
+
+    def scored(self, arguments: Sequence[Any], results: Sequence[Any]) -> Estimate:
+        """Without a call of any solver."""
         try:
             total, *rest = self._head(*arguments, *results)
         except (ValueError, AssertionError, IndexError) as error:

@@ -10,7 +10,7 @@ import pymc as pm
 from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.basic import Variable
 
-from pymc_ada.compiler.graph_tools import lowered, quick_function, without_dims
+from pymc_ada.compiler.graph_tools import lowered, quick_function, rebuild, without_dims
 from pymc_ada.evaluation.likelihood import Arguments, Solved
 from pymc_ada.likelihoods.op import wrong_step_message
 from pymc_ada.model.gradients import Layout
@@ -134,6 +134,7 @@ class Target:
         self.prior = ModelPrior(model, split, layout, self.arguments, self._first_context)
         self.structure, self.foreign_inputs = self.prior.structure, self.prior.foreign_inputs
         self._natural_graphs = dict(zip((rv.name for rv in own), model.replace_rvs_by_values(own)))
+        self._transformed = [(rv, model.rvs_to_transforms.get(rv)) for rv in own]
 
     def flatten(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
         flat = np.concatenate([np.ravel(point[v.name]) for v in self.variables]).astype(float)
@@ -205,6 +206,22 @@ class Target:
         with np.errstate(all="ignore"):
             values = self._natural(*self._arrays(point))
         return {name: np.asarray(value)[()] for name, value in zip(self._natural_graphs, values)}
+
+    def flat_natural(self, point: np.ndarray) -> np.ndarray:
+        return np.concatenate(list(self.natural(point).values()), axis=None)
+
+    @functools.cached_property
+    def _unconstrained(self) -> Any:
+        symbols = {rv: rv.type() for rv, _ in self._transformed}
+        graphs = [t.forward(rv, *rv.owner.inputs) if t else rv for rv, t in self._transformed]
+        graphs = [without_dims(graph.copy()) for graph in rebuild(graphs, symbols)]
+        return quick_function(list(symbols.values()), lowered(graphs))
+
+    def unconstrained(self, natural: Mapping[str, Any]) -> np.ndarray:
+        """The inverse of `natural`, if there are no others. NaN is outside a variable's bounds."""
+        values = [np.asarray(natural[rv.name], rv.dtype) for rv, _ in self._transformed]
+        with np.errstate(all="ignore"):
+            return np.concatenate(self._unconstrained(*values), axis=None, dtype=float)
 
     def describe(self, point: np.ndarray) -> str:
         return ", ".join(f"{name}={value.tolist()}" for name, value in self.natural(point).items())

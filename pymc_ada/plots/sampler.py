@@ -99,7 +99,9 @@ def plot_proposals(result: Any, *, var_names: Sequence[str] | None = None) -> An
     """
     stats, columns = own_stats(result), _proposals(result, var_names)
     accepted, route = stats["accepted"].values.ravel() > 0, stats["route"].values.ravel()
-    called = np.isin(route, [Route.METROPOLIS, Route.STAGE_TWO])  # A check decides nothing.
+    called = np.isin(
+        route, [Route.METROPOLIS, Route.STAGE_TWO, Route.BATCH]
+    )  # A check decides nothing.
     fates = {
         "rejected without a call": (~accepted & ~called, "0.7"),
         "rejected after a call": (~accepted & called, COLOURS[1]),

@@ -8,20 +8,17 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
-from rich.progress import TextColumn
-from rich.table import Column
 
 from pymc_ada.compat import ChainStart
 from pymc_ada.evaluation.deadlocks import raise_if_a_pool_is_awaited
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.evaluation.workers import ExecutorHandle, pickled
 from pymc_ada.model.target import Target
-from pymc_ada.steps import hooks, stats
+from pymc_ada.steps import hooks, progress, stats
 from pymc_ada.steps.chain_run import ChainRun, Setup
 from pymc_ada.steps.chain_seed import ChainSeed
 from pymc_ada.steps.checkpoint_match import CheckpointMatch, kept_results
 from pymc_ada.steps.solver_results import recording
-from pymc_ada.tuning.training import Stage
 from pymc_ada.tuning.tuner import Sampler
 
 _ABSENT_OPTIONS = {"published": False}  # The others that a step lacks are stored as None.
@@ -99,6 +96,9 @@ class Step(ChainStart, BlockedStep):
         traces, self._setup.recording = recording(self._setup.target, init_traces, options)
         return traces
 
+    def _remember(self, result: Any) -> None:
+        """It is told of each run that it has finished."""
+
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
         if self._run is None:
             if self._process not in (None, os.getpid()):
@@ -115,30 +115,12 @@ class Step(ChainStart, BlockedStep):
         pickled(self._setup.target.split.likelihood())  # Fails with the remedy.
         return super().__reduce_ex__(protocol)
 
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
-        fields = {
-            "Phase": "{task.fields[ada_stage]}",
-            "Calls": "{task.fields[ada_calls]}",
-            "Surrogate error": "{task.fields[ada_error]}",
-            "Accept rate": "{task.fields[ada_rate]:0.2f}",
-        }
-        columns = [TextColumn(text, table_column=Column(k, ratio=1)) for k, text in fields.items()]
-        first = {"ada_stage": "", "ada_calls": 0, "ada_error": "", "ada_rate": 0.0}
-        return columns, {name: [value] * n_chains for name, value in first.items()}
+    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
+        return progress.columns(self._setup.board, n_chains)
 
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Any, ...]:
-        def update(draw_stats: dict[str, Any]) -> dict[str, Any]:
-            stage, error = draw_stats["stage"], draw_stats["surrogate_error"]
-            return {
-                "ada_stage": "stored" if stage < 0 else Stage(stage).name.lower(),
-                "ada_calls": draw_stats["calls_so_far"],
-                "ada_error": f"{error:.2f}" if error >= 0 else "",
-                "ada_rate": draw_stats["acceptance_so_far"],
-            }
-
-        return (update,)
+        return (progress.fields_of,)
 
 
 hooks.install()

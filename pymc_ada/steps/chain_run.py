@@ -17,10 +17,12 @@ from pymc_ada.evaluation.sharing import Meeting
 from pymc_ada.evaluation.workers import ExecutorHandle
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.model.target import Target
+from pymc_ada.steps import solver_calls
 from pymc_ada.steps.chain_seed import ChainSeed
 from pymc_ada.steps.checkpoint_match import CheckpointMatch
 from pymc_ada.steps.condition import Condition
 from pymc_ada.steps.outputs import DrawOutputs, carrying
+from pymc_ada.steps.progress import Board, Reporter
 from pymc_ada.steps.recorded import matched
 from pymc_ada.steps.solver_results import DrawResults, Recording
 from pymc_ada.steps.stats import ChainStats
@@ -43,6 +45,9 @@ class Setup:
     meeting: Meeting = field(default_factory=Meeting)
     recording: Recording | None = None  # Of this run, if it needs the solvers' results.
 
+    def __post_init__(self) -> None:
+        self.board = Board(self.meeting.folder)
+
 
 class ChainRun:
     def __init__(
@@ -51,7 +56,7 @@ class ChainRun:
         began, target, sampler = time.perf_counter(), setup.target, setup.sampler
         self._target, self._match = target, setup.checkpoint
         target.reset()
-        if setup.training:
+        if setup.training and not setup.training._solver_calls:
             matched(setup.training, target)  # pm.set_data may have been called since.
         key, point = int(rng.integers(2**63)), target.flatten(start)
         likelihood, self._key = target.split.likelihood(), key
@@ -60,14 +65,24 @@ class ChainRun:
         checkpoint = self._store.checkpoint if self._store else None
         shared = setup.meeting.join(seed.run.key, key, checkpoint)
         evaluator = Evaluator(
-            likelihood, target.arguments, target.describe, key, self._store, workers, shared
+            likelihood,
+            target.arguments,
+            target.describe,
+            key,
+            self._store,
+            workers,
+            shared,
+            sampler.most_at_once,
         )
 
+        if self._store and solver_calls.has_only_solvers(target):
+            evaluator.natural_at = target.flat_natural
         if self._match and self._match.outputs:
             evaluator.expect_outputs(self._match.outputs)
-        self._outputs = DrawOutputs(evaluator, target)
+        self._outputs = DrawOutputs(evaluator, target, sampler.batch_size)
         recording = setup.recording or Recording([])
-        self._results = DrawResults(evaluator, recording, may_emulate=sampler.checks is not None)
+        may_emulate = sampler.checks is not None
+        self._results = DrawResults(evaluator, recording, may_emulate, sampler.batch_size)
         self._needs_results = setup.recording is not None
         self._sent: Solved | None = None
         evaluator.calls += recording.calls * (seed.chain == 0)
@@ -88,7 +103,10 @@ class ChainRun:
         training_calls = setup.training.calls if setup.training else 0
         self._stats = ChainStats(sampler, target, evaluator, training_calls)
         self._stats.add_overhead(time.perf_counter() - began)
-        self._is_tuning = True
+        self._is_tuning, self._sends_calls = True, seed.chain == 0
+        self._reporter = Reporter(sampler.name, seed.chain, evaluator, setup.board)
+        evaluator.on_call = lambda: self._reporter.update(self.tuner.findings.status)
+        self._reporter.update(findings.status)
 
     def _follow_context(self, point: Mapping[str, Any]) -> None:
         target, chain = self._target, self._chain
@@ -146,6 +164,7 @@ class ChainRun:
             if self._match and getattr(self.tuner, "has_departed", False):
                 self._warnings.report_departure(self._match.difference)
         stats = self._stats.with_totals(stats)
+        self._reporter.end_iteration(stats, findings.status, tuning)
         if stored is None and self._store:
             context = target.flatten_others(point)
             new = StoredDraw(chain.point, tuning, chain.state.loglik, stats, context)
@@ -160,7 +179,10 @@ class ChainRun:
         stats |= self._stats.constants
         if notes := None if tuning else self._condition.new_notes():
             self._warnings.report_causes(stats, notes)
-        warning = carrying(self._warnings.next(), outputs, notes, solved)
+        calls = None
+        if self._sends_calls and not tuning:
+            calls, self._sends_calls = solver_calls.of_training(findings.evaluations, target), False
+        warning = carrying(self._warnings.next(), outputs, notes, solved, calls)
         return changed, stats | {"has_outputs": bool(outputs), "warning": warning}
 
     def _changed_results(

@@ -1,31 +1,68 @@
 """The two samplers that test proposals on a surrogate first."""
 
+import contextlib
+import functools
+import logging
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import pymc as pm
 
 from pymc_ada.arguments import flag, share, whole_number
-from pymc_ada.evaluation.recorded_run import RecordedRun
+from pymc_ada.evaluation.recorded_run import RecordedRun, SolverCalls
 from pymc_ada.model.target import Target
+from pymc_ada.steps import solver_calls
 from pymc_ada.steps.base import Step, check_has_all_inputs, target_of
 from pymc_ada.steps.limits import check_size
 from pymc_ada.steps.recorded import matched, read_run
 from pymc_ada.steps.user_surrogate import on_vectors
 from pymc_ada.surrogates.selectors import CaseSelector, check_kind
+from pymc_ada.tuning.earlier_calls import OTHER_SOLVER
 from pymc_ada.tuning.fitting import DelayedOptions, Fit
-from pymc_ada.tuning.recorded_training import train
+from pymc_ada.tuning.recorded_training import Trained, train
 from pymc_ada.tuning.samplers import delayed_acceptance
+from pymc_ada.tuning.tuner import Sampler
 
-_LONGEST_SUBCHAIN = 100_000
+_LONGEST_SUBCHAIN = _LARGEST_BATCH = 100_000
+_log = logging.getLogger("pymc.ada")
+
+
+class _Plan(NamedTuple):
+    sampler: Sampler
+    training: RecordedRun | None
+    trained: Trained | None  # Unless the step trains while it tunes.
+
+
+def _reusable_calls(
+    run: RecordedRun, target: Target, options: DelayedOptions
+) -> SolverCalls | None:
+    """None if the run can serve only as one of the very same problem."""
+    calls = run._solver_calls
+    if not (calls and options.may_fit_terms and solver_calls.has_only_solvers(target)):
+        return None
+    if missing := solver_calls.missing_inputs(calls, target):
+        raise ValueError(
+            f"training= holds no values of {missing} with their present shapes, and the solver "
+            f"depends on those variables. {OTHER_SOLVER}"
+        )
+    return calls if target.prior.solver_inputs() else None
 
 
 class _Delayed(Step):
+    _latest: RecordedRun | None  # The last run in which it trained itself.
     _sampler: str
     _published = False
 
     def _options(
-        self, surrogate: Any, subchain: Any, beta_mh: Any, selector: Any, budget: Any, restarts: Any
+        self,
+        surrogate: Any,
+        subchain: Any,
+        beta_mh: Any,
+        selector: Any,
+        budget: Any,
+        restarts: Any,
+        size: Any,
     ) -> DelayedOptions:
         if subchain is not None:
             subchain = whole_number("subchain", subchain, 1, _LONGEST_SUBCHAIN)
@@ -37,8 +74,10 @@ class _Delayed(Step):
         beta_mh = None if beta_mh is None else share("beta_mh", beta_mh)
         budget = None if budget is None else whole_number("training_budget", budget, 1)
         restarts = None if restarts is None else whole_number("restarts", restarts, 1)
-        published = self._published
-        return DelayedOptions(surrogate, subchain, beta_mh, selector, published, budget, restarts)
+        size = None if size is None else whole_number("batch_size", size, 1, _LARGEST_BATCH)
+        return DelayedOptions(
+            surrogate, subchain, beta_mh, selector, self._published, budget, restarts, size
+        )
 
     def _set_up(
         self,
@@ -50,19 +89,59 @@ class _Delayed(Step):
         executor: Any,
     ) -> None:
         check_size(target, options, training is None)
-        if training is not None and options.restarts:
-            raise ValueError(
-                f"restarts={options.restarts} is not allowed with training=, which takes the place "
-                "of the search: leave one of them out."
-            )
         if options.selector is not None or training is not None:
             check_has_all_inputs(target)
-        refresh = flag("refresh", refresh)
-        options = replace(options, surrogate=on_vectors(options.surrogate, target))
-        run = None if training is None else matched(training, target)
-        self._trained = train(options, target.prior, run, target.split.hides_data) if run else None
-        sampler = delayed_acceptance(self._sampler, refresh, options, self._trained)
+        self._refresh = flag("refresh", refresh)
+        self._delayed = options = replace(options, surrogate=on_vectors(options.surrogate, target))
+        self._given, self._latest = training, None
+        self._plan = self._own_plan = self._planned(target, training)
+        sampler, run, _ = self._plan
         super().__init__(sampler, target, checkpoint, executor, vars(options), run)
+
+    def _planned(self, target: Target, training: RecordedRun | None) -> _Plan:
+        options, earlier, trained = self._delayed, None, None
+        if training is not None and (calls := _reusable_calls(training, target, options)):
+            # This run searches again if that one's search was doubted.
+            training = replace(training, _is_search_doubted=False)
+            earlier = functools.partial(solver_calls.scored, calls, target)
+        elif training is not None:
+            if options.restarts:
+                raise ValueError(
+                    f"restarts={options.restarts} is not allowed with training=, which takes the "
+                    "place of the search: leave one of them out."
+                )
+            training = matched(training, target)
+            trained = train(options, target.prior, training, target.split.hides_data)
+        sampler = delayed_acceptance(self._sampler, self._refresh, options, trained, earlier)
+        return _Plan(sampler, training, trained)
+
+    def _remember(self, result: Any) -> None:
+        """A run without tuning adds nothing to what it was given."""
+        if self._plan is self._own_plan and self._given is None and not self._checkpoint_path:
+            with contextlib.suppress(ValueError):  # It shares its run with another of our steps.
+                self._latest = read_run(result)
+
+    def _init_traces(self, init_traces: Callable[..., Any], options: dict[str, Any]) -> Any:
+        """With tune=0, a step that has been used goes on from its latest training."""
+        self._plan, setup = self._own_plan, self._setup
+        if (
+            self._latest is not None
+            and options.get("tune") == 0
+            and not setup.target.foreign_inputs
+        ):
+            setup.target.reset()
+            try:
+                self._plan = self._planned(setup.target, self._latest)
+            except ValueError as error:
+                _log.warning(
+                    f"{self._sampler}: with tune=0 the step would go on from its last run, but as "
+                    f"training= that is refused: {error}"
+                )
+        setup.sampler, setup.training, _ = self._plan
+        return super()._init_traces(init_traces, options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_latest": None}
 
     @classmethod
     def as_published(cls, training: Any, **options: Any) -> Self:
@@ -89,9 +168,19 @@ class _Delayed(Step):
 
     @property
     def _fit(self) -> Fit | None:
-        if self._trained:
-            return self._trained.fit
-        return self._run.tuner.findings.fit if self._run else None
+        if self._plan.trained:
+            return self._plan.trained.fit
+        return self._run.tuner.findings.fit if self._run else self._fit_of_training
+
+    @functools.cached_property
+    def _fit_of_training(self) -> Fit | None:
+        """A step that reuses a solver's calls trains as it tunes, but may be asked before."""
+        target = self._setup.target
+        with contextlib.suppress(ValueError):
+            if self._given is not None:
+                run = matched(self._given, target)
+                return train(self._delayed, target.prior, run, target.split.hides_data).fit
+        return None
 
     @property
     def surrogate(self) -> Any:
@@ -103,7 +192,7 @@ class DelayedAcceptance(_Delayed):
     """Delayed acceptance, or `DA`. It is exact, unless `refresh` is on.
 
     A cheap surrogate of the log-likelihood makes nearly independent proposals, and one call of the
-    likelihood accepts or rejects each.
+    likelihood weighs each.
 
     Parameters
     ----------
@@ -112,25 +201,31 @@ class DelayedAcceptance(_Delayed):
         may be only those that the expensive part depends on.
     training : result, str or path, optional
         A result of any step of this package, its netCDF file, or its checkpoint, to fit the
-        surrogate to. Without it the step trains itself while tuning.
+        surrogate to. Without it the step trains itself while tuning. A run of the same `Solver`
+        may have had other data, priors or another observation model.
     surrogate : regressor or callable, optional
         A scikit-learn regressor on the unconstrained scale, which is used as it is if it is fitted
         already. Or a function that returns an approximate log-likelihood, given variables by name
         or one dict of them. By default a `GaussianProcess`.
     subchain : int, optional
-        The number of steps on the surrogate for each proposal. By default tuning chooses it.
+        The number of steps on the surrogate for each proposal. By default tuning chooses it. With
+        this or `beta_mh`, proposals are decided one by one, and not in batches.
     refresh : bool
         Estimate a noisy likelihood anew at the current point for each comparison, as the paper
         does. That is not exact.
     beta_mh : float, optional
-        The share of plain Metropolis moves, which ignore the surrogate. By default 0.05, or more
-        for a poor surrogate.
+        The share of plain Metropolis moves, which ignore the surrogate. By default 0.01 between
+        batches, and otherwise 0.05, or more for a poor surrogate.
     training_budget : int, optional
         The most calls that the search and the training may make, over all chains. If it binds, the
         step says so, and is as exact as otherwise.
     restarts : int, optional
         The fewest ascents that the search for the posterior makes, from different starts. By
         default it stops when they agree or grow dear.
+    batch_size : int, optional
+        How many calls may be in flight at once, on an executor or in a vectorized function. By
+        default the draws come in batches of 50. It changes the draws, which the number of workers
+        never does.
     expensive : list of str or variables, optional
         Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
         `BlackBox`. In a model with neither, the default is all of them. Any other tensor or
@@ -157,12 +252,15 @@ class DelayedAcceptance(_Delayed):
         beta_mh: float | None = None,
         training_budget: int | None = None,
         restarts: int | None = None,
+        batch_size: int | None = None,
         expensive: Any = None,
         checkpoint: Any = None,
         executor: Any = None,
         model: pm.Model | None = None,
     ) -> None:
-        options = self._options(surrogate, subchain, beta_mh, None, training_budget, restarts)
+        options = self._options(
+            surrogate, subchain, beta_mh, None, training_budget, restarts, batch_size
+        )
         run = None if training is None else read_run(training)
         target = target_of(model, vars, expensive, checkpoint, run, has_gradients=True)
         self._set_up(options, refresh, target, run, checkpoint, executor)
@@ -181,19 +279,21 @@ class AcceleratedDelayedAcceptance(_Delayed):
         may be only those that the expensive part depends on.
     training : result, str or path, optional
         A result of any step of this package, its netCDF file, or its checkpoint, to fit the
-        surrogate to. Without it the step trains itself while tuning.
+        surrogate to. Without it the step trains itself while tuning. A run of the same `Solver`
+        may have had other data, priors or another observation model.
     surrogate : regressor or callable, optional
         A scikit-learn regressor on the unconstrained scale, which is used as it is if it is fitted
         already. Or a function that returns an approximate log-likelihood, given variables by name
         or one dict of them. By default a `GaussianProcess`.
     subchain : int, optional
-        The number of steps on the surrogate for each proposal. By default tuning chooses it.
+        The number of steps on the surrogate for each proposal. By default tuning chooses it. With
+        this or `beta_mh`, proposals are decided one by one, and not in batches.
     refresh : bool
         Estimate a noisy likelihood anew at the current point for each comparison, as the paper
         does. That is not exact.
     beta_mh : float, optional
-        The share of plain Metropolis moves, which ignore the surrogate. By default 0.05, or more
-        for a poor surrogate.
+        The share of plain Metropolis moves, which ignore the surrogate. By default 0.01 between
+        batches, and otherwise 0.05, or more for a poor surrogate.
     training_budget : int, optional
         The most calls that the search and the training may make, over all chains. If it binds, the
         step says so, and is as exact as otherwise.
@@ -203,6 +303,10 @@ class AcceleratedDelayedAcceptance(_Delayed):
     restarts : int, optional
         The fewest ascents that the search for the posterior makes, from different starts. By
         default it stops when they agree or grow dear.
+    batch_size : int, optional
+        How many calls may be in flight at once, on an executor or in a vectorized function. By
+        default the draws come in batches of 50. It changes the draws, which the number of workers
+        never does.
     expensive : list of str or variables, optional
         Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
         `BlackBox`. In a model with neither, the default is all of them. Any other tensor or
@@ -230,13 +334,16 @@ class AcceleratedDelayedAcceptance(_Delayed):
         training_budget: int | None = None,
         selector: Any = "tree",
         restarts: int | None = None,
+        batch_size: int | None = None,
         expensive: Any = None,
         checkpoint: Any = None,
         executor: Any = None,
         model: pm.Model | None = None,
     ) -> None:
         check_kind(selector.kind if isinstance(selector, CaseSelector) else selector)
-        options = self._options(surrogate, subchain, beta_mh, selector, training_budget, restarts)
+        options = self._options(
+            surrogate, subchain, beta_mh, selector, training_budget, restarts, batch_size
+        )
         run = None if training is None else read_run(training)
         target = target_of(model, vars, expensive, checkpoint, run, has_gradients=True)
         self._set_up(options, refresh, target, run, checkpoint, executor)

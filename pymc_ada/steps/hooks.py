@@ -7,7 +7,9 @@ import contextlib
 import importlib
 import inspect
 import logging
+import threading
 import traceback
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -23,11 +25,12 @@ from pymc_ada.evaluation.supervisor import ending
 from pymc_ada.likelihoods.op import is_declared
 from pymc_ada.likelihoods.solver import SolverOp
 from pymc_ada.steps import pointwise
-from pymc_ada.steps.outputs import unpack_notes, unpack_outputs
+from pymc_ada.steps.outputs import unpack_notes, unpack_outputs, unpack_solver_calls
 from pymc_ada.steps.stats import label_result
 from pymc_ada.steps.stored_results import compute_from_recorded, remember_run
 
 _log = logging.getLogger("pymc.ada")
+_running = threading.local()  # Its `step` is ours in the latest pm.sample of a thread.
 
 
 @contextlib.contextmanager
@@ -66,12 +69,21 @@ def _finishing(convert: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         with logging_failure("label the result"):
             label_result(result)
             unpack_notes(result)
+            unpack_solver_calls(result)
             _make_saveable(result)
             remember_run(pm.modelcontext(kwargs.get("model")), result)
         with logging_failure("add the likelihood's outputs to the result"):
             if terms := unpack_outputs(result):
                 pointwise.add_pointwise(result, terms, pm.modelcontext(kwargs.get("model")))
     _end_run()
+    return result
+
+
+def _returning(convert: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Only pm.sample calls it."""
+    result, step = _finishing(convert, *args, **kwargs), vars(_running).pop("step", lambda: None)()
+    if step is not None and is_ours(result):
+        step._remember(result)
     return result
 
 
@@ -133,6 +145,7 @@ def _recording_solvers(init_traces: Callable[..., Any], **options: Any) -> Any:
             variable.owner.op.begin_run()
     steps = getattr(options["step"], "methods", [options["step"]])
     own = next((step for step in steps if hasattr(step, "_init_traces")), None)
+    _running.step = weakref.ref(own) if own else lambda: None
     return own._init_traces(init_traces, options) if own else init_traces(**options)
 
 
@@ -141,7 +154,7 @@ def install() -> None:
     pointwise.teach_arviz()
     wrap(pm, "to_inference_data", _finishing)
     # A ZarrTrace converts itself, and importing it to wrap that would slow every start.
-    wrap(pm.sampling.mcmc, "_sample_return", _finishing)
+    wrap(pm.sampling.mcmc, "_sample_return", _returning)
     wrap(pm.sampling.mcmc, "_mp_sample", _explaining_lost_chains)
     log_density = importlib.import_module("pymc.stats.log_density")
     wrap(log_density, "compute_log_density", _keeping_black_boxes)

@@ -18,12 +18,14 @@ from pymc_ada.compat import group, set_group
 from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.evaluation.outputs import POINTWISE, Outputs, check_alike, saveable
+from pymc_ada.evaluation.recorded_run import SolverCalls
 from pymc_ada.likelihoods.op import moved_later
 from pymc_ada.model.target import Target
+from pymc_ada.steps import solver_calls
 from pymc_ada.steps.stats import sample_stats
 
 MARK = "ada_output"  # The attribute of a posterior variable that is an output.
-_KEY, _NOTES, SOLVED = "ada_outputs", "ada_notes", "ada_solved"
+_KEY, _NOTES, SOLVED, _CALLS = "ada_outputs", "ada_notes", "ada_solved", "ada_calls"
 
 
 def carrying(
@@ -31,25 +33,38 @@ def carrying(
     outputs: Outputs | None,
     notes: dict[str, str] | None,
     solved: Solved | None,
+    calls: SolverCalls | None = None,
 ) -> SamplerWarning | None:
     """`solved` is None if they are those of the draw before."""
-    if not (outputs or notes) and solved is None:
+    if not (outputs or notes or calls) and solved is None:
         return warning
     warning = warning or SamplerWarning(WarningType.BAD_PARAMS, "A draw's outputs.", "debug")
-    extra: dict[str, Any] = {_KEY: outputs or {}, _NOTES: notes or {}}
+    extra: dict[str, Any] = {_KEY: outputs or {}, _NOTES: notes or {}, _CALLS: calls}
     return dataclasses.replace(warning, extra=extra if solved is None else extra | {SOLVED: solved})
+
+
+class LatestDraws(dict[bytes, Any]):
+    """What belongs to each, by its point. A batch can return to a point that it has left."""
+
+    def __init__(self, batch_size: int) -> None:
+        self._size = batch_size + 1
+
+    def keep(self, point: np.ndarray, value: Any) -> None:
+        self.pop(key := point.tobytes(), None)
+        self[key] = value
+        if len(self) > self._size:
+            del self[next(iter(self))]
 
 
 class DrawOutputs:
     """Follows one chain. Under noise, a draw's outputs are those of the estimate that it holds."""
 
-    def __init__(self, evaluator: Evaluator, target: Target) -> None:
+    def __init__(self, evaluator: Evaluator, target: Target, batch_size: int) -> None:
         self._evaluator, self._unchecked = evaluator, set(target.foreign_inputs)
-        self._point = b""
-        self._held: Outputs | None = None
+        self._latest = LatestDraws(batch_size)
 
     def forget(self) -> None:
-        self._point, self._held = b"", None
+        self._latest.clear()
 
     def _check_order(self) -> None:
         if late := sorted(self._unchecked & moved_later()):
@@ -68,12 +83,12 @@ class DrawOutputs:
             return None
         if self._unchecked:
             self._check_order()
-        found = evaluator.recent_outputs(point, loglik)
-        if found is None and is_kept and point.tobytes() != self._point:
+        found = evaluator.recent_outputs(point, loglik) or self._latest.get(point.tobytes())
+        if found is None and is_kept:
             found = evaluator.outputs_at(point, loglik, iteration) or {}
         if found is not None:
-            self._point, self._held = point.tobytes(), found
-        return self._held if is_kept else None
+            self._latest.keep(point, found)
+        return found if is_kept else None
 
 
 def _carried(cell: Any, key: str = _KEY) -> Any:
@@ -125,6 +140,12 @@ def unpack_notes(result: Any) -> None:
     for cells in _warnings_by_step(result):
         for cell in cells.flat[::-1]:
             result["sample_stats"].attrs.update(_carried(cell, _NOTES))
+
+
+def unpack_solver_calls(result: Any) -> None:
+    for cells in _warnings_by_step(result):
+        if cells.size and (calls := _carried(cells.flat[0], _CALLS)):
+            solver_calls.add_to(result, calls)
 
 
 def unpack_outputs(result: Any) -> dict[str, xr.DataArray]:

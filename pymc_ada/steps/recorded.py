@@ -2,7 +2,8 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+import sqlite3
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,15 @@ from pymc_ada.evaluation import checkpoint_format
 from pymc_ada.evaluation.checkpoint import Checkpoint
 from pymc_ada.evaluation.checkpoint_format import StoredEvaluation
 from pymc_ada.evaluation.likelihood import has_as_many, most_particles
-from pymc_ada.evaluation.recorded_run import RecordedRun
+from pymc_ada.evaluation.recorded_run import RecordedRun, SolverCalls
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.model.target import Target
+from pymc_ada.steps import solver_calls
 from pymc_ada.steps import stats as stat_format
-from pymc_ada.steps.causes import doubts_search
+from pymc_ada.steps.causes import Row, doubts_search
 from pymc_ada.steps.stored_calls import STRICT_CHECKS, Repeater, latest_finite
 from pymc_ada.tuning.evaluations import term_table
+from pymc_ada.tuning.training import Stage
 
 _RECORD_AGAIN = "Record a run of this model, or leave training= out and the step trains itself."
 _ENOUGH_DRAWS = 200  # To show a posterior. Tuning mostly repeats one point, so it is a last resort.
@@ -136,7 +139,40 @@ def _from_result(result: Any) -> RecordedRun:
     last = {name: x.values[:, -1] for name, x in stats.items() if x.ndim == 2}
     rows = [dict(zip(map(str, last), values)) for values in zip(*last.values())]
     kept = bool(np.any(stats.get("ada_solvers", 0) > 0))
-    return replace(run, _sketch=sketch, _is_search_doubted=doubts_search(rows), _kept_results=kept)
+    error = float(stats["surrogate_error"].max()) if (route == Route.SURROGATE).any() else 0.0
+    return replace(
+        run,
+        _sketch=sketch,
+        _is_search_doubted=doubts_search(rows),
+        _kept_results=kept,
+        _solver_calls=_with_search(solver_calls.of_result(result), rows),
+        _stand_in_error=error,
+    )
+
+
+def _with_search(calls: SolverCalls | None, rows: Sequence[Row]) -> SolverCalls | None:
+    """`rows` are the stats of each chain's last draw."""
+    has_one_mode = all(row.get("modes") == 1 and row["stage"] > Stage.SEARCH for row in rows)
+    is_settled = bool(rows) and has_one_mode and not doubts_search(rows)
+    return calls and calls._replace(is_search_settled=is_settled)
+
+
+def _solver_calls_of(db: sqlite3.Connection, example: Mapping[str, Any]) -> SolverCalls | None:
+    """`example` holds natural values of the variables."""
+    stored = checkpoint_format.solver_calls(db)
+    values, solved = np.array([call[1] for call in stored]), [call[2] for call in stored]
+    rows, ends = (
+        solver_calls.best_first(values, solved),
+        np.cumsum(list(map(np.size, example.values()))),
+    )
+    natural = [
+        {
+            name: part.reshape(np.shape(like))
+            for (name, like), part in zip(example.items(), np.split(stored[k][0], ends))
+        }
+        for k in rows
+    ]
+    return solver_calls.stacked(natural, [solved[k] for k in rows])
 
 
 def _by_term(stats: xr.Dataset, prefix: str) -> tuple[tuple[str, ...], np.ndarray | None]:
@@ -160,6 +196,7 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
                 raise checkpoint.refuse("it holds no draws to train on yet")
             evaluations = checkpoint_format.evaluations(db)
             shared, rows = checkpoint_format.shared_keys(db), checkpoint_format.latest_stats(db)
+            of_solvers = _solver_calls_of(db, described["probe_values"])
     finally:
         checkpoint.close()
     # A run that was still tuning has only its latest states to show where the posterior is.
@@ -196,6 +233,7 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
         _term_options=tuple(described["terms"]),
         _is_search_doubted=doubts_search(rows),
         _kept_results=bool(described.get("solvers")),
+        _solver_calls=_with_search(of_solvers, rows),
     )
 
 
@@ -245,5 +283,5 @@ def matched(run: RecordedRun, target: Target, argument: str = "training") -> Rec
                     f"variable {name!r}. {remedy}"
                 )
     reordered = {name: getattr(run, name)[:, order] for name in ("proposals", "origins", "draws")}
-    run = replace(run, labels=target.labels, _example=None, **reordered)
+    run = replace(run, labels=target.labels, _example=None, _solver_calls=None, **reordered)
     return _with_terms_in_order(run, target)

@@ -19,7 +19,7 @@ from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.likelihoods.solver import RANDOM_REMEDY, FailedCallError
 from pymc_ada.model.graph_terms import aligned
 from pymc_ada.model.target import Target
-from pymc_ada.steps.outputs import SOLVED
+from pymc_ada.steps.outputs import SOLVED, LatestDraws
 from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.tuning.findings import Findings
 
@@ -39,7 +39,10 @@ class Recording(NamedTuple):
 class DrawResults:
     """Follows one chain. Only one that `may_emulate` does so, where it has made no call."""
 
-    def __init__(self, evaluator: Evaluator, recording: Recording, may_emulate: bool) -> None:
+    def __init__(
+        self, evaluator: Evaluator, recording: Recording, may_emulate: bool, batch_size: int
+    ) -> None:
+        self._latest = LatestDraws(batch_size)
         self._evaluator, self._may_emulate = evaluator, may_emulate
         self._is_needed, self._point = recording.is_needed, recording.start
         self.held = recording.at_start  # Empty if the call failed.
@@ -64,7 +67,10 @@ class DrawResults:
     def follow(self, point: np.ndarray, findings: Findings, iteration: int) -> None:
         if point.tobytes() == self._point:
             return
-        called = self._evaluator.recently_solved(point) or findings.evaluations.solved_at(point)
+        if not self.is_emulated and self.held:
+            self._latest.keep(np.frombuffer(self._point), self.held)
+        called = self._latest.get(point.tobytes()) or self._evaluator.recently_solved(point)
+        called = called or findings.evaluations.solved_at(point)
         emulated = () if called or not self._may_emulate else self._emulated(point, findings)
         solved = called or emulated or self._evaluator.call_at(point, iteration).solved
         self.hold(point, solved, bool(emulated))

@@ -21,7 +21,7 @@ from pymc_ada.model.target import Target
 from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.tuner import Sampler
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 SAMPLERS = ("PMCMC", "MCWM", "DA", "ADA")  # Positions are stored in results.
 UNKNOWN = -1  # For a whole number; any other unknown stat is NaN.
 PROPOSAL, ORIGIN, RESTART = "proposal:", "origin:", "restart:"

@@ -12,6 +12,8 @@ from pymc_ada.mcmc.chain import Chain
 from pymc_ada.steps.causes import known_causes
 from pymc_ada.tuning.tuner import Sampler
 
+_IDLE_WORKERS = 2  # Batches' worth of workers. Fewer would save under half the time.
+
 
 class _Message(str):
     """Carries the run and the topic, so that the same warning of another chain is not logged."""
@@ -94,6 +96,13 @@ class Warnings:
                 "failed",
                 f"{evaluator.explain(evaluator.failed_calls[0])}. Such calls are rejected, and "
                 "counted in sample_stats['faults_so_far']. Later ones are not reported.",
+            )
+        if 0 < _IDLE_WORKERS * (size := self._sampler.batch_size) < evaluator.workers:
+            self._warn(
+                "idle",
+                f"the executor can make {evaluator.workers} calls at once, but a batch holds "
+                f"{size}, so most workers are idle. Pass batch_size={evaluator.workers} to the "
+                "step, and take a multiple of that many draws.",
             )
         if not tuning and evaluator.has_outputs and self._sampler.checks:
             self._warn(

@@ -3,6 +3,10 @@
 None is part of a stored format: a checkpoint resumes under any values.
 """
 
+# A batch loses 2% to its repeated point, divides the usual numbers of draws, and fills 64 workers
+# to over three quarters.
+BATCH_SIZE = 50
+
 # The search
 PROBED_CANDIDATES = 12  # Their probes cost less than one ascent.
 SEARCH_SHARE = 0.4  # Of a budget, since the surrogate needs the rest.

@@ -50,6 +50,13 @@ class Evaluations:
         other.best = self.best
         return other
 
+    def without(self, point: np.ndarray) -> "Evaluations":
+        other = Evaluations()
+        for row, terms, solved in zip(self._rows, self._terms, self.solved):
+            if not np.array_equal(row[:-2], point):
+                other.add(row[:-2], row[-2], row[-1], terms, solved)
+        return other
+
     def add(
         self,
         point: np.ndarray,

@@ -19,6 +19,8 @@ from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.training_set import VARIANCE_SHARE, Pairs, TrainingSet
 
+_SMALLEST_BATCH = 10  # One draw of each repeats the current point, which stage two does not.
+
 
 @dataclass(frozen=True)
 class DelayedOptions:
@@ -31,6 +33,16 @@ class DelayedOptions:
     published: bool = False
     budget: int | None = None
     restarts: int | None = None
+    batch_size: int | None = None
+
+    @property
+    def width(self) -> int:
+        return self.batch_size or constants.BATCH_SIZE
+
+    @property
+    def may_batch(self) -> bool:
+        """`subchain` and `beta_mh` describe moves that are decided one by one."""
+        return self.subchain is None and self.beta_mh is None and self.width >= _SMALLEST_BATCH
 
     @property
     def may_fit_terms(self) -> bool:

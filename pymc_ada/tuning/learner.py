@@ -23,6 +23,7 @@ _GOOD_ROUNDS = 2  # One batch can be lucky.
 _SLOW_ROUNDS, _SLOW_GAIN = 4, 0.8  # Twice the points that gain less show jitter, or a wrong model.
 _MOST_TRAINING_CALLS = (1200, 4)  # For a mode: a + b times the fewest points of a fit.
 _CALLS_PER_ERROR = 3000  # About what an error of 1 loses in rejections, over a default run.
+_WIDEST_ROUND = 90  # Calls, that more workers alone can ask for. A few such fill a surrogate.
 _REPEATS = 3  # In a batch, to measure noise.
 _EXPLAINED_BY_NOISE = 3.0  # In its sds, which are larger in the tails. Residuals beyond are error.
 _GOOD_TERM_SHARE = 0.25  # Of its even share of the error's variance. Such a term is not refitted.
@@ -133,6 +134,8 @@ class Learner:
 
     @property
     def _is_good(self) -> bool:
+        if self._objective.inherited and len(self._errors) == 1:  # It has passed rounds before.
+            return self.error < self._tolerance / _GOOD_ROUNDS
         return len(self._errors) >= _GOOD_ROUNDS and self.error < self._tolerance
 
     @property
@@ -148,6 +151,8 @@ class Learner:
 
     def run(self) -> Batches[None]:
         surrogates, first = self.surrogates, self._objective.calls
+        if self._objective.inherited:
+            self._refit()
         while not self._is_fitted and len(points := (yield from surrogates.first_design())):
             yield from self._evaluate(points)
             self._refit()
@@ -182,7 +187,9 @@ class Learner:
     def _round(self) -> Batches[None]:
         """A third each: draws, wider ones, and those of both kinds that are least certain."""
         surrogates, effort = self.surrogates, self.surrogates.effort
-        count = math.ceil(max(effort.batch, effort.growth * self._calls) / 3)
+        # Workers beyond those that the default batch fills would otherwise be idle.
+        spare = min(self._objective.width - constants.BATCH_SIZE, _WIDEST_ROUND)
+        count = math.ceil(max(effort.batch, effort.growth * self._calls, spare) / 3)
         sample = surrogates.sample(count)
         drawn, wide, rest = sample.draws[:count], sample.wide[:count], sample.wide[count:]
         if len(rest) and (sds := surrogates.sds(rest)) is not None:

@@ -70,11 +70,17 @@ def variance_of(pairs: np.ndarray) -> tuple[float, int]:
     return float(np.where(np.isfinite(gaps), gaps**2 / 2, lost).mean()), len(gaps)
 
 
-def cost_of(particle_steps: float, variance: float) -> float:
+def inefficiency_in_batches(variance: float) -> float:
+    """That of importance sampling, which resampling a wide batch comes close to."""
+    return math.exp(min(variance, _LOST_FILTER_VARIANCE))
+
+
+def cost_of(particle_steps: float, variance: float, in_batches: bool = False) -> float:
     """Of an effective draw."""
     # A filter that is as good as lost must not look like the cheapest way to get nowhere.
     excess = max(1.0, variance / _LOST_FILTER_VARIANCE)
-    return (particle_steps + _DRAW_OVERHEAD) * inefficiency(variance) * excess**2
+    draws = (inefficiency_in_batches if in_batches else inefficiency)(variance)
+    return (particle_steps + _DRAW_OVERHEAD) * draws * excess**2
 
 
 class ParticleChooser:
@@ -84,8 +90,8 @@ class ParticleChooser:
     sum most. Otherwise all get the same count, as if they were one.
     """
 
-    def __init__(self, objective: Objective, work: ParticleWork) -> None:
-        self._objective, self._work = objective, work
+    def __init__(self, objective: Objective, work: ParticleWork, in_batches: bool) -> None:
+        self._objective, self._work, self._in_batches = objective, work, in_batches
         self.chosen: Particles = objective.particles
         self.noise_left = 0.0  # Its sd, if no count was enough.
         self._steps, self._overhead = np.array([work.steps]), 0
@@ -112,7 +118,8 @@ class ParticleChooser:
 
     def _cost(self, counts: Counts, variance: float | None = None) -> float:
         work = np.add(counts, _STEP_OVERHEAD) @ self._steps + self._overhead
-        return cost_of(work, self.noise_sd(*counts) ** 2 if variance is None else variance)
+        variance = self.noise_sd(*counts) ** 2 if variance is None else variance
+        return cost_of(work, variance, self._in_batches)
 
     def _cheapest(self, counts: Counts) -> Counts:
         """Of those within a leap, along the path of greatest fall in variance for its work."""

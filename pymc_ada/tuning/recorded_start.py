@@ -7,11 +7,14 @@ import numpy as np
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.evaluation.seeds import FIRST_SPARE_SLOT
 from pymc_ada.mcmc.chain import Chain
+from pymc_ada.mcmc.noise import NoiseMeter
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.no_start import no_start
 from pymc_ada.tuning.phase import Phase
-from pymc_ada.tuning.recorded_training import Trained
+from pymc_ada.tuning.recorded_training import Accuracy, Trained
 from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.training import Stage, Status
 
 _MOST_STARTS = 50  # Draws tried before a chain gives up.
 _START_STRIDE = 64  # Between one chain's tries, so that up to this many chains never share one.
@@ -28,12 +31,25 @@ class RecordedStart(Phase):
         findings.fit = trained.fit
         chain.keep_within(trained.window)
         findings.mode = Mode(whitening.centre, whitening.covariance, math.nan, 0.0)
+        if accuracy := trained.accuracy:
+            _trust_if_accurate(chain, findings, accuracy)
         if not findings.is_resumed:
             if chain.evaluator.particles and trained.run._particles:
                 chain.evaluator.particles = trained.run._particles
             _start(
                 chain, trained.run, findings.chain_index, findings.start_given, trained.hides_data
             )
+
+
+def _trust_if_accurate(chain: Chain, findings: Findings, accuracy: Accuracy) -> None:
+    """The surrogate then serves as one that the step had trained itself."""
+    assert findings.fit and findings.mode
+    error = accuracy.own if chain.evaluator.noisy else accuracy.residual
+    if error < constants.POOR_ERROR and not chain.kernel.refresh:
+        findings.fits, findings.modes = [findings.fit], [findings.mode]
+        findings.status = Status(Stage.READY, error)
+        if chain.evaluator.noisy:
+            chain.adopt_noise(NoiseMeter.of(accuracy.of_calls))
 
 
 def _other_likelihood(chain: Chain, point: np.ndarray, recorded: float, now: float) -> ValueError:

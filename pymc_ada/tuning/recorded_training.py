@@ -31,8 +31,17 @@ from pymc_ada.tuning.terms.recorded import fit_to_draws
 from pymc_ada.tuning.training_set import Pairs, TooLittleDataError, TrainingSet
 
 _RECORDED_NOISE_PAIRS = 200  # The latest in a stored run; the meter keeps fewer still.
+_BULK, _MOST_HELD_OUT = 0.99, 400  # A share of the draws, and points that show an sd to 4%.
 _PUBLISHED_WIDENING = 1.1  # The paper's stage one, over its pilot's kernel.
 _FEWEST_PILOT_STEPS = 30  # For each parameter, to read the pilot's kernel from its steps.
+
+
+class Accuracy(NamedTuple):
+    """Of a surrogate over the posterior, as sds."""
+
+    residual: float  # At evaluations that it was not fitted to. It includes their noise.
+    own: float  # What it takes for its error.
+    of_calls: float  # The residual at real calls, and not at ADA's stand-ins.
 
 
 class Trained(NamedTuple):
@@ -41,6 +50,7 @@ class Trained(NamedTuple):
     run: RecordedRun
     hides_data: bool  # Whether the likelihood may depend on data that the run's digest misses.
     window: Window = UNBOUNDED
+    accuracy: Accuracy | None = None
 
 
 def _too_short(error: TooLittleDataError) -> ValueError:
@@ -100,6 +110,26 @@ def _step_root(run: RecordedRun, whitening: Whitening) -> np.ndarray:
     return root(steps.T @ steps / len(steps))
 
 
+def _accuracy(fit: Fit, run: RecordedRun, recorded: RecordedRun) -> Accuracy | None:
+    """`run` has ADA's stand-ins among its values. None if too few were left out of the fit."""
+    whitening, surrogate = fit.posterior.whitening, fit.posterior.surrogate
+    reach = np.quantile(whitening.squared_radii(run.draws), _BULK)
+    is_typical = whitening.squared_radii(run.proposals) < reach
+    fitted = {point.tobytes() for point in fit.data.points}
+    is_left_out = np.array([point.tobytes() not in fitted for point in run.proposals])
+
+    def residuals(is_wanted: np.ndarray, values: np.ndarray) -> np.ndarray:
+        rows = np.flatnonzero(is_wanted & is_typical & np.isfinite(values))[-_MOST_HELD_OUT:]
+        return values[rows] - fit.posterior.at_each(run.proposals[rows])[:, 2]
+
+    held_out, of_calls = residuals(is_left_out, run.loglik), residuals(is_typical, recorded.loglik)
+    if min(len(held_out), len(of_calls)) < constants.FEWEST_CHECKS or not surrogate.sd_at_each:
+        return None
+    own = surrogate.sd_at_each(run.draws[:: 1 + len(run.draws) // _MOST_HELD_OUT])
+    errors = np.hypot([np.sqrt(np.nanmean(x**2)) for x in (held_out, own)], run._stand_in_error)
+    return Accuracy(float(errors[0]), float(errors[1]), float(np.nanstd(of_calls)))
+
+
 def train(delayed: DelayedOptions, prior: Prior, run: RecordedRun, hides_data: bool) -> Trained:
     window = prior.window = Window.around(run.draws, prior.is_angle)
     proposals, origins, draws = map(window.wrapped, (run.proposals, run.origins, run.draws))
@@ -119,7 +149,9 @@ def _train(delayed: DelayedOptions, prior: Prior, run: RecordedRun, hides_data: 
     step_root = _step_root(run, whitening)
     if not delayed.published:
         fit = fit_subchain(delayed, (model, ours), prior, data, whitening, run.draws, rng)
-        return Trained(with_selector(delayed, fit, rng), step_root, recorded, hides_data)
+        accuracy = _accuracy(fit, run, recorded) if ours and not prior.has_context else None
+        fit = with_selector(delayed, fit, rng)
+        return Trained(fit, step_root, recorded, hides_data, accuracy=accuracy)
 
     if ours:
         finite = np.isfinite(run.loglik)

@@ -1,9 +1,12 @@
 """The package's samplers, each as its phases and its move."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
+from pymc_ada.mcmc.batch import InBatches, Shortcuts
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.moves.early_decision import EarlyDecision
 from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian
@@ -19,6 +22,7 @@ from pymc_ada.mcmc.proposal import Move
 from pymc_ada.surrogates.partition import Partition
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.tuning import constants
+from pymc_ada.tuning.earlier_calls import EarlierCalls
 from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.phase import Phase, PhaseFactory, Waiting
@@ -44,16 +48,21 @@ def metropolis(name: str, refresh: bool, target_accept: float | None, restarts: 
 
 
 def delayed_acceptance(
-    name: str, refresh: bool, delayed: DelayedOptions, trained: Trained | None
+    name: str,
+    refresh: bool,
+    delayed: DelayedOptions,
+    trained: Trained | None,
+    earlier: Callable[[], EarlierCalls] | None = None,
 ) -> Sampler:
     pilot_walk = RandomWalk(trained.step_root) if trained and delayed.published else None
     move = partial(_delayed_move, delayed, pilot_walk)
     phases: tuple[PhaseFactory, ...] = (
-        partial(TrainingPhase, delayed=delayed, restarts=delayed.restarts or 1),
+        partial(TrainingPhase, delayed=delayed, restarts=delayed.restarts or 1, earlier=earlier),
         partial(_after_training, delayed),
     )
     if trained:
-        adaptation = partial(RandomWalkAdaptation, move=move if pilot_walk else _tuning_move)
+        own = cast(Callable[[Chain, Findings], Move], move)  # The paper's has no batches.
+        adaptation = partial(_after_recording, own if pilot_walk else _tuning_move)
         phases = partial(RecordedStart, trained=trained), adaptation
     is_exact = delayed.selector is None
     return Sampler(
@@ -64,6 +73,8 @@ def delayed_acceptance(
         refresh=refresh,
         checks=None if is_exact else SurrogateChecks,
         is_published=delayed.published,
+        batch_size=delayed.width,
+        most_at_once=delayed.batch_size or math.inf,
     )
 
 
@@ -72,6 +83,14 @@ def _adaptation(target_accept: float | None, chain: Chain, findings: Findings) -
     if len(findings.modes) > 1:
         return Waiting(chain, findings)
     return RandomWalkAdaptation(chain, findings, target_accept)
+
+
+def _after_recording(
+    move: Callable[[Chain, Findings], Move], chain: Chain, findings: Findings
+) -> Phase:
+    if findings.fits:  # The run has shown that its surrogate is good.
+        return Waiting(chain, findings)
+    return RandomWalkAdaptation(chain, findings, move=move)
 
 
 def _after_training(delayed: DelayedOptions, chain: Chain, findings: Findings) -> Phase:
@@ -112,7 +131,7 @@ def _tuning_move(chain: Chain, findings: Findings) -> Move:
 
 def _delayed_move(
     delayed: DelayedOptions, walk: Move | None, chain: Chain, findings: Findings
-) -> Move:
+) -> Move | InBatches:
     walk, fit, fits = walk or _plain_move(chain, findings), findings.fit, findings.fits
     if fit is None:
         return walk
@@ -123,20 +142,31 @@ def _delayed_move(
     if len(fits) > 1:
         subchains = [other.move for other in fits if isinstance(other.move, Subchain | Hamiltonian)]
         stage_one = MultimodalSubchain(_partition(findings), subchains)
-    if fit.selector is None or findings.problems.failed_check:
-        return Mixture(walk, stage_one, beta_mh)
+    may_batch = delayed.may_batch and not (chain.kernel.refresh or chain.prior.has_context)
+    exact: Move | InBatches = Mixture(walk, stage_one, beta_mh)
+    if findings.problems.failed_check:
+        return exact
+    if may_batch and findings.status.error < constants.POOR_ERROR:
+        exact = InBatches(stage_one, walk, delayed.width)
+    if fit.selector is None:
+        return exact
     # Only a call can tell that a proposal lies where the likelihood is zero.
     is_feasible = not any(len(other.data.infeasible) for other in fits or [fit])
     early = EarlyDecision(stage_one, fit.selector, is_feasible)
     if fits and is_feasible and findings.status.error < _LARGEST_STAND_IN_ERROR:
-        offsets = [learner.offset for learner in findings.learners]
+        offsets = [learner.offset for learner in findings.learners] or [0.0]
         stand_in = StandIn(_partition(findings), [other.posterior for other in fits], offsets)
-        decision = SurrogateDecision(
-            Mixture(walk, early, beta_mh), stand_in, findings.checked_share
-        )
+        share = findings.checked_share
+        if may_batch:
+            plain = SurrogateDecision(walk, stand_in, share)
+            share = 1.0 if chain.evaluator.has_outputs else share  # Each draw needs a call then.
+            return InBatches(
+                stage_one, plain, delayed.width, Shortcuts(stand_in, share, fit.selector)
+            )
+        decision = SurrogateDecision(Mixture(walk, early, beta_mh), stand_in, share)
         return Refreshing(decision, _ADA_PATIENCE)
     if len(fits) > 1:  # The selector has seen one mode, and would guess wrongly between two.
-        return Mixture(walk, stage_one, beta_mh)
+        return exact
     if findings.is_surrogate_poor and delayed.surrogate is None:
         # Early decisions would save few calls, and accept its false mass. A case is still recorded.
         return Mixture(walk, replace(early, may_accept=False, may_reject=False), beta_mh)

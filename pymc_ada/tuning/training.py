@@ -19,6 +19,7 @@ from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.partition import Partition
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
 from pymc_ada.tuning import constants
+from pymc_ada.tuning.earlier_calls import EarlierCalls
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions, Fit, with_selector
 from pymc_ada.tuning.joint import JointSurrogate
@@ -56,6 +57,7 @@ class Stage(enum.IntEnum):
 class Status(NamedTuple):
     stage: Stage = Stage.SEARCH
     error: float = math.nan  # The sd of the surrogate's error over the posterior.
+    best: float = -math.inf  # Of the log posteriors so far.
 
 
 def partition_of(modes: list[Mode]) -> Partition:
@@ -67,7 +69,7 @@ class Training:
     """`delayed` is None where no surrogate is wanted. With a `mode`, there is no search.
 
     With `particle_work`, it chooses the number of particles. The search knows of `known` modes,
-    and makes at least so many `restarts`.
+    and makes at least so many `restarts`. It begins with the `earlier` calls, at the best of them.
     """
 
     def __init__(
@@ -81,10 +83,17 @@ class Training:
         particle_work: ParticleWork | None = None,
         known: Sequence[Mode] = (),
         restarts: int = 1,
+        earlier: EarlierCalls | None = None,
     ) -> None:
+        self._earlier = earlier if earlier and len(ranked := earlier.ranked()) else None
+        if self._earlier:
+            start, is_local = start if is_local else ranked[0], True
+            objective.evaluations = self._earlier.evaluations.without(start)
+            objective.inherited = len(objective.evaluations)
         self.objective, self._delayed, self._rng = objective, delayed, rng
         self._start, self._known, self._restarts = start, list(known), restarts
         self.window = objective.prior.window = UNBOUNDED
+        objective.width = delayed.width if delayed else objective.width
         self._solvers = (
             objective.prior.solver_inputs() if not delayed or delayed.may_fit_terms else None
         )
@@ -97,7 +106,10 @@ class Training:
         self.stopped_in: Stage | None = None
         self.irreproducibility = 0.0
         self.batches = 0
-        self.chooser = ParticleChooser(objective, particle_work) if particle_work else None
+        in_batches = bool(delayed and delayed.may_batch and not objective.prior.has_context)
+        self.chooser = (
+            ParticleChooser(objective, particle_work, in_batches) if particle_work else None
+        )
         self._steps = self._run(is_local)
         self._points: np.ndarray | None = None
         self._send(lambda: next(self._steps))
@@ -117,7 +129,10 @@ class Training:
     @property
     def status(self) -> Status:
         errors = [learner.error for learner in self.learners]
-        return Status(self.stage, max(errors) if errors and max(errors) < math.inf else math.nan)
+        error = max(errors) if errors and max(errors) < math.inf else math.nan
+        return Status(
+            self.stage, error, self.objective.best[0] if self.objective.best else -math.inf
+        )
 
     @property
     def particles(self) -> Particles:
@@ -146,6 +161,8 @@ class Training:
 
     def _run(self, is_local: bool) -> Batches[None]:
         try:
+            if self._earlier:
+                yield from self._earlier.verify(self.objective)
             if self._inputs:
                 inputs = yield from summarised(self.objective, self._inputs, self._rng)
                 self._inputs = inputs if is_sparse(inputs) else None
@@ -177,6 +194,9 @@ class Training:
         if not (self._inputs and (yield from self._search_by_term(self._inputs, is_local))):
             self.search = self.search if isinstance(self.search, Search) else self._joint_search()
             yield from self.search.run(is_local, self._restarts)
+            if self._earlier and len(self.search.restarts) == 1:
+                if not self._earlier.vouches_for(self.search.modes[0]):
+                    yield from self.search.explore()
         yield from self._check_repeatability()
         search, modes = self.search, self.search.weighty_modes()
         if chooser and (cloud := modes[0].cloud) is not None:

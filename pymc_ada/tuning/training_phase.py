@@ -14,6 +14,7 @@ from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.tuning import constants
+from pymc_ada.tuning.earlier_calls import EarlierCalls
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.fitting import DelayedOptions
@@ -50,7 +51,9 @@ class TrainingPhase(Phase):
         findings: Findings,
         delayed: DelayedOptions | None = None,
         restarts: int = 1,
+        earlier: Callable[[], EarlierCalls] | None = None,
     ) -> None:
+        self._must_end = earlier is not None  # With training=, a step needs no tuning.
         self._chain, self._findings, self._delayed = chain, findings, delayed
         self._budget = delayed.budget if delayed and delayed.budget is not None else math.inf
         self._iterations = 0
@@ -79,6 +82,7 @@ class TrainingPhase(Phase):
                     None,
                     chain.evaluator.particle_work,
                     restarts=restarts,
+                    earlier=earlier() if earlier else None,
                 )
             progress = shared.memory[self._key] = _Progress(training)
         self._progress: _Progress = progress
@@ -116,6 +120,7 @@ class TrainingPhase(Phase):
 
     def _run_shared(self, until: Callable[[], bool]) -> None:
         def evaluate(points: np.ndarray, batch: int, particles: Particles) -> list[Estimate]:
+            self._findings.status = self._progress.training.status  # For the progress bar.
             return self._chain.evaluator.for_all_chains(list(points), self._key, batch, particles)
 
         with self._chain.prior.first_context():
@@ -158,7 +163,7 @@ class TrainingPhase(Phase):
 
     def finish(self) -> None:
         training = self._progress.training
-        self._run_shared(lambda: training.objective.best is not None)
+        self._run_shared(lambda: training.objective.best is not None and not self._must_end)
         if not training.is_over:
             with self._chain.prior.first_context():
                 training.stop()

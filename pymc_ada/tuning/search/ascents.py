@@ -44,11 +44,12 @@ class Ascents:
             ascent = QuasiNewton(objective, point, value, scales)
             return (yield from self._by_differences(ascent, known))
         if objective.shows_scores(len(point)):
-            self.latest = ScoreAscent(objective, (point, value), scales, _SCORE_WIDTH * width, rng)
-            mode = yield from self.latest.run(known)
+            scores = ScoreAscent(objective, (point, value), scales, _SCORE_WIDTH * width, rng)
+            self.latest = scores
+            mode = yield from scores.run(known)
             self._has_settled |= mode is not None
             if self._has_settled or len(known) < _FEWEST_STALLS:
-                return mode or self.latest.mode.or_known(known)
+                return mode or scores.mode.or_known(known)
         covariance = np.diag((width * scales) ** 2)
         return (yield from local_search(objective, point, covariance, known, rng))
 

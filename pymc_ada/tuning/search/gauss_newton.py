@@ -164,18 +164,18 @@ class GaussNewton:
 
     def run(self, known: Sequence[Mode], tempers: bool) -> Batches[Mode]:
         """Returns one of `known` as soon as the steps head for it."""
-        best, dim = max((mode.peak for mode in known), default=-math.inf), len(self.point)
         self._power = (0.0 if known else _FIRST_POWER) if tempers else 1.0
         radius, is_fresh, is_due = _FIRST_RADIUS, False, True
         values: list[float] = []
         for _ in range(_MOST_STEPS):
+            best = max((mode.peak for mode in known), default=-math.inf)  # Others can add to them.
             if is_due:
                 if is_hopeless(values := [*values, self.value], best):
                     break
                 yield from self._linearise()
                 is_fresh, is_due = True, False
             if known:
-                gap = (best - self.value) / (_TEMPERED_GAP * dim)
+                gap = (best - self.value) / (_TEMPERED_GAP * len(self.point))
                 self._power = max(self._power, 1 / max(gap, 1.0))
             end, predicted = self._step(radius)
             if not predicted > (NEGLIGIBLE_GAIN if self._power == 1 else _TEMPERED_GAIN):

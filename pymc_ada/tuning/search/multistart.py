@@ -12,10 +12,11 @@ from pymc_ada.tuning.search.line_probes import LineProbes
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.prior_spread import PriorSpread
 from pymc_ada.tuning.search.progress import HOPELESS, Mode
+from pymc_ada.tuning.search.side_by_side import SideBySide
 from pymc_ada.tuning.search.starts import Start, Starts
 
 _FEWEST_RESTARTS, _MOST_RESTARTS = 3, 250
-_CONFIRMATIONS = 6  # Ascents that end in the best mode.
+_CONFIRMATIONS, _PROBED_CONFIRMATIONS = 6, 2  # Ascents that end in the best mode.
 _PLATEAU_RESTARTS = 30  # They miss a basin with a seventh of the starts once in 100.
 _PROBE_CALLS = 60  # About what the probes cost. Ascents tell more, wherever they cost less.
 _SCALE_JITTER = 0.7  # Of a restart's log scales. Basins depend on them, so restarts vary them.
@@ -63,6 +64,7 @@ class Search:
         self._size = solvers.largest_solver if solvers else len(start)
         self._examined: Mode | None = None  # The best mode, when it was last probed.
         self._starts = Starts(objective, self._spread, self._size, rng)
+        self._running = SideBySide()  # The ascents that are not among the restarts yet.
 
     def best_guess(self) -> Mode:
         """For a search that was stopped before any ascent had ended."""
@@ -76,23 +78,70 @@ class Search:
         objective, starts = self._objective, self._starts
         if (value := (yield from objective.at(self._start))) > -math.inf:
             if is_local and not starts.are_all_penalised:
-                yield from self._ascend((value, self._start), constants.LOCAL_WIDTH, tempers=False)
+                ascent = self._ascent((value, self._start), constants.LOCAL_WIDTH, tempers=False)
+                yield from self._record((yield from ascent))
                 if fewest == 1:
                     return
             else:
                 starts.candidates.append((value, self._start))
+        yield from self.explore(fewest)
+
+    def explore(self, fewest: int = 1) -> Batches[None]:
+        """From dispersed starts, until there are at least the `fewest` ascents in all."""
+        objective, starts = self._objective, self._starts
         yield from starts.draw(insists=not self.modes)
-        before, self.is_cut = objective.calls, True
-        while starts.candidates or starts.chosen:
-            yield from self._restart()
-            each = (objective.calls - before) / len(self.restarts)
-            if len(self.restarts) >= fewest and (yield from self._may_end(each)):
+        running, before, each, self.is_cut = self._running, objective.calls, 0.0, True
+        while running or starts.candidates or starts.chosen:
+            while len(running) < self._wanted(fewest, each) and (
+                starts.candidates or starts.chosen
+            ):
+                yield from running.beside(self._restart())
+            yield from running.beside(self._record((yield from running.next_result())))
+            each = (objective.calls - before) / (len(self.restarts) + len(running) / 2)
+            if not running and len(self.restarts) >= fewest and (yield from self._may_end(each)):
                 break
             if objective.calls + each > constants.SEARCH_SHARE * objective.budget:
                 return
             if not starts.candidates:
-                yield from starts.draw(insists=False)
+                yield from running.beside(starts.draw(insists=False))
         self.is_cut = False
+
+    def _wanted(self, fewest: int, each: float) -> int:
+        """The ascents to have under way: those that the search needs even if all of them agree.
+
+        A wider batch than the default adds some that it may turn out not to need.
+        """
+        objective, count = self._objective, len(self.restarts)
+        if not count:  # The first ascent of a scalar is dear, and shortens all others.
+            needed = _CONFIRMATIONS if self._ascents.solvers else 1
+        else:
+            hits = self._hits(self._best)
+            needed = max(self._fewest_to_confirm - count, _CONFIRMATIONS - hits)
+            may_probe = self._best is not self._examined and not self._is_rugged
+            if may_probe and (_CONFIRMATIONS - _PROBED_CONFIRMATIONS) * each > _PROBE_CALLS:
+                needed = _PROBED_CONFIRMATIONS - hits
+        needed *= max(1, objective.width // constants.BATCH_SIZE)
+        if each:
+            needed = min(needed, int((self._most_calls - objective.calls) / each))
+        needed = max(min(needed, _MOST_RESTARTS - count), fewest - count)
+        most = objective.width // (self._size + 1) if objective.budget == math.inf else 1
+        return max(min(needed, most), not self._running)
+
+    @property
+    def _most_calls(self) -> int:
+        most = (
+            _MOST_RUGGED_CALLS if self._is_rugged and self._ascents.solvers else _MOST_SEARCH_CALLS
+        )
+        return most * min(self._size, _MOST_COUNTED_PARAMETERS)
+
+    @property
+    def _fewest_to_confirm(self) -> int:
+        """With so many ascents, Boender and Rinnooy Kan (1987) expect under half an end more."""
+        ends, is_plateau = (
+            len(self.modes) if self._is_rugged else 1,
+            self._idle(self._best).sum() > 1,
+        )
+        return max(2 * ends**2 + 3 * ends + 1, _PLATEAU_RESTARTS * int(is_plateau))
 
     @property
     def _is_rugged(self) -> bool:
@@ -103,29 +152,27 @@ class Search:
 
     def _restart(self) -> Batches[None]:
         """Tempering would lead most ascents on a rugged surface to the same few ends."""
-        count, starts = len(self.restarts), self._starts
-        is_rugged = count >= _FEWEST_RESTARTS and self._is_rugged
+        count, starts = len(self.restarts) + len(self._running), self._starts
+        is_rugged = len(self.restarts) >= _FEWEST_RESTARTS and self._is_rugged
         if is_rugged and count >= _FRESH_RESTARTS and count % _TURNS and not starts.chosen:
             yield from starts.choose_near(self._best)
-        yield from self._ascend(starts.take(count, self.modes), constants.COLD_WIDTH, not is_rugged)
+        start = starts.take(count, self.modes)
+        self._running.add(self._ascent(start, constants.COLD_WIDTH, not is_rugged))
 
     def _may_end(self, each: float) -> Batches[bool]:
         """Whether further ascents, of `each` calls, are unlikely to find more or are too dear."""
         objective, best, count = self._objective, self._best, len(self.restarts)
-        hits, is_rugged, is_plateau = self._hits(best), self._is_rugged, self._idle(best).sum() > 1
-        most = _MOST_RUGGED_CALLS if is_rugged and self._ascents.solvers else _MOST_SEARCH_CALLS
-        is_dear = objective.calls + each > most * min(self._size, _MOST_COUNTED_PARAMETERS)
+        hits, is_rugged = self._hits(best), self._is_rugged
+        is_dear = objective.calls + each > self._most_calls
         if (is_dear and (hits > 1 or count >= _FEWEST_RESTARTS)) or count >= _MOST_RESTARTS:
             self._judge(hits >= _CONFIRMATIONS)
             return True
         if self._starts.chosen:
             return False
-        # With so many ascents, Boender and Rinnooy Kan (1987) expect under half an end more.
-        ends = len(self.modes) if is_rugged else 1
-        needed = max(2 * ends**2 + 3 * ends + 1, _PLATEAU_RESTARTS * is_plateau)
-        is_confirmed = count >= needed and hits >= _CONFIRMATIONS and not self.has_more_modes
+        is_confirmed = count >= self._fewest_to_confirm and hits >= _CONFIRMATIONS
+        is_confirmed &= not self.has_more_modes
         # Under noise the probes can pass at a false mode, so they never confirm a single ascent.
-        may_probe = hits > 1 or (is_dear and not objective.noisy)
+        may_probe = hits >= _PROBED_CONFIRMATIONS or (is_dear and not objective.noisy)
         may_probe &= (_CONFIRMATIONS - hits) * each > _PROBE_CALLS
         if best is not self._examined and not is_rugged and (is_confirmed or may_probe):
             self._examined = best
@@ -188,14 +235,16 @@ class Search:
                 return False
         return True
 
-    def _ascend(self, start: Start, width: float, tempers: bool) -> Batches[None]:
+    def _ascent(self, start: Start, width: float, tempers: bool) -> Batches[Mode]:
         """To a known mode or to a new one."""
-        scales, (value, point) = self._spread.scales, start
-        if len(self.restarts) >= _FEWEST_RESTARTS and not self._objective.noisy:
+        scales, count = self._spread.scales, len(self.restarts) + len(self._running)
+        if count >= _FEWEST_RESTARTS and not self._objective.noisy:
             scales = scales * self._rng.lognormal(0, _SCALE_JITTER, len(scales))
-        mode = yield from self._ascents.from_start(
-            (value, point), scales, width, self.modes, tempers
-        )
+        return self._ascents.from_start(start, scales, width, self.modes, tempers)
+
+    def _record(self, mode: Mode) -> Batches[None]:
+        if not any(mode is other for other in self.modes):
+            mode = mode.or_known(self.modes)  # Two ascents can end in one round.
         if not any(mode is other for other in self.modes):
             mode = yield from self._merged(mode)
         self.restarts.append(Restart(mode.mean, mode.peak))

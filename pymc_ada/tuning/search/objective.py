@@ -14,6 +14,7 @@ from pymc_ada.evaluation.likelihood import Estimate, Particles, Solved
 from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.surrogates.angles import Window
 from pymc_ada.surrogates.prior import Prior
+from pymc_ada.tuning.constants import BATCH_SIZE
 from pymc_ada.tuning.evaluations import Evaluations, term_table, without_penalties
 
 T = TypeVar("T")
@@ -29,9 +30,11 @@ class Objective:
     def __init__(self, prior: Prior, noisy: bool, evaluations: Evaluations, budget: float) -> None:
         self.prior, self.noisy, self.evaluations, self.budget = prior, noisy, evaluations, budget
         self.prior_cap = math.inf
+        self.width = BATCH_SIZE  # The calls that a batch should hold, where it has the choice.
         self.noise = NoiseMeter()
         self.particles: Particles = 0  # For the coming batch, where tuning chooses their number.
         self.calls = 0
+        self.inherited = 0  # Of the evaluations, those that another run made.
         self.parts = 0  # Of an estimate, if any has shown them.
         self.best: tuple[float, np.ndarray] | None = None  # The highest value so far, and where.
         self.best_loglik = -math.inf  # There.
@@ -109,6 +112,11 @@ class Objective:
         """The same, with the solvers' results."""
         values = yield from self(points)
         return values, list(map(self.evaluations.solved_at, points))
+
+    def results(self, points: np.ndarray) -> Batches[list[Solved]]:
+        """Only those of the solvers, from calls that train nothing."""
+        estimates = (yield from self._estimates(points, False))[1]
+        return [estimate.solved for estimate in estimates.values()]
 
     def at(self, point: np.ndarray) -> Batches[float]:
         return float((yield from self(point[None]))[0])

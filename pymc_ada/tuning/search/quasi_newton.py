@@ -135,7 +135,6 @@ class QuasiNewton:
     def run(self, known: Sequence[Mode]) -> Batches[Mode | None]:
         """Until the gains stall. Returns one of `known` as soon as the steps head for it."""
         stalls, values = 0, []
-        best = max((mode.peak for mode in known), default=-math.inf)
         for _ in range(_MOST_ITERATIONS[0] + _MOST_ITERATIONS[1] * len(self.point)):
             if (found := (yield from self._line_search())) is None:
                 if self.is_rough or self._slope < 1:
@@ -148,6 +147,7 @@ class QuasiNewton:
             if same := attracting(known, self.point, self.value):
                 return same
             values.append(self.value)
+            best = max((mode.peak for mode in known), default=-math.inf)
             if is_hopeless(values[:: 1 + len(self.point) // _AXES_PER_STEP], best):
                 break
             before, self._gradient = self._gradient, (yield from self._differences())

@@ -137,13 +137,14 @@ class ScoreAscent:
 
     def run(self, known: Sequence[Mode]) -> Batches[Mode | None]:
         """Returns one of `known` as soon as the steps head for it, and None if they stall."""
-        best, values = max((mode.peak for mode in known), default=-math.inf), [self.value]
+        values = [self.value]
         for _ in range(_MOST_ROUNDS):
             is_near = yield from self._round()
             values.append(max(self.value, values[-1]))
             if same := attracting(known, self.point, self.value):
                 return same
             is_near &= values[-1] - values[-1 - _QUIET_ROUNDS :][0] < 1 + self._noise_sd / 2
+            best = max((mode.peak for mode in known), default=-math.inf)
             if is_near or is_hopeless(values, best):
                 return self.mode.or_known(known)
             if len(values) > _PATIENCE and values[-1] < values[-1 - _PATIENCE] + 1:

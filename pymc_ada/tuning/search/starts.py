@@ -81,7 +81,7 @@ class Starts:
             return start
         values = np.array([value for value, _ in self.candidates])
         merits = self._rng.random(len(values)) if number else values
-        if number % _DISTANCE_TURN == 1:
+        if number % _DISTANCE_TURN == 1 and modes:
             points = np.array([point for _, point in self.candidates])
             radii = np.min([mode.whitening.squared_radii(points) for mode in modes], axis=0)
             merits = (values - max(mode.log_posterior for mode in modes)) / (1 + radii)

@@ -1,0 +1,147 @@
+"""Progress in calls: in the columns of PyMC's bar, and in the log where no bar can be seen.
+
+PyMC hears from a chain only at the end of an iteration, which can take hours. So a chain posts its
+status after each call, and the bar's columns read that whenever they are drawn.
+"""
+
+import contextlib
+import json
+import logging
+import math
+import os
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rich.console import Console
+from rich.progress import ProgressColumn, Task
+from rich.table import Column
+from rich.text import Text
+
+from pymc_ada.evaluation.evaluator import Evaluator
+from pymc_ada.tuning.training import Stage, Status
+
+_log = logging.getLogger("pymc.ada")
+_POST_SECONDS = 0.2  # About as often as the bar is drawn.
+_LOG_SECONDS = 60.0  # Between lines. A run that is shorter needs none.
+_LONG_NUMBER = 1e5  # It would not fit a column.
+_HEADINGS = {
+    "ada_stage": "Phase",
+    "ada_calls": "Calls",
+    "ada_best": "Best logp",
+    "ada_error": "Surrogate error",
+    "ada_rate": "Accept rate",
+}
+
+
+def _number(value: float, digits: int) -> str:
+    return f"{value:.{digits}f}" if abs(value) < _LONG_NUMBER else f"{value:.2g}"
+
+
+def _phase(stage: int) -> str:
+    return "stored" if stage < 0 else Stage(stage).name.lower()
+
+
+def fields_of(stats: dict[str, Any]) -> dict[str, Any]:
+    """At the end of an iteration, for a bar that cannot read the board."""
+    error = stats["surrogate_error"]
+    return {
+        "ada_stage": _phase(stats["stage"]),
+        "ada_calls": stats["calls_so_far"],
+        "ada_error": _number(error, 2) if error >= 0 else "",
+        "ada_rate": _number(stats["acceptance_so_far"], 2),
+    }
+
+
+class Board:
+    """The latest fields of each chain. One in a process of its own posts them in `folder`."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._process = folder, os.getpid()
+        self._posted: dict[int, dict[str, Any]] = {}
+
+    def clear(self) -> None:
+        self._posted = {}
+
+    def post(self, chain: int, fields: dict[str, Any]) -> None:
+        if os.getpid() == self._process:
+            self._posted[chain] = fields
+            return
+        with contextlib.suppress(OSError):  # Progress is not worth a run.
+            unfinished = self._folder / f"progress-{chain}.new"
+            unfinished.write_text(json.dumps(fields))
+            unfinished.replace(unfinished.with_suffix(""))
+
+    def read(self, chain: int) -> dict[str, Any]:
+        with contextlib.suppress(OSError, ValueError):
+            path = self._folder / f"progress-{chain}"
+            return self._posted.get(chain) or json.loads(path.read_text())
+        return {}
+
+
+class _LiveColumn(ProgressColumn):
+    def __init__(self, board: Board, field: str) -> None:
+        super().__init__(Column(_HEADINGS[field], ratio=1))
+        self._board, self._field = board, field
+
+    def render(self, task: Task) -> Text:
+        posted, known = self._board.read(task.fields.get("task_idx", 0)), task.fields
+        is_newer = posted.get("ada_calls", 0) > known["ada_calls"]
+        fields = (
+            known | posted if is_newer else posted | {k: v for k, v in known.items() if v != ""}
+        )
+        return Text(str(fields.get(self._field, "")))
+
+
+def columns(board: Board, chains: int) -> tuple[list[Any], dict[str, list[Any]]]:
+    """As PyMC asks for them when a run begins."""
+    board.clear()
+    first: dict[str, list[Any]] = {field: [""] * chains for field in _HEADINGS}
+    return [_LiveColumn(board, field) for field in _HEADINGS], first | {"ada_calls": [0] * chains}
+
+
+class _Counts(NamedTuple):
+    reported: int  # By the stats, which include the calls of a checkpoint.
+    made: int  # By the evaluator, at the same time.
+
+
+class Reporter:
+    """Of one chain. It only reads it, so its clock can change no draw."""
+
+    def __init__(self, name: str, chain: int, evaluator: Evaluator, board: Board) -> None:
+        self._name, self._chain, self._evaluator, self._board = name, chain, evaluator, board
+        self._counts, self._best, self._draws = _Counts(0, 0), -math.inf, 0
+        console = Console()
+        self._logs = not (console.is_terminal or console.is_jupyter)
+        self._posted, self._logged = -math.inf, time.monotonic()
+
+    @property
+    def _made(self) -> int:
+        evaluator = self._evaluator
+        return evaluator.calls + evaluator.discarded + evaluator.started
+
+    def end_iteration(self, stats: dict[str, Any], status: Status, tuning: bool) -> None:
+        self._counts = _Counts(stats["calls_so_far"], self._made)
+        self._draws += not tuning
+        if self._best < (value := stats["proposal_loglik"] + stats["proposal_log_prior"]):
+            self._best = value
+        self.update(status)
+
+    def update(self, status: Status) -> None:
+        if (now := time.monotonic()) < self._posted + _POST_SECONDS:
+            return
+        self._posted, self._best = now, max(self._best, status.best)
+        fields = {
+            "ada_stage": _phase(status.stage),
+            "ada_calls": self._counts.reported + self._made - self._counts.made,
+            "ada_best": _number(self._best, 1) if self._best > -math.inf else "",
+            "ada_error": _number(status.error, 2) if status.error >= 0 else "",
+        }
+        self._board.post(self._chain, fields)
+        if self._logs and now >= self._logged + _LOG_SECONDS:
+            self._logged = now
+            phase = f"{self._draws:,} draws" if self._draws else fields["ada_stage"]
+            parts = [phase, f"{fields['ada_calls']:,} calls"]
+            parts += [f"best log posterior {fields['ada_best']}"] * bool(fields["ada_best"])
+            parts += [f"surrogate error {fields['ada_error']}"] * bool(fields["ada_error"])
+            _log.info(f"{self._name}, chain {self._chain}: {', '.join(map(str, parts))}.")

@@ -1,0 +1,116 @@
+"""A solver's calls under another model, and more draws from a step or a result."""
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from linear_solver import DESIGN, MEASURED, NOISE, Linear, exact
+from support import (
+    FIXTURES,
+    MEAN,
+    SD,
+    Counted,
+    assert_moments,
+    draws,
+    normal_model,
+    sample,
+    stat,
+    with_noise,
+)
+
+import pymc_ada as ada
+from pymc_ada.compat import arviz
+
+pytestmark = pytest.mark.slow
+
+
+def model_of(solve, name="x", noise=NOISE, observed=MEASURED, prior=pm.Normal):
+    with pm.Model() as model:
+        pm.Normal("y", ada.Solver("mu", solve, prior(name, shape=2)), noise, observed=observed)
+    return model
+
+
+@pytest.fixture(scope="module")
+def first(tmp_path_factory):
+    """A result, and its checkpoint."""
+    path = tmp_path_factory.mktemp("first") / "run.sqlite"
+    with model_of(Linear()):
+        return sample(ada.ADA(checkpoint=path), tune=100, draws=300), path
+
+
+@pytest.mark.pymc5
+@pytest.mark.parametrize("kind", ["result", "checkpoint", "stored"])
+def test_another_noise_costs_few_calls(first, kind):
+    training = {"result": first[0], "checkpoint": first[1], "stored": FIXTURES / "run_v8.nc"}[kind]
+    with model_of(solver := Linear(), noise=0.8):
+        result = sample(ada.ADA(training=training), tune=0, draws=1000)
+    assert_moments(draws(result), *exact(noise=0.8))
+    assert stat(result, "restarts").max() == 1
+    assert solver.calls == stat(result, "calls_so_far").max() < 60
+
+
+def test_other_bounds_and_a_new_variable(first):
+    with pm.Model():
+        mu = ada.Solver("mu", Linear(), pm.Uniform("x", -4, 4, shape=2))
+        pm.Normal("y", mu, NOISE, observed=MEASURED)
+        pm.Normal("z", pm.Normal("offset"), 1, observed=2.0)
+        result = sample(ada.DA(training=first[0]), tune=100, draws=1000, chains=2, cores=2)
+    covariance = NOISE**2 * np.linalg.inv(DESIGN.T @ DESIGN)
+    mean = np.linalg.lstsq(DESIGN, MEASURED)[0]
+    assert_moments(draws(result), mean, np.sqrt(np.diag(covariance)))
+    assert_moments(draws(result, "offset"), 1, np.sqrt(0.5))
+
+
+def test_data_that_move_the_posterior_bring_a_new_search(first):
+    with model_of(Linear(), observed=-MEASURED):
+        result = sample(ada.ADA(training=first[0]), tune=100, draws=1000)
+    assert_moments(draws(result), -exact()[0], exact()[1])
+    assert stat(result, "restarts").max() > 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"solve": lambda x: 1.01 * DESIGN @ x}, "another solver.*differs by"),
+        ({"solve": lambda x: DESIGN[:4] @ x, "observed": MEASURED[:4]}, "shapes.*do not fit"),
+        ({"solve": Linear(), "name": "theta"}, r"no values of \['theta'\]"),
+    ],
+)
+def test_another_solver_is_refused(first, options, message):
+    with model_of(**options), pytest.raises(ValueError, match=message):
+        sample(ada.ADA(training=first[0]), tune=50, draws=10)
+
+
+@pytest.mark.pymc5
+def test_results_with_their_calls_can_be_joined_and_cut(first):
+    result = first[0]
+    if isinstance(result, xr.DataTree):
+        result = result.isel(draw=slice(100), missing_dims="ignore")
+    else:
+        result = arviz().concat(result, result, dim="chain").sel(chain=[1])
+    assert len(ada.read_run(result)._solver_calls.results[0]) > 10
+
+
+def test_the_surrogate_can_be_seen_before_sampling(first):
+    with model_of(Linear()):
+        assert ada.DA(training=first[0]).surrogate is not None
+
+
+@pytest.mark.pymc5
+def test_a_used_step_gives_more_draws_without_tuning():
+    with normal_model(counted := Counted()):
+        sample(step := ada.ADA(), tune=100, draws=1000)
+        for seed in (2, 3):
+            before, result = counted.calls, sample(step, tune=0, draws=1000, seed=seed)
+            assert_moments(draws(result), MEAN, SD)
+            assert counted.calls - before < 100
+        again, fresh = (sample(own, tune=100, draws=20) for own in (step, ada.ADA()))
+    np.testing.assert_array_equal(draws(again), draws(fresh))
+
+
+@pytest.mark.parametrize("noise", [0, 0.5])
+def test_ada_keeps_its_saving_with_a_recorded_run(noise):
+    with normal_model(with_noise(noise)) if noise else normal_model():
+        result = sample(ada.ADA(training=sample(ada.DA(), tune=100, draws=1500)), draws=2000)
+    assert_moments(draws(result), MEAN, SD)
+    assert stat(result, "calls_so_far").max() < 250
