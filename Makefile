@@ -42,6 +42,8 @@ benchmarks: $(VENV)/ready
 	$(BENCH) benchmarks/efficiency.py
 	$(BENCH) benchmarks/speed_up.py
 	$(BENCH) benchmarks/solvers.py --first-seed 21
+	$(BENCH) benchmarks/reuse.py
+	$(BENCH) benchmarks/rounds.py
 	$(BENCH) benchmarks/search.py two_modes --seeds 200 --first-seed 1001
 	$(BENCH) benchmarks/search.py dhaka --first-seed 11
 	$(BENCH) benchmarks/hierarchical.py

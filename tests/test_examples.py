@@ -32,7 +32,7 @@ PAGES = [
         "theophylline",
         *(
             pytest.param(name, marks=pytest.mark.long)
-            for name in ("double_well", "measles", "external_program")
+            for name in ("double_well", "measles", "external_program", "um_bridge")
         ),
     ],
 )

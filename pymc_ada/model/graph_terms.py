@@ -55,7 +55,7 @@ class _Reentrant:
         with _copying:
             function = self._idle.pop() if self._idle else self._function.copy()
         try:
-            return function(*arguments)
+            return function(*aligned(arguments))
         finally:
             self._idle.append(function)
 
@@ -156,12 +156,12 @@ class SolvedTerm(Term):
 
     def _solve_each(self, rows: Rows) -> list[Outcome]:
         """Solver by solver, so that each sees all rows at once. A row ends at its first failure."""
-        given, results = list(map(aligned, rows)), {k: list[Any]() for k in range(len(rows))}
+        results: dict[int, list[Any]] = {k: [] for k in range(len(rows))}
         failures: dict[int, Outcome] = {}
         for number, (name, call, count) in enumerate(self._blocks):
             if function := self._inputs.get(number):
                 with np.errstate(all="ignore"):
-                    inputs = {k: iter(function(*given[k], *own)) for k, own in results.items()}
+                    inputs = {k: iter(function(*rows[k], *own)) for k, own in results.items()}
             own = [[next(inputs[k]) for _ in range(count)] for k in results]
             for k, outcome in zip(list(results), call(own) if own else ()):
                 if isinstance(outcome, FailedCallError):

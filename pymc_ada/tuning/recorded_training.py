@@ -31,7 +31,9 @@ from pymc_ada.tuning.terms.recorded import fit_to_draws
 from pymc_ada.tuning.training_set import Pairs, TooLittleDataError, TrainingSet
 
 _RECORDED_NOISE_PAIRS = 200  # The latest in a stored run; the meter keeps fewer still.
-_BULK, _MOST_HELD_OUT = 0.99, 400  # A share of the draws, and points that show an sd to 4%.
+_BULK = 0.99  # Of the draws. A proposal beyond them says little of the error that matters.
+_FEWEST_HELD_OUT, _MOST_HELD_OUT = 30, 300  # They show an sd to within 13% and 4%.
+_SPARED = 10  # At most one evaluation in so many is held out.
 _PUBLISHED_WIDENING = 1.1  # The paper's stage one, over its pilot's kernel.
 _FEWEST_PILOT_STEPS = 30  # For each parameter, to read the pilot's kernel from its steps.
 
@@ -110,23 +112,30 @@ def _step_root(run: RecordedRun, whitening: Whitening) -> np.ndarray:
     return root(steps.T @ steps / len(steps))
 
 
-def _accuracy(fit: Fit, run: RecordedRun, recorded: RecordedRun) -> Accuracy | None:
-    """`run` has ADA's stand-ins among its values. None if too few were left out of the fit."""
-    whitening, surrogate = fit.posterior.whitening, fit.posterior.surrogate
+def _is_typical(run: RecordedRun) -> np.ndarray:
+    """Of each proposal."""
+    whitening = Whitening.around(run.draws)
     reach = np.quantile(whitening.squared_radii(run.draws), _BULK)
-    is_typical = whitening.squared_radii(run.proposals) < reach
-    fitted = {point.tobytes() for point in fit.data.points}
-    is_left_out = np.array([point.tobytes() not in fitted for point in run.proposals])
+    return whitening.squared_radii(run.proposals) < reach
 
-    def residuals(is_wanted: np.ndarray, values: np.ndarray) -> np.ndarray:
-        rows = np.flatnonzero(is_wanted & is_typical & np.isfinite(values))[-_MOST_HELD_OUT:]
-        return values[rows] - fit.posterior.at_each(run.proposals[rows])[:, 2]
 
-    held_out, of_calls = residuals(is_left_out, run.loglik), residuals(is_typical, recorded.loglik)
-    if min(len(held_out), len(of_calls)) < constants.FEWEST_CHECKS or not surrogate.sd_at_each:
+def _held_out(run: RecordedRun) -> np.ndarray:
+    """Rows that the fit can spare. Too few could not measure its error."""
+    [rows] = np.nonzero(np.isfinite(run.loglik) & _is_typical(run))
+    rows = rows[:: max(_SPARED, len(rows) // _MOST_HELD_OUT)]
+    return rows if len(rows) >= _FEWEST_HELD_OUT else rows[:0]
+
+
+def _accuracy(fit: Fit, run: RecordedRun, rows: np.ndarray, values: np.ndarray) -> Accuracy | None:
+    """`values` are those of the held-out `rows`, and may be ADA's stand-ins."""
+    posterior = fit.posterior
+    [calls] = np.nonzero(np.isfinite(run.loglik) & _is_typical(run))
+    if not (len(rows) and len(calls) > 1 and posterior.surrogate.sd_at_each):
         return None
-    own = surrogate.sd_at_each(run.draws[:: 1 + len(run.draws) // _MOST_HELD_OUT])
-    errors = np.hypot([np.sqrt(np.nanmean(x**2)) for x in (held_out, own)], run._stand_in_error)
+    residuals = values - posterior.at_each(run.proposals[rows])[:, 2]
+    own = posterior.surrogate.sd_at_each(run.proposals[rows])
+    errors = np.hypot([np.sqrt(np.nanmean(x**2)) for x in (residuals, own)], run._stand_in_error)
+    of_calls = run.loglik[calls] - posterior.at_each(run.proposals[calls])[:, 2]
     return Accuracy(float(errors[0]), float(errors[1]), float(np.nanstd(of_calls)))
 
 
@@ -145,11 +154,16 @@ def _train(delayed: DelayedOptions, prior: Prior, run: RecordedRun, hides_data: 
     recorded = run
     if run._stand_ins is not None:  # Such a run made few calls, but its checks vouch for these.
         run = replace(run, loglik=np.where(np.isnan(run.loglik), run._stand_ins, run.loglik))
-    data, whitening = _training_set(prior, run, delayed.logits_of(prior))
+    is_measured = (
+        delayed.may_fit_terms and not prior.has_context and np.ptp(run.draws, axis=0).all()
+    )
+    rows, loglik = _held_out(run) if is_measured else np.empty(0, int), run.loglik.copy()
+    loglik[rows] = np.nan
+    data, whitening = _training_set(prior, replace(run, loglik=loglik), delayed.logits_of(prior))
     step_root = _step_root(run, whitening)
     if not delayed.published:
         fit = fit_subchain(delayed, (model, ours), prior, data, whitening, run.draws, rng)
-        accuracy = _accuracy(fit, run, recorded) if ours and not prior.has_context else None
+        accuracy = _accuracy(fit, recorded, rows, run.loglik[rows])
         fit = with_selector(delayed, fit, rng)
         return Trained(fit, step_root, recorded, hides_data, accuracy=accuracy)
 

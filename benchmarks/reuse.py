@@ -1,0 +1,59 @@
+"""The calls of a changed lynx-hare model that is given the first one's run as `training=`."""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+import problems
+import pymc as pm
+from lotka_volterra import log_pelts
+from measures import draws_of, errors, least_ess, sample
+from solvers import Meter
+
+import pymc_ada as ada
+
+CHANGES = {"Student-t noise": {"is_robust": True}, "priors twice as wide": {"width": 2.0}}
+
+
+def lynx_hare(solver, is_robust=False, width=1.0):
+    years, pelts = problems.lynx_hare_data()
+    with pm.Model() as model:
+        rates = pm.TruncatedNormal(
+            "rates", [1, 0.05, 1, 0.05], width * np.array([0.5, 0.05, 0.5, 0.05]), lower=0
+        )
+        first = pm.LogNormal("first", np.log(10), width, shape=2)
+        logs = ada.Solver("logs", solver, years, *rates, *first, shape=pelts.shape)
+        sds = pm.LogNormal("s", -1, width, shape=2)
+        if is_robust:
+            pm.StudentT("y", nu=4, mu=logs, sigma=sds, observed=np.log(pelts))
+        else:
+            pm.Normal("y", logs, sds, observed=np.log(pelts))
+    return model
+
+
+def run(step, seed, change, training=None, draws=1000):
+    model = lynx_hare((meter := Meter()).of(log_pelts), **change)
+    result = sample(model, step(model=model, training=training), seed, chains=4, draws=draws)
+    return result, draws_of(result, model), meter.calls
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--first-seed", type=int, default=1)
+    options, references, rows = parser.parse_args(), {}, []
+    for name, change in CHANGES.items():  # By an exact run from cold, with three times the draws.
+        draws = run(ada.DA, 0, change, draws=3000)[1]
+        references[name] = draws.mean((0, 1)), draws.std((0, 1))
+    for seed in range(options.first_seed, options.first_seed + options.seeds):
+        first, _, paid = run(ada.ADA, seed, {})
+        for name, change in CHANGES.items():
+            _, draws, calls = run(ada.ADA, seed, change, first)
+            row = {"change": name, "first calls": paid, "calls": calls, "ESS": least_ess(draws)}
+            rows.append(row | errors(draws, references[name]))
+            print(pd.DataFrame(rows[-1:]).round(3).to_string(header=False), flush=True)
+    print(pd.DataFrame(rows).groupby("change").median().round(3).to_string())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,45 @@
+"""The example's own server, on loopback, with a worker and then the server killed in mid-run."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+from support import draws, sample, stat
+
+import pymc_ada as ada
+
+umbridge = pytest.importorskip("umbridge")
+example = pytest.importorskip("um_bridge")
+SHORT = {"tune": 100, "draws": 200}
+
+
+class Counting:
+    def __init__(self, url):
+        self.remote, self.calls = umbridge.HTTPModel(url, "rod"), 0
+
+    def __call__(self, *arguments):
+        self.calls += 1
+        return self.remote(*arguments)
+
+
+@pytest.mark.slow
+def test_a_run_outlives_a_worker_and_resumes_after_its_server(tmp_path):
+    path = tmp_path / "run.sqlite"
+    with example.server() as (server, url), example.cluster() as client:
+        remote = umbridge.HTTPModel(url, "rod")
+        data, workers = example.simulate(remote, 0), list(client.run(os.getpid).values())
+
+        def kill(draw, **_):
+            if draw.draw_idx == SHORT["tune"] + 10:
+                os.kill(workers[0], signal.SIGKILL)
+            if draw.draw_idx == SHORT["tune"] + 110:
+                server.kill()
+
+        with example.rod_model(remote, *data), pytest.raises(OSError):
+            sample(ada.DA(checkpoint=path, executor=client), callback=kill, **SHORT)
+    with example.server() as (_, url), example.rod_model(counting := Counting(url), *data):
+        resumed, repeated = sample(ada.DA(checkpoint=path), **SHORT), counting.calls
+        whole = sample(ada.DA(), **SHORT)
+    np.testing.assert_array_equal(draws(resumed, "temperature"), draws(whole, "temperature"))
+    assert repeated <= 55 < stat(whole, "calls_so_far").max() / 4
