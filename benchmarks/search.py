@@ -26,7 +26,7 @@ PUBLISHED = {
 }
 
 
-def searched(target, seed, most=np.inf):
+def searched(target, seed, most=np.inf, is_enough=lambda end: False):
     """The search at its end or after the `most` calls, and its calls when each ascent ended."""
     likelihood, slots, calls = target.split.likelihood(), itertools.count(), {}
     objective = Objective(target.prior, likelihood.noisy, Evaluations(), np.inf)
@@ -35,7 +35,10 @@ def searched(target, seed, most=np.inf):
     with np.errstate(all="ignore"), contextlib.suppress(StopIteration):
         while objective.calls < most:
             points = batches.send(estimates)
-            calls.setdefault(len(search.restarts), objective.calls)
+            if (count := len(search.restarts)) not in calls:
+                calls[count] = objective.calls
+                if count and is_enough(search.restarts[-1]):
+                    break
             estimates = [
                 likelihood(target.arguments(x), (seed, next(slots)), PARTICLES) for x in points
             ]
@@ -49,14 +52,18 @@ def level(target, point, repeats=8):
     return target.prior(point) + np.median(estimates)
 
 
-def epidemic(name, seeds, most):
+def epidemic(name, seeds, most, until_near):
     make, values = PUBLISHED[name]
     target = Target(model := make())
     for key, value in values.items():
         model.set_initval(model[key], value)
     published, rows = level(target, target.flatten(model.initial_point())), {}
+
+    def is_enough(end):
+        return until_near and published - level(target, end.point) < NEAR
+
     for seed in seeds:
-        search, calls = searched(target, seed, most)
+        search, calls = searched(target, seed, most, is_enough)
         gaps = [published - level(target, end.point) for end in search.restarts]
         first = next((count for count, gap in zip(calls, gaps) if gap < NEAR), np.nan)
         rows[seed] = {
@@ -91,6 +98,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--most-calls", type=int, default=1500)
+    parser.add_argument("--until-near", action="store_true", help="stop at the first such end")
     parser.add_argument("--fit", action="store_true", help="run DA, and not only its search")
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.seeds)
@@ -99,4 +107,4 @@ if __name__ == "__main__":
     elif options.fit:
         fit(options.problem, seeds)
     else:
-        epidemic(options.problem, seeds, options.most_calls)
+        epidemic(options.problem, seeds, options.most_calls, options.until_near)

@@ -86,11 +86,11 @@ def test_the_reported_error_is_that_between_chains():
 @pytest.mark.parametrize("step", [ada.DA, ada.ADA])
 def test_every_call_is_counted_and_used_once(step):
     with normal_model(counted := Counted()):
-        result = sample(step(), tune=100, draws=300)
+        result = sample(step(), tune=100, draws=250)
     assert stat(result, "calls_so_far").max() == counted.calls
-    assert stat(result, "likelihood_calls").max() <= 2 and not stat(result, "discarded_calls").any()
     called = np.isfinite(stat(result, "proposal_loglik"))
     assert len(set(stat(result, "proposal:x[0]")[called])) == called.sum()
+    assert called.sum() == stat(result, "likelihood_calls").sum()
 
 
 def test_a_draw_that_a_batch_returns_to_keeps_its_results():

@@ -116,9 +116,9 @@ def test_outputs_survive_a_checkpoint(step, tmp_path):
     with normal_model(counted := Counted(line)):
         sample(step(checkpoint=tmp_path / "run.sqlite"), **SHORT)
         counted.calls = 0
-        result = sample(step(checkpoint=tmp_path / "run.sqlite"), tune=100, draws=160)
+        result = sample(step(checkpoint=tmp_path / "run.sqlite"), tune=100, draws=200)
     assert_outputs_belong_to_draws(result)
-    assert counted.calls <= 12
+    assert counted.calls <= 52
 
 
 def test_outputs_can_be_added_to_a_stored_run(tmp_path):

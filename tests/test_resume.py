@@ -141,8 +141,8 @@ def test_stats_and_the_accepted_estimate_come_back_as_stored(path, monkeypatch):
     for name in first["sample_stats"].data_vars:
         stored, returned = (whole(result, name, "sample_stats") for result in (first, second))
         np.testing.assert_array_equal(returned[:, :-1], stored, err_msg=name)
-    accepted = stat(first, "proposal_loglik")[stat(first, "accepted") > 0]
-    assert stat(second, "compared_loglik")[0, -1] == accepted[-1]
+    [held] = stat(first, "proposal_loglik")[stat(first, "proposal:x[0]") == draws(first)[0, -1, 0]]
+    assert stat(second, "compared_loglik")[0, -1] == held
 
 
 @pytest.mark.slow

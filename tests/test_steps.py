@@ -11,7 +11,6 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.ops import wrap_py
-from rich.progress import TextColumn
 from support import (
     MEAN,
     SD,
@@ -28,9 +27,11 @@ from support import (
 )
 
 import pymc_ada as ada
+from pymc_ada.mcmc.batch import InBatches
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.proposal import Variates
 from pymc_ada.model.target import Target
+from pymc_ada.steps.progress import _LiveColumn
 from pymc_ada.tuning.tuner import Tuner
 
 pytestmark = pytest.mark.pymc5
@@ -138,7 +139,8 @@ def adapts_after_tuning(step, monkeypatch):
 
     def asking(chain, move, *args):
         if chain.iteration >= 200 and chain.iteration % 25 == 0:
-            proposals = [move(MEAN, Variates.of(np.random.default_rng(k))) for k in range(60)]
+            own = (move.subchain, move.plain) if isinstance(move, InBatches) else (move, move)
+            proposals = [own[k % 2](MEAN, Variates.of(np.random.default_rng(k))) for k in range(60)]
             answers.append(repr([(*p.point, *p[1:]) for p in proposals]))
         return advance(chain, move, *args)
 
@@ -158,7 +160,7 @@ def test_nothing_adapts_after_tuning(step, monkeypatch):
 def test_that_check_notices_a_move_that_changes_in_place(monkeypatch):
     def adapting(tuner):
         if tuner.move is not None:
-            tuner.move.first.step_root[:] *= 1.0001
+            tuner.move.plain.step_root[:] *= 1.0001
         return advance(tuner)
 
     advance = Tuner.advance
@@ -183,14 +185,14 @@ def test_an_existing_black_box_op_works_unchanged():
 
 
 def test_the_progress_bar_shows_acceptance_and_calls(monkeypatch):
-    shown, render = {}, TextColumn.render
+    shown, render = {}, _LiveColumn.render
 
     def watched(column, task):
         text = render(column, task)
         shown[column.get_table_column().header] = str(text)
         return text
 
-    monkeypatch.setattr(TextColumn, "render", watched)
+    monkeypatch.setattr(_LiveColumn, "render", watched)
     with normal_model():
         result = sample(ada.DA(), tune=60, draws=10, progressbar=True)
     assert int(shown["Calls"]) == stat(result, "calls_so_far").max()

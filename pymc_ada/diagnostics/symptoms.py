@@ -56,8 +56,9 @@ def _longest_stay(stats: xr.Dataset) -> int:
     """In calls, since a rejection that needs none costs nothing, unless a chain never moved."""
     points = recorded_points(stats, ORIGIN)[1].reshape(*stats["route"].shape, -1)
     longest = points.shape[1] * int((np.ptp(points, axis=1) == 0).all(1).any())
-    for accepted, calls in zip(stats["accepted"].values, stats["likelihood_calls"].values):
-        stays = np.bincount(np.cumsum(accepted == 1), (accepted != 1) & (calls > 0))
+    was_called = (stats["likelihood_calls"] > 0) | (stats["route"] == Route.BATCH)
+    for accepted, called in zip(stats["accepted"].values, was_called.values):
+        stays = np.bincount(np.cumsum(accepted == 1), (accepted != 1) & called)
         longest = max(longest, int(stays.max()))
     return longest
 

@@ -75,6 +75,7 @@ class Evaluator:
         self.shared = shared or Shared(chain_key, {}, None, None)
         self._first_slot = 0
         self._ahead: dict[tuple[Seed, bytes], Future[Estimate]] = {}
+        self._made: dict[tuple[Seed, bytes], Estimate] = {}  # Of a batch, until they are asked for.
         self.noisy = likelihood.noisy
         self.particle_work = likelihood.particle_work
         self.particles: Particles = UNTUNED_PARTICLES if self.particle_work else 0  # Until chosen.
@@ -145,6 +146,7 @@ class Evaluator:
         """Use random numbers that are independent of all that earlier continuations stored."""
         self._first_slot = number * CONTINUATION_SLOTS
         self._ahead.clear()
+        self._made.clear()
         self.forget_faults()
 
     def forget_faults(self) -> None:
@@ -153,6 +155,9 @@ class Evaluator:
     def __call__(self, point: np.ndarray, iteration: int, slot: int) -> Estimate:
         """A fault comes back with the value NaN."""
         seed = self._seed(iteration, slot)
+        if (estimate := self._made.pop((seed, point.tobytes()), None)) is not None:
+            self.faults += estimate.is_fault
+            return self._noted(estimate, point, seed, self._outputs)
         try:
             estimate = self._estimate(point, seed)
         except BaseException as error:
@@ -264,9 +269,9 @@ class Evaluator:
         yield from estimates
 
     def ahead(self, calls: Sequence[tuple[np.ndarray, int, int]]) -> list[float]:
-        """The values of calls that are all made now, and count when they are asked for.
+        """The values of calls that are all made and counted now, and asked for later.
 
-        Each is a point, an iteration and a slot. A fault has the value NaN.
+        Each is a point, an iteration and a slot. A fault has the value NaN, and counts only then.
         """
         wanted, store = [(self._seed(k, slot), point) for point, k, slot in calls], self._store
         found = [store.find(*call) if store else None for call in wanted]
@@ -277,11 +282,12 @@ class Evaluator:
             store.flush()
         keep: Keep = store.add if store else _ignore
         made = self._evaluate([wanted[k] for k in missing], self.particles, keep)
+        self.calls += len(wanted) - len(missing)
         for estimate, k in zip(made, missing):
-            (seed, point), found[k] = wanted[k], estimate
-            self._ahead[seed, point.tobytes()] = Future()
-            self._ahead[seed, point.tobytes()].set_result(estimate)
-        return [np.nan if e is None or e.is_fault else e.value for e in found]
+            found[k], self.calls = estimate, self.calls + 1
+        estimates = [estimate for estimate in found if estimate is not None]
+        self._made = {(seed, x.tobytes()): e for (seed, x), e in zip(wanted, estimates)}
+        return [np.nan if estimate.is_fault else estimate.value for estimate in estimates]
 
     def explain(self, failure: Failure) -> str:
         """What went wrong and where, as a clause. For a fault, a filter is run once more."""

@@ -77,7 +77,6 @@ class Chain:
     def end_batch(self) -> None:
         """The move has changed, so the rest of its draws do not apply."""
         self._batch = iter(())
-        self.evaluator.discard_ahead()
 
     def _move(self, move: Move, horizon: float) -> Transition:
         state = self._state
