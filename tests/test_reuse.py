@@ -81,6 +81,35 @@ def test_another_solver_is_refused(first, options, message):
         sample(ada.ADA(training=first[0]), tune=50, draws=10)
 
 
+def test_a_change_in_a_small_output_is_not_hidden_by_a_large_one():
+    def model(scale):
+        with pm.Model() as model:
+            x = pm.Normal("x", shape=2)
+            mu = ada.Solver("mu", lambda x: np.append(scale * DESIGN @ x, 1e8 + x[0]), x)
+            pm.Normal("y", mu[:-1], NOISE, observed=MEASURED)
+        return model
+
+    with model(1.0):
+        first = sample(ada.DA(), tune=100, draws=50)
+    with model(1.002), pytest.raises(ValueError, match="another solver"):
+        sample(ada.DA(training=first), tune=0, draws=10)
+
+
+@pytest.mark.parametrize("is_solver", [False, True])
+def test_a_used_step_forgets_a_function_that_has_changed(is_solver, caplog):
+    shift = np.zeros(2)
+    with (
+        model_of(lambda x: DESIGN @ (x - shift))
+        if is_solver
+        else normal_model(lambda x: -((x - shift) ** 2).sum())
+    ):
+        sample(step := ada.DA(), tune=100, draws=400)
+        shift += 1
+        again, fresh = (sample(own, tune=0, draws=20, chains=2) for own in (step, ada.DA()))
+    np.testing.assert_array_equal(draws(again), draws(fresh))
+    assert caplog.text.count("Leave tune= out") == 1
+
+
 @pytest.mark.pymc5
 def test_results_with_their_calls_can_be_joined_and_cut(first):
     result = first[0]

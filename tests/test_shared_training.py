@@ -35,6 +35,7 @@ from pymc_ada.mcmc.moves.mode_jump import ModeJump
 from pymc_ada.model.target import Target
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import tail_probes
+from pymc_ada.tuning.constants import BATCH_SIZE
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.joint import JointSurrogate
@@ -63,7 +64,7 @@ def logged(path, seconds=0.0):
 def test_neither_more_chains_nor_more_tuning_cost_more_calls():
     with normal_model(counted := Counted()):
         one = sample(ada.DA(), tune=100, draws=1)
-        assert counted.calls == tuning_calls(one) + 1 < 200
+        assert tuning_calls(one) < 200 and counted.calls <= tuning_calls(one) + BATCH_SIZE
         assert tuning_calls(sample(ada.DA(), tune=2000, draws=1, chains=4)) == tuning_calls(one)
 
 
@@ -226,7 +227,7 @@ def test_chains_with_starts_of_their_own(cores):
         result = sample(ada.DA(), chains=3, cores=cores, tune=100, draws=200, initvals=starts)
     np.testing.assert_allclose(draws(result)[..., 0].mean(1), [2, -2, 2], atol=0.1)
     assert stat(result, "accepted").mean(1).min() > 0.7
-    assert cores > 1 or stat(result, "calls_so_far")[2, 0] < 20
+    assert cores > 1 or (stat(result, "calls_so_far") - stat(result, "likelihood_calls"))[2, 0] < 20
 
 
 @pytest.mark.slow

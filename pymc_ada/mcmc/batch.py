@@ -20,7 +20,7 @@ from pymc_ada.surrogates.selectors import CaseSelector
 
 _DRAWS_PER_PLAIN_MOVE = 100  # Each is a round of its own, in which all other workers wait.
 # In batch sizes. The first is short, since its checks decide how many the others need.
-_FIRST_STAND_IN_BATCH, _STAND_IN_BATCH = 2, 5
+_FIRST_STAND_IN_BATCH, STAND_IN_BATCH = 2, 5
 
 
 class Shortcuts(NamedTuple):
@@ -44,7 +44,7 @@ class InBatches:
         """After so many draws: those of the next batch, and whether a plain move follows it."""
         length = self.size
         if self.shortcuts:
-            whole = _STAND_IN_BATCH * self.size
+            whole = STAND_IN_BATCH * self.size
             length = whole - done % whole if done else _FIRST_STAND_IN_BATCH * self.size
         has_plain = (done + length) // _DRAWS_PER_PLAIN_MOVE > done // _DRAWS_PER_PLAIN_MOVE
         return length - has_plain, has_plain

@@ -88,9 +88,13 @@ class Step(ChainStart, BlockedStep):
         self.start_chain(np.random.default_rng())
 
     def start_chain(self, rng: np.random.Generator) -> None:
+        self._end_chain()
+        self.rng, self._seed, self.tune = rng, ChainSeed.of(rng), True
+
+    def _end_chain(self) -> None:
         if self._run is not None:
             self._run.close()
-        self.rng, self._seed, self.tune, self._run = rng, ChainSeed.of(rng), True, None
+        self._run = None
 
     def _init_traces(self, init_traces: Callable[..., Any], options: dict[str, Any]) -> Any:
         traces, self._setup.recording = recording(self._setup.target, init_traces, options)

@@ -15,6 +15,7 @@ from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.evaluation.seeds import Stream, generator
 from pymc_ada.evaluation.sharing import Meeting
 from pymc_ada.evaluation.workers import ExecutorHandle
+from pymc_ada.mcmc.batch import STAND_IN_BATCH
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.model.target import Target
 from pymc_ada.steps import solver_calls
@@ -79,10 +80,11 @@ class ChainRun:
             evaluator.natural_at = target.flat_natural
         if self._match and self._match.outputs:
             evaluator.expect_outputs(self._match.outputs)
-        self._outputs = DrawOutputs(evaluator, target, sampler.batch_size)
-        recording = setup.recording or Recording([])
         may_emulate = sampler.checks is not None
-        self._results = DrawResults(evaluator, recording, may_emulate, sampler.batch_size)
+        longest = sampler.batch_size * (STAND_IN_BATCH if may_emulate else 1)
+        self._outputs = DrawOutputs(evaluator, target, longest)
+        recording = setup.recording or Recording([])
+        self._results = DrawResults(evaluator, recording, may_emulate, longest)
         self._needs_results = setup.recording is not None
         self._sent: Solved | None = None
         evaluator.calls += recording.calls * (seed.chain == 0)

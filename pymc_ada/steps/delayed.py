@@ -1,12 +1,14 @@
 """The two samplers that test proposals on a surrogate first."""
 
 import contextlib
+import copy
 import functools
 import logging
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import pymc as pm
 
 from pymc_ada.arguments import flag, share, whole_number
@@ -18,7 +20,7 @@ from pymc_ada.steps.limits import check_size
 from pymc_ada.steps.recorded import matched, read_run
 from pymc_ada.steps.user_surrogate import on_vectors
 from pymc_ada.surrogates.selectors import CaseSelector, check_kind
-from pymc_ada.tuning.earlier_calls import OTHER_SOLVER
+from pymc_ada.tuning.earlier_calls import OTHER_SOLVER, OtherLikelihoodError
 from pymc_ada.tuning.fitting import DelayedOptions, Fit
 from pymc_ada.tuning.recorded_training import Trained, train
 from pymc_ada.tuning.samplers import delayed_acceptance
@@ -123,22 +125,39 @@ class _Delayed(Step):
 
     def _init_traces(self, init_traces: Callable[..., Any], options: dict[str, Any]) -> Any:
         """With tune=0, a step that has been used goes on from its latest training."""
-        self._plan, setup = self._own_plan, self._setup
-        if (
-            self._latest is not None
-            and options.get("tune") == 0
-            and not setup.target.foreign_inputs
-        ):
-            setup.target.reset()
+        self._adopt(self._own_plan)
+        target = self._setup.target
+        if self._latest is not None and options.get("tune") == 0 and not target.foreign_inputs:
+            target.reset()
             try:
-                self._plan = self._planned(setup.target, self._latest)
+                self._adopt(self._planned(target, self._latest))
             except ValueError as error:
-                _log.warning(
-                    f"{self._sampler}: with tune=0 the step would go on from its last run, but as "
-                    f"training= that is refused: {error}"
-                )
-        setup.sampler, setup.training, _ = self._plan
+                self._forget_latest(error)
         return super()._init_traces(init_traces, options)
+
+    def _adopt(self, plan: _Plan) -> None:
+        self._plan = plan
+        self._setup.sampler, self._setup.training, _ = plan
+
+    def _forget_latest(self, error: ValueError) -> None:
+        self._adopt(self._own_plan)
+        _log.warning(
+            f"{self._sampler}: with tune=0 the step would go on from its last training, but that "
+            "does not serve the model as it is now. Leave tune= out, and it trains again. As "
+            f"training=, its run is refused so: {error}"
+        )
+
+    def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
+        if self._run is not None or self._plan is self._own_plan:
+            return super().step(point)
+        rng = copy.deepcopy(self.rng)
+        try:  # Only a chain's first calls can show that a function has changed.
+            return super().step(point)
+        except OtherLikelihoodError as error:
+            self._forget_latest(error)
+            self._end_chain()
+            self.rng = rng
+            return super().step(point)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_latest": None}

@@ -15,7 +15,7 @@ from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.evaluation.recorded_run import SolverCalls
 from pymc_ada.model.target import Target
-from pymc_ada.tuning.earlier_calls import OTHER_SOLVER, EarlierCalls
+from pymc_ada.tuning.earlier_calls import OTHER_SOLVER, EarlierCalls, OtherLikelihoodError
 from pymc_ada.tuning.evaluations import Evaluations
 
 _MOST_CALLS, _MOST_NUMBERS = 3000, 2**23  # No emulator takes more of the former.
@@ -111,7 +111,7 @@ def scored(calls: SolverCalls, target: Target) -> EarlierCalls:
             value = term.scored(target.arguments(point)[-1], solved).value
         except (TypeError, ValueError) as error:
             shapes = ", ".join(str(x.shape) for x in solved)
-            raise ValueError(
+            raise OtherLikelihoodError(
                 f"training= holds results of the shapes {shapes}, which do not fit this model. "
                 f"{OTHER_SOLVER}"
             ) from error

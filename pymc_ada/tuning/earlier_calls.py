@@ -14,8 +14,15 @@ OTHER_SOLVER = (
     "same names and meanings for the variables that it depends on. Otherwise leave training= out, "
     "and the step trains itself."
 )
-_SAME_RESULT = 1e-4  # Of the largest output. An adaptive solver magnifies a point's last digit.
+# An adaptive solver magnifies a point's last digit. So an output may differ by these shares of its
+# sd over the best calls, of its own size, and of the largest output's.
+_OF_SD, _OF_SIZE, _OF_LARGEST = 1e-3, 1e-6, 1e-13
+_BEST_CALLS = 30  # They lie within the posterior, and show an sd to an eighth.
 _MOVED = 1e-6  # The posterior's mass beyond a point that is no part of it.
+
+
+class OtherLikelihoodError(ValueError):
+    """A call has shown that the run in `training=` is not of this likelihood."""
 
 
 @dataclass(frozen=True)
@@ -37,15 +44,17 @@ class EarlierCalls:
         """Only a call can show that a function is the one that it was."""
         ranked = self.ranked()
         points = ranked[len(ranked) // 4 :: len(ranked) // 2 + 1]
+        best = list(map(self.evaluations.solved_at, ranked[:_BEST_CALLS]))
+        sds = [np.nan_to_num(np.std(calls, axis=0)) for calls in zip(*best)]
         for point, now in zip(points, (yield from objective.results(points))):
             before = self.evaluations.solved_at(point)
             if [x.shape for x in now] != [x.shape for x in before]:
                 how = "has other shapes" if now else "fails"
-            elif gap := max(map(_gap, before, now)):
+            elif gap := max(map(_gap, before, now, sds)):
                 how = f"differs by {gap:.2g}"
             else:
                 continue
-            raise ValueError(
+            raise OtherLikelihoodError(
                 f"training= was recorded with another solver: a stored call was made again, and "
                 f"its result {how}. {OTHER_SOLVER}"
             )
@@ -58,8 +67,9 @@ class EarlierCalls:
         return bool(self.is_search_settled and is_near)
 
 
-def _gap(before: np.ndarray, now: np.ndarray) -> float:
-    """0 if it is within rounding."""
+def _gap(before: np.ndarray, now: np.ndarray, sds: np.ndarray) -> float:
+    """The largest that is beyond rounding, or 0."""
     is_finite = np.isfinite(before)
-    gap = float(np.nan_to_num(np.abs(before - now)[is_finite], nan=np.inf).max(initial=0))
-    return gap * (gap > _SAME_RESULT * np.abs(before[is_finite]).max(initial=0))
+    sizes, gaps = np.abs(before)[is_finite], np.abs(before - now)[is_finite]
+    allowed = _OF_SD * sds[is_finite] + _OF_SIZE * sizes + _OF_LARGEST * sizes.max(initial=0)
+    return float(np.nan_to_num(gaps[~(gaps <= allowed)], nan=np.inf).max(initial=0))

@@ -9,6 +9,7 @@ from pymc_ada.evaluation.seeds import FIRST_SPARE_SLOT
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.tuning import constants
+from pymc_ada.tuning.earlier_calls import OtherLikelihoodError
 from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.no_start import no_start
 from pymc_ada.tuning.phase import Phase
@@ -53,7 +54,7 @@ def _trust_if_accurate(chain: Chain, findings: Findings, accuracy: Accuracy) -> 
 
 
 def _other_likelihood(chain: Chain, point: np.ndarray, recorded: float, now: float) -> ValueError:
-    return ValueError(
+    return OtherLikelihoodError(
         f"training= was recorded with other data or another likelihood: it holds {recorded:.8g} at "
         f"{chain.evaluator.describe(point)}, where this model gives {now:.8g}. Record a run of "
         "this model, or leave training= out and the step trains itself."

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.mcmc.moves.published import PublishedStageOne
+from pymc_ada.mcmc.moves.subchain import Subchain
 from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.surrogates import adapters
 from pymc_ada.surrogates.angles import UNBOUNDED, Window
@@ -33,6 +34,8 @@ from pymc_ada.tuning.training_set import Pairs, TooLittleDataError, TrainingSet
 _RECORDED_NOISE_PAIRS = 200  # The latest in a stored run; the meter keeps fewer still.
 _BULK = 0.99  # Of the draws. A proposal beyond them says little of the error that matters.
 _FEWEST_HELD_OUT, _MOST_HELD_OUT = 30, 300  # They show an sd to within 13% and 4%.
+_PILOTS, _QUARTILES = 2, (0.25, 0.5, 0.75)  # Of the surrogate posterior, which cost no calls.
+_LARGEST_SHIFT = 0.3  # Of the draws' quartile range. It is beyond the error of a hundred draws.
 _SPARED = 10  # At most one evaluation in so many is held out.
 _PUBLISHED_WIDENING = 1.1  # The paper's stage one, over its pilot's kernel.
 _FEWEST_PILOT_STEPS = 30  # For each parameter, to read the pilot's kernel from its steps.
@@ -126,11 +129,23 @@ def _held_out(run: RecordedRun) -> np.ndarray:
     return rows if len(rows) >= _FEWEST_HELD_OUT else rows[:0]
 
 
+def _has_same_shape(fit: Fit, draws: np.ndarray) -> bool:
+    """An error over the `draws` says nothing of a posterior that another prior has moved."""
+    move = fit.move
+    assert isinstance(move, Subchain)
+    path = move.pilot(draws[-1], _PILOTS * move.pilot_length, np.random.default_rng(0), 1.0)
+    low, middle, high = np.quantile(draws, _QUARTILES, axis=0)
+    shifts = np.quantile(path, _QUARTILES, axis=0) - [low, middle, high]
+    return bool((np.abs(shifts) < _LARGEST_SHIFT * (high - low)).all())
+
+
 def _accuracy(fit: Fit, run: RecordedRun, rows: np.ndarray, values: np.ndarray) -> Accuracy | None:
     """`values` are those of the held-out `rows`, and may be ADA's stand-ins."""
     posterior = fit.posterior
     [calls] = np.nonzero(np.isfinite(run.loglik) & _is_typical(run))
     if not (len(rows) and len(calls) > 1 and posterior.surrogate.sd_at_each):
+        return None
+    if not _has_same_shape(fit, run.draws):
         return None
     residuals = values - posterior.at_each(run.proposals[rows])[:, 2]
     own = posterior.surrogate.sd_at_each(run.proposals[rows])
