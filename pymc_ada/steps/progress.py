@@ -25,12 +25,13 @@ _log = logging.getLogger("pymc.ada")
 _POST_SECONDS = 0.2  # About as often as the bar is drawn.
 _LOG_SECONDS = 60.0  # Between lines. A run that is shorter needs none.
 _LONG_NUMBER = 1e5  # It would not fit a column.
-_HEADINGS = {
-    "ada_stage": "Phase",
-    "ada_calls": "Calls",
-    "ada_best": "Best logp",
-    "ada_error": "Surrogate error",
-    "ada_rate": "Accept rate",
+# Each with its heading and its least width, which a terminal of 80 characters would not leave it.
+_COLUMNS = {
+    "ada_stage": ("Phase", 8),
+    "ada_calls": ("Calls", 6),
+    "ada_best": ("Best logp", 8),
+    "ada_error": ("Surrogate error", 5),
+    "ada_rate": ("Accept rate", 4),
 }
 
 
@@ -81,7 +82,8 @@ class Board:
 
 class _LiveColumn(ProgressColumn):
     def __init__(self, board: Board, field: str) -> None:
-        super().__init__(Column(_HEADINGS[field], ratio=1))
+        heading, width = _COLUMNS[field]
+        super().__init__(Column(heading, ratio=1, width=width))
         self._board, self._field = board, field
 
     def render(self, task: Task) -> Text:
@@ -96,8 +98,8 @@ class _LiveColumn(ProgressColumn):
 def columns(board: Board, chains: int) -> tuple[list[Any], dict[str, list[Any]]]:
     """As PyMC asks for them when a run begins."""
     board.clear()
-    first: dict[str, list[Any]] = {field: [""] * chains for field in _HEADINGS}
-    return [_LiveColumn(board, field) for field in _HEADINGS], first | {"ada_calls": [0] * chains}
+    first: dict[str, list[Any]] = {field: [""] * chains for field in _COLUMNS}
+    return [_LiveColumn(board, field) for field in _COLUMNS], first | {"ada_calls": [0] * chains}
 
 
 class _Counts(NamedTuple):
