@@ -3,8 +3,9 @@
 import numpy as np
 import pymc as pm
 import pytest
+from linear_solver import DESIGN, linear_model
 from scipy import stats
-from support import WrongAnswerError, assert_moments
+from support import WrongAnswerError, assert_moments, sample, stat
 
 import pymc_ada as ada
 from pymc_ada.evaluation.seeds import generator
@@ -16,6 +17,7 @@ from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.search.free_ascent import ascend
 from pymc_ada.tuning.terms.fitting import TermModels
+from pymc_ada.tuning.terms.sampling import HamiltonianTuner
 from pymc_ada.tuning.training_set import TrainingSet
 
 
@@ -113,3 +115,17 @@ def test_only_variables_between_two_bounds_count_as_logits():
         others = pm.TruncatedNormal("c", lower=0) + pm.HalfNormal("d") + pm.Normal("e")
         ada.BlackBox("fit", float, bounded + others)
     assert Target(model).prior.is_logit.tolist() == [True] * 3 + [False] * 3
+
+
+@pytest.mark.slow
+def test_training_goes_on_if_the_last_draws_lie_where_no_call_has_been(monkeypatch):
+    def straying(tuner, posterior):
+        shifts.append(0 if shifts else 3.0)
+        return settle(tuner, posterior) + shifts[-1]
+
+    shifts, settle = [], HamiltonianTuner.settle
+    with linear_model(lambda x: ada.Solver("mu", lambda x: DESIGN @ (x + 0.1 * np.sin(3 * x)), x)):
+        usual = sample(ada.DA(), tune=100, draws=1)
+        monkeypatch.setattr(HamiltonianTuner, "settle", straying)
+        longer = sample(ada.DA(), tune=100, draws=1)
+    assert stat(longer, "calls_so_far").max() >= stat(usual, "calls_so_far").max() + 18

@@ -59,6 +59,7 @@ class HamiltonianTuner:
         self._step, self._duration = _FIRST_STEP_SIZE, math.pi
         self.divergences = 0.0
         self._mixture: StudentMixture | None = None
+        self._settled_on: TermPosterior | None = None
         self.tempers = False  # On a poor surrogate, that would find only false mass.
         self.tempered: np.ndarray | None = None  # Draws of a flatter density, if they are cheap.
 
@@ -191,9 +192,16 @@ class HamiltonianTuner:
             points[:, shared] += _SHARED_WIDTH * normal @ root.T * units
         return points
 
+    def settle(self, posterior: TermPosterior) -> np.ndarray:
+        """The draws on which a move for this very posterior is tuned."""
+        if self._settled_on is not posterior:
+            self.sample(posterior, constants.HMC_PILOT // 2)
+            self._settled_on = posterior
+        return self.draws
+
     def frozen(self, posterior: TermPosterior, length: int | None) -> Hamiltonian:
         """The move for the kept draws. Unless it is given, a pilot run sets the length."""
-        self.sample(posterior, constants.HMC_PILOT // 2)
+        self.settle(posterior)
         path = self._run(posterior, constants.HMC_PILOT, 0.0)
         errors = np.array([end.energy_error for end in path])
         self.divergences = float(np.mean(errors > _DIVERGENT_ENERGY))

@@ -24,6 +24,7 @@ _DESIGN_WIDTH = 1.0  # Doubles the variance, like the joint surrogate's tempered
 # An emulator's mean is linear, so its needs grow with the inputs and not with their square.
 _FIRST_PER_SOLVER_INPUT, _BATCH_PER_SOLVER_INPUT = 4, 3
 _FALSE_MASS_ERROR = 1.0  # A fifth of the draws, or more, then lie where there is no posterior.
+_MOST_UNSEEN = 0.25  # Of the draws. Fewer cost only that share of rejections.
 _SELECTOR_POINTS = 12  # Draws with a call. If there are fewer, the highest calls stand for them.
 _CLOUD_PER_SOLVER_INPUT = 12  # They show a covariance to within a third, and cost no call.
 
@@ -106,9 +107,15 @@ class TermSurrogates:
         return self._posterior.sd_by_term(points)
 
     def has_missed_a_tail(self) -> Batches[bool]:
-        """These surrogates fall slowly beyond their data, so their own draws go there."""
+        """These surrogates fall slowly beyond their data, so their own draws go there.
+
+        But an emulator's last draws can jump into a mode that no round has seen.
+        """
         yield from ()
-        return False
+        if not self._models.solvers:
+            return False
+        sds = np.linalg.norm(self.sds(self._sampler().settle(self._posterior)), axis=1)
+        return bool(np.mean(sds > _FALSE_MASS_ERROR) > _MOST_UNSEEN)
 
     def _training_set(self, typical: list[tuple[np.ndarray, float]]) -> TrainingSet:
         """For the case selector."""
