@@ -48,7 +48,7 @@ def searched(target, seed, most=np.inf, is_enough=lambda end: False):
 def level(target, point, repeats=8):
     """The log posterior, from fresh estimates."""
     likelihood, arguments = target.split.likelihood(), target.arguments(point)
-    estimates = [likelihood(arguments, (-1, k), PARTICLES).value for k in range(repeats)]
+    estimates = [likelihood(arguments, (2**32, k), PARTICLES).value for k in range(repeats)]
     return target.prior(point) + np.median(estimates)
 
 
