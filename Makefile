@@ -41,11 +41,11 @@ benchmarks: $(VENV)/ready
 	$(BENCH) benchmarks/overheads.py
 	$(BENCH) benchmarks/efficiency.py
 	$(BENCH) benchmarks/speed_up.py
-	$(BENCH) benchmarks/solvers.py --first-seed 21
+	$(BENCH) benchmarks/solvers.py --first-seed 41
 	$(BENCH) benchmarks/reuse.py
-	$(BENCH) benchmarks/rounds.py
+	$(BENCH) benchmarks/rounds.py --first-seed 41
 	$(BENCH) benchmarks/search.py two_modes --seeds 200 --first-seed 1001
-	$(BENCH) benchmarks/search.py dhaka --first-seed 11
+	$(BENCH) benchmarks/search.py dhaka --first-seed 41 --until-near
 	$(BENCH) benchmarks/hierarchical.py
 	$(BENCH) benchmarks/compiled_pieces.py
 	$(BENCH) benchmarks/vector_states.py

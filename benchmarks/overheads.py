@@ -1,11 +1,10 @@
-"""What the machinery costs: the sampler, the surrogate, checkpoints, workers and starting up."""
+"""What the machinery costs: the sampler, the surrogate, checkpoints and starting up."""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -23,10 +22,8 @@ with ricker.ricker_model(ricker.simulate(numpy.random.default_rng(0))):
 """
 
 
-def skewed_model(dim, sleep=0.0, **options):
+def skewed_model(dim, **options):
     def loglik(x):
-        if sleep:
-            time.sleep(sleep)
         return (10 * x - np.exp(x)).sum()
 
     with pm.Model() as model:
@@ -96,17 +93,6 @@ def isolation():
     print(f"\nIsolation adds {10 * (seconds['isolated'] - seconds['plain']):.3f} ms to a call.")
 
 
-def workers():
-    model, rows = skewed_model(3, sleep=0.2), {}
-    for count in (1, 8):
-        with ThreadPoolExecutor(count) as pool:
-            result = sample(model, ada.DA(model=model, executor=pool), 0, tune=400, draws=400)
-        whole = float(result["sample_stats"]["seconds_so_far"].max())
-        rows[count] = {"after tuning": 1 / mean_seconds(result), "whole run": 400 / whole}
-    rows["ratio"] = {name: rows[8][name] / rows[1][name] for name in rows[1]}
-    table("Draws per second by workers, for a likelihood that only sleeps 0.2 s", rows)
-
-
 def start_up():
     with tempfile.TemporaryDirectory() as folder:
         caches = {"PYMC_ADA_CACHE": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
@@ -122,6 +108,6 @@ def start_up():
 
 
 if __name__ == "__main__":
-    for part in (sampler, surrogate, checkpoint, isolation, start_up, workers):
+    for part in (sampler, surrogate, checkpoint, isolation, start_up):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -90,7 +90,7 @@ def main():
     parser.add_argument("--executor", choices=["threads", "dask"], default="threads")
     parser.add_argument("--workers", type=int, default=64)
     parser.add_argument("--batch-size", type=int)
-    parser.add_argument("--sleep", type=float, default=0.2, help="seconds; far above a dispatch")
+    parser.add_argument("--sleep", type=float, default=0.5, help="seconds; far above a dispatch")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--first-seed", type=int, default=1)
     options, rows = parser.parse_args(), []
