@@ -89,7 +89,9 @@ def read_columns(path: str | Path, *columns: str, flag: str = "--data") -> pd.Da
             )
 
     marked = [(line, c[k]) for line, c in rows for k in places if "," in c[k] or "." in c[k]]
-    decimal_comma = any("," in cell for _, cell in marked)
+    # By the majority, so that the odd cell is the one that is named.
+    commas = sum("." not in cell for _, cell in marked)
+    decimal_comma = commas > sum("," not in cell for _, cell in marked)
     if marked and (decimal_comma or delimiter == ";"):
         if all(_GROUPED.fullmatch(cell) for _, cell in marked):
             raise DataError(

@@ -20,7 +20,10 @@ class Rod(umbridge.Model):
 
     def __call__(self, parameters, config):
         [[diffusivity, loss]] = parameters
-        return [list(temperatures(diffusivity, loss, config["times"]))]
+        try:
+            return [list(temperatures(diffusivity, loss, config["times"]))]
+        except ArithmeticError:  # JSON has no NaN, so null stands for it.
+            return [[None] * len(config["times"])]
 
 
 if __name__ == "__main__":

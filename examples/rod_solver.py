@@ -22,11 +22,14 @@ def temperatures(diffusivity, loss, times):
                 for left, here, right in neighbours
             ]
         if not 0 <= rod[-1] <= HEATED_END:
-            sys.exit(f"rod: the solution became unstable at time {time:g}")
+            raise ArithmeticError(f"rod: the solution became unstable at time {time:g}")
         yield rod[-1]
 
 
 if __name__ == "__main__":
     with open("rod.in") as given, open("rod.out", "w") as output:
         diffusivity, loss, *times = map(float, given.read().split())
-        print(*temperatures(diffusivity, loss, times), sep="\n", file=output)
+        try:
+            print(*temperatures(diffusivity, loss, times), sep="\n", file=output)
+        except ArithmeticError as error:
+            sys.exit(str(error))

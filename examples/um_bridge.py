@@ -6,6 +6,7 @@ worker or the script is killed, run it again, and it goes on from where it was.
 
 import contextlib
 import functools
+import json
 import socket
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from pathlib import Path
 import command_line
 import numpy as np
 import pymc as pm
+import requests
 import umbridge
 from distributed import Client, LocalCluster
 from external_program import TRUTH, read
@@ -49,8 +51,12 @@ def answers(url):
 
 
 def evaluate(remote, diffusivity, loss, times):
-    """UM-Bridge takes and returns lists of vectors."""
-    return remote([[float(diffusivity), float(loss)]], {"times": times.tolist()})[0]
+    """UM-Bridge takes and returns lists of vectors. A null or a NaN in one rejects the point."""
+    try:
+        [output] = remote([[float(diffusivity), float(loss)]], {"times": times.tolist()})
+    except requests.JSONDecodeError as error:  # Some parsers refuse NaN, and Python's own does not.
+        [output] = json.loads(error.doc)["output"]
+    return np.array(output, dtype=float)
 
 
 def rod_model(remote, times, measured):
