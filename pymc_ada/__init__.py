@@ -16,13 +16,14 @@ from pymc_ada.plots.posteriors import plot_posteriors
 from pymc_ada.plots.sampler import plot_proposals, plot_surrogate
 from pymc_ada.plots.states import plot_filter, plot_paths
 from pymc_ada.state_space.competing_exits import competing_exits
+from pymc_ada.steps import patches as _patches
 from pymc_ada.steps.delayed import AcceleratedDelayedAcceptance, DelayedAcceptance
 from pymc_ada.steps.metropolis import MCWM, PMCMC
 from pymc_ada.steps.recorded import read_run
 from pymc_ada.surrogates.gaussian_process import GaussianProcess
 from pymc_ada.surrogates.selectors import CaseSelector
 
-_reporting.install()
+_patches.install(_reporting.report)
 
 DA = DelayedAcceptance
 ADA = AcceleratedDelayedAcceptance

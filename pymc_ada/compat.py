@@ -4,19 +4,21 @@ Differences between their graphs are handled where the graphs are read.
 """
 
 import contextlib
-import functools
 import importlib
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pytensor
 import xarray as xr
 from pymc.step_methods.compound import CompoundStep
+from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch import basic as numba_dispatch
+from pytensor.link.numba.linker import NumbaLinker
 
 _DEEPEST = 200  # Below the largest log weight. The fit of their tail needs them all finite.
 
@@ -54,6 +56,21 @@ def without_speed_warnings() -> Iterator[None]:
 def _in_object_mode(op: PythonOp, node: Any = None, **kwargs: Any) -> Any:
     with without_speed_warnings():
         return numba_dispatch.generate_fallback_impl(op, node=node, **kwargs)
+
+
+class _RepeatableLinker(NumbaLinker):
+    """With fast math, a graph rounds otherwise when it is compiled than when it is cached."""
+
+    def make_all(self, *args: Any, **kwargs: Any) -> Any:
+        with pytensor.config.change_flags(numba__fastmath=False):
+            return super().make_all(*args, **kwargs)
+
+
+def repeatable_mode() -> Mode:
+    """The default one. It stays so in a copy or a pickle of a function, which links again."""
+    mode = get_mode(None)
+    is_numba = isinstance(mode.linker, NumbaLinker)
+    return Mode(_RepeatableLinker(), mode.provided_optimizer) if is_numba else mode
 
 
 class ChainStart:
@@ -100,16 +117,13 @@ def is_sampling() -> bool:
     return False
 
 
-def wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
-    """Have `wrapper(function, *args, **kwargs)` stand in for a function of PyMC, if it exists."""
-    if (function := getattr(owner, name, None)) is None:
-        return
-
-    @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
-        return wrapper(function, *args, **kwargs)
-
-    setattr(owner, name, wrapped)
+def is_quiet() -> bool:
+    """Whether the caller runs beneath pm.sample(quiet=True), in its process."""
+    frame: Any = sys._getframe()
+    while frame := frame.f_back:
+        if frame.f_code.co_name == "sample" and frame.f_globals["__name__"] == "pymc.sampling.mcmc":
+            return bool(frame.f_locals.get("quiet"))
+    return False
 
 
 def arviz() -> Any:

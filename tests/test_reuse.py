@@ -143,3 +143,27 @@ def test_ada_keeps_its_saving_with_a_recorded_run(noise):
         result = sample(ada.ADA(training=sample(ada.DA(), tune=100, draws=1500)), draws=2000)
     assert_moments(draws(result), MEAN, SD)
     assert stat(result, "calls_so_far").max() < 250
+
+
+@pytest.mark.slow
+@pytest.mark.pymc5
+def test_calls_outlast_what_is_added_to_a_result():
+    with pm.Model():
+        curve = ada.Solver("curve", Linear(), pm.Normal("x", shape=2))
+        pm.Normal("y", curve, pm.Data("noise", NOISE), observed=MEASURED)
+        result = sample(ada.ADA(), tune=100, draws=20)
+        count = len(ada.read_run(result)._solver_calls.results[0])
+        pm.sample_posterior_predictive(result, extend_inferencedata=True, progressbar=False)
+        prior = pm.sample_prior_predictive(5)
+        (result.update if isinstance(result, xr.DataTree) else result.extend)(prior)
+    assert len(ada.read_run(result)._solver_calls.results[0]) == count > 10
+
+
+@pytest.mark.slow
+def test_the_calls_of_a_solver_with_many_inputs_are_reused():
+    with pm.Model():
+        field = ada.Solver("field", lambda x: 2 * x, pm.Normal("x", shape=40))
+        pm.Normal("y", field, 1, observed=np.ones(40))
+        first = sample(ada.ADA(), tune=100, draws=20)
+        again = sample(ada.ADA(training=first), tune=100, draws=20)
+    assert stat(again, "calls_so_far").max() < stat(first, "calls_so_far").max() / 2

@@ -11,7 +11,7 @@ from pymc_ada.diagnostics.mixing import Mixing
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.model.normalisation import PriorKind
 from pymc_ada.steps.causes import LESS_NOISE, Finding, Row, flags_of, search_remedy
-from pymc_ada.steps.condition import NOISE_LIMITS, NOISE_REMEDY, Flag
+from pymc_ada.steps.condition import CENTRED, NOISE_LIMITS, NOISE_REMEDY, Flag
 from pymc_ada.steps.recorded import recorded_points
 from pymc_ada.steps.stats import ORIGIN, SAMPLERS
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS
@@ -25,6 +25,7 @@ _FEWEST_FAULTS, _MOST_FAULTS = 10, 0.05  # A count and a share of proposals; few
 _UNDERRATED = 5.0  # In log. A chain that comes to such a point stays for about 150 proposals.
 _ACCURATE = 0.1  # An sd of the surrogate's error. Its probes of the tails are then believed.
 _AMPLE_ESS = 1000  # It meets a tail of half a percent five times.
+_FUNNEL_ESS = 50  # Chains that merely need more draws have more.
 _FEW_ASCENTS = 6  # So many can agree on a false mode that draws most starts.
 _UNLEARNT = 0.3  # Twice its aim. A small emulator misses that only where the solver changes form.
 _MOST_IN_A_TAIL = 0.045  # Where the draws have 0.01. The second fit's own error gives up to 0.03.
@@ -116,6 +117,14 @@ def slow_mixing(stats: xr.Dataset, mixing: Mixing, row: Row) -> Iterator[Finding
         cause = "most likely because noise made one estimate of the likelihood too high"
         yield Finding("noise", f"{symptom}, {cause}. {stats.attrs.get(NOISE_REMEDY) or LESS_NOISE}")
         return
+    if CENTRED in stats.attrs and mixing.ess < _FUNNEL_ESS:
+        yield Finding(
+            "funnel",
+            f"{symptom}. {stats.attrs[CENTRED]}, so the chains are probably caught in the neck of "
+            "a funnel, where more draws do not help. Write it non-centred, as the scale times "
+            "standard normal variables: for a random walk, sigma * pm.Normal(...).cumsum().",
+        )
+        return
     if not fault and not is_noisy and (excess := _log_weights(stats).max(initial=0)) > _UNDERRATED:
         fault = f"the surrogate underrates part of the posterior, by {excess:.0f} in log density"
     if not fault and stay < _STUCK:
@@ -178,6 +187,15 @@ def shortcuts(stats: xr.Dataset) -> Iterator[Finding]:
 
 
 def remarks(stats: xr.Dataset, row: Row) -> Iterator[Finding]:
+    if Flag.SIMULATOR in flags_of(row):
+        yield Finding(
+            "simulator",
+            "the result is approximate, since a pm.Simulator has no likelihood. The draws are of "
+            "the posterior under its kernel on the summary statistics, which a larger epsilon "
+            "widens. Run again with a smaller epsilon to see that bias. Its noise also makes the "
+            "tails slow to fill, so take draws until the ESS is in the thousands.",
+            ends_trust=False,
+        )
     is_default = Flag.PUBLISHED not in flags_of(row) and not np.any(stats.get("has_outputs", False))
     if is_default and np.all(stats["ada_sampler"] == SAMPLERS.index("ADA")):
         share = float(stats["likelihood_calls"].mean())

@@ -15,7 +15,7 @@ from pymc_ada.diagnostics.evidence import evidence as evidence_of
 from pymc_ada.diagnostics.results import components_by_run, posterior_of, stats_by_step
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.steps.recorded import chosen_particles
-from pymc_ada.steps.stats import sample_stats
+from pymc_ada.steps.stats import is_exact, sample_stats
 
 _COSTS = ["calls", "training_calls", "tuning_seconds"]
 _COSTS += ["metropolis_moves", "early_rejections", "early_acceptances", "exact"]
@@ -38,7 +38,7 @@ def _own_costs(stats: xr.Dataset) -> dict[str, Any]:
         "metropolis_moves": (route == Route.METROPOLIS).mean(),
         "early_rejections": route.isin([Route.STAGE_ONE_REJECTION, Route.EARLY_REJECTION]).mean(),
         "early_acceptances": (route == Route.EARLY_ACCEPTANCE).mean(),
-        "exact": bool(stats["ada_exact"].all()),
+        "exact": is_exact(stats),
         "surrogate_decisions": (route == Route.SURROGATE).mean(),
         "error_bound": sum(map(error_bound, stats_by_step(stats))),
         **{name: int(stats[name].max()) for name in ("restarts", "modes") if name in stats},

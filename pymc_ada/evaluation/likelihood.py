@@ -81,6 +81,7 @@ class Term:
     name: str
     noisy: bool = False
     is_vectorized: bool = False  # Whether `each` is quicker than one call after another.
+    is_simulator: bool = False  # Whether a kernel on simulated data stands in for a likelihood.
     replicates: int = 1
     threads: int | None = 1  # For the replicates; None means the free cores.
     data: Sequence[Any] = ()  # The arrays that it is known to be bound to.

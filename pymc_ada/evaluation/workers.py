@@ -19,6 +19,7 @@ from pymc_ada.evaluation.likelihood import (
     Seed,
     free_cores,
 )
+from pymc_ada.evaluation.pickling import pickled
 
 _MOST_KEPT = 16  # Likelihoods in a worker, which is never told that a run is over.
 _received: dict[str, Likelihood] = {}  # In a worker: the likelihoods that it has been sent.
@@ -48,20 +49,6 @@ def _run_in_worker(token: str, payload: bytes | None, *task: Any) -> list[Estima
 
 def _is_dask_client(executor: Any) -> bool:
     return hasattr(executor, "scheduler_info") and hasattr(executor, "submit")
-
-
-def pickled(likelihood: Likelihood) -> bytes:
-    for term in likelihood.terms:
-        try:
-            cloudpickle.dumps(term)
-        except Exception as error:
-            raise TypeError(
-                f"{term.name!r} cannot be pickled ({error}), so it cannot be sent to another "
-                "process. Open files, locks and connections inside the function instead of "
-                "capturing them, or stay in one process: cores=1, with a ThreadPoolExecutor "
-                "or no executor."
-            ) from error
-    return cloudpickle.dumps(likelihood)
 
 
 class ExecutorHandle:

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from pymc_ada.evaluation.likelihood import Estimate, pooled
 from pymc_ada.evaluation.outputs import POINTWISE, saveable
@@ -91,7 +93,9 @@ def unstacked(result: Any, count: int, source: str) -> list[Any]:
     if isinstance(result, Mapping):
         columns = [unstacked(x, count, f"{source}, as {key!r},") for key, x in result.items()]
         return [dict(zip(result, (column[k] for column in columns))) for k in range(count)]
-    if not isinstance(result, list | tuple):
+    if isinstance(result, pd.DataFrame):  # Its rows, with their labels.
+        result = [row for _, row in result.iterrows()]
+    if not isinstance(result, list | tuple | xr.DataArray):
         result = np.asanyarray(result)  # One transfer from a device, and not one for each row.
     if getattr(result, "ndim", 1) == 0 or len(result) != count:
         got = f"the shape {result.shape}" if hasattr(result, "shape") else f"{len(result)} items"

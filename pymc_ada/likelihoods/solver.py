@@ -1,9 +1,11 @@
 """Predictions computed by any Python function."""
 
+import contextlib
 import functools
 import logging
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 
 from pymc_ada.compat import PythonOp, is_sampling
+from pymc_ada.likelihoods.labels import Axis, Dims, axes_of
 from pymc_ada.likelihoods.late_binding import Captured
 from pymc_ada.likelihoods.returned import ReturnError
 from pymc_ada.likelihoods.user_function import Rejection, UserFunction, declare
@@ -26,21 +29,42 @@ STOPPED_EARLY = "If a solver can stop early, as solve_ivp does, return np.nan in
 ONE_SHAPE = f"{STOPPED_EARLY} Otherwise make it return its values at fixed times."
 _log = logging.getLogger("pymc.ada")
 _REMEMBERED = 8  # Calls. A step of PyMC returns to its current point after a few proposals.
+_STAND_IN = 1e-3  # For a failed call's outputs: any count can be drawn from it, and is discarded.
+_NAMED_NANS = 5  # Entries. A message with more is not read.
+_noted: ContextVar[tuple[set[str], set[str]] | None] = ContextVar("failed solvers", default=None)
 
 
 class FailedCallError(Exception):
-    """A call that gave no predictions, and whose parameters are to be rejected."""
+    """A call whose parameters are to be rejected. `partial` is a result that is NaN in part."""
+
+    def __init__(self, message: str, partial: np.ndarray | None = None) -> None:
+        super().__init__(message)
+        self.partial = partial
+
+
+@contextlib.contextmanager
+def noting_failures(names: set[str]) -> Iterator[set[str]]:
+    """Gives those of these solvers that fail meanwhile. They return numbers, and not NaN."""
+    failed: set[str] = set()
+    token = _noted.set((names, failed))
+    try:
+        yield failed
+    finally:
+        _noted.reset(token)
+
+
+def _source(function: UserFunction) -> str:
+    batch = ", for one point of its batch," * (function.is_batched is not None)
+    return f"The function of Solver {function.name!r}{batch}"
 
 
 def _call(
-    function: UserFunction, shape: Shape, rows: Sequence[Sequence[Any]], rngs: Sequence[Any]
-) -> list[np.ndarray]:
-    source = f"The function of Solver {function.name!r}"
-    source += ", for one point of its batch," * (function.is_batched is not None)
-    return [_predictions(result, shape, source) for result in function.each(rows, rngs)]
+    function: UserFunction, rows: Sequence[Sequence[Any]], rngs: Sequence[Any]
+) -> list[tuple[np.ndarray, list[Axis]]]:
+    return [(_numbers(x, _source(function)), axes_of(x)) for x in function.each(rows, rngs)]
 
 
-def _predictions(result: Any, shape: Shape, source: str) -> np.ndarray:
+def _numbers(result: Any, source: str) -> np.ndarray:
     try:
         array = np.array(result.astype(float).filled(np.nan) if np.ma.is_masked(result) else result)
     except (TypeError, ValueError):
@@ -53,6 +77,10 @@ def _predictions(result: Any, shape: Shape, source: str) -> np.ndarray:
             "return one array of numbers. Join several results with np.concatenate, and slice "
             "them apart in the model."
         )
+    return array.astype(float, copy=False)
+
+
+def _check_shape(array: np.ndarray, shape: Shape, source: str) -> None:
     fits = array.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, array.shape))
     if not fits and not (array.size and np.isnan(array).all()):
         declared = "a vector" if shape == (None,) else f"of shape {shape}"
@@ -60,7 +88,14 @@ def _predictions(result: Any, shape: Shape, source: str) -> np.ndarray:
             f"{source} returned an array of shape {array.shape}, but it is declared to be "
             f"{declared}. {STOPPED_EARLY} Pass shape={array.shape} to ada.Solver if that is right."
         )
-    return array.astype(float, copy=False)
+
+
+def _nan_failure(array: np.ndarray) -> FailedCallError:
+    if len(places := np.argwhere(np.isnan(array)).tolist()) == array.size:
+        return FailedCallError("returned NaN")
+    more = f" and {len(places) - _NAMED_NANS} more" * (len(places) > _NAMED_NANS)
+    named = ", ".join(map(str, places[:_NAMED_NANS]))
+    return FailedCallError(f"returned NaN, or a masked entry, at index {named}{more}", array)
 
 
 class SolverOp(PythonOp):
@@ -68,9 +103,9 @@ class SolverOp(PythonOp):
 
     captured: Captured | None = None
 
-    def __init__(self, function: UserFunction, shape: Shape) -> None:
-        self.function, self.shape = function, shape
-        self._run = function.guarded(functools.partial(_call, function, shape))
+    def __init__(self, function: UserFunction, shape: Shape, dims: Dims) -> None:
+        self.function, self.shape, self._dims = function, shape, dims
+        self._run = function.guarded(functools.partial(_call, function))
         self._latest: dict[tuple[Any, ...], np.ndarray] = {}
         self._seen_shape = shape
         self._shapes_in_run: set[Shape] = set()
@@ -95,13 +130,16 @@ class SolverOp(PythonOp):
     def solve_each(self, rows: Sequence[Sequence[Any]]) -> list[np.ndarray | FailedCallError]:
         return list(map(self._checked, self._run(rows, [None] * len(rows))))
 
-    def _checked(self, outcome: np.ndarray | Rejection) -> np.ndarray | FailedCallError:
-        if isinstance(outcome, Rejection):
-            return FailedCallError(outcome.detail)
+    def _checked(self, returned: Any) -> np.ndarray | FailedCallError:
+        if isinstance(returned, Rejection):
+            return FailedCallError(returned.detail)
+        (array, axes), source = returned, _source(self.function)
+        outcome = self._dims.aligned(array, axes, source)
+        _check_shape(outcome, self.shape, source)
         if outcome.ndim == len(self.shape) and (outcome.size > 1 or not np.isnan(outcome).any()):
             self._seen_shape = outcome.shape
         if np.isnan(outcome).any():
-            return FailedCallError("returned NaN")
+            return _nan_failure(outcome)
         if outcome.shape not in self._shapes_in_run and is_sampling():
             self._note_shape(outcome.shape)
         return outcome
@@ -134,12 +172,17 @@ class SolverOp(PythonOp):
 
     def _failed(self, failure: FailedCallError, inputs: Sequence[Any]) -> np.ndarray:
         what = f"Solver {self.function.name!r}: {failure}, at {list(inputs)}"
-        if None in self._seen_shape:
+        lengths = zip(self._seen_shape, self._dims.lengths or self._seen_shape)
+        if None in (shape := [seen or declared for seen, declared in lengths]):
             raise ValueError(f"{what}. Pass shape= to it, so that NaN can stand for its result.")
+        names, failed = _noted.get() or ((), set())
+        if is_noted := self.function.name in names:
+            failed.add(self.function.name)
         if not self._has_reported:
             self._has_reported = True
-            _log.warning(f"{what}. Such calls give NaN.")
-        return np.full(np.array(self._seen_shape, int), np.nan)
+            counts = ", and so is all that depends on them" if is_noted else ""
+            _log.warning(f"{what}. The results of such calls are NaN{counts}.")
+        return np.full(np.array(shape, int), _STAND_IN if is_noted else np.nan)
 
     def no_gradient(self, inputs: list[Variable]) -> list[Variable]:
         return [grad_not_implemented(self, k, value) for k, value in enumerate(inputs)]
@@ -147,7 +190,6 @@ class SolverOp(PythonOp):
 
 def _shape_of(model: pm.Model, shape: Any, dims: Any) -> Shape:
     """A length that pm.set_data can change is left open."""
-    dims = (dims,) if isinstance(dims, str) else dims
     if unknown := [dim for dim in dims or () if dim is not None and dim not in model.dim_lengths]:
         raise ValueError(f"dims={dims!r} is not allowed: add {unknown} to the model's coords.")
     if shape is None:
@@ -195,7 +237,8 @@ def Solver(
     shape : int or tuple of int, optional
         The shape of the array. By default it is a vector of any length.
     dims : str or tuple of str, optional
-        The names of its axes, from the model's coords.
+        The names of its axes, from the model's coords. A result of pandas or xarray is put in
+        their order, by its labels.
     timeout : float, optional
         The seconds after which a call is stopped, and counts as an error.
     on_error : {"raise", "reject"}
@@ -218,8 +261,8 @@ def Solver(
             f"Solver {name!r} has a parameter named `rng`, but a solver must not be random. "
             f"{RANDOM_REMEDY}"
         )
-    model = pm.modelcontext(None)
-    op = SolverOp(function, _shape_of(model, shape, dims))
+    model, dims = pm.modelcontext(None), (dims,) if isinstance(dims, str) else dims
+    op = SolverOp(function, _shape_of(model, shape, dims), Dims(dims or (), model.root))
     predictions = pm.Deterministic(name, op(*inputs), dims=dims)
     op.captured = Captured("Solver", function.name, fn, model.root)
     return predictions

@@ -17,6 +17,7 @@ from pymc_ada.compiler.graph_tools import without_dims
 from pymc_ada.evaluation.isolation import Isolated
 from pymc_ada.evaluation.likelihood import FAILED
 from pymc_ada.evaluation.solver_process import Raised
+from pymc_ada.likelihoods.labels import LABELLED
 from pymc_ada.likelihoods.returned import ReturnError, unstacked
 
 
@@ -37,6 +38,7 @@ class UserFunction:
     timeout: float | None
     rejects: bool
     masks: dict[int, np.ndarray]  # Of the parameters that are masked arrays, by position.
+    labelled: dict[int, str]  # The types of those that lose their labels on the way.
     is_batched: tuple[bool, ...] | None = None  # Of each parameter, if `fn` is vectorized.
 
     @property
@@ -48,7 +50,17 @@ class UserFunction:
         values = [np.array(value)[()] for value in values]
         for k, mask in self.masks.items():
             values[k] = np.ma.array(values[k], mask=mask.copy())
-        return self.fn(*values, rng=rng) if self.noisy else self.fn(*values)
+        try:
+            return self.fn(*values, rng=rng) if self.noisy else self.fn(*values)
+        except (LookupError, AttributeError, TypeError) as error:
+            if self.labelled:
+                number, kind = next(iter(self.labelled.items()))
+                error.add_note(
+                    f"The function of {self.name!r} gets NumPy arrays, so params[{number}], a "
+                    f"{kind}, came without its labels. To keep them, bind it to the function with "
+                    "functools.partial. Or pass its columns one by one."
+                )
+            raise
 
     def each(self, rows: Sequence[Sequence[Any]], rngs: Sequence[Any]) -> list[Any]:
         """What it returns for each of `rows`, which are its values."""
@@ -175,6 +187,7 @@ def declare(
         None if timeout is None else seconds("timeout", timeout),
         one_of("on_error", on_error, ("raise", "reject")) == "reject",
         {k: np.ma.getmaskarray(p).copy() for k, p in enumerate(params) if np.ma.isMaskedArray(p)},
+        {k: type(p).__name__ for k, p in enumerate(params) if isinstance(p, LABELLED)},
         is_batched,
     )
     if function.is_isolated and not hasattr(os, "fork"):

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy.linalg
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MethodNotDefined
 
 from pymc_ada.compiler.expressions import UnsupportedError, as_unsupported
-from pymc_ada.compiler.graph_tools import current_value, lowered, quick_function, without_dims
+from pymc_ada.compiler.graph_tools import current_value, is_generator, lowered, quick_function, rebuild, without_dims
 from pymc_ada.compiler.tape import Tape
 from pymc_ada.compiler.translate import Translator, expressions, leaves
 from pymc_ada.model.graph_terms import compile_graph
@@ -58,6 +59,25 @@ def as_tape(graphs: Sequence[Variable], layout: Layout) -> tuple[Tape, list[int]
     return Tape.of(flat, len(layout.centre), layout.context), [array.size for array in arrays]
 
 
+def _factorised(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """A rewrite: a matrix of data is factorised now, and a system in it becomes a product."""
+    op = getattr(node.op, "core_op", node.op)
+    if (name := type(op).__name__) not in ("Cholesky", "SolveTriangular"):
+        return None
+    roots = (v for v in ancestors(inputs[:1]) if v.owner is None)
+    if not all(isinstance(v, Constant | SharedVariable) and not is_generator(v) for v in roots):
+        return None
+    matrix, [output] = current_value(inputs[0]), node.outputs
+    if name == "Cholesky":
+        return [pt.constant(current_value(node.op(*inputs)))]
+    if matrix.size != matrix.shape[-1] ** 2 or not np.isfinite(matrix).all() or op.b_ndim != 1:
+        return None
+    square = matrix.reshape(matrix.shape[-2:])
+    options = {"lower": op.lower, "unit_diagonal": op.unit_diagonal}
+    inverse = scipy.linalg.solve_triangular(square, np.eye(len(square)), **options)
+    return [pt.dot(inputs[1], np.ascontiguousarray(inverse.T)).astype(output.dtype)]
+
+
 def _real(graph: Variable) -> Variable:
     is_complex = graph.dtype.startswith("complex")
     return (pt.stack([pt.real(graph), pt.imag(graph)]) if is_complex else graph).astype("float64")
@@ -71,11 +91,15 @@ def _gradient(cost: Variable, variable: Variable) -> Variable | None:
 
 
 class GraphFunction:
-    """The flattened graphs. A variable in which they have no gradient gets finite differences."""
+    """The flattened graphs. A variable in which they have no gradient gets finite differences.
+
+    Like a tape, it holds for the data that the model has now.
+    """
 
     def __init__(self, what: str, graphs: Sequence[Variable], layout: Layout) -> None:
         self._what, self._layout, self._rows = what, layout, np.s_[:]
-        self._parts = [_real(without_dims(graph)).ravel() for graph in graphs]
+        graphs = rebuild(list(map(without_dims, graphs)), {}, _factorised)
+        self._parts = [_real(graph).ravel() for graph in graphs]
         self._flat = pt.concatenate(self._parts)
         self._values = compile_graph(layout.variables + layout.others, self._flat)
         self._size = len(self._values(*layout.arrays(layout.centre)))

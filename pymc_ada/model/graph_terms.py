@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_ada.compat import without_speed_warnings
+from pymc_ada.compat import repeatable_mode, without_speed_warnings
 from pymc_ada.compiler.graph_tools import (
     draws_in,
     lowered,
@@ -31,7 +31,9 @@ _copying = threading.Lock()
 def compile_graph(inputs: Sequence[Variable], outputs: Any) -> Any:
     """Failed parameter checks give -inf. Arguments must be arrays of the right type."""
     with without_speed_warnings():
-        function = pm.compile(list(inputs), outputs, on_unused_input="ignore")
+        function = pm.compile(
+            list(inputs), outputs, mode=repeatable_mode(), on_unused_input="ignore"
+        )
     function.trust_input = True
     return function
 
@@ -73,6 +75,7 @@ class GraphTerm(Term):
         generators, [graph] = with_generator_inputs([total])
         self._generators, self.noisy = len(generators), bool(generators)
         if any("Simulator" in kind.__name__ for v in draws_in([total]) for kind in classes_of(v)):
+            self.is_simulator = True
             self.noise_remedy = "raise the Simulator's epsilon, or use fewer summary statistics"
         self._function = _Reentrant(compile_graph([*inputs, *generators], graph))
 
@@ -165,7 +168,7 @@ class SolvedTerm(Term):
             own = [[next(inputs[k]) for _ in range(count)] for k in results]
             for k, outcome in zip(list(results), call(own) if own else ()):
                 if isinstance(outcome, FailedCallError):
-                    failures[k] = FailedCallError(f"Solver {name!r}: {outcome}")
+                    failures[k] = FailedCallError(f"Solver {name!r}: {outcome}", outcome.partial)
                     del results[k]
                 else:
                     results[k] += aligned(outcome)

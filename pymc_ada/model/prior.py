@@ -56,6 +56,16 @@ def _warn_if_cut(variable: Variable) -> None:
             )
 
 
+def _centred(model: pm.Model, variables: Sequence[Variable], sizes: Sequence[int]) -> str:
+    """A sentence on the first vector whose prior has a positive variable for a parameter."""
+    scales = {v for v in variables if _transform_name(model, v) in ("log", "interval")}
+    for variable, size in zip(variables, sizes):
+        parents = ancestors(variable.owner.inputs, blockers=model.free_RVs)
+        if size > 2 and (names := sorted(parent.name for parent in parents if parent in scales)):
+            return f"The prior of {variable.name!r} depends on {' and '.join(map(repr, names))}"
+    return ""
+
+
 class ModelPrior:
     """A `Prior`. Calling it gives the log-density."""
 
@@ -72,6 +82,7 @@ class ModelPrior:
         own = [model.values_to_rvs[variable] for variable in layout.variables]
         sizes = [array.size for array in layout.arrays(layout.centre)[: len(own)]]
         self.is_logit = np.repeat([_is_logit(model, rv) for rv in own], sizes)
+        self.centred = _centred(model, own, sizes)
         is_circular = [_transform_name(model, rv) == "circular" for rv in own]
         self.is_angle = np.repeat(is_circular, sizes)
         for variable in itertools.compress(own, is_circular):

@@ -7,7 +7,7 @@ import pymc as pm
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.compile.ops import FromFunctionOp
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Variable, equal_computations
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.link.c.op import COp
@@ -30,7 +30,7 @@ _LINEAR = {"ViewOp", "Sum", "Add", "Sub", "Neg", "Identity", "Cast", "DimShuffle
 _LINEAR |= {"SpecifyShape", "MakeVector", "Join", "Shape", *INDEXING}
 
 
-def _is_python_only(op: Op) -> bool:
+def is_python_only(op: Op) -> bool:
     if isinstance(op, FromFunctionOp) or type(op).__module__.startswith("pymc.ode."):
         return True
     is_foreign = type(op).__module__.partition(".")[0] not in _LIBRARIES
@@ -76,7 +76,7 @@ def find_solvers(model: pm.Model, named: Sequence[Variable], recognises: bool) -
         if varying.isdisjoint(node.inputs):
             continue
         varying.update(node.outputs)
-        is_solver = isinstance(node.op, SolverOp) or (recognises and _is_python_only(node.op))
+        is_solver = isinstance(node.op, SolverOp) or (recognises and is_python_only(node.op))
         if node in owners or (is_solver and not outermost.isdisjoint(node.outputs)):
             found.append(node)
     return found
@@ -121,6 +121,19 @@ def _is_linear(graph: Variable, results: Collection[Variable]) -> bool:
     return True
 
 
+def _repeats(solvers: Sequence[Apply], named: Collection[Variable]) -> dict[Apply, Apply]:
+    """For each call that the model writes again, the first one, as PyTensor would merge them."""
+    firsts: dict[Op, list[Apply]] = {}
+    found = {}
+    for node in (node for node in solvers if set(named).isdisjoint(node.outputs)):
+        own = firsts.setdefault(node.op, [])
+        if same := next((x for x in own if equal_computations(x.inputs, node.inputs)), None):
+            found[node] = same
+        else:
+            own.append(node)
+    return found
+
+
 class Block(NamedTuple):
     """One call of a solver."""
 
@@ -147,6 +160,8 @@ class Cut:
     ) -> None:
         self.dependents = dependents(model, solvers)
         self.imputed = _imputed(model, self.dependents)
+        repeats = _repeats(solvers, named)
+        solvers = [node for node in solvers if node not in repeats]
         is_named = [not set(named).isdisjoint(node.outputs) for node in solvers]
         outputs = [
             [v for v in node.outputs if v in named or not by_name]
@@ -154,6 +169,8 @@ class Cut:
         ]
         self._copies = {variable: variable.type() for own in outputs for variable in own}
         self.results = list(self._copies.values())
+        for node, first in repeats.items():
+            self._copies |= {v: self._copies[same] for v, same in zip(node.outputs, first.outputs)}
         variables = self._cut(model.basic_RVs)
         self._values = {new: model.rvs_to_values[v] for new, v in zip(variables, model.basic_RVs)}
         self._transforms = {

@@ -20,6 +20,7 @@ from pymc_ada.compiler.stabilise import stabilised
 from pymc_ada.evaluation.likelihood import Arguments, Solved
 from pymc_ada.likelihoods.op import is_declared
 from pymc_ada.model.gradients import GraphFunction, Layout, as_tape
+from pymc_ada.model.ranges import relaxed
 from pymc_ada.model.split import ModelSplit
 from pymc_ada.state_space.densities import checks_to_minus_infinity
 from pymc_ada.surrogates.solver_inputs import MOST_SOLVER_INPUTS, with_solvers
@@ -71,7 +72,10 @@ class _Heads:
     """The head's function, once a call has shown the shapes of the solvers' results."""
 
     def __init__(self, split: ModelSplit, layout: Layout) -> None:
+        assert split.cut and split.head is not None
         self._split, self._layout = split, layout
+        [head] = lowered([split.head])
+        self._graphs = head, relaxed(head, split.cut.results)
         self._made: dict[tuple[Any, ...], Differentiable] = {}
 
     def _arrays(self, shapes: tuple[Any, ...], joined: np.ndarray) -> list[np.ndarray]:
@@ -82,16 +86,16 @@ class _Heads:
         own = layout.arrays(point)[: len(layout.variables)]
         return own + [x.reshape(shape).astype(v.dtype) for x, shape, v in results]
 
-    def __call__(self, solved: Solved) -> Differentiable:
-        split, shapes = self._split, tuple(x.shape for x in solved)
-        assert split.cut and split.head is not None
-        if shapes not in self._made:
+    def __call__(self, solved: Solved, is_relaxed: bool) -> Differentiable:
+        assert self._split.cut
+        graph, shapes = self._graphs[is_relaxed], tuple(x.shape for x in solved)
+        if (graph, shapes) not in self._made:
             centre = np.concatenate([self._layout.centre, *map(np.ravel, solved)])
             arrays = functools.partial(self._arrays, shapes)
-            variables = self._layout.variables + split.cut.results
+            variables = self._layout.variables + self._split.cut.results
             layout = Layout(variables, [], arrays, centre, np.zeros(0))
-            self._made[shapes] = _differentiable("the observation model", split.head, layout)
-        return self._made[shapes]
+            self._made[graph, shapes] = _differentiable("the observation model", graph, layout)
+        return self._made[graph, shapes]
 
 
 class Structure:

@@ -1,6 +1,9 @@
 """The adapter between a chain and pm.sample."""
 
+import logging
+import multiprocessing
 import os
+import pickle
 import uuid
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,12 +12,15 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
-from pymc_ada.compat import ChainStart
+from pymc_ada.compat import ChainStart, is_quiet
+from pymc_ada.evaluation.call_order import CallOrderError
 from pymc_ada.evaluation.deadlocks import raise_if_a_pool_is_awaited
+from pymc_ada.evaluation.pickling import dumps, pickled
 from pymc_ada.evaluation.recorded_run import RecordedRun
-from pymc_ada.evaluation.workers import ExecutorHandle, pickled
+from pymc_ada.evaluation.workers import ExecutorHandle
 from pymc_ada.model.target import Target
-from pymc_ada.steps import hooks, progress, stats
+from pymc_ada.steps import progress, stats
+from pymc_ada.steps.call_order import depends_on_order
 from pymc_ada.steps.chain_run import ChainRun, Setup
 from pymc_ada.steps.chain_seed import ChainSeed
 from pymc_ada.steps.checkpoint_match import CheckpointMatch, kept_results
@@ -45,6 +51,12 @@ def target_of(
     """The model is split as it was for the files that the run goes on from."""
     keeps_results = kept_results(checkpoint) and (training is None or training._kept_results)
     return Target(pm.modelcontext(model), variables, expensive, has_gradients, keeps_results)
+
+
+def _restored(kind: type, state: bytes) -> Any:
+    step: Any = object.__new__(kind)
+    vars(step).update(pickle.loads(state))
+    return step
 
 
 class Step(ChainStart, BlockedStep):
@@ -85,6 +97,7 @@ class Step(ChainStart, BlockedStep):
         self._checkpoint_path = match.checkpoint.path if match else None
         self._process: int | None = os.getpid()  # None once it has been pickled.
         self._run: ChainRun | None = None
+        self._is_quiet = False
         self.start_chain(np.random.default_rng())
 
     def start_chain(self, rng: np.random.Generator) -> None:
@@ -97,18 +110,26 @@ class Step(ChainStart, BlockedStep):
         self._run = None
 
     def _init_traces(self, init_traces: Callable[..., Any], options: dict[str, Any]) -> Any:
+        self._is_quiet = is_quiet()
         traces, self._setup.recording = recording(self._setup.target, init_traces, options)
         return traces
 
     def _remember(self, result: Any) -> None:
         """It is told of each run that it has finished."""
 
+    def _first_run(self, point: dict[str, np.ndarray]) -> ChainRun:
+        if self._process not in (None, os.getpid()):
+            raise_if_a_pool_is_awaited(_IN_ONE_PROCESS)
+        if self._is_quiet and multiprocessing.parent_process() and self._process is None:
+            logging.getLogger("pymc.ada").setLevel(logging.ERROR)  # A spawn inherits no levels.
+        return ChainRun(self._setup, self.rng, self._seed, point)
+
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
-        if self._run is None:
-            if self._process not in (None, os.getpid()):
-                raise_if_a_pool_is_awaited(_IN_ONE_PROCESS)
-            self._run = ChainRun(self._setup, self.rng, self._seed, point)
-        changed, draw_stats = self._run.advance(point, self.tune)
+        try:
+            self._run = self._run or self._first_run(point)
+            changed, draw_stats = self._run.advance(point, self.tune)
+        except CallOrderError as error:
+            raise depends_on_order(error.point, error.found, self._setup.target) from None
         # The order of the keys must stay as it came: PyMC records by position.
         return {**point, **changed}, [draw_stats]
 
@@ -117,7 +138,7 @@ class Step(ChainStart, BlockedStep):
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         pickled(self._setup.target.split.likelihood())  # Fails with the remedy.
-        return super().__reduce_ex__(protocol)
+        return _restored, (type(self), dumps(self.__getstate__()))
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
         return progress.columns(self._setup.board, n_chains)
@@ -125,6 +146,3 @@ class Step(ChainStart, BlockedStep):
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Any, ...]:
         return (progress.fields_of,)
-
-
-hooks.install()

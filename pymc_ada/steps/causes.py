@@ -6,7 +6,15 @@ A chain reports them as they arise, and `ada.diagnose` finds them again in its s
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from pymc_ada.steps.condition import FAILED_CHECK, NEAREST_FAILURE, NOISE_REMEDY, SHORTAGE, Flag
+from pymc_ada.steps.call_order import OWN_STATE
+from pymc_ada.steps.condition import (
+    FAILED_CHECK,
+    NEAREST_FAILURE,
+    NOISE_REMEDY,
+    OUT_OF_RANGE,
+    SHORTAGE,
+    Flag,
+)
 from pymc_ada.tuning.search.multistart import disagree
 
 Row = Mapping[str, Any]  # The stats of one draw. An older format lacks some.
@@ -124,13 +132,22 @@ def _noise(row: Row, notes: Notes) -> Iterator[Finding]:
 
 
 def _likelihood(row: Row, notes: Notes) -> Iterator[Finding]:
+    if Flag.OUT_OF_RANGE in flags_of(row):
+        how = f": {notes[OUT_OF_RANGE]}" if OUT_OF_RANGE in notes else ""
+        yield Finding(
+            "range",
+            f"the solver's own error takes the observation model out of its range{how}. Such "
+            "points count as impossible, which cuts the posterior off. Clip the predictions in the "
+            "model, as in pm.math.maximum(mean, 1e-9) or pm.math.clip(p, 1e-9, 1 - 1e-9).",
+        )
     if (gap := row.get("irreproducibility", 0)) > 0:
         yield Finding(
             "random",
             "the likelihood is random, but is not declared so: two calls at one point differed "
             f"by {gap:.2g}. Its noise goes unmeasured, and no seed fixes the draws. Make it an "
             "ada.BlackBox whose function has a parameter named `rng`, draws only from that, and "
-            "returns the log of an unbiased estimate.",
+            "returns the log of an unbiased estimate. If it draws nothing, it depends on earlier "
+            f"calls. {OWN_STATE}",
         )
     if (distance := row.get("failure_distance", -1)) >= 0:
         nearest = f" The nearest was {notes[NEAREST_FAILURE]}." if NEAREST_FAILURE in notes else ""

@@ -83,7 +83,7 @@ class ChainRun:
         may_emulate = sampler.checks is not None
         longest = sampler.batch_size * (STAND_IN_BATCH if may_emulate else 1)
         self._outputs = DrawOutputs(evaluator, target, longest)
-        recording = setup.recording or Recording([])
+        recording = setup.recording or Recording()
         self._results = DrawResults(evaluator, recording, may_emulate, longest)
         self._needs_results = setup.recording is not None
         self._sent: Solved | None = None
@@ -157,8 +157,7 @@ class ChainRun:
             stats = self._stats.of(transition, findings, tuning, seconds) | condition
             stats["is_emulated"] = float(self._results.is_emulated)
             self._warnings.watch(tuning)
-            if self._results.rough is not None and target.split.cut:
-                self._warnings.report_rough(target.split.cut.names[self._results.rough])
+            self._warnings.report_forced_calls(self._results.forced_calls, self._results.hardest)
         if stored is not None:
             stats = self._stats.of_stored(stored, origin, stats)
             if stored.others is not None:

@@ -16,14 +16,14 @@ from pymc_ada.evaluation.environment import environment
 from pymc_ada.evaluation.isolation import end_idle_processes
 from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.evaluation.outputs import Outputs
+from pymc_ada.evaluation.sameness import OTHER_MACHINE, SAME_MACHINE, difference, sds_of
 from pymc_ada.model.target import Target
+from pymc_ada.steps.call_order import part_of
 from pymc_ada.steps.chain_seed import ChainSeed, RunSeed
 from pymc_ada.steps.stored_calls import Repeater, latest_finite
 
 _NEW_FILE = "Undo the change, or choose another path"
 _AS_TRAINING = f"{_NEW_FILE} and pass this one as training="
-# Between two log-likelihoods. An adaptive solver can turn a last digit into its own tolerance.
-_SAME_MACHINE_TOLERANCE, _OTHER_MACHINE_TOLERANCE = 1e-5, 1e-3
 _NOISY_CHECKS = 12  # Stored calls, which show a shift of about two sds of the noise.
 _CHANCE = 4.5  # In standard errors; a larger shift is a change of model.
 _WIDER_NOISE = 4.0  # Gaps beyond this multiple of the present noise are not noise.
@@ -31,10 +31,6 @@ _WIDER_NOISE = 4.0  # Gaps beyond this multiple of the present noise are not noi
 
 def _same(a: Any, b: Any) -> bool:
     return bool(np.allclose(a, b, rtol=1e-7, atol=1e-9, equal_nan=True))
-
-
-def _agree(a: float, b: float, tolerance: float) -> bool:
-    return math.isclose(a, b, rel_tol=1e-9, abs_tol=tolerance)
 
 
 def _has_same_arithmetic(stored: dict[str, str] | None) -> bool:
@@ -46,7 +42,7 @@ def _differ_by_chance(
 ) -> bool:
     """For a filter that draws other random numbers than it did."""
     gaps = again - [call.value for call in calls]
-    noise = again - [repeat(call, 1) for call in calls]
+    noise = again - [repeat(call, 1).value for call in calls]
     if (finite := np.isfinite(gaps + noise)).sum() <= max(1, len(calls) / 2):
         return False
     gaps, spread = gaps[finite], math.sqrt(np.mean(noise[finite] ** 2))
@@ -100,8 +96,11 @@ class CheckpointMatch:
                 self.checkpoint.check_integrity()
                 with self.checkpoint.reading() as db:
                     calls = [c for c in checkpoint_format.evaluations(db) if c.value < math.inf]
+                    latest = latest_finite(calls, _NOISY_CHECKS)
+                    last = latest and checkpoint_format.find(db, latest[0].seed, latest[0].point)
                 self._compare(stored, calls)
-                self._check_likelihood(stored, latest_finite(calls, _NOISY_CHECKS))
+                if last:
+                    self._check_likelihood(stored, latest, last)
                 if not target.split.likelihood().noisy:
                     self._known = {
                         c.point.tobytes(): Estimate(c.value, terms=c.terms, solved=c.solved)
@@ -180,27 +179,26 @@ class CheckpointMatch:
         if not same_scale or not _same(self._target.prior(probe), stored["probe_prior"]):
             raise refuse(f"the model's priors have changed. {_NEW_FILE}")
 
-    def _check_likelihood(self, stored: dict[str, Any], calls: list[StoredEvaluation]) -> None:
-        """Data and code inside a function are seen only by making a stored call again."""
-        if not calls:
-            return
+    def _check_likelihood(
+        self, stored: dict[str, Any], calls: list[StoredEvaluation], before: Estimate
+    ) -> None:
+        """Code and data inside a function are seen only by making the first of `calls` again."""
         repeat, split = Repeater(self._target, stored["terms"]), self._target.split
         has_same_bits = stored["data"] == self._same_data
         is_same_machine = has_same_bits and stored["environment"] == environment()
-        tolerance = _SAME_MACHINE_TOLERANCE if is_same_machine else _OTHER_MACHINE_TOLERANCE
-        now, self.outputs = repeat(calls[0]), repeat.outputs
-        if _agree(now, calls[0].value, tolerance):
+        tolerance, now = SAME_MACHINE if is_same_machine else OTHER_MACHINE, repeat(calls[0])
+        self.outputs, sds = now.outputs, sds_of([call.solved for call in calls])
+        if not (found := difference(before, now, tolerance, sds)):
             return
         is_alike = [(term.options, term.stream) for term in repeat.likelihood.terms] == list(
             zip(stored["terms"], stored["streams"])
         )
         is_same = False
-        if split.likelihood().noisy and not (is_same_machine and is_alike):
-            again = np.array(list(map(repeat, calls)))
+        if split.likelihood().noisy and not (is_same_machine and is_alike) and found.part is None:
+            again = np.array([repeat(call).value for call in calls])
             # Rounding changes a filter's resampling now and then.
-            is_same = (
-                sum(_agree(a, c.value, tolerance) for a, c in zip(again, calls)) > len(again) / 2
-            )
+            pairs = [(Estimate(call.value), Estimate(x)) for call, x in zip(calls, again)]
+            is_same = sum(not difference(*pair, tolerance) for pair in pairs) > len(again) / 2
             if not (is_same or is_alike):
                 # Another arithmetic changes the last bits of the numbers in a graph too.
                 is_comparable = has_same_bits and _has_same_arithmetic(stored["environment"])
@@ -208,8 +206,9 @@ class CheckpointMatch:
                 is_same = not is_other and _differ_by_chance(repeat, calls, again)
         if not is_same:
             raise self.checkpoint.refuse(
-                f"the likelihood function or its data have changed: it gave {calls[0].value!r} at "
-                f"{self._target.describe(calls[0].point)}, and now gives {now!r}. {_NEW_FILE}. A "
+                f"the likelihood function or its data have changed: {part_of(found, self._target)} "
+                f"had {found.before!r} at {self._target.describe(calls[0].point)}, and now has "
+                f"{found.now!r}. {_NEW_FILE}. A "
                 "function that is random must draw only from its `rng` argument"
             )
 

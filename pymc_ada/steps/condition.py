@@ -11,7 +11,7 @@ from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.model.target import Target
-from pymc_ada.steps.failures import failure_in_bulk, likely_failures
+from pymc_ada.steps.failures import failure_in_bulk, likely_failures, out_of_range
 from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.tuner import Sampler
 
@@ -20,6 +20,7 @@ NOISE_LIMITS = {True: 1.8, False: 1.3}  # For an exact sampler, and for an appro
 # Texts, which end up among the attributes of `sample_stats`.
 NOISE_REMEDY, SHORTAGE = "ada_noise_remedy", "ada_shortage"
 FAILED_CHECK, NEAREST_FAILURE = "ada_failed_check", "ada_nearest_failure"
+OUT_OF_RANGE, CENTRED = "ada_out_of_range", "ada_centred"
 
 
 class Flag(enum.IntFlag):
@@ -39,6 +40,8 @@ class Flag(enum.IntFlag):
     REFRESHES = 2048
     PUBLISHED = 4096
     DOUBTED_TRAINING = 8192  # The search of the run in training=.
+    SIMULATOR = 16384
+    OUT_OF_RANGE = 32768  # The solvers' results are, by their own error, near the posterior.
 
 
 class Condition:
@@ -61,6 +64,8 @@ class Condition:
             ("failure_distance", "misfit", "penalty"), math.nan
         )
         self._notes = {NOISE_REMEDY: chain.evaluator.noise_remedy}
+        self._notes |= {CENTRED: target.prior.centred} if target.prior.centred else {}
+        self._has_simulator = any(term.is_simulator for term in target.split.likelihood().terms)
         self._has_news = True
 
     def new_notes(self) -> dict[str, str] | None:
@@ -85,6 +90,8 @@ class Condition:
             Flag.REFRESHES: sampler.refresh,
             Flag.PUBLISHED: sampler.is_published,
             Flag.DOUBTED_TRAINING: self._training and self._training._is_search_doubted,
+            Flag.SIMULATOR: self._has_simulator,
+            Flag.OUT_OF_RANGE: OUT_OF_RANGE in self._notes,
         }
         return Flag(sum(flag for flag, holds in conditions.items() if holds))
 
@@ -130,6 +137,8 @@ class Condition:
     ) -> dict[str, Any]:
         """The stats of one draw. One that is not new has come from a checkpoint."""
         self._draws += not tuning
+        if self._draws == 1 and (text := out_of_range(findings, self._target)):
+            self._notes[OUT_OF_RANGE] = text
         has_failed = findings.problems.failed_check and FAILED_CHECK not in self._notes
         if self._draws % _UPDATE_EVERY == 1 or has_failed or "ada_flags" not in self._slow:
             self._update(findings, tuning)

@@ -95,7 +95,9 @@ class _Delayed(Step):
         checkpoint: Any,
         executor: Any,
     ) -> None:
-        check_size(target, options, training is None)
+        has_calls = training is not None and training._solver_calls is not None
+        reuses_calls = has_calls and solver_calls.has_only_solvers(target)
+        check_size(target, options, training is None or reuses_calls)
         if options.selector is not None or training is not None:
             check_has_all_inputs(target)
         self._refresh = flag("refresh", refresh)

@@ -7,6 +7,8 @@ import numpy as np
 from scipy.stats import chi2
 
 from pymc_ada.evaluation.evaluator import Failure
+from pymc_ada.model.ranges import Overstep
+from pymc_ada.model.target import Target
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning.findings import Findings
 
@@ -14,6 +16,7 @@ _BULK_SDS = 2.8  # A wall that is nearer cuts off over a third of a percent.
 _PLAUSIBLE = 0.99  # Of a normal posterior. A failure within that much of it might have been a draw.
 _FEWEST_FOR_A_MEAN = 5  # Failures. The mean of fewer is too uncertain to place a wall.
 _COMPARED = 50  # Draws, whose highest stands for the peak.
+_SOLVER_ERROR = 1e-4  # Of the largest value. A bound that is passed further is the model's own.
 _DAMPED = 7.0  # In log density: what a surrogate that has learnt a wall takes off just beyond it.
 
 
@@ -55,3 +58,33 @@ def failure_in_bulk(
         if distance < _BULK_SDS:
             return failures[radii.argmin()], float(distance)
     return None
+
+
+def out_of_range(findings: Findings, target: Target) -> str:
+    """Where the solvers' own error has cost a likely point its density, if it has, as a clause."""
+    evaluations, split = findings.evaluations, target.split
+    if not (len(evaluations) and split.cut and split.head is not None):
+        return ""
+    points, log_priors, logliks = evaluations.arrays()
+    best = int(np.nan_to_num(log_priors + logliks, nan=-np.inf).argmax())
+    shapes = [[x.shape for x in solved] for solved in evaluations.solved]
+    rejected: list[int] = np.flatnonzero(~np.isfinite(logliks)).tolist()
+    rows = [best, *(k for k in rejected if shapes[k] == shapes[best])]
+    inputs = target.prior.solver_inputs() if len(rows) > 1 and shapes[best] else None
+    if not (inputs and inputs.solvers):
+        return ""
+    points, solved = points[rows], [evaluations.solved[k] for k in rows]
+    depth = chi2.ppf(_PLAUSIBLE, points.shape[1]) / 2
+    if not (rows := inputs.solvers.rejected_but_likely(points, log_priors[rows], solved, depth)):
+        return ""
+    overstep = Overstep(split.head, target.variables + target.others, split.cut.results)
+    found = [overstep([*target.point_of(points[k]).values(), *solved[k]]) for k in rows]
+    share, value, bound, row = max((*each, k) for each, k in zip(found, rows))
+    if not 0 < share < _SOLVER_ERROR:
+        return ""
+    how = (
+        f"negative, {value:.2g}"
+        if value < bound == 0
+        else f"{abs(value - bound):.2g} beyond {bound:g}"
+    )
+    return f"one of its parameters was {how}, at {target.describe(points[row])}"

@@ -1,36 +1,33 @@
-"""What must happen around a run. PyMC has no hooks for it, so some of its functions are wrapped.
-
-Each wrapper leaves a run of other steps as it is, and none may cost a finished run its draws.
-"""
+"""What must happen around a run, as wrappers for `patches`. None may cost a run its draws."""
 
 import contextlib
-import importlib
-import inspect
 import logging
 import threading
 import traceback
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import pymc as pm
-from pytensor.graph.traversal import ancestors
 
-from pymc_ada.compat import group, set_group, wrap
+from pymc_ada.compat import group, is_quiet, set_group
 from pymc_ada.evaluation.checkpoint import fold_logs
 from pymc_ada.evaluation.isolation import end_idle_processes
 from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.evaluation.sharing import end_meetings
 from pymc_ada.evaluation.supervisor import ending
 from pymc_ada.likelihoods.op import is_declared
-from pymc_ada.likelihoods.solver import SolverOp
 from pymc_ada.steps import pointwise
+from pymc_ada.steps.forward import solvers_of
 from pymc_ada.steps.outputs import unpack_notes, unpack_outputs, unpack_solver_calls
 from pymc_ada.steps.stats import label_result
-from pymc_ada.steps.stored_results import compute_from_recorded, remember_run
+from pymc_ada.steps.stored_results import compute_from_recorded, kept_solvers, remember_run
+
+Given = Mapping[str, Any]  # The arguments of a wrapped function.
+Report = Callable[[Any, pm.Model], None]  # Logs the warnings of a result.
 
 _log = logging.getLogger("pymc.ada")
-_running = threading.local()  # Its `step` is ours in the latest pm.sample of a thread.
+_running = threading.local()  # Has a `step` during a thread's pm.sample that involves us.
 
 
 @contextlib.contextmanager
@@ -41,7 +38,18 @@ def logging_failure(what: str) -> Iterator[None]:
         _log.exception(f"pymc_ada could not {what}. The draws are intact.")
 
 
-def _end_run() -> None:
+@contextlib.contextmanager
+def _as_quiet_as_asked() -> Iterator[None]:
+    """PyMC silences its logs, and so ours, only while the chains run."""
+    level = _log.level
+    _log.setLevel(logging.ERROR if is_quiet() else level)
+    try:
+        yield
+    finally:
+        _log.setLevel(level)
+
+
+def _tidy_up() -> None:
     with logging_failure("tidy up after the run"):
         end_idle_processes()
         fold_logs()
@@ -62,38 +70,75 @@ def _make_saveable(result: Any) -> None:
         set_group(result, "observed_data", observed.rename(names))
 
 
-def _finishing(convert: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """It sees each result of pm.sample, once or twice."""
-    result = convert(*args, **kwargs)
+def is_our_trace(trace: Any) -> bool:
+    return "ada_format" in getattr(trace, "stat_names", ())
+
+
+def own_steps(given: Given) -> list[Any]:
+    steps = getattr(given["step"], "methods", [given["step"]])
+    return [step for step in steps if hasattr(step, "_init_traces")]
+
+
+def involves_us(given: Given) -> bool:
+    """By a step, or by a function whose memory and processes must end with the run."""
+    model = given["model"]
+    has_functions = solvers_of(model.deterministics) or any(map(is_declared, model.potentials))
+    return bool(own_steps(given) or has_functions)
+
+
+def has_begun(_: Given) -> bool:
+    return hasattr(_running, "step")
+
+
+def begin_run(init_traces: Callable[..., Any], given: Given) -> Any:
+    for solver in solvers_of(given["model"].deterministics):
+        solver.begin_run()
+    own = next(iter(own_steps(given)), None)
+    _running.step = weakref.ref(own) if own else lambda: None
+    with _as_quiet_as_asked():
+        return own._init_traces(init_traces, dict(given)) if own else init_traces(**given)
+
+
+def complete_result(convert: Callable[..., Any], given: Given) -> Any:
+    """It sees each result of pm.sample once or twice, and any that a callback asks for."""
+    result = convert(**given)
     if is_ours(result):
         with logging_failure("label the result"):
             label_result(result)
             unpack_notes(result)
             unpack_solver_calls(result)
             _make_saveable(result)
-            remember_run(pm.modelcontext(kwargs.get("model")), result)
+            remember_run(pm.modelcontext(given.get("model")), result)
         with logging_failure("add the likelihood's outputs to the result"):
             if terms := unpack_outputs(result):
-                pointwise.add_pointwise(result, terms, pm.modelcontext(kwargs.get("model")))
-    _end_run()
+                pointwise.add_pointwise(result, terms, pm.modelcontext(given.get("model")))
     return result
 
 
-def _returning(convert: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """Only pm.sample calls it."""
-    result, step = _finishing(convert, *args, **kwargs), vars(_running).pop("step", lambda: None)()
-    if step is not None and is_ours(result):
+def end_run(report: Report, convert: Callable[..., Any], given: Given) -> Any:
+    """A ZarrTrace converts itself, so its result is completed only here."""
+    if (step := vars(_running).pop("step")()) is None:
+        end_idle_processes()
+        return convert(**given)
+    with _as_quiet_as_asked():
+        result = complete_result(convert, given)
+        _tidy_up()
         with logging_failure("keep the run for a later one with tune=0"):
-            step._remember(result)
+            if is_ours(result):
+                step._remember(result)
+        with logging_failure("diagnose the run"):
+            report(result, given["model"])
     return result
 
 
-def _keeping_black_boxes(compute: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """pm.compute_log_likelihood knows only observed variables, and replaces the whole group."""
-    given = inspect.signature(compute).bind(*args, **kwargs).arguments
-    model, result = pm.modelcontext(given.get("model")), given.get("idata")
-    if given.get("kind") != "likelihood":
-        return compute(*args, **kwargs)
+def needs_our_terms(given: Given) -> bool:
+    has_terms = any(map(is_declared, pm.modelcontext(given.get("model")).potentials))
+    return given.get("kind") == "likelihood" and (has_terms or kept_solvers(given["idata"]))
+
+
+def compute_log_likelihood(compute: Callable[..., Any], given: Given) -> Any:
+    """PyMC's knows only observed variables, and replaces the whole group."""
+    model, result = pm.modelcontext(given.get("model")), given["idata"]
     if not any(map(is_declared, model.potentials)):
         return compute_from_recorded(compute, given)
     terms = pointwise.of_black_boxes(result, model)
@@ -103,7 +148,7 @@ def _keeping_black_boxes(compute: Callable[..., Any], *args: Any, **kwargs: Any)
         )
         return compute_from_recorded(compute, given)
     if model.observed_RVs:
-        terms |= compute_from_recorded(compute, given | {"extend_inferencedata": False}).data_vars
+        terms |= compute_from_recorded(compute, {**given, "extend_inferencedata": False}).data_vars
     pointwise.report_missing(terms, model)
     dataset = pointwise.joined(terms, model)
     if not given.get("extend_inferencedata", True):
@@ -112,50 +157,38 @@ def _keeping_black_boxes(compute: Callable[..., Any], *args: Any, **kwargs: Any)
     return result
 
 
-def _lost_chain(error: BaseException) -> str:
-    """Its number and how it ended. Only the frame that talked to it knows."""
+def _lost_chain(error: BaseException) -> tuple[Any, int]:
+    """Its number and its exit code, or 0. Only the frame that talked to it knows."""
     for frame, _ in list(traceback.walk_tb(error.__traceback__))[:0:-1]:
         adapter = frame.f_locals.get("proc") or frame.f_locals.get("self")
         if code := getattr(getattr(adapter, "_process", None), "exitcode", None):
-            return f"The process of chain {getattr(adapter, 'chain', '')} ended with {ending(code)}"
-    return ""
+            return getattr(adapter, "chain", ""), code
+    return "", 0
 
 
-def _explaining_lost_chains(sample: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+def explain_lost_chains(sample: Callable[..., Any], given: Given) -> Any:
     try:
-        return sample(*args, **kwargs)
+        return sample(**given)
     except (EOFError, ConnectionError) as error:
-        steps = getattr(kwargs.get("step"), "methods", [kwargs.get("step")])
-        paths = [step._checkpoint_path for step in steps if hasattr(step, "_checkpoint_path")]
-        if not paths or not (lost := _lost_chain(error)):
+        (chain, code), method = _lost_chain(error), given["mp_ctx"].get_start_method()
+        # Python ends with 1 on an exception, and a chain that has begun reports its own.
+        if method != "fork" and (code == 1 or (isinstance(error, BrokenPipeError) and not code)):
+            _tidy_up()
+            raise ChildProcessError(
+                f"A chain's process ended as it began. Python starts it by {method} here, which "
+                'imports your script again. Put pm.sample under `if __name__ == "__main__":`, or '
+                "pass cores=1. If it is there already, see the process's own error above."
+            ) from error
+        if not code:
             raise
-        _end_run()
+        _tidy_up()
+        paths = [repr(str(path)) for step in own_steps(given) if (path := step._checkpoint_path)]
         kept = "Pass checkpoint= to the step, and such a run can be resumed."
-        if stored := " and ".join(repr(str(path)) for path in paths if path):
+        if stored := " and ".join(paths):
             kept = f"The checkpoint {stored} holds every finished call: run again to resume."
         raise ChildProcessError(
-            f"{lost}, so PyMC stopped the run. A process is killed when memory runs out or a "
-            "scheduler ends it, and dies when native code in the likelihood crashes. For such "
-            f'code, pass on_error="reject" to its BlackBox or Solver. {kept}'
+            f"The process of chain {chain} ended with {ending(code)}, so PyMC stopped the run. A "
+            "process is killed when memory runs out or a scheduler ends it, and dies when native "
+            'code in the likelihood crashes. For such code, pass on_error="reject" to its BlackBox '
+            f"or Solver. {kept}"
         ) from error
-
-
-def _recording_solvers(init_traces: Callable[..., Any], **options: Any) -> Any:
-    for variable in ancestors(options["model"].deterministics):
-        if variable.owner and isinstance(variable.owner.op, SolverOp):
-            variable.owner.op.begin_run()
-    steps = getattr(options["step"], "methods", [options["step"]])
-    own = next((step for step in steps if hasattr(step, "_init_traces")), None)
-    _running.step = weakref.ref(own) if own else lambda: None
-    return own._init_traces(init_traces, options) if own else init_traces(**options)
-
-
-def install() -> None:
-    wrap(pm.sampling.mcmc, "init_traces", _recording_solvers)
-    pointwise.teach_arviz()
-    wrap(pm, "to_inference_data", _finishing)
-    # A ZarrTrace converts itself, and importing it to wrap that would slow every start.
-    wrap(pm.sampling.mcmc, "_sample_return", _returning)
-    wrap(pm.sampling.mcmc, "_mp_sample", _explaining_lost_chains)
-    log_density = importlib.import_module("pymc.stats.log_density")
-    wrap(log_density, "compute_log_density", _keeping_black_boxes)

@@ -5,15 +5,14 @@ counts no observation twice. ArviZ finds it by name, and is taught to take it by
 """
 
 import logging
-import sys
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_ada.compat import arviz, group, set_group, without_speed_warnings, wrap
+from pymc_ada.compat import arviz, group, set_group, without_speed_warnings
 from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.likelihoods.op import is_declared
 from pymc_ada.likelihoods.state_space_rv import StateSpaceRV
@@ -22,10 +21,6 @@ from pymc_ada.steps.stored_results import needs_calls
 
 _log = logging.getLogger("pymc.ada")
 _MARK = "ada_joined"  # The attribute of the coordinate that holds all terms.
-_ARVIZ_CHOOSERS = [
-    ("arviz.stats.stats", "_get_log_likelihood"),
-    ("arviz_stats.loo.loo_helper", "get_log_likelihood"),
-]
 _SAMPLE = ("chain", "draw")
 
 
@@ -48,8 +43,7 @@ def joined(terms: Mapping[str, xr.DataArray], model: pm.Model) -> xr.Dataset:
     dataset = xr.Dataset({k: terms[k] for k in sorted(terms, key=lambda k: order.get(k, -1))})
     if len(terms) < 2:
         return dataset
-    arviz()
-    teach_arviz()
+    arviz()  # So that it can be taught.
 
     def unused(name: str) -> str:
         return unused(f"{name}_") if name in dataset.variables or name in dataset.dims else name
@@ -63,23 +57,11 @@ def joined(terms: Mapping[str, xr.DataArray], model: pm.Model) -> xr.Dataset:
     return dataset.assign_coords(coords | {unused("all"): whole})
 
 
-def _choosing_the_join(find: Callable[..., Any], result: Any, *args: Any, **kwargs: Any) -> Any:
-    is_named = any(args[:1]) or kwargs.get("var_name")
-    if not is_named and (name := _name_of_join(group(result, "log_likelihood"))):
-        return find(result, name)
-    return find(result, *args, **kwargs)
-
-
-def teach_arviz() -> None:
-    """It refuses to choose among several terms. Importing it here would slow every start."""
-    for module, name in _ARVIZ_CHOOSERS:
-        if not hasattr(getattr(sys.modules.get(module), name, None), "__wrapped__"):
-            wrap(sys.modules.get(module), name, _choosing_the_join)
-
-
-def _name_of_join(dataset: Any) -> str | None:
-    coords = getattr(dataset, "coords", {})
-    return next((str(name) for name, array in coords.items() if _MARK in array.attrs), None)
+def unnamed_join(given: Mapping[str, Any]) -> str | None:
+    """Its name, if ArviZ is asked for no term of a result that has one. The result comes first."""
+    coords = getattr(group(next(iter(given.values())), "log_likelihood"), "coords", {})
+    names = (str(name) for name, array in coords.items() if _MARK in array.attrs)
+    return None if given.get("var_name") else next(names, None)
 
 
 def _costs_calls(variable: Any, model: pm.Model, result: Any) -> bool:

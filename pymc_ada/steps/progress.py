@@ -23,6 +23,7 @@ from pymc_ada.tuning.training import Stage, Status
 
 _log = logging.getLogger("pymc.ada")
 _POST_SECONDS = 0.2  # About as often as the bar is drawn.
+_POST_GROWTH = 1.005  # Of the calls, so that a chain's last post is that near its total.
 _LOG_SECONDS = 60.0  # Between lines. A run that is shorter needs none.
 _LONG_NUMBER = 1e5  # It would not fit a column.
 # Each with its heading and its least width, which a terminal of 80 characters would not leave it.
@@ -81,13 +82,18 @@ class Board:
 
 
 class _LiveColumn(ProgressColumn):
-    def __init__(self, board: Board, field: str) -> None:
+    def __init__(self, board: Board, field: str, chains: int) -> None:
         heading, width = _COLUMNS[field]
         super().__init__(Column(heading, ratio=1, width=width))
-        self._board, self._field = board, field
+        self._board, self._field, self._chains = board, field, chains
+        self._bars: set[int] = set()  # Those seen. A combined one is alone.
 
     def render(self, task: Task) -> Text:
-        posted, known = self._board.read(task.fields.get("task_idx", 0)), task.fields
+        self._bars.add(bar := task.fields.get("task_idx", 0))
+        posted, known = self._board.read(bar), task.fields
+        if self._field == "ada_calls" and len(self._bars) == 1:
+            calls = sum(self._board.read(k).get("ada_calls", 0) for k in range(self._chains))
+            posted = posted | {"ada_calls": calls}
         is_newer = posted.get("ada_calls", 0) > known["ada_calls"]
         fields = (
             known | posted if is_newer else posted | {k: v for k, v in known.items() if v != ""}
@@ -99,7 +105,8 @@ def columns(board: Board, chains: int) -> tuple[list[Any], dict[str, list[Any]]]
     """As PyMC asks for them when a run begins."""
     board.clear()
     first: dict[str, list[Any]] = {field: [""] * chains for field in _COLUMNS}
-    return [_LiveColumn(board, field) for field in _COLUMNS], first | {"ada_calls": [0] * chains}
+    live = [_LiveColumn(board, field, chains) for field in _COLUMNS]
+    return live, first | {"ada_calls": [0] * chains}
 
 
 class _Counts(NamedTuple):
@@ -115,7 +122,7 @@ class Reporter:
         self._counts, self._best, self._draws = _Counts(0, 0), -math.inf, 0
         console = Console()
         self._logs = not (console.is_terminal or console.is_jupyter)
-        self._posted, self._logged = -math.inf, time.monotonic()
+        self._posted, self._posted_calls, self._logged = -math.inf, 0, time.monotonic()
 
     @property
     def _made(self) -> int:
@@ -130,12 +137,13 @@ class Reporter:
         self.update(status)
 
     def update(self, status: Status) -> None:
-        if (now := time.monotonic()) < self._posted + _POST_SECONDS:
+        now, calls = time.monotonic(), self._counts.reported + self._made - self._counts.made
+        if now < self._posted + _POST_SECONDS and calls <= _POST_GROWTH * self._posted_calls:
             return
-        self._posted, self._best = now, max(self._best, status.best)
+        self._posted, self._posted_calls, self._best = now, calls, max(self._best, status.best)
         fields = {
             "ada_stage": _phase(status.stage),
-            "ada_calls": self._counts.reported + self._made - self._counts.made,
+            "ada_calls": calls,
             "ada_best": _number(self._best, 1) if self._best > -math.inf else "",
             "ada_error": _number(status.error, 2) if status.error >= 0 else "",
         }

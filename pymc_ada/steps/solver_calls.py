@@ -1,7 +1,8 @@
 """A run's calls of its solvers, from its training to its result, and on to another model.
 
 They are kept by the names and natural values of the variables, which outlast a change of prior.
-In a result they lie in `constant_data`, since ArviZ cannot join runs that have a group of our own.
+In a DataTree they have a group of their own, since `update` replaces `constant_data`. In an
+InferenceData they lie in that group, which `extend` keeps, since ArviZ cannot join any other.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,6 +20,7 @@ from pymc_ada.tuning.earlier_calls import OTHER_SOLVER, EarlierCalls, OtherLikel
 from pymc_ada.tuning.evaluations import Evaluations
 
 _MOST_CALLS, _MOST_NUMBERS = 3000, 2**23  # No emulator takes more of the former.
+_GROUPS = "ada_calls", "constant_data"
 _AXIS, _VARIABLE, _RESULT = "ada_call", "ada_call:", "ada_call_result:"
 
 
@@ -55,14 +57,16 @@ def add_to(result: Any, calls: SolverCalls) -> None:
         name: ([_AXIS, *(f"{name}_dim_{k}" for k in range(x.ndim - 1))], x)
         for name, x in arrays.items()
     }
-    data = (group(result, "constant_data") or xr.Dataset()).assign(variables)
-    set_group(result, "constant_data", data.assign_coords({_AXIS: range(len(calls.results[0]))}))
+    place = _GROUPS[not isinstance(result, xr.DataTree)]
+    data = (group(result, place) or xr.Dataset()).assign(variables)
+    set_group(result, place, data.assign_coords({_AXIS: range(len(calls.results[0]))}))
 
 
 def of_result(result: Any) -> SolverCalls | None:
     arrays = {
         str(name): x.values
-        for name, x in (group(result, "constant_data") or {}).items()
+        for place in _GROUPS
+        for name, x in (group(result, place) or {}).items()
         if x.dims[:1] == (_AXIS,)
     }
     count = sum(name.startswith(_RESULT) for name in arrays)

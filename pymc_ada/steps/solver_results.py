@@ -4,33 +4,39 @@ A trace computes each Deterministic anew, in the first process. So its graphs ar
 read the results, which leave a chain's process beside a draw's other outputs.
 """
 
+import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+import weakref
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor
-from pytensor.graph.traversal import ancestors
 
 from pymc_ada.compiler.graph_tools import rebuild
+from pymc_ada.evaluation.call_order import Call, CallOrder, CallOrderError
 from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.evaluation.isolation import end_idle_processes
-from pymc_ada.evaluation.likelihood import Solved
-from pymc_ada.likelihoods.solver import ONE_SHAPE, RANDOM_REMEDY, FailedCallError
+from pymc_ada.evaluation.likelihood import Estimate, Solved
+from pymc_ada.likelihoods.solver import ONE_SHAPE, FailedCallError
 from pymc_ada.model.graph_terms import aligned
+from pymc_ada.model.recorded_values import RecordedValues
 from pymc_ada.model.target import Target
+from pymc_ada.steps.call_order import depends_on_order, is_random
 from pymc_ada.steps.outputs import SOLVED, LatestDraws
+from pymc_ada.surrogates.linear_algebra import one_thread
+from pymc_ada.surrogates.result_emulator import ResultEmulator
 from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.tuning.findings import Findings
 
 _SHAPE_TRIES = 30  # Around the start, as the search would try them too.
-_REPEAT_TOLERANCE = 1e-3  # Of the largest output. Threads that add in any order change far less.
 
 
 class Recording(NamedTuple):
     """What was learnt in setting up the traces."""
 
-    is_needed: list[bool]  # Of each result, by the traces or by missing data.
+    values: RecordedValues | None = None  # What the traces and missing data take from the results.
     calls: int = 0
     start: bytes = b""
     at_start: Solved = ()
@@ -43,23 +49,32 @@ class DrawResults:
         self, evaluator: Evaluator, recording: Recording, may_emulate: bool, batch_size: int
     ) -> None:
         self._latest = LatestDraws(batch_size)
-        self._evaluator, self._may_emulate = evaluator, may_emulate
-        self._is_needed, self._point = recording.is_needed, recording.start
+        self._evaluator = evaluator
+        self._values, self._point = recording.values if may_emulate else None, recording.start
         self.held = recording.at_start  # Empty if the call failed.
         self.is_emulated = False
-        self.rough: int | None = None  # A result that is needed, and too rough to emulate.
+        self.forced_calls = 0  # For want of a sure emulator.
+        self.hardest = ""  # The recorded number that forced the latest.
+
+    def _emulators(self, findings: Findings) -> Iterator[ResultEmulator]:
+        """Chains in one process share them, as they do the fits."""
+        made = self._evaluator.shared.memory.setdefault("results", weakref.WeakKeyDictionary())
+        for fit in findings.fits_in_use:
+            if self._values and isinstance(own := fit.posterior, TermPosterior) and own.emulation:
+                if own not in made:
+                    with one_thread():
+                        made[own] = ResultEmulator(own, fit.data.points, self._values)
+                yield made[own]
 
     def _emulated(self, point: np.ndarray, findings: Findings) -> Solved:
-        fits = findings.fits_in_use
-        posteriors = [f.posterior for f in fits if isinstance(f.posterior, TermPosterior)]
-        if not (emulations := [p.emulation for p in posteriors if p.emulation]):
-            return ()
-        if rough := [k for own in emulations for k in own.rough if self._is_needed[k]]:
-            self.rough = rough[0]
-            return ()
-        if len(posteriors) > 1:
-            posteriors.sort(key=lambda posterior: posterior.sd_by_term(point[None])[0, -1])
-        return posteriors[0].solved(point)
+        emulators = list(self._emulators(findings))
+        for emulator in emulators:
+            if solved := emulator(point):
+                return solved
+        if emulators and self._values:
+            self.forced_calls += 1
+            self.hardest = self._values.label(emulators[0].hardest)
+        return ()
 
     def hold(self, point: np.ndarray, solved: Solved, is_emulated: bool) -> None:
         self._point, self.held, self.is_emulated = point.tobytes(), solved, is_emulated
@@ -71,7 +86,7 @@ class DrawResults:
             self._latest.keep(np.frombuffer(self._point), self.held)
         called = self._latest.get(point.tobytes()) or self._evaluator.recently_solved(point)
         called = called or findings.evaluations.solved_at(point)
-        emulated = () if called or not self._may_emulate else self._emulated(point, findings)
+        emulated = () if called else self._emulated(point, findings)
         solved = called or emulated or self._evaluator.call_at(point, iteration).solved
         self.hold(point, solved, bool(emulated))
 
@@ -115,50 +130,81 @@ class _Probe:
         assert target.split.cut and target.split.solved_term
         self._target, self._start = target, start
         self._cut, self._term = target.split.cut, target.split.solved_term
-        self.calls, self._failure = 0, ""
+        self.calls, self._failures = 0, list[FailedCallError]()
         self.at_start: Solved = ()
 
-    def _solve(self, point: np.ndarray) -> list[np.ndarray]:
+    def _solve(self, point: np.ndarray) -> Solved:
         """Empty if the call fails."""
         self.calls += 1
         try:
-            return self._term.solve(self._target.arguments(point)[-1])
+            return tuple(self._term.solve(self._target.arguments(point)[-1]))
         except FailedCallError as error:
-            self._failure = self._failure or str(error)
-            return []
+            self._failures.append(error)
+            return ()
         except Exception as error:
             error.add_note(f"The likelihood was being evaluated at {self._target.describe(point)}.")
             raise
 
-    def _refuse_if_random(self, point: np.ndarray, first: Sequence[np.ndarray]) -> None:
-        """An Op that is only recognised as a solver is not refused, but gets a warning later."""
-        blocks = [block for block in self._cut.blocks for _ in block.results]
-        if not any(block.is_declared for block in blocks):
+    def _refuse_unless_repeatable(self, point: np.ndarray, first: Solved) -> None:
+        """An Op that is only recognised as a solver may be random, and gets a warning later."""
+        is_declared = [block.is_declared for block in self._cut.blocks for _ in block.results]
+        if not any(is_declared):
             return
-        for block, a, b in zip(blocks, first, self._solve(point)):
-            size = np.abs(a[np.isfinite(a)]).max(initial=0) if block.is_declared else 0
-            if size and not np.allclose(a, b, 0, _REPEAT_TOLERANCE * size):
+        check = CallOrder().repeat(Call(point, Estimate(0.0, solved=first)))
+        try:
+            next(check)
+            while True:
+                solved = self._solve(point)
+                check.send([Estimate(0.0 if solved else math.nan, solved=solved)])
+        except StopIteration as end:
+            found = end.value.scatter
+        except CallOrderError as error:
+            raise depends_on_order(point, error.found, self._target) from None
+        if found and is_declared[found.part]:
+            raise is_random(self._cut.names[found.part], point, found, self._target)
+
+    def _refuse_if_always_nan(self) -> None:
+        """In the same entries at every try, where the model does not use them."""
+        first, arguments = self._failures[0], self._target.arguments(self._start)[-1]
+        is_alike = len(set(map(str, self._failures))) == len(self._cut.results) == 1
+        if is_alike and first.partial is not None:
+            if not math.isnan(self._term.scored(arguments, [first.partial]).value):
                 raise ValueError(
-                    f"Solver {block.name!r} is random: two calls at {self._target.describe(point)} "
-                    f"differed by {np.nanmax(np.abs(a - b)):.2g}. {RANDOM_REMEDY}"
+                    f"{first}, in each of {self.calls} calls. Any NaN marks a call that failed, "
+                    "even one that the model drops. Leave that entry out of the result, or put a "
+                    "number there."
                 )
 
-    def example(self) -> Solved:
+    def example(self, check: Callable[[np.ndarray, Solved], None]) -> Solved:
         """Real results if it finds any, since what is computed from them may not bear NaN."""
         rng, results = np.random.default_rng(0), self._cut.results
         for tries in range(_SHAPE_TRIES):
             point = self._start + (rng.standard_normal(len(self._start)) if tries else 0)
-            if solved := tuple(self._solve(point)):
-                self._refuse_if_random(point, solved)
+            if solved := self._solve(point):
+                check(point, solved)
+                self._refuse_unless_repeatable(point, solved)
                 self.at_start = () if tries else solved
                 return solved
+        self._refuse_if_always_nan()
         if any(None in variable.type.shape for variable in results):
             raise ValueError(
-                f"{self._failure}, at {self._target.describe(self._start)} and at "
+                f"{self._failures[0]}, at {self._target.describe(self._start)} and at "
                 f"{self.calls - 1} points around it, so the shape of its result is not known. "
                 "Mend it, pass initvals= at which it works, or pass shape= to ada.Solver."
             )
         return tuple(_blank(variable.type.shape, variable.dtype) for variable in results)
+
+
+def _check_dims(model: pm.Model, values: RecordedValues, point: np.ndarray, solved: Solved) -> None:
+    """PyMC would notice only as it builds the result, and lose the run."""
+    for name, shape in values.shapes(point, solved).items():
+        for dim, length in zip(model.named_vars_to_dims.get(name, ()), shape):
+            if (coords := model.coords.get(dim)) is not None and len(coords) != length:
+                raise ValueError(
+                    f"{name!r} has the shape {shape} at the solver's first call, but its dim "
+                    f"{dim!r} has length {len(coords)}. Return one value for each of those coords, "
+                    "or give it other dims=."
+                )
 
 
 def recording(
@@ -170,13 +216,15 @@ def recording(
     variables = options.get("trace_vars")
     variables = options["model"].unobserved_value_vars if variables is None else variables
     graphs = {v.name: cut.recorded[v.name] for v in variables if v.name in cut.recorded}
-    needed = set(ancestors([*graphs.values(), *cut.draws.values()]))
-    is_needed = [variable in needed for variable in cut.results]
+    drawn = [(variable.name, graph) for variable, graph in cut.draws.items()]
+    if not graphs and not drawn:
+        return init_traces(**options), None
+    values = RecordedValues(target, [*graphs.items(), *drawn])
     if not graphs:
-        return init_traces(**options), Recording(is_needed) if cut.draws else None
+        return init_traces(**options), Recording(values)
     probe = _Probe(target, start := target.flatten(options["initial_point"]))
     try:
-        example = probe.example()
+        example = probe.example(functools.partial(_check_dims, options["model"], values))
     finally:
         end_idle_processes()
     cells = [
@@ -189,4 +237,4 @@ def recording(
         run, traces = init_traces(**options | {"trace_vars": variables})
     for trace in traces:
         trace.record = _Recorder(trace.record, cells, example)
-    return (run, traces), Recording(is_needed, probe.calls, start.tobytes(), probe.at_start)
+    return (run, traces), Recording(values, probe.calls, start.tobytes(), probe.at_start)

@@ -18,10 +18,11 @@ from pymc_ada.evaluation.likelihood import most_particles, particles_of
 from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.model.target import Target
+from pymc_ada.steps.condition import Flag
 from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.tuner import Sampler
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 SAMPLERS = ("PMCMC", "MCWM", "DA", "ADA")  # Positions are stored in results.
 UNKNOWN = -1  # For a whole number; any other unknown stat is NaN.
 PROPOSAL, ORIGIN, RESTART = "proposal:", "origin:", "restart:"
@@ -201,6 +202,12 @@ def sample_stats(result: Any) -> xr.Dataset | None:
     return xr.Dataset(merged, attrs=stats.attrs).compute()
 
 
+def is_exact(stats: xr.Dataset) -> bool:
+    """Whether the sampler is, and its likelihood is the model's own."""
+    flags = np.maximum(np.asarray(stats.get("ada_flags", 0)), 0).astype(int)
+    return bool(stats["ada_exact"].all() and not (flags & Flag.SIMULATOR).any())
+
+
 def label_result(result: Any) -> None:
     """Say in a result's attributes which sampler made it, and whether that is exact."""
     stats = sample_stats(result)
@@ -209,7 +216,7 @@ def label_result(result: Any) -> None:
     names = dict(enumerate(SAMPLERS))
     attrs = {
         "ada_sampler": " + ".join(names.get(k, "other") for k in np.unique(stats["ada_sampler"])),
-        "ada_inference": "exact" if stats["ada_exact"].all() else "approximate",
+        "ada_inference": "exact" if is_exact(stats) else "approximate",
     }
     if "is_emulated" in stats and (stats["is_emulated"] == 1).any():
         attrs["ada_solver_results"] = "emulated"

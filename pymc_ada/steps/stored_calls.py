@@ -5,11 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pymc_ada.evaluation.checkpoint_format import StoredEvaluation
-from pymc_ada.evaluation.likelihood import Likelihood
-from pymc_ada.evaluation.outputs import Outputs
+from pymc_ada.evaluation.likelihood import Estimate, Likelihood
+from pymc_ada.evaluation.sameness import SAME_DATA, difference
 from pymc_ada.model.target import Target
 
-_ROUNDING = {"rel_tol": 1e-12, "abs_tol": 1e-9}  # A datum's sixth digit moves a value further.
 STRICT_CHECKS = 3  # Of which one may differ, since rounding can change a filter's resampling.
 
 
@@ -26,16 +25,13 @@ class Repeater:
         if len(options) == len(terms):
             terms = [term.as_stored(own) for term, own in zip(terms, options)]
         self.likelihood = Likelihood(terms)
-        self.outputs: Outputs | None = None  # Of the latest call that had any.
 
-    def __call__(self, call: StoredEvaluation, *more_seed: int) -> float:
+    def __call__(self, call: StoredEvaluation, *more_seed: int) -> Estimate:
         seed = (*call.seed, *more_seed)
-        estimate = self.likelihood(self._target.arguments(call.point), seed, call.particles)
-        self.outputs = estimate.outputs or self.outputs
-        return estimate.value
+        return self.likelihood(self._target.arguments(call.point), seed, call.particles)
 
     def shows_same_data(self, calls: Sequence[StoredEvaluation]) -> bool:
         """For a format whose digest of the data cannot allow for rounding."""
         calls = latest_finite(calls, STRICT_CHECKS)
-        same = sum(math.isclose(self(call), call.value, **_ROUNDING) for call in calls)
+        same = sum(not difference(Estimate(call.value), self(call), SAME_DATA) for call in calls)
         return same > len(calls) / 2

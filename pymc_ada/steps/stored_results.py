@@ -22,6 +22,8 @@ from pymc_ada.compiler.graph_tools import (
     rebuild,
 )
 from pymc_ada.evaluation.data_identity import digest
+from pymc_ada.evaluation.likelihood import Estimate
+from pymc_ada.evaluation.sameness import SAME_SOLVER, difference
 from pymc_ada.model.solvers import dependents, factors_of, find_solvers
 from pymc_ada.steps.stats import sample_stats
 
@@ -29,9 +31,13 @@ from pymc_ada.steps.stats import sample_stats
 _made_by: weakref.WeakKeyDictionary[pm.Model, set[float]] = weakref.WeakKeyDictionary()
 
 
+def kept_solvers(result: Any) -> bool:
+    return bool(np.any((sample_stats(result) or xr.Dataset()).get("ada_solvers", 0) > 0))
+
+
 def _recorded(model: pm.Model, result: Any) -> list[Variable]:
     """The Deterministics between a solver and a factor, if the run kept its solvers' results."""
-    if not np.any((sample_stats(result) or xr.Dataset()).get("ada_solvers", 0) > 0):
+    if not kept_solvers(result):
         return []
     results = {v for node in find_solvers(model, [], recognises=True) for v in node.outputs}
     posterior, needed = group(result, "posterior") or (), set(ancestors(factors_of(model)))
@@ -68,10 +74,8 @@ def _are_confirmed(model: pm.Model, result: Any, recorded: Sequence[Variable]) -
     point, symbols = posterior.isel(chain=chain, draw=draw), {v: v.type() for v in model.free_RVs}
     function = quick_function(list(symbols.values()), lowered(rebuild(recorded, symbols)))
     again = function(*(point[v.name].values.astype(v.dtype) for v in symbols))
-    return all(
-        x.shape == point[v.name].shape and np.allclose(x, point[v.name], 1e-7, 0, equal_nan=True)
-        for x, v in zip(again, recorded)
-    )
+    before = Estimate(0.0, solved=tuple(point[v.name].values for v in recorded))
+    return not difference(before, Estimate(0.0, solved=tuple(again)), SAME_SOLVER)
 
 
 def _reading(model: pm.Model, result: Any) -> tuple[pm.Model, xr.Dataset] | None:

@@ -13,6 +13,7 @@ from pymc_ada.steps.causes import known_causes
 from pymc_ada.tuning.tuner import Sampler
 
 _IDLE_WORKERS = 2  # Batches' worth of workers. Fewer would save under half the time.
+_MANY_FORCED_CALLS = 50  # Of one chain. Four of them then double the cost of a small solver.
 
 
 class _Message(str):
@@ -67,15 +68,15 @@ class Warnings:
                 "returns the stored draws, trains on the stored evaluations, and goes on.",
             )
 
-    def report_rough(self, solver: str) -> None:
-        if "rough" not in self._raised:
+    def report_forced_calls(self, count: int, hardest: str) -> None:
+        if count >= _MANY_FORCED_CALLS and "rough" not in self._raised:
             self._warn(
                 "rough",
-                f"the solver {solver!r} has outputs that are recorded, but that jump, bend sharply "
-                "or are NaN at times. They cannot be emulated, so it is called for each draw that "
-                "is kept. To save the calls, return only what the model uses, or leave them out "
-                "with var_names= in pm.sample. If the jumps are the solver's own error, as in a "
-                "state that decays to zero, tighten its tolerances.",
+                f"{hardest} is recorded, but it jumps, bends sharply or is NaN at times. It "
+                "cannot be emulated to a tenth of its sd, so the solver is called for the draws at "
+                "which it is uncertain. To save the calls, return only what the model uses, or "
+                "keep only the other outputs, as a Deterministic in var_names= of pm.sample. If "
+                "the jumps are the solver's own error, tighten its tolerances.",
             )
 
     def report_causes(self, stats: Mapping[str, Any], notes: Mapping[str, str]) -> None:

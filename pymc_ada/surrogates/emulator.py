@@ -1,6 +1,6 @@
 """One Gaussian process for all outputs of a solver: one kernel, and many right-hand sides."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
@@ -46,6 +46,16 @@ class Emulator(NamedTuple):
         eye, basis = np.eye(dim), np.empty((0, dim))
         return cls(own, centre, eye, basis, basis.T, eye, slopes, y, logs)
 
+    def whitened(self, values: np.ndarray) -> np.ndarray:
+        return (self.coordinates(values) - self.centre) @ self.projection.T
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """The outputs at one row of a `TermInputs`' values."""
+        u = self.whitened(values)
+        scores = self.linear @ u + self.weights @ correlation(u[None], self.basis)[0]
+        y = self.level + scores @ self.loadings
+        return np.exp(y, out=y, where=self.is_log)
+
 
 def _features(points: np.ndarray) -> np.ndarray:
     return np.column_stack([points, np.ones(len(points))])
@@ -84,6 +94,12 @@ class Kriging:
         """Each value less its prediction from all the others."""
         precision = self.precision()
         return precision @ values / np.maximum(np.diag(precision), 1e-300)[:, None]
+
+    def errors_by_scale(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean held-out error of each column if it is learnt as it is, and if as its log."""
+        both = np.hstack([y, np.log(np.where((y > 0).all(0), y, 1.0))])
+        plain, logs = np.hsplit(self.held_out_errors(both - both[0]), 2)
+        return np.abs(plain).mean(0), np.abs(y * np.expm1(np.minimum(-logs, 50))).mean(0)
 
     def variances(self, points: np.ndarray) -> np.ndarray:
         whitened = correlation(points, self.points) @ self._whitener.T
@@ -155,6 +171,7 @@ class OutputProcess:
         is_log: np.ndarray,
         start: np.ndarray,
     ) -> None:
+        self._design = own, whitening, inputs
         points, mean = whitening.whitened(inputs), values.mean(0)
         scores, loadings = _components((values - mean) / units)
         rows, dim = kernel_rows(points), points.shape[1]
@@ -167,7 +184,7 @@ class OutputProcess:
             bounds=np.log([*[_LENGTHS] * dim, _NUGGETS]),
             options=dict(_STOPPING),
         ).x
-        self._kriging = kriging = kriging_of(points, self.kernel)
+        self.kriging = kriging = kriging_of(points, self.kernel)
         self._signal = float((kriging.residuals(scores) ** 2).sum()) / kriging.degrees
         trend, loadings = kriging.trend(scores), loadings * units
         self.emulator = Emulator(
@@ -183,7 +200,14 @@ class OutputProcess:
         )
         del kriging.kernel  # It is as large as the factor, and no prediction needs it.
 
+    def refitted(self, values: np.ndarray, units: np.ndarray, is_log: np.ndarray) -> Self:
+        """For other values at the same inputs."""
+        return type(self)(*self._design, values, units, is_log, self.kernel)
+
+    def unit_variances(self, values: np.ndarray) -> np.ndarray:
+        """At each row of a `TermInputs`' values, for a signal of variance 1."""
+        return self.kriging.variances(self.emulator.whitened(values))
+
     def variances(self, values: np.ndarray) -> np.ndarray:
-        """At each row of a `TermInputs`' values: the sum over the outputs, in their units."""
-        own, centre, projection = self.emulator[:3]
-        return self._signal * self._kriging.variances((own(values) - centre) @ projection.T)
+        """There, the sum over the outputs, in their units."""
+        return self._signal * self.unit_variances(values)

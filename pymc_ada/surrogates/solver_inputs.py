@@ -11,6 +11,12 @@ from pymc_ada.surrogates.term_inputs import Coordinates, Differentiable, TermInp
 
 MOST_SOLVER_INPUTS = 200  # Each step of the search costs as many calls, and a fit a few thousand.
 _DECADES = 100.0  # Positive bounds that are further apart come from a prior on the log.
+_RESCALING = 1e-3  # A hundred times what PyMC allows a sum of shares to be off.
+_HUGE = 1e30  # Any output that the head reads changes it at this size.
+
+# A function of `Solvers.joined`, for results of these shapes. One that is relaxed clips what it
+# takes from them to the ranges of the observation model, and the other is -inf outside those.
+Heads = Callable[[Solved, bool], Differentiable]
 
 
 @dataclass(frozen=True)
@@ -18,7 +24,7 @@ class Solvers:
     inputs: list[InputScales]  # Of each solver, on the declared scale.
     touches: np.ndarray  # (solvers, parameters)
     counts: list[int]  # Of each solver's results.
-    head: Callable[[Solved], Differentiable]  # Of `joined`, for results of these shapes.
+    head: Heads
 
     @property
     def largest(self) -> int:
@@ -35,13 +41,44 @@ class Solvers:
     def joined(point: np.ndarray, solved: Sequence[np.ndarray]) -> np.ndarray:
         return np.concatenate([point, *solved], axis=None)
 
-    def need_positive(self, point: np.ndarray, solved: Solved) -> list[bool]:
-        """For each solver, whether the head takes only positive outputs, as counts do."""
-        head, outputs, found = self.head(solved), self.by_solver(solved), []
-        for k, y in enumerate(outputs):
-            negated = self.joined(point, [*outputs[:k], -y, *outputs[k + 1 :]])
-            found.append(bool((y >= 0).all() and not np.isfinite(head(negated)[0])))
+    def _head_with(self, point: np.ndarray, solved: Solved, solver: int, y: np.ndarray) -> float:
+        outputs = self.by_solver(solved)
+        outputs[solver] = y
+        return self.head(solved, False)(self.joined(point, outputs))[0]
+
+    def need_logs(self, point: np.ndarray, solved: Solved) -> list[bool | None]:
+        """For each solver: True if its outputs must stay positive, False if they must keep a sum.
+
+        An emulator keeps any sum of the outputs, but not if it learns their logs.
+        """
+        found: list[bool | None] = []
+        for k, y in enumerate(self.by_solver(solved)):
+            negated, less, more = (
+                np.isfinite(self._head_with(point, solved, k, factor * y))
+                for factor in (-1, 1 - _RESCALING, 1 + _RESCALING)
+            )
+            found.append(bool(less or more) and (bool((y >= 0).all() and not negated) or None))
         return found
+
+    def ignores(self, point: np.ndarray, solved: Solved, solver: int, some: np.ndarray) -> bool:
+        """Whether the head reads none of the outputs that `some` marks."""
+        y = self.outputs_of(solver, solved)
+        huge, value = _HUGE * np.arange(1, len(y) + 1), self._head_with(point, solved, solver, y)
+        moved = (np.where(some, sign * huge, y) for sign in (1, -1))
+        return all(self._head_with(point, solved, solver, other) == value for other in moved)
+
+    def rejected_but_likely(
+        self, points: np.ndarray, log_priors: np.ndarray, calls: Sequence[Solved], depth: float
+    ) -> list[int]:
+        """The calls with results out of range that, if clipped, are within `depth` of the first."""
+        strict, relaxed = (self.head(calls[0], is_relaxed) for is_relaxed in (False, True))
+        joined = list(map(self.joined, points, calls))
+        floors = log_priors[0] + relaxed(joined[0])[0] - depth - log_priors
+        return [
+            k
+            for k, (x, floor) in enumerate(zip(joined, floors))
+            if not strict(x)[0] > -np.inf and relaxed(x)[0] > floor
+        ]
 
 
 def _declared(own: Coordinates) -> InputScales:
@@ -51,9 +88,7 @@ def _declared(own: Coordinates) -> InputScales:
     return InputScales(own.rows, is_positive & spans_decades, is_positive)
 
 
-def with_solvers(
-    inputs: TermInputs, counts: list[int], head: Callable[[Solved], Differentiable]
-) -> TermInputs:
+def with_solvers(inputs: TermInputs, counts: list[int], head: Heads) -> TermInputs:
     """The last terms of `inputs` are the solvers, and then all that their term depends on."""
     first = len(inputs.choices) - len(counts) - 1
     declared = [_declared(own[0]) for own in inputs.choices[first:-1]]

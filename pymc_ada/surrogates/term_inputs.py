@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 
@@ -20,6 +21,7 @@ MOST_INPUTS = 30  # A quadratic in so many has 500 coefficients, each of which c
 _BASE_POINTS = 3  # A switch can hide a dependence at any one.
 _DIFFERENCE = 1e-5  # The step of a Jacobian, in prior sds.
 _DEPENDENT = 1e-6  # A unit row with a smaller residual is a combination of the chosen ones.
+_MOST_SORTED = 200  # Inputs. No surrogate takes more, and choosing them one by one takes seconds.
 _WIDE = 3.0  # On a log scale, more would hand a solver absurd values.
 _FAR, _FAR_PROBES = 300.0, 64  # Twice as far, exp still does not overflow.
 _SATURATED = 1e-6  # Of its distance from usual values: a limit that moves less is a bound.
@@ -152,6 +154,11 @@ def _independent(
     parts = [jacobian[rows] for jacobian in jacobians]
     columns = np.unique(np.concatenate([part.indices for part in parts]))
     blocks = np.array([part[:, columns].toarray() for part in parts])
+    if min(blocks.shape[1:]) > _MOST_SORTED:
+        unit = blocks[0].T / np.maximum(np.linalg.norm(blocks[0], axis=1), SMALLEST_GAP)
+        triangle, pivots = scipy.linalg.qr(unit, mode="r", pivoting=True)
+        if (rank := (np.abs(np.diag(triangle)) > _DEPENDENT).sum()) > _MOST_SORTED:
+            return rows[np.sort(pivots[:rank])], columns
     # A row that is monotone and simple is the likeliest to determine the others everywhere.
     turns = ((blocks > 0).any(0) & (blocks < 0).any(0)).sum(1)
     order = np.lexsort([(blocks != 0).any(0).sum(1), turns])

@@ -27,14 +27,23 @@ _FAR_OUTSIDE = 1.5  # Times an ellipsoid. With many terms, one is often just out
 _QUICK_HEAD = 6000  # Operations, as for some hundreds of observations.
 
 
+class TrainingCalls(NamedTuple):
+    """Those that the emulator of one solver was fitted to."""
+
+    points: np.ndarray
+    solved: Sequence[Solved]
+    log_posteriors: np.ndarray
+    weights: np.ndarray  # How much the head changes with each output.
+    logs: bool | None  # As `Solvers.need_logs` has it.
+
+
 class Emulation(NamedTuple):
     """Of the term that has solvers."""
 
     head: Differentiable  # Of the point, followed by all outputs.
     emulators: Sequence[Emulator]
     processes: Sequence[OutputProcess] = ()  # Those that they were made from, if any.
-    example: Solved = ()  # Of a call, for its shapes.
-    rough: Sequence[int] = ()  # The results that have an output which is not predicted well.
+    calls: Sequence[TrainingCalls] = ()  # Likewise.
 
 
 class _Head(NamedTuple):
@@ -202,12 +211,6 @@ class TermPosterior:
         outputs = head.arguments[self._dim :]
         _predict(self._terms, head.emulators, self._function(point), self._places, outputs)
         return outputs
-
-    def solved(self, point: np.ndarray) -> Solved:
-        """As a call would give them."""
-        example = self.emulation.example if self.emulation else ()
-        parts = np.split(self.outputs(point), np.cumsum([x.size for x in example], dtype=int))
-        return tuple(part.reshape(x.shape).astype(x.dtype) for part, x in zip(parts, example))
 
     def _at(self, point: np.ndarray) -> np.ndarray:
         """By term."""

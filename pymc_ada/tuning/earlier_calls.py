@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
+from pymc_ada.evaluation.likelihood import Estimate
+from pymc_ada.evaluation.sameness import SAME_SOLVER, difference, sds_of
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
@@ -14,9 +16,6 @@ OTHER_SOLVER = (
     "same names and meanings for the variables that it depends on. Otherwise leave training= out, "
     "and the step trains itself."
 )
-# An adaptive solver magnifies a point's last digit. So an output may differ by these shares of its
-# sd over the best calls, of its own size, and of the largest output's.
-_OF_SD, _OF_SIZE, _OF_LARGEST = 1e-3, 1e-6, 1e-13
 _BEST_CALLS = 30  # They lie within the posterior, and show an sd to an eighth.
 _MOVED = 1e-6  # The posterior's mass beyond a point that is no part of it.
 
@@ -44,19 +43,15 @@ class EarlierCalls:
         """Only a call can show that a function is the one that it was."""
         ranked = self.ranked()
         points = ranked[len(ranked) // 4 :: len(ranked) // 2 + 1]
-        best = list(map(self.evaluations.solved_at, ranked[:_BEST_CALLS]))
-        sds = [np.nan_to_num(np.std(calls, axis=0)) for calls in zip(*best)]
+        sds = sds_of(list(map(self.evaluations.solved_at, ranked[:_BEST_CALLS])))
         for point, now in zip(points, (yield from objective.results(points))):
-            before = self.evaluations.solved_at(point)
-            if [x.shape for x in now] != [x.shape for x in before]:
-                how = "has other shapes" if now else "fails"
-            elif gap := max(map(_gap, before, now, sds)):
-                how = f"differs by {gap:.2g}"
-            else:
+            before = Estimate(0.0, solved=self.evaluations.solved_at(point))
+            if not (found := difference(before, Estimate(0.0, solved=now), SAME_SOLVER, sds)):
                 continue
+            how = f"differs by {found.gap:.2g}" if found.gap > 0 else "has other shapes"
             raise OtherLikelihoodError(
                 f"training= was recorded with another solver: a stored call was made again, and "
-                f"its result {how}. {OTHER_SOLVER}"
+                f"its result {how if now else 'fails'}. {OTHER_SOLVER}"
             )
 
     def vouches_for(self, mode: Mode) -> bool:
@@ -65,11 +60,3 @@ class EarlierCalls:
         covariance = mode.covariance[np.ix_(self.is_input, self.is_input)]
         is_near = gap @ np.linalg.solve(covariance, gap) < chdtri(len(gap), _MOVED)
         return bool(self.is_search_settled and is_near)
-
-
-def _gap(before: np.ndarray, now: np.ndarray, sds: np.ndarray) -> float:
-    """The largest that is beyond rounding, or 0."""
-    is_finite = np.isfinite(before)
-    sizes, gaps = np.abs(before)[is_finite], np.abs(before - now)[is_finite]
-    allowed = _OF_SD * sds[is_finite] + _OF_SIZE * sizes + _OF_LARGEST * sizes.max(initial=0)
-    return float(np.nan_to_num(gaps[~(gaps <= allowed)], nan=np.inf).max(initial=0))

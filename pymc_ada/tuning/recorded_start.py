@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
+from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.evaluation.recorded_run import RecordedRun
+from pymc_ada.evaluation.sameness import OTHER_MACHINE, difference
 from pymc_ada.evaluation.seeds import FIRST_SPARE_SLOT
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.noise import NoiseMeter
@@ -97,7 +99,7 @@ def _start(chain: Chain, run: RecordedRun, index: int, start_given: bool, hides_
             continue
         loglik = evaluator(point, 0, FIRST_SPARE_SLOT + attempt).value
         if not evaluator.noisy and (row := known.get(point.tobytes())) is not None:
-            if not math.isclose(loglik, run.loglik[row], rel_tol=1e-7, abs_tol=1e-3):
+            if difference(Estimate(run.loglik[row]), Estimate(loglik), OTHER_MACHINE):
                 raise _other_likelihood(chain, point, run.loglik[row], loglik)
         only_checking = start_given and attempt == 0 and point is not given
         if math.isfinite(loglik) and not only_checking:

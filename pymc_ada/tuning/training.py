@@ -18,7 +18,6 @@ from pymc_ada.surrogates.angles import UNBOUNDED, Window
 from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.partition import Partition
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
-from pymc_ada.tuning import constants
 from pymc_ada.tuning.earlier_calls import EarlierCalls
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions, Fit, with_selector
@@ -192,7 +191,7 @@ class Training:
             if self._earlier and len(self.search.restarts) == 1:
                 if not self._earlier.vouches_for(self.search.modes[0]):
                     yield from self.search.explore()
-        yield from self._check_repeatability()
+        self.irreproducibility = yield from objective.irreproducibility()
         search, modes = self.search, self.search.weighty_modes()
         if chooser and (cloud := modes[0].cloud) is not None:
             chooser.share_by_term()
@@ -256,13 +255,3 @@ class Training:
                 covariance = self.modes[k].covariance  # It tells a mode, whatever its turn.
                 self.search.modes = [m for m in self.search.modes if m.covariance is not covariance]
                 del self.learners[k], self.modes[k]
-
-    def _check_repeatability(self) -> Batches[None]:
-        """A function can be random without saying so, by drawing from a generator of its own."""
-        if not self.objective.noisy and (best := self.objective.best):
-            first = self.objective.best_loglik
-            _, [again] = yield from self.objective.logliks(best[1][None], trains=False)
-            gap = abs(again - first)
-            # A call near its time limit may fail one time and not the next.
-            if math.isfinite(again) and gap > max(constants.REPEAT_TOLERANCE, 1e-9 * abs(again)):
-                self.irreproducibility = gap

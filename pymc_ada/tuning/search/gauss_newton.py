@@ -47,9 +47,9 @@ class GaussNewton:
         assert inputs.solvers is not None
         self._objective, self._inputs, self._scales, self._rng = objective, inputs, scales, rng
         self._solvers, (self.point, self.value, solved) = inputs.solvers, start
-        self._head, self._shapes = self._solvers.head(solved), [x.shape for x in solved]
+        self._head, self._shapes = self._solvers.head(solved, True), [x.shape for x in solved]
         self._own = self._solvers.inputs
-        self._is_log = self._solvers.need_positive(self.point, solved)
+        self._is_log = list(map(bool, self._solvers.need_logs(self.point, solved)))
         self._outputs = self._on_scale(solved)
         self._slopes: list[np.ndarray] = []
         self._is_damped = self._solvers.touches.any(0)
@@ -186,6 +186,8 @@ class GaussNewton:
                     is_due = True
                 continue
             [value], [solved] = yield from self._objective.solved(end[None])
+            if value == -math.inf and self._on_scale(solved):  # Its results are out of range.
+                self._head = self._solvers.head(solved, False)
             gain = self._tempered(end, value) - self._tempered(self.point, self.value)
             share, length = gain / predicted, self._length(end - self.point)
             if share > _GOOD_GAIN:

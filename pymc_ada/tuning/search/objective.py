@@ -10,11 +10,12 @@ from typing import TypeVar
 
 import numpy as np
 
+from pymc_ada.evaluation.call_order import MOST_CALLS, Call, CallOrder
 from pymc_ada.evaluation.likelihood import Estimate, Particles, Solved
 from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.surrogates.angles import Window
 from pymc_ada.surrogates.prior import Prior
-from pymc_ada.tuning.constants import BATCH_SIZE
+from pymc_ada.tuning.constants import BATCH_SIZE, REPEAT_TOLERANCE
 from pymc_ada.tuning.evaluations import Evaluations, term_table, without_penalties
 
 T = TypeVar("T")
@@ -38,6 +39,7 @@ class Objective:
         self.parts = 0  # Of an estimate, if any has shown them.
         self.best: tuple[float, np.ndarray] | None = None  # The highest value so far, and where.
         self.best_loglik = -math.inf  # There.
+        self._order = CallOrder()
 
     def noise_sd(self, guess: float) -> float:
         return self.noise.sd if self.noise.is_informed else max(self.noise.sd, guess)
@@ -66,7 +68,25 @@ class Objective:
                 self.best, self.best_loglik = (value, points[k]), estimate.value
         if len(allowed) < len(wanted):
             raise Stopped
+        if not self.noisy and self.budget - self.calls >= MOST_CALLS:
+            calls = [Call(points[k], estimate) for k, estimate in estimates.items()]
+            yield from self._counting(self._order.follow(calls))
         return log_priors, estimates
+
+    def _counting(self, check: Batches[T]) -> Batches[T]:
+        before = self._order.calls
+        try:
+            return (yield from check)
+        finally:
+            self.calls += self._order.calls - before
+
+    def irreproducibility(self) -> Batches[float]:
+        """How far the best call is from itself when it is made again, unless that is harmless."""
+        if self.noisy or not self.best or self.budget - self.calls < MOST_CALLS:
+            return 0.0
+        best = Call(self.best[1], Estimate(self.best_loglik))
+        gap = (yield from self._counting(self._order.repeat(best))).gap
+        return gap * (gap > max(REPEAT_TOLERANCE, 1e-9 * abs(self.best_loglik)))
 
     def logliks(self, points: np.ndarray, trains: bool = True) -> Batches[tuple[np.ndarray, ...]]:
         """The log priors, and the log-likelihoods with NaN for a fault.

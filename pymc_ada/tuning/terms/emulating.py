@@ -12,7 +12,7 @@ from pymc_ada.surrogates.emulator import OutputProcess, first_kernel, kernel_row
 from pymc_ada.surrogates.input_scales import InputScales
 from pymc_ada.surrogates.posterior import fit_feasibility
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, Coordinates, TermInputs
-from pymc_ada.surrogates.term_posterior import Emulation
+from pymc_ada.surrogates.term_posterior import Emulation, TrainingCalls
 from pymc_ada.surrogates.term_prediction import TermSurrogate
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
@@ -26,9 +26,6 @@ _TYPICAL_DEPTH = (10, 2)  # a + b d below the best call, which nearly all draws 
 _CONFINING_FALL = 20.0  # In log density, at twice the radius of that region.
 _SLOPE_POINTS = 30  # Of the head, which tell each output's weight to within an eighth.
 _COMPARED_OUTPUTS = 200  # Enough to choose the inputs' scale.
-# For outputs that the head ignores, and that no check of the likelihood vouches for:
-_ROUGH_ERROR = 0.1  # Of an output's sd, as ADA allows for a parameter's mean.
-_ATOM_SHARE = 0.05  # Of the calls. Fewer are equal by the rounding of a program's output.
 _ROUNDING = 1e-7  # An output that varies by a smaller share of its size is a constant.
 
 
@@ -39,7 +36,7 @@ class _Data(NamedTuple):
     cloud: np.ndarray
     outputs: np.ndarray
     weights: np.ndarray  # How much the head changes with each output.
-    needs_positive: bool
+    logs: bool | None  # Whether they must be learnt as logs, if that is not free.
 
 
 def _held_out(
@@ -48,11 +45,9 @@ def _held_out(
     """Whether each output is better learnt as its log, and its mean error on the better scale."""
     points = Whitening.around(own(data.cloud)).whitened(own(data.inputs))
     rows = kernel_rows(points)
-    y, is_positive = outputs[rows], (outputs > 0).all(0)
-    both = np.hstack([y, np.log(np.where(is_positive, y, 1.0))])
-    plain, logs = np.hsplit(kriging_of(points[rows], kernel).held_out_errors(both - both[0]), 2)
-    plain, logs = np.abs(plain).mean(0), np.abs(y * np.expm1(np.minimum(-logs, 50))).mean(0)
-    is_log = is_positive & (data.needs_positive | (logs < constants.BETTER_COORDINATES * plain))
+    plain, logs = kriging_of(points[rows], kernel).errors_by_scale(outputs[rows])
+    is_better = logs < constants.BETTER_COORDINATES * plain
+    is_log = (outputs > 0).all(0) & (is_better if data.logs is None else data.logs)
     return is_log, np.where(is_log, logs, plain)
 
 
@@ -62,15 +57,6 @@ def _are_usable(calls: Sequence[Solved], example: Solved, logliks: np.ndarray) -
     is_alike = [bool(solved) and [x.shape for x in solved] == shapes for solved in calls]
     is_finite = [all(np.isfinite(x).all() for x in solved) for solved in calls]
     return is_alike & (np.isfinite(logliks) | is_finite)
-
-
-def _is_rough(outputs: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Of each output. One that often has the very same value has an atom, which no emulator has."""
-    spreads, ordered = outputs.std(0), np.sort(outputs, axis=0)
-    lag = math.ceil(_ATOM_SHARE * len(outputs))
-    has_atom = (ordered[lag:] == ordered[:-lag]).any(0)
-    varies = spreads > _ROUNDING * np.abs(outputs).max(0)
-    return ~np.isfinite(spreads) | (varies & (has_atom | (errors > _ROUGH_ERROR * spreads)))
 
 
 class SolverModels:
@@ -111,13 +97,12 @@ class SolverModels:
             self._scales[k], self._kernels[k] = others[int(np.argmin(errors))], kernel
         return self._scales[k]
 
-    def _process(self, k: int, data: _Data) -> tuple[OutputProcess, np.ndarray]:
-        """With the mean error of each output."""
+    def _process(self, k: int, data: _Data) -> OutputProcess:
         own, y = self._choose_scale(k, data), data.outputs
         is_log = _held_out(own, data, y, self._kernels[k])[0]
         values = np.where(is_log, np.log(np.where(is_log, y, 1.0)), y)
         weights = data.weights * np.where(is_log, np.median(y, axis=0), 1.0)
-        # An output that the head ignores is recorded all the same, so all of them count as one.
+        # Outputs in which the head is flat may matter elsewhere, so all of them count as one.
         spreads = values.std(0) + _ROUNDING * np.abs(values).max(0) + 1e-300
         units = np.where(
             weights > 0, 1 / np.maximum(weights, 1e-100), spreads * np.sqrt(len(weights))
@@ -127,7 +112,7 @@ class SolverModels:
             own, whitening, own(data.inputs), values, units, is_log, self._kernels[k]
         )
         self._kernels[k] = process.kernel
-        return process, _held_out(own, data, y, process.kernel)[1]
+        return process
 
     def _limits(
         self, inputs: np.ndarray, cloud: np.ndarray, ok: np.ndarray, is_high: np.ndarray
@@ -158,7 +143,7 @@ class SolverModels:
         """Their root mean square in each solver's outputs."""
         solvers, points, solved = self._solvers, evaluations.arrays()[0], evaluations.solved
         head, arguments = (
-            solvers.head(solved[rows[0]]),
+            solvers.head(solved[rows[0]], True),
             [solvers.joined(points[k], solved[k]) for k in rows],
         )
         slopes = np.array([head.pullback(x, np.ones(1))[points.shape[1] :] for x in arguments])
@@ -189,22 +174,32 @@ class SolverModels:
         ok = _are_usable(solved, solved[best], logliks) & np.isfinite(inputs).all(1)
         if not np.isfinite(values[best]) or not ok[best]:
             raise TooLittleDataError("no call of a solver has given a finite likelihood")
-        is_typical = values > values[best] - _TYPICAL_DEPTH[0] - _TYPICAL_DEPTH[1] * points.shape[1]
+        depth = _TYPICAL_DEPTH[0] + _TYPICAL_DEPTH[1] * points.shape[1]
+        is_typical = values > values[best] - depth
         slopes = self._head_slopes(evaluations, np.flatnonzero(ok & is_typical)[-_SLOPE_POINTS:])
-        positives = solvers.need_positive(points[best], solved[best])
+        logs = solvers.need_logs(points[best], solved[best])
 
-        processes, is_rough, is_own = [], [], np.isin(np.arange(len(ok)), own)
+        processes, calls, is_own = [], [], np.isin(np.arange(len(ok)), own)
         for k, weights in enumerate(slopes):
             is_wanted = ok & (is_own | self._is_near(k, inputs, cloud, constants.NEAR))
             rows = self._chosen(k, is_wanted, is_typical)
-            outputs = np.array([solvers.outputs_of(k, solved[row]) for row in rows])
-            finite = np.clip(np.nan_to_num(outputs), -1e100, 1e100)
-            data = _Data(inputs[rows], cloud, finite, weights, positives[k])
-            process, errors = self._process(k, data)
-            processes.append(process)
-            is_rough.append((weights == 0) & _is_rough(outputs, errors))
-        by_result = np.split(np.concatenate(is_rough), np.cumsum([x.size for x in solved[best]]))
-        rough = [k for k, flags in enumerate(by_result) if flags.any()]
+            results = [solved[row] for row in rows]
+            y = np.clip(np.nan_to_num([solvers.outputs_of(k, x) for x in results]), -1e100, 1e100)
+            if solvers.ignores(points[best], solved[best], k, weights == 0):
+                y[:, weights == 0] = 0.0  # A rough one would spoil the kernel of the others.
+            processes.append(self._process(k, _Data(inputs[rows], cloud, y, weights, logs[k])))
+            calls.append(TrainingCalls(points[rows], results, values[rows], weights, logs[k]))
         emulators = [process.emulator for process in processes]
-        emulation = Emulation(solvers.head(solved[best]), emulators, processes, solved[best], rough)
-        return self._limits(inputs, cloud, ok, ok & is_typical), emulation
+
+        # An edge of the observation model is kept if calls have crossed it, and emulators have not.
+        rows = np.array([best, *np.flatnonzero(ok & ~np.isfinite(logliks))])
+        results = [solved[row] for row in rows]
+        is_strict = bool(
+            solvers.rejected_but_likely(points[rows], log_priors[rows], results, depth)
+        )
+        for row in np.flatnonzero(ok & is_typical) if is_strict else ():
+            emulated = solvers.joined(points[row], [emulate(inputs[row]) for emulate in emulators])
+            is_strict &= bool(solvers.head(solved[best], False)(emulated)[0] > -np.inf)
+        head = solvers.head(solved[best], not is_strict)
+        limits = self._limits(inputs, cloud, ok, ok & is_typical)
+        return limits, Emulation(head, emulators, processes, calls)
