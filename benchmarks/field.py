@@ -1,6 +1,6 @@
 """How often a default run is right, and how often it says so when it is not.
 
-With no arguments it runs 40 generated problems, and each published one once in each form.
+With no arguments it runs 52 generated problems, and each published one once in each form.
 """
 
 import logging
@@ -88,7 +88,7 @@ def cases(options):
 
 def main():
     parser = tables.parser(__doc__)
-    parser.add_argument("--generated", type=int, default=40, help="the number of problems")
+    parser.add_argument("--generated", type=int, default=52, help="the number of problems")
     parser.add_argument("--published", type=int, default=1, help="the seeds for each problem")
     parser.add_argument("--first-seed", type=int, default=0, help="report on ones never seen")
     parser.add_argument("--bias", type=float, default=0.0, help="add so much of the log-likelihood")
@@ -105,6 +105,8 @@ def main():
     rows = pd.DataFrame(rows).sort_values(["part", "seed"])
     print(tables.markdown(table(rows, "problem")))
     tables.report("field", table(rows, "form"), options.write)
+    if "sd error" in rows:
+        print(f"\nThe means and sds of {rows['sd error'].count()} runs were judged too.")
     faults = ["A run crashed."] * (rows["form"] == "crashed").any().item()
     if ranks := list(rows.query("part == 'generated' and is_trusted").get("ranks", ())):
         found = calibration(ranks, np.random.default_rng(0))

@@ -8,6 +8,7 @@ import time
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import quadrature
 from generated_problems import FAMILIES, simulate
 from measures import calls_of, sample
 from problems import DATA
@@ -86,10 +87,18 @@ def published(name, form, sampler, seed):
     return row | costs | {"is_right": is_right, "mean error": shift, "sd error": ratio}, result
 
 
+def against_quadrature(log_posterior, prior_draws, draws, rng):
+    """The largest errors of the means and sds on the unconstrained scale, if those can be had."""
+    if not (exact := quadrature.moments(log_posterior, prior_draws, draws, rng)):
+        return {}
+    mean, sd = exact
+    errors = (draws.mean(0) - mean) / sd, draws.std(0) / sd - 1
+    return dict(zip(("mean error", "sd error"), np.abs(errors).max(1)))
+
+
 def against_truth(model, result, truth, rng):
     """Whether the draws hold the truth, and its ranks, of which the last is the likelihood's."""
     target, variables = Target(model), model.free_RVs
-    flat = {v.name: np.concatenate(result["posterior"][v.name].values) for v in variables}
     symbols = [v.type() for v in variables]
     transforms = [model.rvs_to_transforms[v] for v in variables]
     forward = [
@@ -97,19 +106,30 @@ def against_truth(model, result, truth, rng):
         for v, x, transform in zip(variables, symbols, transforms)
     ]
     unconstrained = quick_function(symbols, pt.concatenate([x.ravel() for x in forward]))
-    chosen = np.linspace(0, len(flat[variables[0].name]) - 1, JUDGED).astype(int)
-    values = [[flat[v.name][k] for v in variables] for k in chosen] + [list(truth.values())]
-    points, likelihood = np.array([unconstrained(*x) for x in values]), target.split.likelihood()
-    logliks = [likelihood(target.arguments(x), (k,)).value for k, x in enumerate(points)]
+    likelihood = target.split.likelihood()
+
+    def points_of(values):
+        return np.array([unconstrained(*x) for x in zip(*values)])
+
+    def loglik(point, seed=0):
+        return likelihood(target.arguments(point), (seed,)).value
+
+    draws = points_of(np.concatenate(result["posterior"][v.name].values) for v in variables)
+    chosen = np.linspace(0, len(draws) - 1, JUDGED).astype(int)
+    points = np.vstack([draws[chosen], unconstrained(*truth.values())])
+    logliks = [loglik(x, k) for k, x in enumerate(points)]
     table = np.column_stack([points, logliks])
     (*drawn, true), sds = table, table[:-1].std(0)
     outside = np.maximum(true - np.max(drawn, 0), np.min(drawn, 0) - true) / (sds + 1e-300)
     log_posteriors = np.array(list(map(target.prior, points))) + logliks
     above = log_posteriors[-1] - log_posteriors[:-1].max()
     ranked = table[rng.integers(JUDGED // RANKED) : -1 : JUDGED // RANKED][:RANKED]
-    is_right = above < FAR_ABOVE and outside.max() < FAR_OUTSIDE
-    ranks = (ranked < true).sum(0)
-    return {"is_right": is_right, "above": above, "outside": outside.max(), "ranks": ranks}
+    row = {"above": above, "outside": outside.max(), "ranks": (ranked < true).sum(0)}
+    if draws.shape[1] <= quadrature.MOST_PARAMETERS and not likelihood.noisy:
+        prior = points_of(pm.draw(variables, JUDGED, random_seed=rng, mode="FAST_COMPILE"))
+        row |= against_quadrature(lambda x: target.prior(x) + loglik(x), prior, draws, rng)
+    is_close = row.get("mean error", 0) < MEAN_ERROR and row.get("sd error", 0) < SD_ERROR
+    return row | {"is_right": is_close and above < FAR_ABOVE and outside.max() < FAR_OUTSIDE}
 
 
 def generated(seed, bias=0.0):

@@ -5,12 +5,15 @@ family gives a `Family`: a solver, and a function that declares the model around
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import stats
 from scipy.linalg import expm
+from scipy.special import softmax
 
 import pymc_ada as ada
 
@@ -20,6 +23,7 @@ class Family(NamedTuple):
     build: Callable  # From a tensor function that stands for `forward`, and the data, to a model.
     size: int  # Of the data.
     penalty: float = np.nan  # What a scalar log-likelihood returns where the solver fails.
+    suits: Callable = lambda y: True  # Choosing by the data alone keeps the truth's ranks uniform.
 
 
 def in_a_model(declare):
@@ -31,24 +35,30 @@ def in_a_model(declare):
     return build
 
 
+def _amounts(links, rates, times):
+    """Of each species at each time, under first-order reactions that start from the first."""
+    species = np.max(links) + 1
+    matrix = np.zeros((species, species))
+    for (a, b), rate in zip(links, rates):
+        matrix[[b, a], a] += rate, -rate
+    return expm(times[:, None, None] * matrix)[:, :, 0].ravel()
+
+
+def _chain(species):
+    return [(k, k + 1) for k in range(species - 1)]
+
+
 def kinetics(rng):
     """A chain of first-order reactions with some reverse ones, and rates over three decades."""
-    species = int(rng.integers(2, 6))
-    links = [(k, k + 1) for k in range(species - 1)]
+    links = _chain(species := int(rng.integers(2, 6)))
     links += [(b, a) for a, b in links if rng.random() < 0.3]
     times = np.geomspace(0.05, 50, 8)
-
-    def forward(rates):
-        matrix = np.zeros((species, species))
-        for (a, b), rate in zip(links, rates):
-            matrix[[b, a], a] += rate, -rate
-        return expm(times[:, None, None] * matrix)[:, :, 0].ravel()
 
     def declare(solver, y):
         rates = 10 ** pm.Uniform("log10_k", -2, 1, shape=len(links))
         pm.Normal("y", solver(rates), pm.LogNormal("sigma", -3.5, 0.5), observed=y)
 
-    return Family(forward, in_a_model(declare), len(times) * species)
+    return Family(partial(_amounts, links, times=times), in_a_model(declare), len(times) * species)
 
 
 def compartments(rng):
@@ -206,8 +216,83 @@ def state_space(rng):
     return Family(None, in_a_model(declare), 30)
 
 
-FAMILIES = [kinetics, compartments, bounds, ridge, oscillation]
-FAMILIES += [exponentials, failures, jitter, nuisance, state_space]
+def _binomial_shares(rng):
+    """The share that has been infected by each age, which comes within rounding of 1."""
+    ages, size = np.geomspace(1, rng.uniform(20, 80), 8), int(rng.integers(20, 200))
+
+    def declare(solver, y):
+        theta = pt.stack([pm.LogNormal("force", -1, 1), pm.Uniform("protected", 0, 1)])
+        pm.Binomial("y", size, solver(theta), observed=y)
+
+    return Family(lambda x: -np.expm1(-x[0] * (ages - x[1])), in_a_model(declare), len(ages))
+
+
+def _multinomial_shares(rng):
+    """The shares in each stage of a chain, which the model takes as the solver gives them."""
+    stages, size, times = int(rng.integers(3, 6)), int(rng.integers(30, 300)), np.arange(1.0, 9)
+
+    def declare(solver, y):
+        rates = pm.LogNormal("rate", -1, 0.8, shape=stages - 1)
+        shape = len(times), stages
+        pm.Multinomial("y", size, solver(rates).reshape(shape), observed=np.reshape(y, shape))
+
+    forward = partial(_amounts, _chain(stages), times=times)
+    return Family(forward, in_a_model(declare), len(times) * stages)
+
+
+def shares(rng):
+    """Outputs with a range or a sum to keep."""
+    return (_binomial_shares if rng.random() < 0.5 else _multinomial_shares)(rng)
+
+
+def plateaus(rng):
+    """A response with a threshold or a ceiling, beyond which 10% to 90% of the posterior lies."""
+    edge, sign, sd = rng.uniform(-1, 1), rng.choice([-1, 1]), 10 ** rng.uniform(-2, -1)
+    sharpness, has_rate = rng.choice([20 / sd, 1e9]), rng.random() < 0.5
+    times, offset_sd, log_rate = np.linspace(0, 4, 8), 0.3, stats.norm(-0.5, 0.5)
+
+    def response(drive, rate=0.6):
+        level = sign * np.logaddexp(0, sharpness * sign * (drive - edge)) / sharpness
+        return level * np.exp(-rate * times)
+
+    def declare(solver, y):
+        theta = [pm.Normal("drive")]
+        theta += [pm.LogNormal("rate", *log_rate.args)] if has_rate else []
+        pm.Normal("y", solver(pt.stack(theta)) + pm.Normal("offset", 0, offset_sd), sd, observed=y)
+
+    # Equal steps in the priors' quantiles, with the offset integrated out.
+    drives = stats.norm.ppf(np.linspace(0, 1, 2001)[1:-1])
+    rates = np.exp(log_rate.ppf(np.linspace(0, 1, 21)[1:-1, None])) if has_rate else 0.6
+    curves = response(drives[:, None, None], rates)
+    noise = stats.multivariate_normal(cov=sd**2 * np.eye(len(times)) + offset_sd**2)
+
+    def suits(y):
+        masses = softmax(noise.logpdf(y - curves))
+        return 0.1 < masses[sign * (drives - edge) < 0].sum() < 0.9
+
+    return Family(lambda theta: response(*theta), in_a_model(declare), len(times), suits=suits)
+
+
+def sloppy(rng):
+    """Six to ten rates, which act only through the two or three rates of a chain of reactions."""
+    count, steps = int(rng.integers(6, 11)), int(rng.integers(2, 4))
+    groups, times = np.array_split(rng.permutation(count), steps), np.geomspace(0.05, 100, 10)
+    # Paths side by side, steps one after another, and a power law.
+    rules = rng.choice(
+        [np.sum, lambda k: 1 / np.sum(1 / k), lambda k: np.exp(np.log(k).mean())], steps
+    )
+
+    def forward(rates):
+        return _amounts(_chain(steps + 1), [f(rates[own]) for f, own in zip(rules, groups)], times)
+
+    def declare(solver, y):
+        pm.Normal("y", solver(10 ** pm.Uniform("log10_k", -2, 1, shape=count)), 0.03, observed=y)
+
+    return Family(forward, in_a_model(declare), len(times) * (steps + 1))
+
+
+FAMILIES = [kinetics, compartments, bounds, ridge, oscillation, exponentials, failures]
+FAMILIES += [jitter, nuisance, state_space, shares, plateaus, sloppy]
 
 
 def simulate(family, solver, rng):
@@ -217,5 +302,5 @@ def simulate(family, solver, rng):
     draw = pm.compile([], variables, random_seed=int(rng.integers(2**32)), mode="FAST_COMPILE")
     while True:
         *truth, y = draw()
-        if np.isfinite(y).all():
+        if np.isfinite(y).all() and family.suits(y):
             return {variable.name: value for variable, value in zip(variables, truth)}, y

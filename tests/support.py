@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 import pymc_ada as ada
 from pymc_ada.compat import monte_carlo_errors
 from pymc_ada.compiler.expressions import UnsupportedError
+from pymc_ada.evaluation import seeds
 from pymc_ada.filtering import fallback_stages
 from pymc_ada.filtering.compiled_stages import CompiledStages
 from pymc_ada.filtering.particle_filter import FilterSettings, new_workspace
@@ -35,13 +36,27 @@ def sample(step, model=None, seed=1, tune=500, draws=500, **options):
 
 def driven(batches, target):
     """The result of a part of the training."""
-    likelihood, estimates, seeds = target.split.likelihood(), None, itertools.count()
+    likelihood, estimates, counter = target.split.likelihood(), None, itertools.count()
     try:
         while True:
             points = batches.send(estimates)
-            estimates = [likelihood(target.arguments(x), (next(seeds),)) for x in points]
+            estimates = [likelihood(target.arguments(x), (next(counter),)) for x in points]
     except StopIteration as end:
         return end.value
+
+
+def alter_tuning(monkeypatch):
+    """As in another release, the search asks for other points: it gets another seed."""
+    digest = seeds._Digest
+
+    def altered(words):
+        return digest((*words, 1) if words[-1] == seeds.Stream.SEARCH else words)
+
+    monkeypatch.setattr(seeds, "_Digest", altered)
+
+
+def departures(warned):
+    return [text for text in warned() if "cannot replay" in text]
 
 
 def stat(result, name):

@@ -117,6 +117,23 @@ def test_any_change_is_refused_and_leaves_the_file_alone(path):
         assert path.read_bytes() == stored
 
 
+@pytest.mark.parametrize("kind", ["Solver", "BlackBox"])
+def test_a_change_in_an_output_that_is_not_observed_is_refused(kind, path):
+    def run(horizon):
+        with pm.Model():
+            a = pm.Normal("a")
+            if kind == "Solver":
+                curve = ada.Solver("curve", lambda a: a * np.array([1.0, horizon]), a)
+                pm.Normal("y", curve[0], observed=1.0)
+            else:
+                ada.BlackBox("fit", lambda a: (-a * a, {"curve": horizon * a}), a)
+            return sample(ada.PMCMC(checkpoint=path), tune=10, draws=10)
+
+    np.testing.assert_array_equal(draws(run(3), "curve"), draws(run(3), "curve"))
+    with pytest.raises(ValueError, match="have changed: the (result of Solver|output) 'curve'"):
+        run(6)
+
+
 def test_a_run_made_without_a_seed_can_be_resumed(path):
     with normal_model():
         first = sample(ada.PMCMC(checkpoint=path), seed=None, tune=20, draws=20)

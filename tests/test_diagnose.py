@@ -116,12 +116,10 @@ def rugged(x):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("step", [ada.PMCMC, ada.DA])
-def test_a_search_whose_ends_disagree_is_named_and_restarts_mend_it(step, monkeypatch, tmp_path):
+def test_a_search_whose_ends_disagree_is_named_and_restarts_mend_it(step, tmp_path):
     def is_alone(run):
         return stat(run, "best_ends").max() == 1 < stat(run, "restarts").max()
 
-    # As if ascents were dear.
-    monkeypatch.setattr("pymc_ada.tuning.search.multistart._MOST_SEARCH_CALLS", 1)
     with pm.Model() as model:
         ada.BlackBox("fit", rugged, pm.Normal("x", 0, 3))
         runs = [sample(step(), seed=seed, tune=100, draws=5) for seed in range(8)]
@@ -241,14 +239,18 @@ def test_a_second_fit_finds_a_tail_that_was_cut_off():
     assert heaviest_tail(exact.isel(draw=kept)) is None  # The second fit is then the worse one.
 
 
-def test_a_check_finds_a_cliff_that_training_missed(monkeypatch):
+def as_the_paper_decides():
+    """A user's surrogate never stands in for the likelihood, so ADA decides early by cases."""
+    return ada.ADA(surrogate=lambda x: normal_loglik(x) + 0.1 * np.sin(40 * x.sum()))
+
+
+def test_a_check_finds_a_cliff_that_training_missed():
     def note(trace, draw):
         sampling[:] = [not draw.tuning]
 
     sampling = []
     with normal_model(lambda x: -1e10 if any(sampling) and x[0] > 1.2 else normal_loglik(x)):
-        monkeypatch.setattr("pymc_ada.tuning.samplers._LARGEST_STAND_IN_ERROR", 0.0)
-        result = sample(ada.ADA(), tune=100, draws=3000, callback=note)
+        result = sample(as_the_paper_decides(), tune=100, draws=3000, callback=note)
     assert "would have accepted a point whose" in ada.diagnose(result).problems[0]
     assert not np.isin(stat(result, "route")[0, -500:], (3, 4)).any()
 
@@ -264,11 +266,10 @@ def test_a_flat_likelihood_leaves_ada_as_da(radius, sd):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_broken", [False, True])
-def test_the_bound_on_early_decisions_holds_the_true_shift(is_broken, monkeypatch):
-    monkeypatch.setattr("pymc_ada.tuning.samplers._LARGEST_STAND_IN_ERROR", 0.0)
+def test_the_bound_on_early_decisions_holds_the_true_shift(is_broken):
     with normal_model():
         poor = {"surrogate": lambda x: normal_loglik(x - SD), "selector": "coin"}
-        result = sample(ada.ADA(**poor if is_broken else {}), draws=8000)
+        result = sample(ada.ADA(**poor) if is_broken else as_the_paper_decides(), draws=8000)
     route, found = stat(result, "route"), ada.diagnose(result)
     is_checked = np.isfinite(stat(result, "proposal_loglik")[np.isin(route, (3, 4))])
     assert abs(is_checked.mean() - 0.05) < 4 * np.sqrt(0.05 / len(is_checked))
@@ -277,11 +278,9 @@ def test_the_bound_on_early_decisions_holds_the_true_shift(is_broken, monkeypatc
     assert (bound(result) > 0.3) == is_broken and found.is_trusted != is_broken
 
 
-def test_ada_takes_no_shortcut_if_its_own_surrogate_is_poor(monkeypatch):
-    monkeypatch.setattr("pymc_ada.tuning.constants.POOR_ERROR", 0.0)
-    monkeypatch.setattr("pymc_ada.tuning.samplers._LARGEST_STAND_IN_ERROR", 0.0)
-    with normal_model():
-        result = sample(ada.ADA(), tune=200, draws=100)
+def test_ada_takes_no_shortcut_if_its_own_surrogate_is_poor():
+    with normal_model(lambda x: normal_loglik(x) + 1.5 * np.sin(1e4 * x.sum())):
+        result = sample(ada.ADA(training_budget=400), tune=200, draws=100)
     assert stat(result, "case").any() and not np.isin(stat(result, "route"), (3, 4, 6)).any()
 
 
@@ -294,10 +293,19 @@ def test_a_rough_surrogate_is_trusted_only_with_many_draws():
     assert "can miss a thin tail" in problem and ada.diagnose(result).is_trusted
 
 
-def test_few_saved_calls_are_only_a_remark(monkeypatch):
-    monkeypatch.setattr("pymc_ada.tuning.samplers._LARGEST_STAND_IN_ERROR", 0.0)
+def test_a_centred_random_walk_is_told_to_be_non_centred():
+    rng = np.random.default_rng(0)
+    y = rng.normal(rng.normal(0, 0.15, 12).cumsum(), 0.2)
+    with pm.Model():
+        steps = pm.Normal("steps", 0, pm.HalfNormal("sigma", 0.15), shape=12)
+        pm.Normal("y", ada.Solver("walk", np.cumsum, steps), 0.2, observed=y)
+        [problem] = ada.diagnose(sample(ada.PMCMC(), tune=200, draws=100)).problems
+    assert "'steps' depends on 'sigma'" in problem and "non-centred" in problem
+
+
+def test_few_saved_calls_are_only_a_remark():
     with normal_model():
-        found = ada.diagnose(sample(ada.ADA(), tune=100, draws=1000))
+        found = ada.diagnose(sample(as_the_paper_decides(), tune=100, draws=1000))
     assert found.is_trusted and "saved few calls" in found.problems[0]
 
 
@@ -310,6 +318,21 @@ def test_each_generated_family_simulates_from_its_seed(make):
     (truth, y), (_, again) = problem(), problem()
     assert 2 <= sum(map(np.size, truth.values())) <= 20
     np.testing.assert_array_equal(y, again)
+
+
+@pytest.mark.parametrize("is_whole", [True, False])
+def test_quadrature_fails_draws_that_miss_a_plateau(is_whole):
+    """35.8% of this posterior lies below 0, and its sd is 0.536."""
+
+    def log_posterior(x):
+        return -0.5 * (x @ x + ((max(x[0], 0) - 0.03) / 0.01) ** 2)
+
+    rng = np.random.default_rng(0)
+    prior, drawn = rng.standard_normal((2, 4000, 2))
+    on_plateau = is_whole & (np.arange(4000) < 0.358 * 4000)
+    drawn[:, 0] = np.where(on_plateau, -abs(drawn[:, 0]), 0.03 + 0.01 * drawn[:, 0])
+    found = field.field_cases.against_quadrature(log_posterior, prior, drawn, rng)
+    assert found["sd error"] == pytest.approx(0 if is_whole else 1 - 0.01 / 0.536, abs=0.08)
 
 
 @pytest.mark.parametrize("shift, sd", [(0, 1), (0.5, 1), (0, 0.6), (0, 1.6)])

@@ -8,11 +8,14 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import tables
 from csv_data import DataError, read_columns
 
 import pymc_ada
+from pymc_ada.diagnostics.diagnosis import findings_of
+from pymc_ada.steps import hooks
 
 ROOT = Path(__file__).parents[1]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -41,9 +44,16 @@ PAGES = [
 )
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(tmp_path)])
-    importlib.import_module(name).main()
+    (example := importlib.import_module(name)).main()
     plt.close("all")
-    assert list(tmp_path.glob("*.png")) and list(tmp_path.glob("*.csv"))
+    assert list(tmp_path.glob("*.png"))
+    [path] = tmp_path.glob("*posterior*.csv")
+    table = pd.read_csv(path, index_col=0)
+    assert len(table) and np.isfinite(table[["mean", "sd"]]).all(axis=None)
+    for variable, truth in getattr(example, "TRUTH", {}).items():
+        if np.ndim(truth) == 0:  # Quick runs are short, so the widest shows the posterior's scale.
+            own = table.loc[[variable]]
+            assert (abs(own["mean"] - truth) < 5 * own["sd"].max()).all()
 
 
 @pytest.fixture
@@ -63,7 +73,13 @@ def run_snippets(tmp_path, monkeypatch, caplog):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if p != FAULTS], ids=lambda page: page.name)
 def test_snippets(page, run_snippets):
-    assert "ada" in run_snippets(page)
+    results = [x for x in run_snippets(page).values() if hooks.is_ours(x)]
+    assert results or "pm.sample(" not in "".join(SNIPPET.findall(page.read_text()))
+    for result in results:
+        table = pymc_ada.compare_posteriors({"run": result})
+        assert np.isfinite(table["mean"]).all() and (table["sd"] > 0).any()
+        # The manual's runs are short, so they may not have mixed.
+        assert {found.topic for found in findings_of(result) if found.ends_trust} <= {"mixing"}
 
 
 @pytest.mark.long
@@ -118,6 +134,7 @@ def test_the_loader_reads_what_spreadsheets_save(content, tmp_path):
         (b"t,y\n1,many\n", "line 2: 'many'"),
         (b"t,y\n1,2,5\n", "line 2 has 3 cells"),
         (b't,y\n1,"1,250"\n', "thousands or a fraction"),
+        (b't,y\n1,2.5\n2,"1,041.5"\n3,7.5\n', "line 3: '1,041.5'"),
         (b"t,y,y\n1,2,3\n", "repeated"),
         (b"PK\x03\x04\x00\x00", "not a text file"),
     ],

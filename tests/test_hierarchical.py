@@ -20,7 +20,9 @@ from support import (
     FIXTURES,
     Gaussian,
     WrongAnswerError,
+    alter_tuning,
     assert_moments,
+    departures,
     draws,
     gaussian_series,
     grid_moments,
@@ -31,7 +33,6 @@ from support import (
 import pymc_ada as ada
 from pymc_ada.mcmc.moves import hamiltonian
 from pymc_ada.steps.recorded import matched
-from pymc_ada.tuning import constants
 from pymc_ada.tuning.training_set import TrainingSet
 
 
@@ -123,11 +124,12 @@ def test_a_recorded_run_trains_each_term(model, run, exact, source):
 
 
 @pytest.mark.slow
-def test_a_checkpoint_that_cannot_be_replayed_goes_on(model, run, exact, tmp_path, monkeypatch):
+def test_a_checkpoint_that_cannot_be_replayed_goes_on(model, exact, tmp_path, monkeypatch, warned):
     step = ada.DA(model=model, checkpoint=tmp_path / "run.sqlite")
     first = sample(step, model, tune=60, draws=20)
-    monkeypatch.setattr(constants, "COLD_WIDTH", 0.25)
+    alter_tuning(monkeypatch)
     result = sample(step, model, tune=60, draws=500)
+    assert len(departures(warned)) == 1
     np.testing.assert_array_equal(draws(result, "z")[:, :20], draws(first, "z"))
     assert_moments(poisson_draws(result), *exact)
 

@@ -114,7 +114,10 @@ def test_parameters_that_are_broadcast_together_are_not_taken_for_noise():
         return pm.Weibull.dist(3 + x + np.zeros(2), 1 + x + np.zeros(2))
 
     for _ in range(20):  # PyTensor orders their shapes by chance.
-        series_model(observation, [[1.0, 2.0]])
+        model = series_model(observation, [[1.0, 2.0]])
+    assert estimates(model, count=2) == pytest.approx(
+        [stats.weibull_min.logpdf([1, 2], 3).sum()] * 2
+    )
 
 
 def thinned(x):

@@ -57,9 +57,12 @@ def test_a_random_term_beside_a_black_box_is_kept_as_an_estimate():
         x = pm.Normal("x")
         ada.BlackBox("fit", lambda x: 0.0, x)
         pm.Simulator("s", lambda rng, x, size: rng.normal(x, 1, size), x, observed=np.array([3.0]))
-        first, second = (draws(sample(ada.PMCMC(), draws=n)) for n in (8000, 50))
-    assert_moments(first, 1, np.sqrt(2 / 3))
-    np.testing.assert_array_equal(first[:, :50], second)
+        first, second = (sample(ada.PMCMC(), draws=n) for n in (8000, 50))
+    assert_moments(draws(first), 1, np.sqrt(2 / 3))
+    np.testing.assert_array_equal(draws(first)[:, :50], draws(second))
+    assert first.attrs["ada_inference"] == "approximate"
+    assert not ada.compare({"run": first})["exact"].item()
+    assert "a smaller epsilon" in ada.diagnose(first).problems[-1]
 
 
 @pytest.mark.parametrize(

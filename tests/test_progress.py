@@ -38,6 +38,14 @@ def test_the_columns_follow_each_call():
     assert float(best[-1]) == pytest.approx(-3.81, abs=0.1) and float(errors[-1]) < 0.15
 
 
+def test_a_combined_bar_shows_the_calls_of_all_chains():
+    with normal_model():
+        config = (step := ada.DA())._progressbar_config(2)
+        result = sample(step, tune=100, draws=50, chains=2)
+    total = stat(result, "calls_so_far").max(1).sum()
+    assert int(shown(*config)[1]) == pytest.approx(total, abs=2)
+
+
 def test_a_log_gets_lines_where_no_bar_is_seen(monkeypatch, caplog):
     caplog.set_level(logging.INFO, "pymc.ada")
     with normal_model():

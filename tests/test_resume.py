@@ -11,7 +11,9 @@ from support import (
     MEAN,
     SD,
     STORED_SERIES,
+    alter_tuning,
     assert_moments,
+    departures,
     draws,
     gaussian_series,
     normal_loglik,
@@ -66,22 +68,11 @@ def run(step, path, cut_at=None, **arguments):
         return sample(step(checkpoint=path), callback=cut, **arguments)
 
 
-def alter_tuning(monkeypatch):
-    monkeypatch.setattr("pymc_ada.tuning.search.quasi_newton._NARROW_DIFFERENCE", 0.02)
-    monkeypatch.setattr("pymc_ada.tuning.search.prior_spread._START_TEMPERATURE", 1.2)
-    for module in ("adaptive_metropolis", "samplers"):
-        monkeypatch.setattr(f"pymc_ada.tuning.{module}.OPTIMAL_SCALE", 2.0)
-
-
 def alter_arithmetic(monkeypatch):
     """Returns the relative change of the likelihood."""
     root = whitening.root
     monkeypatch.setattr(whitening, "root", lambda covariance: root(covariance) * (1 + 1e-8))
     return 1e-9
-
-
-def departures(warned):
-    return [text for text in warned() if "cannot replay" in text]
 
 
 @pytest.mark.slow

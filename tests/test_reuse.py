@@ -39,9 +39,9 @@ def first(tmp_path_factory):
 
 
 @pytest.mark.pymc5
-@pytest.mark.parametrize("kind", ["result", "checkpoint", "stored"])
+@pytest.mark.parametrize("kind", ["result", "checkpoint", "run_v8.nc", "run_v9.nc"])
 def test_another_noise_costs_few_calls(first, kind):
-    training = {"result": first[0], "checkpoint": first[1], "stored": FIXTURES / "run_v8.nc"}[kind]
+    training = {"result": first[0], "checkpoint": first[1]}.get(kind, FIXTURES / kind)
     with model_of(solver := Linear(), noise=0.8):
         result = sample(ada.ADA(training=training), tune=0, draws=1000)
     assert_moments(draws(result), *exact(noise=0.8))

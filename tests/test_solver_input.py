@@ -8,9 +8,12 @@ import pytest
 import xarray as xr
 from decay import AMOUNTS, DAYS, Calls, decay, decay_model, priors, reported
 from pytensor.compile.ops import wrap_py
+from pytensor.graph.traversal import toposort
+from scipy import stats
 from support import sample
 
 import pymc_ada as ada
+from pymc_ada.model.target import Target
 
 pytestmark = pytest.mark.pymc5
 COORDS = {"time": [1.0, 2.0, 3.0], "species": ["A", "B", "C"]}
@@ -113,3 +116,25 @@ def test_no_count_is_drawn_from_a_call_that_failed(caplog):
     for drawn in result["prior_predictive"]["y"], result["prior"]["curve"]:
         assert (np.isnan(drawn.values) == has_failed[..., None]).all()
     assert (np.isnan(result["prior"]["total"]) == has_failed).all()
+
+
+@pytest.mark.parametrize("as_data", [False, True])
+def test_a_fixed_covariance_is_factorised_once(as_data):
+    covariance, y = 0.9 ** abs(np.subtract.outer(*[np.arange(300)] * 2)), np.linspace(0, 1, 300)
+    with pm.Model() as model:
+        mean = ada.Solver("mean", lambda x: x * y, pm.Normal("x"))
+        pm.MvNormal("y", mean, pm.Data("cov", covariance) if as_data else covariance, observed=y)
+    head = Target(model).prior.solver_inputs().solvers.head((y,), False)
+    exact = stats.multivariate_normal(0.5 * y, covariance).logpdf(y)
+    assert head(np.append(0.5, 0.5 * y))[0] == pytest.approx(exact)
+    operations = [type(getattr(x.op, "core_op", x.op)).__name__ for x in toposort([head._flat])]
+    assert not {"Cholesky", "SolveTriangular"} & set(operations)
+
+
+def test_a_solver_of_too_many_inputs_is_refused_before_any_call():
+    with pm.Model():
+        curve = ada.Solver("curve", solver := Calls(lambda x: x[:3]), pm.Normal("x", shape=1000))
+        pm.Normal("y", curve, observed=np.zeros(3))
+        with pytest.raises(ValueError, match="1,?000"):
+            ada.DA()
+    assert solver.count == 0

@@ -124,10 +124,11 @@ def test_each_remedy_reads_them_all(remedy, both_paths):
     assert_path([10, 18, 21], grows, **WEEKLY | {"interpolation": "constant"} | remedy)
 
 
-def test_no_alarm_for_a_smooth_covariate_or_one_that_steps_do_not_use():
+def test_no_alarm_for_a_smooth_covariate_or_one_that_steps_do_not_use(recwarn):
     smooth = WEEKLY | {"covariates": {"u": np.sin(np.arange(22) / 20)}}
     series_model(near, [1, 2, 3], transition=grows, **smooth)
     series_model(lambda x, u: near(x + u), [1, 2, 3], **WEEKLY)
+    assert [str(warning.message) for warning in recwarn if "'u'" in str(warning.message)] == []
 
 
 @pytest.mark.parametrize("end, problem", [(0.75, "never read"), (1.75, "read late")])

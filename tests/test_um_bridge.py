@@ -10,6 +10,7 @@ from support import draws, sample, stat
 import pymc_ada as ada
 
 umbridge = pytest.importorskip("umbridge")
+requests = pytest.importorskip("requests")
 example = pytest.importorskip("um_bridge")
 SHORT = {"tune": 100, "draws": 200}
 
@@ -43,3 +44,15 @@ def test_a_run_outlives_a_worker_and_resumes_after_its_server(tmp_path):
         whole = sample(ada.DA(), **SHORT)
     np.testing.assert_array_equal(draws(resumed, "temperature"), draws(whole, "temperature"))
     assert repeated <= 55 < stat(whole, "calls_so_far").max() / 4
+
+
+def test_a_model_that_gives_no_numbers_rejects_its_point():
+    def with_nan(*_):
+        raise requests.JSONDecodeError("Expecting value", '{"output": [[NaN, 1.0]]}', 13)
+
+    times = np.array([1.0, 2.0])
+    assert np.isnan(example.evaluate(with_nan, 0.05, 0.1, times)[0])
+    with example.server() as (_, url):
+        remote = umbridge.HTTPModel(url, "rod")
+        unstable, stable = (example.evaluate(remote, x, 0.1, times) for x in (100, 0.05))
+    assert np.isnan(unstable).all() and np.isfinite(stable).all()

@@ -16,7 +16,14 @@ from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MethodNotDefined
 
 from pymc_ada.compiler.expressions import UnsupportedError, as_unsupported
-from pymc_ada.compiler.graph_tools import current_value, is_generator, lowered, quick_function, rebuild, without_dims
+from pymc_ada.compiler.graph_tools import (
+    current_value,
+    is_generator,
+    lowered,
+    quick_function,
+    rebuild,
+    without_dims,
+)
 from pymc_ada.compiler.tape import Tape
 from pymc_ada.compiler.translate import Translator, expressions, leaves
 from pymc_ada.model.graph_terms import compile_graph
