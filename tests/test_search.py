@@ -12,13 +12,13 @@ from scipy import stats
 from support import FIXTURES, STORED_SERIES, assert_moments, draws, driven, gaussian_series, sample
 
 import pymc_ada as ada
+from pymc_ada.evaluation.call_order import CallOrderError
 from pymc_ada.evaluation.likelihood import pooled
 from pymc_ada.model.target import Target
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.search.multistart import Search
 from pymc_ada.tuning.search.objective import Objective
 from pymc_ada.tuning.search.progress import Mode, is_hopeless
-from pymc_ada.tuning.training import Training
 
 DESIGN = np.random.default_rng(0).standard_normal((600, 8)) @ np.triu(np.ones((8, 8)))
 MEASURED = DESIGN @ np.linspace(-2, 2, 8) + np.random.default_rng(1).standard_normal(600)
@@ -131,12 +131,9 @@ def test_only_an_ascent_that_is_both_slow_and_far_below_is_given_up():
 def test_a_cap_on_the_prior_does_not_pass_for_a_random_likelihood():
     target = Target(regression(0.0))
     objective = Objective(target.prior, False, Evaluations(), np.inf)
-    training = Training(objective, MEAN, True, None, np.random.default_rng(0))
     driven(objective.at(MEAN), target)
     objective.prior_cap = -1e3
-    driven(training._check_repeatability(), target)
-    assert training.irreproducibility == 0
-    for shift in (-1.0, 1.0):  # The second call may be the higher, and so the new best.
-        objective.best, objective.best_loglik = (-np.inf, MEAN), objective.best_loglik + shift
-        driven(training._check_repeatability(), target)
-        assert training.irreproducibility == pytest.approx(1)
+    assert driven(objective.irreproducibility(), target) == 0
+    objective.best_loglik += 1.0  # As if the first call had given more than all later ones.
+    with pytest.raises(CallOrderError):
+        driven(objective.irreproducibility(), target)

@@ -11,11 +11,8 @@ from pymc_ada.steps.hooks import is_our_trace, is_ours
 from pymc_ada.steps.warnings import once_per_run
 
 _OF_PYMC, _OWN = logging.getLogger("pymc.stats.convergence"), logging.getLogger("pymc.ada")
-_APART = (
-    "mixing",
-    "saving",
-    "simulator",
-)  # PyMC's own log has R-hat and the ESS already, and no remarks.
+# PyMC's own log has R-hat and the ESS already, and no remarks.
+_APART = ("mixing", "saving", "simulator")
 
 
 def report(result: Any, model: pm.Model) -> None:

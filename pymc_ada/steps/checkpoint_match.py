@@ -208,8 +208,8 @@ class CheckpointMatch:
             raise self.checkpoint.refuse(
                 f"the likelihood function or its data have changed: {part_of(found, self._target)} "
                 f"had {found.before!r} at {self._target.describe(calls[0].point)}, and now has "
-                f"{found.now!r}. {_NEW_FILE}. A "
-                "function that is random must draw only from its `rng` argument"
+                f"{found.now!r}. {_NEW_FILE}. A function that is random must draw only from its "
+                "`rng` argument"
             )
 
     def _check_seed(self, stored: dict[str, Any], seed: ChainSeed) -> None:
