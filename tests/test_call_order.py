@@ -1,5 +1,6 @@
 """Functions that remember earlier calls, or that are not safe on threads."""
 
+import itertools
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -23,6 +24,18 @@ def stale():
     def solve(a, k):
         last[0] = decay(a, k) if k < 0.315 else last[0]
         return last[0]
+
+    return solve
+
+
+def stopping_early():
+    """It fills only the first entries of its buffer."""
+    buffer = decay(5.0, 0.2)
+
+    def solve(a, k):
+        filled = 8 if k < 0.315 else 5
+        buffer[:filled] = decay(a, k)[:filled]
+        return buffer
 
     return solve
 
@@ -54,8 +67,13 @@ def as_black_box(fn):
     return model
 
 
-@pytest.mark.parametrize("build", [decay_model, as_black_box])
-@pytest.mark.parametrize("make", [stale, continuing, through_one_file])
+@pytest.mark.parametrize(
+    ("make", "build"),
+    [
+        *itertools.product([stale, continuing, through_one_file], [decay_model, as_black_box]),
+        (stopping_early, decay_model),
+    ],
+)
 def test_a_result_that_depends_on_other_calls_is_named_early(make, build):
     with ThreadPoolExecutor(4) as pool, build(solver := Calls(make())):
         step = ada.DA(executor=pool if make is through_one_file else None)

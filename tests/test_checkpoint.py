@@ -126,7 +126,7 @@ def test_a_change_in_an_output_that_is_not_observed_is_refused(kind, path):
                 curve = ada.Solver("curve", lambda a: a * np.array([1.0, horizon]), a)
                 pm.Normal("y", curve[0], observed=1.0)
             else:
-                ada.BlackBox("fit", lambda a: (-a * a, {"curve": horizon * a}), a)
+                ada.BlackBox("fit", lambda a: {"loglik": -a * a, "curve": horizon * a}, a)
             return sample(ada.PMCMC(checkpoint=path), tune=10, draws=10)
 
     np.testing.assert_array_equal(draws(run(3), "curve"), draws(run(3), "curve"))

@@ -240,8 +240,8 @@ def test_a_second_fit_finds_a_tail_that_was_cut_off():
 
 
 def as_the_paper_decides():
-    """A user's surrogate never stands in for the likelihood, so ADA decides early by cases."""
-    return ada.ADA(surrogate=lambda x: normal_loglik(x) + 0.1 * np.sin(40 * x.sum()))
+    """The surrogate is too rough to stand in for the likelihood, so ADA decides early by cases."""
+    return ada.ADA(surrogate=lambda x: normal_loglik(x) + 0.3 * np.sin(40 * x.sum()))
 
 
 def test_a_check_finds_a_cliff_that_training_missed():

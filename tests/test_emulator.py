@@ -62,9 +62,9 @@ def test_emulators_predict_the_likelihood_and_have_its_gradient(monkeypatch):
     for point, call in zip(points[:5], calls):
         found = posterior(point)
         assert found.surrogate == pytest.approx(call.value, abs=0.01)
-        np.testing.assert_allclose(
-            np.hstack(posterior.solved(point)), np.hstack(call.solved), 0, 0.01
-        )
+        values = posterior.inputs.function(point)
+        outputs = [emulator(values) for emulator in posterior.emulation.emulators]
+        np.testing.assert_allclose(np.hstack(outputs), np.hstack(call.solved), 0, 0.01)
         expected = differences(lambda x: posterior(x).log_density, point, 1e-4)
         np.testing.assert_allclose(found.gradient, expected, atol=1e-3)
         with monkeypatch.context() as patch:

@@ -73,7 +73,9 @@ def run_snippets(tmp_path, monkeypatch, caplog):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if p != FAULTS], ids=lambda page: page.name)
 def test_snippets(page, run_snippets):
-    results = [x for x in run_snippets(page).values() if hooks.is_ours(x)]
+    made = list(run_snippets(page).values())
+    made += [x for own in made if isinstance(own, dict) for x in own.values()]
+    results = list(filter(hooks.is_ours, made))
     assert results or "pm.sample(" not in "".join(SNIPPET.findall(page.read_text()))
     for result in results:
         table = pymc_ada.compare_posteriors({"run": result})

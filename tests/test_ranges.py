@@ -143,3 +143,32 @@ def test_a_mean_that_an_integrator_makes_negative_is_named_with_its_cure():
     assert not diagnosis.is_trusted
     assert "negative" in diagnosis.problems[0] and "maximum" in diagnosis.problems[0]
     assert_moments(draws(run(lambda ill: pm.math.maximum(ill, 1e-9)), "g"), 0.513, 0.021)
+
+
+def dying_out(x):
+    return np.array([x, 1e-9 * (1 - x)])
+
+
+def rounded_shares(x):
+    return (np.array([x, x * x, 1]) / (x + x * x + 1)).round(4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("solve", "observe", "cause"),
+    [
+        (
+            dying_out,
+            lambda y: pm.NegativeBinomial("y", mu=y, alpha=9, observed=[1, 0]),
+            "negative",
+        ),
+        (dying_out, lambda y: pm.Normal("y", pt.sqrt(y), 0.2, observed=[1, 0]), "negative"),
+        (rounded_shares, lambda y: pm.Multinomial("y", 30, y, observed=[9, 10, 11]), "add to 1"),
+    ],
+    ids=["overdispersed", "root", "rounded"],
+)
+def test_other_rejections_by_the_solvers_error_are_named(solve, observe, cause):
+    with pm.Model():
+        observe(ada.Solver("mean", solve, pm.LogNormal("x", 0, 0.5)))
+        diagnosis = ada.diagnose(sample(ada.DA(training_budget=300), draws=50))
+    assert not diagnosis.is_trusted and cause in diagnosis.problems[0]

@@ -14,15 +14,15 @@ TIMES = np.linspace(0, 2, 8)
 MEASURED = 2.3 * np.exp(-TIMES / 4) + 0.1 * np.random.default_rng(0).standard_normal(8)
 
 
-def largest_error(extra, sd=None):
+def largest_error(extra, sd=None, unit=1.0):
     """In sds of each output. `extra` is a function of the z-score of b."""
 
     def solve(a, b):
-        return np.append((2 + a) * np.exp(-b * TIMES / 2), extra((b - 0.44) / 0.06))
+        return np.append(unit * (2 + a) * np.exp(-b * TIMES / 2), extra((b - 0.44) / 0.06))
 
     with pm.Model():
         outputs = ada.Solver("outputs", solve, pm.Normal("a"), pm.Normal("b"))
-        pm.Normal("y", outputs[:8], 0.1, observed=MEASURED)
+        pm.Normal("y", outputs[:8], unit * 0.1, observed=unit * MEASURED)
         if sd:
             pm.Normal("z", outputs[8], sd, observed=0.0)
         result = sample(ada.ADA(), tune=100, draws=300)
@@ -39,11 +39,17 @@ def largest_error(extra, sd=None):
         (lambda v: np.sin(5 * v), 100),
         (lambda v: 1.7e9 + 60 * np.sin(5 * v), None),
         (lambda v: 1e-9 * np.sin(5 * v), None),
+        (lambda v: max(v - 1.8, 0), None),
     ],
-    ids=["step", "steep", "barely observed", "large", "small"],
+    ids=["step", "steep", "barely observed", "large", "small", "rare excess"],
 )
 def test_each_recorded_output_is_within_a_tenth_of_its_sd(extra, sd):
     assert largest_error(extra, sd) < 0.1
+
+
+@pytest.mark.slow
+def test_an_output_is_judged_beside_others_in_larger_units():
+    assert largest_error(lambda v: 2 + np.sin(5 * v), sd=10, unit=1e6) < 0.1
 
 
 @pytest.mark.slow

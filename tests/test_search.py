@@ -12,7 +12,6 @@ from scipy import stats
 from support import FIXTURES, STORED_SERIES, assert_moments, draws, driven, gaussian_series, sample
 
 import pymc_ada as ada
-from pymc_ada.evaluation.call_order import CallOrderError
 from pymc_ada.evaluation.likelihood import pooled
 from pymc_ada.model.target import Target
 from pymc_ada.tuning.evaluations import Evaluations
@@ -134,6 +133,5 @@ def test_a_cap_on_the_prior_does_not_pass_for_a_random_likelihood():
     driven(objective.at(MEAN), target)
     objective.prior_cap = -1e3
     assert driven(objective.irreproducibility(), target) == 0
-    objective.best_loglik += 1.0  # As if the first call had given more than all later ones.
-    with pytest.raises(CallOrderError):
-        driven(objective.irreproducibility(), target)
+    objective.best_loglik += 1.0  # As if the first call had given more.
+    assert driven(objective.irreproducibility(), target) == pytest.approx(1)

@@ -264,7 +264,7 @@ def unequal_modes(x):
     ("loglik", "budget", "options", "message"),
     [
         (unequal_modes, 5000, {"initvals": [{"x": -3.0}, {"x": 3.0}]}, "moved from its initvals"),
-        (unequal_modes, None, {"initvals": [{"x": -3.0}, {"x": 3.0}], "tune": 3}, "moved from"),
+        (unequal_modes, None, {"initvals": [{"x": -3.0}, {"x": 3.0}], "tune": 4}, "moved from"),
         (unequal_modes, 80, {}, "tried enough starts"),
         (lambda x: 6 * np.cos(2 * x - 1), None, {}, "kept finding new modes"),
     ],

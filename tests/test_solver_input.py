@@ -38,6 +38,7 @@ def returning(result, **options):
         FRAME[["C", "A", "B"]],
         FRAME[["C", "A", "B"]].reset_index(drop=True),
         FRAME.T,
+        FRAME.set_axis(range(1, 4))[::-1],
         FRAME.set_axis(["first", "second", "third"], axis=1),
     ],
 )
@@ -50,9 +51,11 @@ def test_labels_are_followed_in_a_batch_and_in_a_process_of_its_own():
     np.testing.assert_array_equal(returning(FRAME.T, on_error="reject"), TABLE)
 
 
-@pytest.mark.parametrize("result", [FRAME.rename(columns={"B": "b"}), FRAME[["A", "B"]]])
+@pytest.mark.parametrize(
+    "result", [FRAME.rename(columns={"B": "b"}), FRAME.rename(columns=str.lower), FRAME[["A", "B"]]]
+)
 def test_other_labels_are_refused(result):
-    with pytest.raises(TypeError, match=r"labels \['A'.*dim 'species'.*\['A', 'B', 'C'\]"):
+    with pytest.raises(TypeError, match=r"labels \['[Aa]'.*dim 'species'.*\['A', 'B', 'C'\]"):
         returning(result)
 
 
@@ -62,6 +65,15 @@ def test_a_result_that_is_longer_than_its_dim_is_refused_at_the_first_call():
         with pytest.raises(ValueError, match=r"'curve' has the shape \(9,\).*'day' has length 8"):
             sample(ada.ADA())
     assert solver.count == 1
+
+
+def test_data_that_are_longer_than_their_dim_are_refused_before_any_call():
+    with pm.Model(coords={"day": DAYS[1:]}):
+        curve = ada.Solver("curve", solver := Calls(decay), *priors())
+        pm.Normal("y", curve, 0.2, observed=AMOUNTS, dims="day")
+        with pytest.raises(ValueError, match=r"'y' has the shape \(8,\).*'day' has length 7"):
+            sample(ada.ADA())
+    assert solver.count == 0
 
 
 @pytest.mark.parametrize("gap", [np.nan, np.ma.masked])
@@ -99,6 +111,7 @@ def test_an_op_that_is_written_twice_is_called_once():
         rates = priors()
         pm.Normal("early", op(pt.stack(rates))[:4], 0.2, observed=AMOUNTS[:4])
         pm.Normal("late", op(pt.stack(rates))[4:], 0.2, observed=AMOUNTS[4:])
+        pm.Deterministic("curve", op(pt.stack(rates)))
         result = sample(ada.PMCMC(), tune=5, draws=5)
     assert solver.count == reported(result)
 

@@ -38,6 +38,16 @@ class CallOrderError(ValueError):
         self.point, self.found = point, found
 
 
+def _all_results(estimate: Estimate) -> bytes:
+    return b"".join(np.asarray(x).tobytes() for x in estimate.solved or [estimate.value])
+
+
+def _last_result(estimate: Estimate) -> bytes:
+    """What a solver that stops early leaves in a buffer. A whole number is more likely a limit."""
+    last = np.ravel(estimate.solved[-1] if estimate.solved else [])[-1:]
+    return last.tobytes() if last.dtype.kind == "f" and (last != last.round()).any() else b""
+
+
 class CallOrder:
     """Follows the batches of one training, and makes `calls` of its own."""
 
@@ -71,15 +81,15 @@ class CallOrder:
 
     def _suspects(self, calls: list[Call]) -> list[Call]:
         """Two points with the very same results may have shared a file, or one call left it."""
-        seen: dict[bytes, Call] = {}
-        for call in self._latest + calls if len(self._twins) < _MOST_TWINS else ():
-            results = call.estimate.solved or [np.array(call.estimate.value)]
-            twin = seen.setdefault(key := b"".join(np.asarray(x).tobytes() for x in results), call)
-            if key not in self._twins and not np.array_equal(twin.point, call.point):
+        for key_of, of_coordinates in (_all_results, np.any), (_last_result, np.all):
+            seen: dict[bytes, Call] = {}
+            for call in self._latest + calls if len(self._twins) < _MOST_TWINS else ():
+                twin = seen.setdefault(key := key_of(call.estimate), call)
                 others = [other for other in seen.values() if other is not twin]
-                if others:  # One of them goes first, so that something else is left behind.
-                    self._twins.add(key)
-                    return [others[-1], call, twin]
+                if key and key not in self._twins and others:
+                    if of_coordinates(twin.point != call.point):
+                        self._twins.add(key)
+                        return [others[-1], call, twin]  # The first leaves something else behind.
         if not self._has_repeated and len(calls) >= _WIDE_BATCH:
             self._has_repeated = True
             return [max(calls[1:-1], key=lambda call: call.estimate.value)]

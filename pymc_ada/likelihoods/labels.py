@@ -19,6 +19,10 @@ class Axis(NamedTuple):
     labels: pd.Index | None
 
 
+def _is_default(index: pd.Index | None) -> bool:
+    return isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+
+
 def axes_of(result: Any) -> list[Axis]:
     """There are none if it has no labels. The default numbers of pandas are not labels."""
     if isinstance(result, pd.Series | pd.DataFrame):
@@ -27,7 +31,7 @@ def axes_of(result: Any) -> list[Axis]:
         pairs = [(dim, result.indexes.get(dim)) for dim in result.dims]
     else:
         return []
-    return [Axis(name, None if isinstance(x, pd.RangeIndex) else x) for name, x in pairs]
+    return [Axis(name, None if _is_default(x) else x) for name, x in pairs]
 
 
 def _are_same_set(labels: pd.Index | None, coords: Sequence[Any] | None) -> bool:
@@ -81,7 +85,8 @@ class Dims:
             if _are_same_set(labels, wanted):
                 array = array.take(labels.get_indexer(pd.Index(wanted)), place)
             elif all(isinstance(label, str) for label in [*labels, *wanted]):
-                if name == dim or not set(labels).isdisjoint(wanted):
+                words = set(map(str.casefold, labels))
+                if name == dim or not words.isdisjoint(map(str.casefold, wanted)):
                     raise ReturnError(
                         f"{source} returned the labels {list(labels)} for the dim {dim!r}, whose "
                         f"coords are {list(wanted)}. Return those, or an array in their order."

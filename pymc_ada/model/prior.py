@@ -57,10 +57,12 @@ def _warn_if_cut(variable: Variable) -> None:
 
 
 def _centred(model: pm.Model, variables: Sequence[Variable], sizes: Sequence[int]) -> str:
-    """A sentence on the first vector whose prior has a positive variable for a parameter."""
+    """A sentence on the first vector whose prior has a positive variable for a scale."""
     scales = {v for v in variables if _transform_name(model, v) in ("log", "interval")}
     for variable, size in zip(variables, sizes):
-        parents = ancestors(variable.owner.inputs, blockers=model.free_RVs)
+        node = variable.owner
+        given = node.op.dist_params(node) if hasattr(node.op, "dist_params") else node.inputs
+        parents = ancestors(given[len(given) > 1 :], blockers=model.free_RVs)  # Not its location.
         if size > 2 and (names := sorted(parent.name for parent in parents if parent in scales)):
             return f"The prior of {variable.name!r} depends on {' and '.join(map(repr, names))}"
     return ""

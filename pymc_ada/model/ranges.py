@@ -131,7 +131,10 @@ class Overstep:
         self, logp: Variable, variables: Sequence[Variable], results: Sequence[Variable]
     ) -> None:
         [logp] = lowered([logp])
-        ranges = _ranges(logp, _dependents(logp, results))
+        ranges = _ranges(logp, dependents := _dependents(logp, results))
+        for node in toposort([logp]):
+            if node.outputs[0] in dependents and (domain := _domain_of(node, results)):
+                ranges.setdefault(node.inputs[0], domain)
         self._ranges = list(ranges.values())
         self._function = quick_function([*variables, *results], list(ranges))
 
@@ -139,7 +142,9 @@ class Overstep:
         found = [(0.0, 0.0, 0.0)]
         with np.errstate(all="ignore"):
             for x, (lower, upper) in zip(self._function(*aligned(arguments)), self._ranges):
-                least, most, size = float(x.min()), float(x.max()), np.abs(x).max() + 1e-300
+                x = x[np.isfinite(x)]  # Others follow from one that is out of range.
+                least, most = float(x.min(initial=math.inf)), float(x.max(initial=-math.inf))
+                size = np.abs(x).max(initial=0) + 1e-300
                 found += [
                     ((lower - least) / size, least, lower),
                     ((most - upper) / size, most, upper),

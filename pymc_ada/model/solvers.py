@@ -160,7 +160,10 @@ class Cut:
     ) -> None:
         self.dependents = dependents(model, solvers)
         self.imputed = _imputed(model, self.dependents)
-        repeats = _repeats(solvers, named)
+        ops = {node.op for node in solvers if set(named).isdisjoint(node.outputs)}
+        later = [x for x in toposort(model.deterministics) if x.op in ops and x not in solvers]
+        repeats = _repeats([*solvers, *later], named)
+        repeats = {node: first for node, first in repeats.items() if first in solvers}
         solvers = [node for node in solvers if node not in repeats]
         is_named = [not set(named).isdisjoint(node.outputs) for node in solvers]
         outputs = [

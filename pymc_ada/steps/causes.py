@@ -138,7 +138,8 @@ def _likelihood(row: Row, notes: Notes) -> Iterator[Finding]:
             "range",
             f"the solver's own error takes the observation model out of its range{how}. Such "
             "points count as impossible, which cuts the posterior off. Clip the predictions in the "
-            "model, as in pm.math.maximum(mean, 1e-9) or pm.math.clip(p, 1e-9, 1 - 1e-9).",
+            "model, as in pm.math.maximum(mean, 1e-9) or pm.math.clip(p, 1e-9, 1 - 1e-9), and "
+            "divide shares by their sum.",
         )
     if (gap := row.get("irreproducibility", 0)) > 0:
         yield Finding(

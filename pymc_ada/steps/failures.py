@@ -80,8 +80,11 @@ def out_of_range(findings: Findings, target: Target) -> str:
     overstep = Overstep(split.head, target.variables + target.others, split.cut.results)
     found = [overstep([*target.point_of(points[k]).values(), *solved[k]]) for k in rows]
     share, value, bound, row = max((*each, k) for each, k in zip(found, rows))
-    if not 0 < share < _SOLVER_ERROR:
+    if share >= _SOLVER_ERROR:
         return ""
+    if share == 0:
+        where = target.describe(points[row])
+        return f"its parameters were on a bound, or were shares that do not add to 1, at {where}"
     how = (
         f"negative, {value:.2g}"
         if value < bound == 0

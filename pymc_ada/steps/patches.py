@@ -10,12 +10,11 @@ import importlib
 import inspect
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from pymc_ada.steps import forward, hooks, pointwise
-
-Given = Mapping[str, Any]
+from pymc_ada.steps.hooks import Given
 
 
 class Patch(NamedTuple):

@@ -4,7 +4,6 @@ A trace computes each Deterministic anew, in the first process. So its graphs ar
 read the results, which leave a chain's process beside a draw's other outputs.
 """
 
-import functools
 import math
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -195,15 +194,15 @@ class _Probe:
         return tuple(_blank(variable.type.shape, variable.dtype) for variable in results)
 
 
-def _check_dims(model: pm.Model, values: RecordedValues, point: np.ndarray, solved: Solved) -> None:
+def _check_dims(model: pm.Model, shapes: Mapping[str, Sequence[int | None]]) -> None:
     """PyMC would notice only as it builds the result, and lose the run."""
-    for name, shape in values.shapes(point, solved).items():
+    for name, shape in shapes.items():
         for dim, length in zip(model.named_vars_to_dims.get(name, ()), shape):
-            if (coords := model.coords.get(dim)) is not None and len(coords) != length:
+            if (coords := model.coords.get(dim)) is not None and length not in (None, len(coords)):
                 raise ValueError(
-                    f"{name!r} has the shape {shape} at the solver's first call, but its dim "
-                    f"{dim!r} has length {len(coords)}. Return one value for each of those coords, "
-                    "or give it other dims=."
+                    f"{name!r} has the shape {shape}, but its dim {dim!r} has length "
+                    f"{len(coords)}. Have one value for each of those coords, or give it other "
+                    "dims=."
                 )
 
 
@@ -211,10 +210,12 @@ def recording(
     target: Target, init_traces: Callable[..., Any], options: dict[str, Any]
 ) -> tuple[Any, Recording | None]:
     """What PyMC's `init_traces` gives, and None if nothing needs the results."""
+    model = options["model"]
+    _check_dims(model, {v.name: model.rvs_to_values[v].type.shape for v in model.observed_RVs})
     if (cut := target.split.cut) is None:
         return init_traces(**options), None
     variables = options.get("trace_vars")
-    variables = options["model"].unobserved_value_vars if variables is None else variables
+    variables = model.unobserved_value_vars if variables is None else variables
     graphs = {v.name: cut.recorded[v.name] for v in variables if v.name in cut.recorded}
     drawn = [(variable.name, graph) for variable, graph in cut.draws.items()]
     if not graphs and not drawn:
@@ -224,7 +225,7 @@ def recording(
         return init_traces(**options), Recording(values)
     probe = _Probe(target, start := target.flatten(options["initial_point"]))
     try:
-        example = probe.example(functools.partial(_check_dims, options["model"], values))
+        example = probe.example(lambda *call: _check_dims(model, values.shapes(*call)))
     finally:
         end_idle_processes()
     cells = [

@@ -17,7 +17,8 @@ from pymc_ada.surrogates.term_posterior import TermPosterior, TrainingCalls
 Recorded = Callable[[np.ndarray, Solved], np.ndarray]  # All its numbers, at a point with results.
 
 _LARGEST_ERROR = 0.04  # In sds of a recorded number. One of a tenth is then 2.5 times as large.
-_NEGLIGIBLE_SD = 1e-3  # Of the largest observed output's: a state at zero, or a share at one.
+# Of its noise's, and of the largest observed output's: a state at zero, or a share at one.
+_NEGLIGIBLE_SD = 1e-3
 _ROUNDING = 1e-10  # A number that varies by a smaller share of its size is a constant.
 _JUDGED_SHARE = 0.7  # Of the calls, the highest. The others lie beyond nearly all draws.
 _ATOM_SHARE = 0.05  # Of the calls. Fewer are equal by the rounding of a program's output.
@@ -74,7 +75,8 @@ def _fitted(
     finite = np.clip(np.nan_to_num(outputs), -1e100, 1e100)
     y, is_observed = np.where(is_needed, finite, finite[0]), calls.weights > 0
     sds = finite[_judged(calls)].std(0)
-    least = is_observed * _NEGLIGIBLE_SD * sds[is_observed].max(initial=0)
+    noises = np.where(is_observed, 1 / calls.weights, 0.0)
+    least = _NEGLIGIBLE_SD * np.minimum(noises, sds[is_observed].max(initial=0))
     plain, logs = like.kriging.errors_by_scale(y)
     is_log = (y > 0).all(0) & (logs < plain) & (calls.logs is not False)
     values = np.where(is_log, np.log(np.where(is_log, y, 1.0)), y)
@@ -121,12 +123,12 @@ class ResultEmulator:
         constant = np.where(_varies(outputs) | np.isfinite(outputs[0]), 0.0, outputs[0])
         self._fits.append(fit)
         self._constants.append(constant)
-        rows = _judged(calls)
         true, predicted = (
-            np.array([recorded(table[row], row) for row in rows])
+            np.array([recorded(own, row) for row, own in enumerate(table)])
             for table in (outputs, fit.held_out + constant)
         )
-        errors = np.where(_equal(true, predicted) | ~_varies(true), 0.0, true - predicted)
+        rows = _judged(calls)
+        errors = np.where(_equal(true, predicted) | ~_varies(true), 0.0, true - predicted)[rows]
         return np.sqrt(np.diag(fit.process.kriging.precision())[rows] @ errors**2 / len(rows))
 
     def _predicted(self, values: np.ndarray) -> Solved:

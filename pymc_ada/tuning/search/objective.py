@@ -6,6 +6,7 @@ them, and can be paused between batches.
 
 import math
 from collections.abc import Generator, Sequence
+from itertools import compress
 from typing import TypeVar
 
 import numpy as np
@@ -69,7 +70,9 @@ class Objective:
         if len(allowed) < len(wanted):
             raise Stopped
         if not self.noisy and self.budget - self.calls >= MOST_CALLS:
-            calls = [Call(points[k], estimate) for k, estimate in estimates.items()]
+            logliks = np.array([estimate.value for estimate in estimates.values()])
+            is_real = without_penalties(logliks, self.evaluations.best) > -math.inf
+            calls = [Call(points[k], x) for k, x in compress(estimates.items(), is_real)]
             yield from self._counting(self._order.follow(calls))
         return log_priors, estimates
 
