@@ -54,5 +54,5 @@ def test_a_model_that_gives_no_numbers_rejects_its_point():
     assert np.isnan(example.evaluate(with_nan, 0.05, 0.1, times)[0])
     with example.server() as (_, url):
         remote = umbridge.HTTPModel(url, "rod")
-        unstable, stable = (example.evaluate(remote, x, 0.1, times) for x in (100, 0.05))
+        unstable, stable = (example.evaluate(remote, 0.05, loss, times) for loss in (100, 0.1))
     assert np.isnan(unstable).all() and np.isfinite(stable).all()
