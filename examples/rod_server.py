@@ -1,6 +1,7 @@
 """The rod of rod_solver.py behind a UM-Bridge server, on the port that is its one argument."""
 
 import functools
+import math
 import sys
 
 import umbridge
@@ -22,8 +23,8 @@ class Rod(umbridge.Model):
         [[diffusivity, loss]] = parameters
         try:
             return [list(temperatures(diffusivity, loss, config["times"]))]
-        except ArithmeticError:  # JSON has no NaN, so null stands for it.
-            return [[None] * len(config["times"])]
+        except ArithmeticError:
+            return [[math.nan] * len(config["times"])]
 
 
 if __name__ == "__main__":

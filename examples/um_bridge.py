@@ -7,6 +7,7 @@ worker or the script is killed, run it again, and it goes on from where it was.
 import contextlib
 import functools
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -24,6 +25,7 @@ from external_program import TRUTH, read
 import pymc_ada as ada
 
 HOST, START_SECONDS = "127.0.0.1", 60
+NO_NUMBER = re.compile(r"-?\b(nan|none|inf|infinity)\b", re.IGNORECASE)
 
 
 @contextlib.contextmanager
@@ -54,8 +56,8 @@ def evaluate(remote, diffusivity, loss, times):
     """UM-Bridge takes and returns lists of vectors. A null or a NaN in one rejects the point."""
     try:
         [output] = remote([[float(diffusivity), float(loss)]], {"times": times.tolist()})
-    except requests.JSONDecodeError as error:  # Some parsers refuse NaN, and Python's own does not.
-        [output] = json.loads(error.doc)["output"]
+    except requests.JSONDecodeError as error:  # Servers spell these in ways that JSON lacks.
+        [output] = json.loads(NO_NUMBER.sub("null", error.doc))["output"]
     return np.array(output, dtype=float)
 
 

@@ -46,12 +46,16 @@ def test_a_run_outlives_a_worker_and_resumes_after_its_server(tmp_path):
     assert repeated <= 55 < stat(whole, "calls_so_far").max() / 4
 
 
-def test_a_model_that_gives_no_numbers_rejects_its_point():
-    def with_nan(*_):
-        raise requests.JSONDecodeError("Expecting value", '{"output": [[NaN, 1.0]]}', 13)
+@pytest.mark.parametrize("word", ["NaN", "nan", "None", "-inf", "Infinity"])
+def test_an_answer_that_is_no_json_number_becomes_nan(word):
+    def remote(*_):
+        raise requests.JSONDecodeError("Expecting value", f'{{"output": [[{word}, 1.0]]}}', 13)
 
+    np.testing.assert_array_equal(example.evaluate(remote, 0.05, 0.1, np.ones(2)), [np.nan, 1])
+
+
+def test_a_model_that_gives_no_numbers_rejects_its_point():
     times = np.array([1.0, 2.0])
-    assert np.isnan(example.evaluate(with_nan, 0.05, 0.1, times)[0])
     with example.server() as (_, url):
         remote = umbridge.HTTPModel(url, "rod")
         unstable, stable = (example.evaluate(remote, 0.05, loss, times) for loss in (100, 0.1))
