@@ -1,11 +1,13 @@
 """Checkpoints that the present tuning or arithmetic cannot replay."""
 
 import contextlib
+import functools
 import sqlite3
 
 import numpy as np
 import pymc as pm
 import pytest
+from linear_solver import MEASURED, NOISE, Linear, exact
 from support import (
     FIXTURES,
     MEAN,
@@ -27,6 +29,7 @@ import pymc_ada as ada
 from pymc_ada.filtering import particle_filter
 from pymc_ada.steps import checkpoint_match
 from pymc_ada.surrogates import whitening
+from pymc_ada.tuning.search import multistart
 
 STEPS = [ada.PMCMC, ada.MCWM, ada.DA, ada.ADA]
 
@@ -302,3 +305,45 @@ def test_a_tuned_number_of_particles_survives_a_resume(iteration, path, monkeypa
     alter_tuning(monkeypatch)
     assert np.unique(stat(tuned(path, draws=40), "particles")) == stat(uncut, "particles").max()
     assert ada.read_run(path)._particles == stat(uncut, "particles").max() < 1000
+
+
+def cut_in(stage, step, path, monkeypatch):
+    """An uninterrupted run, and one that is cut in that stage and goes on under another tuning."""
+    uncut = run(step, None, draws=600)
+    stages = whole(uncut, "stage", "sample_stats")[0]
+    place = {"waiting": 240, "sampling": 400}.get(stage)
+    run(step, path, (0, place or np.flatnonzero(stages == (stage == "training"))[-1]), draws=600)
+    alter_tuning(monkeypatch)
+    return uncut, run(step, path, draws=1500)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stage", ["search", "training", "waiting", "sampling"])
+def test_two_modes_outlast_a_cut_in_any_stage(stage, path, monkeypatch):
+    with pm.Model():
+        ada.BlackBox("fit", lambda x: -50 * (x**2 - 1) ** 2, pm.Normal("x", initval=0.1))
+        _, resumed = cut_in(stage, functools.partial(ada.DA, restarts=25), path, monkeypatch)
+    assert stat(resumed, "modes")[0, -1] == 2 and stat(resumed, "restarts")[0, -1] >= 25
+    assert_moments(1.0 * (draws(resumed)[:, 200:] < 0), 0.5, 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stage", ["training", "waiting", "sampling"])
+def test_the_doubts_of_a_search_outlast_a_cut(stage, path, monkeypatch):
+    monkeypatch.setattr(multistart, "lone_ends", lambda counts, *_: 10 * counts.sum())
+    with normal_model():
+        uncut, resumed = cut_in(stage, ada.DA, path, monkeypatch)
+    for name in ("restarts", "best_ends", "lone_ends", "ada_flags"):
+        assert stat(resumed, name)[0, -1] == stat(uncut, name)[0, -1]
+    assert "kept finding new ends" in str(ada.diagnose(resumed))
+
+
+@pytest.mark.slow
+def test_a_training_that_cannot_be_replayed_goes_on_from_its_calls(path, monkeypatch):
+    with pm.Model():
+        mu = ada.Solver("mu", solver := Linear(), pm.Normal("x", shape=2))
+        pm.Normal("y", mu, NOISE, observed=MEASURED)
+        uncut, resumed = cut_in("training", ada.ADA, path, monkeypatch)
+    assert_moments(draws(resumed), *exact())
+    tuning = [x["warmup_sample_stats"]["calls_so_far"].max() for x in (uncut, resumed)]
+    assert solver.calls and tuning[1] < tuning[0] + 35

@@ -39,10 +39,12 @@ from pymc_ada.tuning.constants import BATCH_SIZE
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.joint import JointSurrogate
+from pymc_ada.tuning.learner import Learner
 from pymc_ada.tuning.search.line_probes import LineProbes
-from pymc_ada.tuning.search.objective import Objective
+from pymc_ada.tuning.search.objective import Objective, Stopped
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.training import partition_of
+from pymc_ada.tuning.training_set import TooLittleDataError
 
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 
@@ -143,6 +145,37 @@ def test_an_executor_changes_no_draw_of_the_training():
     with normal_model(with_noise(0.5)), ThreadPoolExecutor(4) as pool:
         results = [sample(ada.ADA(executor=e), chains=2, tune=100, draws=50) for e in (None, pool)]
     np.testing.assert_array_equal(*map(draws, results))
+
+
+@pytest.mark.slow
+def test_an_unmeasured_surrogate_decides_nothing(monkeypatch):
+    def stopped(self):
+        raise Stopped
+        yield
+
+    monkeypatch.setattr(Learner, "_round", stopped)
+    with normal_model():
+        result = sample(ada.ADA(training_budget=5000), tune=100, draws=500)
+    assert np.isnan(stat(result, "surrogate_error")).all()
+    assert set(np.unique(stat(result, "route"))) == {0, 1, 2}
+
+
+@pytest.mark.slow
+def test_a_later_mode_that_cannot_be_fitted_is_named(monkeypatch, warned):
+    frozen = JointSurrogate.frozen
+
+    def only_the_first(self, typical):
+        if self._number:
+            raise TooLittleDataError("only 3 evaluations lie near the posterior")
+        return frozen(self, typical)
+
+    monkeypatch.setattr(JointSurrogate, "frozen", only_the_first)
+    with pm.Model():
+        ada.BlackBox("fit", lambda x: -50 * (x**2 - 1) ** 2, pm.Normal("x"))
+        result = sample(ada.DA(restarts=25), tune=100, draws=1500)
+    [text] = warned()
+    assert "no surrogate could be fitted: only 3" in text and "tune=" not in text
+    assert_moments(1.0 * (draws(result) < 0), 0.5, 0.5)
 
 
 @pytest.mark.slow

@@ -47,6 +47,12 @@ def search_remedy(row: Row) -> str:
 def _tuning(row: Row, notes: Notes) -> Iterator[Finding]:
     flags = flags_of(row)
     if not flags & (Flag.BUDGET_SPENT | Flag.TUNING_ENDED):
+        if SHORTAGE in notes:
+            text = (
+                f"no surrogate could be fitted: {notes[SHORTAGE]}. All moves are plain Metropolis, "
+                "which is exact but mixes slowly, so take several times the draws."
+            )
+            yield Finding("tuning", text, ends_trust=False)
         return
     cause, remedy = "tuning was too short", "Raise tune=."
     if Flag.BUDGET_SPENT in flags:

@@ -21,7 +21,7 @@ from pymc_ada.model.target import Target
 from pymc_ada.steps import solver_calls
 from pymc_ada.steps.chain_seed import ChainSeed
 from pymc_ada.steps.checkpoint_match import CheckpointMatch
-from pymc_ada.steps.condition import Condition
+from pymc_ada.steps.condition import Condition, searched_of
 from pymc_ada.steps.outputs import DrawOutputs, carrying
 from pymc_ada.steps.progress import Board, Reporter
 from pymc_ada.steps.recorded import matched
@@ -96,7 +96,7 @@ class ChainRun:
         start_given = not np.array_equal(point, target.centre)
         findings = Findings(start_given, chain_index=seed.chain)
         self.tuner = (
-            ResumingTuner(sampler, chain, findings, self._store)
+            ResumingTuner(sampler, chain, findings, self._store, searched_of)
             if self._store
             else Tuner(sampler, chain, findings)
         )

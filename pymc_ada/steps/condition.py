@@ -2,6 +2,7 @@
 
 import enum
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from pymc_ada.evaluation.evaluator import Failure
@@ -13,6 +14,8 @@ from pymc_ada.mcmc.proposal import Route
 from pymc_ada.model.target import Target
 from pymc_ada.steps.failures import failure_in_bulk, likely_failures, out_of_range
 from pymc_ada.tuning.findings import Findings
+from pymc_ada.tuning.search.multistart import Agreement
+from pymc_ada.tuning.training import Searched
 from pymc_ada.tuning.tuner import Sampler
 
 _UPDATE_EVERY = 25  # Draws; an update costs about as much as a draw on a cheap likelihood.
@@ -44,6 +47,15 @@ class Flag(enum.IntFlag):
     OUT_OF_RANGE = 32768  # The solvers' results are, by their own error, near the posterior.
 
 
+def searched_of(stats: Mapping[str, float]) -> Searched:
+    """What the stats of a stored draw record of the search. An older format lacks some."""
+    flags = Flag(max(int(stats.get("ada_flags", 0)), 0))
+    ascents, modes = (max(int(stats.get(name, 0)), 0) for name in ("restarts", "modes"))
+    best, lone = (int(stats.get(name, -1)) for name in ("best_ends", "lone_ends"))
+    agreement = Agreement(best, lone, Flag.UNCONFIRMED not in flags)
+    return Searched(ascents, modes, agreement, Flag.MORE_MODES in flags, Flag.SEARCH_CUT in flags)
+
+
 class Condition:
     """Only the first chain `judges_fit`, since that costs a call."""
 
@@ -66,6 +78,7 @@ class Condition:
         self._notes = {NOISE_REMEDY: chain.evaluator.noise_remedy}
         self._notes |= {CENTRED: target.prior.centred} if target.prior.centred else {}
         self._has_simulator = any(term.is_simulator for term in target.split.likelihood().terms)
+        self._searched: Searched | None = None  # At the latest update.
         self._has_news = True
 
     def new_notes(self) -> dict[str, str] | None:
@@ -75,15 +88,16 @@ class Condition:
 
     def _flags(self, findings: Findings) -> Flag:
         problems, sampler, stop = findings.problems, self._sampler, findings.problems.stop
+        searched = findings.searched
         conditions = {
             Flag.BUDGET_SPENT: stop and stop.by_budget,
-            Flag.TUNING_ENDED: not stop.by_budget if stop else problems.shortage,
+            Flag.TUNING_ENDED: stop and not stop.by_budget,
             Flag.NO_MODE: stop and stop.in_search,
             Flag.NO_SURROGATE: findings.fit is None,
-            Flag.SEARCH_CUT: problems.is_search_cut,
-            Flag.MORE_MODES: problems.has_more_modes,
+            Flag.SEARCH_CUT: searched.is_cut,
+            Flag.MORE_MODES: searched.has_more_modes,
             Flag.START_UNEXPLORED: problems.is_start_unexplored,
-            Flag.UNCONFIRMED: not problems.agreement.is_confirmed,
+            Flag.UNCONFIRMED: not searched.agreement.is_confirmed,
             Flag.TOO_NOISY: self._chain.noise.is_surely_above(NOISE_LIMITS[sampler.exact]),
             Flag.NO_COUNT_IS_ENOUGH: problems.noise_at_most_particles,
             Flag.FAILED_CHECK: problems.failed_check,
@@ -97,11 +111,12 @@ class Condition:
 
     def _update(self, findings: Findings, tuning: bool) -> None:
         problems, evaluator, flags = findings.problems, self._chain.evaluator, self._flags(findings)
+        self._searched = findings.searched
         self._has_news |= flags != self._slow.get("ada_flags")
         self._slow |= {
             "ada_flags": int(flags),
-            "best_ends": problems.agreement.best_ends,
-            "lone_ends": problems.agreement.lone_ends,
+            "best_ends": findings.searched.agreement.best_ends,
+            "lone_ends": findings.searched.agreement.lone_ends,
             "noise_sd": problems.noise_at_most_particles or self._chain.noise.sd,
             "surrogate_divergences": problems.divergences,
             "irreproducibility": problems.irreproducibility,
@@ -140,7 +155,7 @@ class Condition:
         if self._draws == 1 and (text := out_of_range(findings, self._target)):
             self._notes[OUT_OF_RANGE] = text
         has_failed = findings.problems.failed_check and FAILED_CHECK not in self._notes
-        if self._draws % _UPDATE_EVERY == 1 or has_failed or "ada_flags" not in self._slow:
+        if self._draws % _UPDATE_EVERY == 1 or has_failed or findings.searched != self._searched:
             self._update(findings, tuning)
         if tuning:
             return self._slow | {"surrogate_log_density": math.nan, "is_outside": math.nan}

@@ -18,6 +18,7 @@ OTHER_SOLVER = (
 )
 _BEST_CALLS = 30  # They lie within the posterior, and show an sd to an eighth.
 _MOVED = 1e-6  # The posterior's mass beyond a point that is no part of it.
+_RESHUFFLED = 2.0  # In log posterior, for each parameter. A small shift reorders calls so far.
 
 
 class OtherLikelihoodError(ValueError):
@@ -26,7 +27,8 @@ class OtherLikelihoodError(ValueError):
 
 @dataclass(frozen=True)
 class EarlierCalls:
-    evaluations: Evaluations  # Those inside the present prior, with the present log posterior.
+    # Those inside the present prior, with the present log posterior, ranked by the earlier one.
+    evaluations: Evaluations
     best: np.ndarray  # By the earlier posterior.
     is_input: np.ndarray  # Of each parameter: whether a solver depends on it.
     is_search_settled: bool  # It ended, with one mode that was not doubted.
@@ -55,8 +57,18 @@ class EarlierCalls:
             )
 
     def vouches_for(self, mode: Mode) -> bool:
-        """Whether the earlier search stands for one of this posterior, which lies where it did."""
+        """Whether the earlier search stands for one of this posterior, which has kept its shape."""
         gap = (self.best - mode.mean)[self.is_input]
         covariance = mode.covariance[np.ix_(self.is_input, self.is_input)]
         is_near = gap @ np.linalg.solve(covariance, gap) < chdtri(len(gap), _MOVED)
-        return bool(self.is_search_settled and is_near)
+        return bool(self.is_search_settled and is_near and not self._has_risen_elsewhere())
+
+    def _has_risen_elsewhere(self) -> bool:
+        """Whether a call lies half as deep as its earlier rank would make it.
+
+        So it is near a mode that only data which are now left out had ruled out.
+        """
+        _, log_priors, logliks = self.evaluations.arrays()
+        values = (log_priors + logliks)[np.isfinite(logliks)]
+        depths = values.max() - values
+        return bool((depths < np.sort(depths) / 2 - _RESHUFFLED * len(self.best)).any())

@@ -83,6 +83,14 @@ class Evaluations:
         table = np.array(self._rows)
         return table[:, :-2], table[:, -2], without_penalties(table[:, -1], self.best)
 
+    def highest(self) -> tuple[float, np.ndarray | None]:
+        """The highest log posterior and its point, or NaN and None if none is finite."""
+        if self.best == -np.inf:
+            return np.nan, None
+        points, log_priors, logliks = self.arrays()
+        best = np.nanargmax(values := log_priors + logliks)
+        return float(values[best]), points[best]
+
     @property
     def penalty(self) -> float:
         """The highest value that was taken for one, or NaN."""

@@ -12,9 +12,9 @@ from pymc_ada.tuning.adaptive_metropolis import AdaptiveMetropolis
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import Fit
 from pymc_ada.tuning.learner import Learner
-from pymc_ada.tuning.search.multistart import Agreement, Restart
+from pymc_ada.tuning.search.multistart import Restart
 from pymc_ada.tuning.search.progress import Mode
-from pymc_ada.tuning.training import Stage, Status, Training
+from pymc_ada.tuning.training import Searched, Stage, Status, Training
 
 _START_OVER_MARGIN = 4.0  # In a mode's slack. A draw so far above shows that it was not the best.
 _MOST_DIVERGENCES = 0.05  # Of the trajectories. Fewer are made up for by short steps.
@@ -32,9 +32,6 @@ class Problems:
     """What went wrong, for the stats to record."""
 
     stop: Stop | None = None
-    is_search_cut: bool = False  # By the budget or the end of tuning.
-    has_more_modes: bool = False  # Probably, than the chain covers.
-    agreement: Agreement = field(default_factory=Agreement)
     is_start_unexplored: bool = False  # The chain's own, for want of calls.
     shortage: str = ""  # Why no surrogate could be fitted.
     failed_check: str = ""  # Why ADA no longer decides without calls.
@@ -54,6 +51,8 @@ class Findings:
     evaluations: Evaluations = field(default_factory=Evaluations)
     mode: Mode | None = None
     modes: list[Mode] = field(default_factory=list)  # All that hold mass; `mode` is the first.
+    searched: Searched = field(default_factory=Searched)
+    start: np.ndarray | None = None  # For a resumed training, in the one mode of its search.
     restarts: list[Restart] = field(default_factory=list)
     status: Status = field(default_factory=Status)
     learners: list[Learner] = field(default_factory=list)
@@ -64,7 +63,7 @@ class Findings:
     walk: AdaptiveMetropolis | None = None
     fit: Fit | None = None
     problems: Problems = field(default_factory=Problems)
-    is_surrogate_poor: bool = False  # As the training measured it.
+    is_surrogate_poor: bool = False  # As the training measured it, or because it could not.
     checked_share: float = constants.CHECKED_SHARE  # Of the surrogate's decisions for ADA.
     starts_over: bool = False  # Set by a phase, to have the first one run again.
 
@@ -81,7 +80,7 @@ class Findings:
         self.evaluations, self.search_noise_sd = copy.copy(objective.evaluations), mode.noise_sd
         self.learners, self.fits = training.learners, training.fits
         self.fit = training.fits[0] if training.fits else None
-        self.is_surrogate_poor = self.status.error >= constants.POOR_ERROR
+        self.is_surrogate_poor = not self.status.error < constants.POOR_ERROR
         if not objective.prior.hierarchical:  # Whose density has no highest point.
             top = max(other.log_posterior for other in training.modes)
             self.ceiling = top + len(mode.mean) + _START_OVER_MARGIN * mode.slack
@@ -89,12 +88,13 @@ class Findings:
         share = max((fit.divergences for fit in training.fits), default=0.0)
         problems.divergences = share * (share > _MOST_DIVERGENCES)
         problems.noise_at_most_particles = training.chooser.noise_left if training.chooser else 0.0
-        problems.irreproducibility, problems.is_search_cut = (
-            training.irreproducibility,
-            search.is_cut,
-        )
-        problems.agreement, problems.has_more_modes = search.agreement, search.has_more_modes
-        problems.shortage = "" if self.fit else "".join(x.shortage for x in self.learners[:1])
+        problems.irreproducibility = training.irreproducibility
+        problems.shortage = next((x.shortage for x in self.learners if x.has_no_fit), "")
+        searched = training.status.searched
+        if self.is_resumed and self.searched.modes == 1:  # No search has been made since.
+            more = self.searched.has_more_modes or searched.has_more_modes
+            searched = self.searched._replace(modes=searched.modes, has_more_modes=more)
+        self.searched = searched
         if training.stopped_in is not None:
             in_search = training.stopped_in is Stage.SEARCH and not search.modes
             problems.stop = Stop(objective.calls >= objective.budget, in_search)
@@ -109,6 +109,6 @@ class Findings:
     def start_over(self) -> None:
         """The chain has come upon a far better place, to which only the evaluations apply."""
         self.start_given = self.starts_over = True
-        self.mode = self.fit = self.walk = None
+        self.mode = self.fit = self.walk = self.start = None
         self.keeps_point = False
         self.draws = []

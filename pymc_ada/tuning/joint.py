@@ -3,6 +3,8 @@
 It needs no gradient, so it also serves a user's surrogate, and a prior that other steps move.
 """
 
+import math
+
 import numpy as np
 
 from pymc_ada.mcmc.moves.subchain import Subchain
@@ -15,7 +17,6 @@ from pymc_ada.tuning.fitting import DelayedOptions, Fit, new_model, surrogate_po
 from pymc_ada.tuning.learner import Effort, Sample
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
-from pymc_ada.tuning.search.response_surface import temperature_for
 from pymc_ada.tuning.tail_probes import tail_probes
 from pymc_ada.tuning.training_set import TrainingSet
 
@@ -28,6 +29,11 @@ _REGION_GROWTH = 1.5  # Of the trust region's squared radius in a round.
 _WALL_FIRMNESS = 0.2  # For the wide points, which must get past a wall that is not there.
 _TAIL_DEPTH = 8.0  # A tail that is further below the mode there holds no mass worth a round.
 _BULK_DEPTH = 5.0  # A probe above it is no tail: the draws have yet to spread. A normal's is at 9.
+
+
+def _temperature(dim: int, noise_sd: float) -> float:
+    """The variance of points that best show a posterior's shape, as a multiple of its own."""
+    return 1 + min(max(5 * noise_sd, 2.0) / math.sqrt(dim), 3.0)
 
 
 class JointSurrogate:
@@ -72,7 +78,7 @@ class JointSurrogate:
         data = TrainingSet.select(objective.evaluations, *place, noise_sds[0], logits)
         if self.is_ours and (objective.noisy or not kept[0]):
             data.fit(self._model, self._delayed.variance_share)
-        self._data, self._posterior = data, self._around(data, data.points[data.depths == 0])
+        self._data, self.posterior = data, self._around(data, data.points[data.depths == 0])
 
     def _around(self, data: TrainingSet, typical: np.ndarray) -> SurrogatePosterior:
         surrogate, prior = (self._model, self.is_ours), self._objective.prior
@@ -91,14 +97,14 @@ class JointSurrogate:
 
     def sample(self, count: int) -> Sample:
         """The trust region reaches beyond the data, so that mass at its edge is followed."""
-        posterior, points = self._posterior, self._data.points
+        posterior, points = self.posterior, self._data.points
         wider = posterior.without_envelope(_REGION_GROWTH)
         # The data can reach into a higher mode, from which the draws would never return.
         own = points[self._partition(points) == self._number]
         starts = own if len(own) else points
         start = starts[np.nanargmax(wider.at_each(starts)[:, 0])]
         subchain = Subchain(wider, None if wider.is_compiled else 1, start, self._rng)
-        power = 1 / temperature_for(self._dim, self._data.noise_sd)
+        power = 1 / _temperature(self._dim, self._data.noise_sd)
         self._latest = self._path(subchain, start, 1.0)
         subchain.posterior = posterior.without_envelope(_REGION_GROWTH, _WALL_FIRMNESS)
         tempered = self._path(subchain, start, power)
@@ -111,11 +117,11 @@ class JointSurrogate:
             self.draws, self._whitening = self._latest, Whitening.around(self._latest)
 
     def predict(self, points: np.ndarray) -> np.ndarray:
-        values = self._posterior.without_envelope(_REGION_GROWTH).at_each(points)
+        values = self.posterior.without_envelope(_REGION_GROWTH).at_each(points)
         return values[:, :1] - values[:, 1:2]
 
     def sds(self, points: np.ndarray) -> np.ndarray | None:
-        sd_at_each = self._posterior.surrogate.sd_at_each
+        sd_at_each = self.posterior.surrogate.sd_at_each
         return sd_at_each(points)[:, None] if sd_at_each and self.is_ours else None
 
     def has_missed_a_tail(self) -> Batches[bool]:

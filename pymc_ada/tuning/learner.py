@@ -10,6 +10,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pymc_ada.mcmc.noise import NoiseMeter
+from pymc_ada.surrogates.posterior import SurrogatePosterior
+from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.fitting import DelayedOptions, Fit
 from pymc_ada.tuning.search.objective import Batches, Objective
@@ -54,6 +56,10 @@ class Surrogates(Protocol):
     effort: Effort
     draws: np.ndarray  # Where the posterior is believed to lie.
     is_ours: bool  # Otherwise it is the user's, and is only measured.
+
+    @property
+    def posterior(self) -> SurrogatePosterior | TermPosterior:
+        """Of the latest fit."""
 
     def first_design(self) -> Batches[np.ndarray]:
         """More points towards a first fit. There are none when it gives up."""
@@ -106,7 +112,8 @@ class Learner:
         self._spreading = 0  # The last round whose draws were still moving out beyond the data.
         self._calls, self._is_fitted = 0, False
         self.offset = 0.0  # Of the likelihood's log over a user's surrogate.
-        self.shortage = ""
+        self.shortage = ""  # Why the latest fit that failed did.
+        self.has_no_fit = False  # In the end.
 
     @property
     def error(self) -> float:
@@ -134,9 +141,9 @@ class Learner:
 
     @property
     def _is_good(self) -> bool:
-        if self._objective.inherited and len(self._errors) == 1:  # It has passed rounds before.
+        if len(self._errors) == 1:  # It must pass by more than luck could give.
             return self.error < self._tolerance / _GOOD_ROUNDS
-        return len(self._errors) >= _GOOD_ROUNDS and self.error < self._tolerance
+        return self.error < self._tolerance
 
     @property
     def _has_stalled(self) -> bool:
@@ -239,7 +246,9 @@ class Learner:
         if not self._errors:  # It was stopped, and may have evaluations that no fit has seen.
             self._refit()
         try:
-            return self.surrogates.frozen(self._typical) if self._is_fitted else None
+            if self._is_fitted:
+                return self.surrogates.frozen(self._typical)
         except TooLittleDataError as error:
             self.shortage = str(error)
-            return None
+        self.has_no_fit = True
+        return None

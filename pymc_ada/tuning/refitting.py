@@ -11,7 +11,7 @@ from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Move
 from pymc_ada.tuning import constants
-from pymc_ada.tuning.findings import Findings
+from pymc_ada.tuning.findings import Findings, Stop
 from pymc_ada.tuning.fitting import DelayedOptions, fit_subchain, new_model, with_selector
 from pymc_ada.tuning.phase import Phase
 from pymc_ada.tuning.random_walk import RandomWalkAdaptation, noise_sd, tuning_move
@@ -42,7 +42,9 @@ class Refitting(Phase):
         findings = self._findings
         self._refit()
         findings.problems.shortage = "" if findings.fit else self._shortage
-        if findings.fit is not None:
+        if findings.fit is None:
+            findings.problems.stop = Stop(by_budget=False, in_search=False)
+        else:
             rng = self._chain.rng(Stream.SELECTOR)
             findings.fit = with_selector(self._delayed, findings.fit, rng)
 

@@ -1,7 +1,7 @@
 """A chain that has a checkpoint: replaying the stored run, or else going on from its draws."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from pymc_ada.surrogates.angles import UNBOUNDED, Window
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.search.progress import Mode
-from pymc_ada.tuning.training import Stage
+from pymc_ada.tuning.training import Searched, Stage
 from pymc_ada.tuning.tuner import Sampler, Tuner
 
 _MOST_CALLS_OF_A_MOVE = 4  # Two estimates and a measure of noise. An iteration with more searched.
@@ -28,11 +28,18 @@ class ResumingTuner:
     With the same tuning and arithmetic it always does, and the run goes on as if never stopped.
     Otherwise the stored draws are handed back, and the sampler begins again at the last of them,
     knowing all that is stored. That continuation is stored too, so a later run can replay it.
+    `searched_of` reads from a draw's stats what the search had found by then.
     """
 
     def __init__(
-        self, sampler: Sampler, chain: Chain, findings: Findings, store: ChainStore
+        self,
+        sampler: Sampler,
+        chain: Chain,
+        findings: Findings,
+        store: ChainStore,
+        searched_of: Callable[[Mapping[str, float]], Searched],
     ) -> None:
+        self._searched_of = searched_of
         self._sampler, self._chain, self._store = sampler, chain, store
         self._start_given, self._is_tuning = findings.start_given, True
         self._tuner = Tuner(sampler, chain, findings)
@@ -81,23 +88,23 @@ class ResumingTuner:
             store.add_continuation(chain.iteration)
         chain.begin_continuation(len(store.continuations))
         draws, evaluations = store.draws[: chain.iteration], store.evaluations_before_continuation()
-        findings = _findings_from(chain, draws, evaluations, self._start_given)
+        findings = Findings(self._start_given, is_resumed=True)
+        findings.searched = self._searched_of(draws[-1].stats)
+        _recall_calls(findings, chain, draws[-1], evaluations)
+        _recall_mode(findings, chain, draws)
         self._tuner, self._continue_at = Tuner(self._sampler, chain, findings), None
         if not self._is_tuning:
             self._tuner.finish()
 
 
-def _findings_from(
-    chain: Chain,
-    draws: Sequence[StoredDraw],
-    evaluations: Sequence[StoredEvaluation],
-    start_given: bool,
-) -> Findings:
-    """What tuning would have learnt, from data alone. Without a mode, it has to search again."""
-    findings, chain.prior.window = Findings(start_given, is_resumed=True), UNBOUNDED
+def _recall_calls(
+    findings: Findings, chain: Chain, last: StoredDraw, evaluations: Sequence[StoredEvaluation]
+) -> None:
+    """The stored calls, and the noise that they show."""
+    chain.prior.window = UNBOUNDED
     latest: dict[bytes, float] = {}
     if chain.evaluator.particles:
-        chain.evaluator.particles = _particles_of(draws[-1]) or chain.evaluator.particles
+        chain.evaluator.particles = _particles_of(last) or chain.evaluator.particles
     for (_, _, slot), point, value, particles, terms, solved in evaluations:
         if particles and not has_as_many(particles, chain.evaluator.particles):
             continue  # Of the search, and too noisy to learn from.
@@ -110,11 +117,17 @@ def _findings_from(
             else:
                 chain.noise.add(first, value)
 
-    searched = [k for k, draw in enumerate(draws) if _was_searching(draw)]
-    points = [draw.point for draw in draws[max(searched, default=-1) + 1 :]]
+
+def _recall_mode(findings: Findings, chain: Chain, draws: Sequence[StoredDraw]) -> None:
+    """From the draws alone. Without a mode or a start in it, tuning has to search again."""
     findings.keeps_point = not draws[-1].tuning
-    if draws[-1].stats.get("modes", 1) > 1:  # Only a search tells them apart again.
-        return findings
+    if findings.searched.modes > 1:  # Only a search tells them apart again.
+        return
+    peak, best = findings.evaluations.highest()
+    if findings.searched.modes and draws[-1].stats.get("stage") == Stage.TRAINING:
+        findings.start = best
+    waited = [k for k, draw in enumerate(draws) if _was_waiting(draw)]
+    points = [draw.point for draw in draws[max(waited, default=-1) + 1 :]]
     findings.start_given |= len(points) >= _FEWEST_MOVES
     if points:
         window = Window.around(np.array(points), chain.prior.is_angle)
@@ -122,8 +135,9 @@ def _findings_from(
     late = np.array(points[int(constants.BURN_IN_SHARE * len(points)) :])
     if len(np.unique(late, axis=0)) >= constants.FEWEST_DRAWS * len(chain.point):
         findings.draws, findings.keeps_point = points, True
-        findings.mode = Mode(late.mean(0), np.atleast_2d(np.cov(late.T)), math.nan, chain.noise.sd)
-    return findings
+        covariance, noise_sd = np.atleast_2d(np.cov(late.T)), chain.noise.sd
+        peak -= 2 * noise_sd  # The highest of many estimates is about so lucky.
+        findings.mode = Mode.at_peak(late.mean(0), covariance, peak, noise_sd)
 
 
 def _particles_of(draw: StoredDraw) -> Particles:
@@ -131,7 +145,8 @@ def _particles_of(draw: StoredDraw) -> Particles:
     return by_term or max(int(draw.stats.get("particles", 0)), 0)
 
 
-def _was_searching(draw: StoredDraw) -> bool:
+def _was_waiting(draw: StoredDraw) -> bool:
+    """At its start, for the search or the training."""
     if "stage" in draw.stats:
-        return draw.stats["stage"] == Stage.SEARCH
+        return draw.stats["stage"] in (Stage.SEARCH, Stage.TRAINING)
     return draw.tuning and draw.stats["likelihood_calls"] > _MOST_CALLS_OF_A_MOVE

@@ -20,8 +20,10 @@ _LARGEST_RESIDUAL_AT_CHECK = 1.5  # Five times the largest own sd: something was
 # No chain would take such a step, so one early acceptance of it is too many.
 _LARGEST_EARLY_FALL = 30.0
 _CHECK_NOISE_SDS = 4.0  # Beyond chance, over the checks of a long run.
-_FEWEST_TO_TAPER, _TIGHT = 4, 0.05  # Checks of one chain, and an sd well under ADA's tolerance.
+_FEWEST_TO_TAPER, _TIGHT = 4, 0.1  # Checks of one chain, and the sd that ADA's training aims at.
 _TAPERED_SHARE = 0.01  # It still meets an error in a tenth of the posterior, 49 times in 50.
+_TIGHT_NOISE = 1.5  # Times the noise's sd, which a few checks can show by chance.
+_NOISE_AT_TAPERED_SHARE = 0.6  # An sd, at which 40 checks bound a shift by about 0.3 sds.
 
 
 class StandIn:
@@ -60,9 +62,10 @@ class SurrogateChecks:
     def __init__(self, chain: Chain) -> None:
         self._noisy, self._noise_sd = chain.evaluator.noisy, chain.noise.sd
         self._residuals: list[float] = []
-        # A log-likelihood of the user's own can hide a cliff, which only more checks would meet.
-        self._may_taper = not self._noisy and chain.prior.solver_inputs() is not None
         self.share = constants.CHECKED_SHARE
+        # Noisy checks tell less, so as many are kept as hold the bound on a shift where it is.
+        needed = _TAPERED_SHARE * max(1.0, self._noise_sd / _NOISE_AT_TAPERED_SHARE) ** 2
+        self._tapered_share = min(needed, self.share)
 
     def failure(self, transition: Transition) -> str:
         """Empty while the checks hold."""
@@ -78,8 +81,9 @@ class SurrogateChecks:
                 "" if self._noisy and residual < 0 else "the likelihood was zero or NaN at a draw"
             )
         self._residuals.append(residual)
-        is_tight = len(self._residuals) >= _FEWEST_TO_TAPER and np.std(self._residuals) < _TIGHT
-        self.share = _TAPERED_SHARE if is_tight and self._may_taper else constants.CHECKED_SHARE
+        tight = math.hypot(_TIGHT, _TIGHT_NOISE * self._noise_sd)
+        is_tight = len(self._residuals) >= _FEWEST_TO_TAPER and np.std(self._residuals) < tight
+        self.share = self._tapered_share if is_tight else constants.CHECKED_SHARE
         # A noisy estimate is often far too low, but never far too high.
         excess = residual if self._noisy else abs(residual)
         if excess > _LARGEST_RESIDUAL_AT_CHECK + _CHECK_NOISE_SDS * self._noise_sd:

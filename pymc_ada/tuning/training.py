@@ -23,8 +23,9 @@ from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions, Fit, with_selector
 from pymc_ada.tuning.joint import JointSurrogate
 from pymc_ada.tuning.learner import Learner, Surrogates
+from pymc_ada.tuning.overlooked import Surroundings
 from pymc_ada.tuning.particle_count import NOISE_POINTS, ParticleChooser
-from pymc_ada.tuning.search.multistart import Search
+from pymc_ada.tuning.search.multistart import Agreement, Search
 from pymc_ada.tuning.search.objective import Batches, Objective, Stopped
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.search.starts import NoStartError
@@ -41,6 +42,7 @@ from pymc_ada.tuning.terms.surrogates import TermSurrogates
 _LEAST_JUMP_WEIGHT = 0.05  # In case Laplace's approximation underrates a mode.
 _NOISY_SEARCH = 0.7  # Above this sd, the search's estimates are too low to mix with better ones.
 _FEWEST_TO_COVER = 3  # Draws. One or two can stray where the emulator has not learnt.
+_MOST_OVERLOOKED = 3  # Modes that are added for such mass. Any more is left to a warning.
 
 
 class Stage(enum.IntEnum):
@@ -52,10 +54,21 @@ class Stage(enum.IntEnum):
     READY = 3
 
 
+class Searched(NamedTuple):
+    """What a search says of itself. Each later draw records it, so a resumed run knows it too."""
+
+    ascents: int = 0  # 0 until it has ended.
+    modes: int = 0
+    agreement: Agreement = Agreement()
+    has_more_modes: bool = False  # Probably, than the chain covers.
+    is_cut: bool = False  # By the budget or the end of tuning.
+
+
 class Status(NamedTuple):
     stage: Stage = Stage.SEARCH
     error: float = math.nan  # The sd of the surrogate's error over the posterior.
     best: float = -math.inf  # Of the log posteriors so far.
+    searched: Searched = Searched()
 
 
 def partition_of(modes: list[Mode]) -> Partition:
@@ -103,6 +116,7 @@ class Training:
         self.stage = Stage.SEARCH
         self.stopped_in: Stage | None = None
         self.irreproducibility = 0.0
+        self._overlooks_mass = False
         self.batches = 0
         self.chooser = chooser
         self._steps = self._run(is_local)
@@ -125,9 +139,12 @@ class Training:
     def status(self) -> Status:
         errors = [learner.error for learner in self.learners]
         error = max(errors) if errors and max(errors) < math.inf else math.nan
-        return Status(
-            self.stage, error, self.objective.best[0] if self.objective.best else -math.inf
-        )
+        best = self.objective.best[0] if self.objective.best else -math.inf
+        if self.stage is Stage.SEARCH:
+            return Status(self.stage, error, best)
+        search, more = self.search, self.search.has_more_modes or self._overlooks_mass
+        searched = len(search.restarts), len(self.modes), search.agreement, more, search.is_cut
+        return Status(self.stage, error, best, Searched(*searched))
 
     @property
     def particles(self) -> Particles:
@@ -164,10 +181,7 @@ class Training:
             if not self.modes:
                 yield from self._search(is_local)
             self._begin_learning()
-            for learner in self.learners:  # The list can shrink meanwhile.
-                yield from learner.run()
-                if self._solvers:
-                    self._drop_modes_covered_by(learner)
+            yield from self._learn()
             # These draws show tails that the mode did not.
             if self.chooser and self.learners and isinstance(self.particles, int):
                 draws = np.vstack([learner.surrogates.draws for learner in self.learners])
@@ -246,6 +260,43 @@ class Training:
             inputs = self._solvers or (self._inputs if len(self.modes) == 1 else None)
             self.stage = Stage.TRAINING
             self.learners = [self._learner(k, inputs) for k in range(len(self.modes))]
+
+    def _learn(self) -> Batches[None]:
+        added = 0
+        for learner in self.learners:  # The list can shrink or grow meanwhile.
+            yield from learner.run()
+            if self._solvers:
+                self._drop_modes_covered_by(learner)
+                yield from self._probe(learner, self._solvers)
+            if learner is self.learners[-1] and (mode := (yield from self._overlooked())):
+                self._overlooks_mass = added == _MOST_OVERLOOKED
+                if not self._overlooks_mass:
+                    self.modes, added = [*self.modes, mode], added + 1
+                    self.learners.append(self._learner(len(self.learners), self._solvers))
+
+    def _surroundings(self, learner: Learner) -> Surroundings | None:
+        """A hierarchy has no typical height, and a user's surrogate is not ours to mend."""
+        is_known = learner.error < math.inf and not self.objective.prior.hierarchical
+        if not (is_known and learner.surrogates.is_ours) or self._inputs:
+            return None
+        mode = self.modes[self.learners.index(learner)]
+        return Surroundings(self.objective, mode, learner.surrogates)
+
+    def _probe(self, learner: Learner, inputs: TermInputs) -> Batches[None]:
+        """An emulator goes straight on beyond its calls, where a solver may level off."""
+        assert inputs.solvers is not None
+        axes = np.flatnonzero(inputs.solvers.touches.any(0))
+        if len(axes) <= MOST_INPUTS and (around := self._surroundings(learner)):
+            yield from around.probe(axes)
+
+    def _overlooked(self) -> Batches[Mode | None]:
+        light = [m for m in self.search.modes if not any(own.holds(m.mean) for own in self.modes)]
+        partition = partition_of(self.modes)
+        for number, learner in enumerate(self.learners):
+            if around := self._surroundings(learner):
+                if mode := (yield from around.overlooked((partition, number), light)):
+                    return mode
+        return None
 
     def _drop_modes_covered_by(self, learner: Learner) -> None:
         """An emulator's draws are not kept to one mode, and show which others are part of it."""

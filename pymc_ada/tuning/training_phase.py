@@ -59,10 +59,9 @@ class TrainingPhase(Phase):
         self._budget = delayed.budget if delayed and delayed.budget is not None else math.inf
         self._iterations = 0
         if findings.is_resumed or len(findings.evaluations):
-            is_local = findings.start_given
-            self._hand_over(
-                self._train_alone(is_local, findings.evaluations, 1 if is_local else restarts)
-            )
+            has_searched = findings.searched.modes == 1 or not findings.is_resumed
+            is_local, fewest = findings.start_given or has_searched, 1 if has_searched else restarts
+            self._hand_over(self._train_alone(is_local, findings.evaluations, fewest))
             return
         shared = chain.evaluator.shared
         self._start = shared.first_start(
@@ -136,11 +135,12 @@ class TrainingPhase(Phase):
         chain, findings = self._chain, self._findings
         objective = self._objective(evaluations)
         objective.noise, objective.calls = copy.deepcopy(chain.noise), len(evaluations)
+        objective.inherited = 0 if findings.start is None else len(evaluations)
         rng = chain.rng(Stream.SEARCH)
         chooser = None if findings.keeps_point else self._chooser(objective)
         training = Training(
             objective,
-            chain.point,
+            chain.point if findings.start is None else findings.start,
             is_local,
             self._delayed,
             rng,
@@ -162,6 +162,7 @@ class TrainingPhase(Phase):
             self._run_shared(lambda: training.batches >= goal)
             statuses.append(training.status)
         self._findings.status = statuses[self._iterations]
+        self._findings.searched = self._findings.status.searched
         self._iterations += 1
         if self._findings.status.stage is Stage.READY:
             self._hand_over(self._for_own_start(training))

@@ -17,7 +17,7 @@ from pymc_ada.tuning.search.side_by_side import SideBySide
 from pymc_ada.tuning.search.starts import Start, Starts
 
 _FEWEST_RESTARTS, _MOST_RESTARTS = 3, 250
-_CONFIRMATIONS, _PROBED_CONFIRMATIONS = 6, 2  # Ascents that end in the best mode.
+_CONFIRMATIONS, _PROBED_CONFIRMATIONS = 6, 3  # Ascents that end in the best mode.
 _PLATEAU_RESTARTS = 30  # They miss a basin with a seventh of the starts once in 100.
 _PROBE_CALLS = 60  # About what the probes cost. Ascents tell more, wherever they cost less.
 _IDLE = 0.5  # A parameter whose sd, given the others, is over this share of its prior's.
@@ -74,7 +74,7 @@ class Search:
         self.is_cut = False  # Whether a budget, or the end of tuning, left starts untried.
         self.agreement = Agreement()
         self._ends: list[int] = []  # For each restart, its place among the modes.
-        self._ascents, self._probes = Ascents(objective, rng), LineProbes(objective)
+        self._ascents, self._probes = Ascents(objective, self._spread, rng), LineProbes(objective)
         # The calls that a gradient costs, which set the scale of all other efforts.
         solvers = self._ascents.solvers
         self._size = solvers.largest_solver if solvers else len(start)
@@ -88,7 +88,7 @@ class Search:
         value, point = self._objective.best or (-math.inf, self._start)
         covariance = np.diag((constants.LOCAL_WIDTH * self._spread.scales) ** 2)
         latest = self._ascents.latest
-        return Mode(point, latest.covariance if latest else covariance, value, 0.0)
+        return Mode(point, latest.mode.covariance if latest else covariance, value, 0.0)
 
     def run(self, is_local: bool, fewest: int = 1) -> Batches[None]:
         """If it `is_local`, the start is trusted to lie in the right mode, unless `fewest` > 1."""
@@ -265,7 +265,7 @@ class Search:
 
     def _ascent(self, start: Start, width: float, tempers: bool) -> Batches[Mode]:
         """To a known mode or to a new one."""
-        return self._ascents.from_start(start, self._spread.scales, width, self.modes, tempers)
+        return self._ascents.from_start(start, width, self.modes, tempers)
 
     def _record(self, mode: Mode) -> Batches[None]:
         if not any(mode is other for other in self.modes):
@@ -281,7 +281,7 @@ class Search:
         rough = sorted(self.modes, key=lambda mode: -mode.log_posterior)[:_MOST_MODES]
         refined: list[Mode] = []
         for mode in (mode for mode in rough if mode.log_posterior > floor):
-            found = yield from self._ascents.from_mode(mode, self._spread.scales, refined)
+            found = yield from self._ascents.from_mode(mode, refined)
             refined += [] if any(found is other for other in refined) else [found]
         self.modes = refined
 

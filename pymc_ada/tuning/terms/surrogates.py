@@ -81,7 +81,7 @@ class TermSurrogates:
     def refit(self, noise_sds: np.ndarray, kept: np.ndarray) -> None:
         evaluations = self._objective.evaluations
         own = range(len(evaluations) if self._first is None else self._first, len(evaluations))
-        self._posterior = self._models.fit(evaluations, self._cloud, noise_sds, kept, own)
+        self.posterior = self._models.fit(evaluations, self._cloud, noise_sds, kept, own)
 
     def _sampler(self) -> HamiltonianTuner:
         self._tuner = self._tuner or HamiltonianTuner(self.inputs, self.draws, self._rng)
@@ -107,10 +107,10 @@ class TermSurrogates:
         return draws
 
     def _settle(self) -> np.ndarray:
-        return self._drawn(lambda tuner: tuner.settle(self._posterior))
+        return self._drawn(lambda tuner: tuner.settle(self.posterior))
 
     def sample(self, count: int) -> Sample:
-        posterior, size = self._posterior, min(_CANDIDATES * count, max(3 * count, _AMPLE_DRAWS))
+        posterior, size = self.posterior, min(_CANDIDATES * count, max(3 * count, _AMPLE_DRAWS))
         draws = self._drawn(lambda tuner: tuner.sample(posterior, size))
         draws = self._rng.permutation(np.unique(draws, axis=0))
         return Sample(draws, self._sampler().widened(posterior, draws[::-1], _DESIGN_WIDTH))
@@ -124,10 +124,10 @@ class TermSurrogates:
             self._sampler().draws = self.draws
 
     def predict(self, points: np.ndarray) -> np.ndarray:
-        return self._posterior.by_term(points)
+        return self.posterior.by_term(points)
 
     def sds(self, points: np.ndarray) -> np.ndarray:
-        return self._posterior.sd_by_term(points)
+        return self.posterior.sd_by_term(points)
 
     def has_missed_a_tail(self) -> Batches[bool]:
         """These surrogates fall slowly beyond their data, so their own draws go there.
@@ -156,7 +156,7 @@ class TermSurrogates:
         return TrainingSet(points, logliks, np.zeros(len(points)), infeasible, noise_sd)
 
     def frozen(self, typical: list[tuple[np.ndarray, float]]) -> Fit:
-        posterior, data = self._posterior, self._training_set(typical)
+        posterior, data = self.posterior, self._training_set(typical)
         self._settle()
         tuner = self._sampler()
         move = tuner.frozen(posterior, self._delayed.subchain)

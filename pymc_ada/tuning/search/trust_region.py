@@ -1,0 +1,153 @@
+"""The ascent of a likelihood that is one number: a trust region on a local Gaussian process.
+
+It takes no finite differences of the likelihood, so it serves exact, rough and noisy ones alike.
+A round is one step, and a few points near it where the process is least sure. The region has the
+precision H / 2T + 1 / (radius * prior sd)^2, where H is minus the Hessian of the surrogate
+posterior, and the temperature T is about the gain of a step. So it ends as the Laplace
+approximation, and its last calls already train the surrogate.
+"""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning import constants
+from pymc_ada.tuning.search.local_posterior import REACH, LocalPosterior
+from pymc_ada.tuning.search.local_process import Kernel
+from pymc_ada.tuning.search.objective import Batches, Objective
+from pymc_ada.tuning.search.prior_spread import PriorSpread
+from pymc_ada.tuning.search.progress import Mode, attracting, is_hopeless
+
+_SPREAD, _NOISY_SPREAD = 0.25, 0.7  # Around a step, in the region's sds. Noise hides nearer slopes.
+_RECALLED = 4  # Directions, and at most half of all, in which earlier calls still show the slope.
+_SPARE_POINTS = 100  # Among which those are chosen, beyond their own number.
+_SHORT = 0.7  # Of its reach. The region has not limited such a step.
+_POOR_GAIN, _GOOD_GAIN = 0.1, 0.5  # Of the predicted one: the radius then shrinks, or grows.
+_GROWTH, _SHORT_GROWTH = 1.6, 1.1  # Of the radius in a round. The former is also its shrinkage.
+_SMALL_RADIUS = 0.1  # In prior sds. Below, the curvature has misled too, and its part shrinks also.
+_RESHAPING = (0.05, 4.0)  # Limits the change of a variance in a round, since one fit can be wild.
+_WIDEST = 1e6  # Times its scale, for a parameter whose prior sets no limit.
+_CALM_ROUNDS, _CALM_GAIN, _CALM_ERROR = 3, 0.3, 0.5  # So many in a row with less of both end it.
+_PATIENCE = (20, 2)  # a + b d rounds with no such gain end it too, as at a cusp or a wall.
+_PACE = (4, 0.5)  # a + b d rounds show its pace, since the curvature is learnt piece by piece.
+_MOST_ROUNDS = 1000  # A safeguard. A long, bent valley takes about 200.
+
+
+class TrustRegion:
+    """From a `start`, whose covariance is that of the first region. `mode` is where it stands."""
+
+    def __init__(
+        self, objective: Objective, start: Mode, spread: PriorSpread, rng: np.random.Generator
+    ) -> None:
+        self._objective, self._spread, self._rng = objective, spread, rng
+        self.mode, self._origin, self._dim = start, start.mean, len(start.mean)
+        self._point, self._value = start.mean, start.peak
+        self._covariance = start.covariance  # Of the region.
+        self._radius = float((np.sqrt(np.diag(start.covariance)) / spread.scales).max())
+        self._curvature = np.zeros((self._dim, self._dim))  # Of the latest process.
+        self._kernel = Kernel.first(objective.noisy)
+        self._gaps: deque[float] = deque([1.0] * objective.noisy, maxlen=4)
+
+    @property
+    def _noise(self) -> float:
+        """The sd, from the latest repeated calls, whose mean gap is 1.13 times as large."""
+        return float(np.mean(self._gaps)) / 1.13 if self._gaps else 0.0
+
+    @property
+    def _scales(self) -> np.ndarray:
+        """The prior's, or more once the ascent has left its bulk far behind."""
+        return np.maximum(self._spread.scales, np.abs(self._point - self._origin) / 4)
+
+    def _widths(self, radius: float) -> np.ndarray:
+        most = np.where(self._spread.is_improper, _WIDEST, 1.0)
+        return np.minimum(radius, most) * self._scales
+
+    def _batch(self, local: LocalPosterior) -> np.ndarray:
+        """The step, and the points that go with it."""
+        dim, noisy = self._dim, self._objective.noisy
+        step = local.best_step(self._widths(max(self._radius, 1)))
+        count = dim if noisy else dim - min(dim // 2, _RECALLED)
+        z = self._rng.standard_normal((count + _SPARE_POINTS, dim))
+        z *= (_NOISY_SPREAD if noisy else _SPREAD) / np.linalg.norm(z, axis=1)[:, None]
+        around = step + z @ local.region.root.T
+        is_possible = local(around) > -math.inf
+        return local.process.least_known(np.vstack([step, around[is_possible]]), count)
+
+    def _evaluate(self, batch: np.ndarray, level: float) -> Batches[np.ndarray]:
+        """Under noise the step is evaluated twice, which counts unless it is far below `level`."""
+        if not self._objective.noisy:
+            return (yield from self._objective(batch))
+        values = yield from self._objective(np.vstack([batch, batch[0]]))
+        pair, floor = values[[0, -1]], level - constants.NOISE_ALLOWANCE * (1 + self._noise)
+        if np.isfinite(pair).all() and pair.max() > floor:
+            self._gaps.append(float(np.ptp(pair)))
+        return np.append(pair.mean(), values[1:-1])
+
+    def _resize(self, share: float, is_short: bool, is_settling: bool) -> None:
+        """After a step that gained that `share` of its promise."""
+        if is_settling or share > _GOOD_GAIN:
+            self._radius *= _SHORT_GROWTH if is_short and not is_settling else _GROWTH
+        elif not share > _POOR_GAIN:
+            self._radius /= _GROWTH
+        self._radius = min(self._radius, _WIDEST if self._spread.is_improper.any() else 1.0)
+
+    def _reshape(self, local: LocalPosterior, at: np.ndarray, temperature: float) -> float:
+        """Half way to the surrogate's shape there. Returns the most that a variance grew."""
+        root, (gradient, precision) = local.region.root, local.derivatives(at)
+        self._curvature, self._kernel = local.own_derivatives(at)[1], local.process.kernel
+
+        def limited(precision: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            sizes, axes = np.linalg.eigh(precision + (root.T / widths**2) @ root)
+            return 1 / np.maximum(sizes, 1e-13 * sizes.max()), root @ axes
+
+        wanted = precision / (2 * temperature * min(1, self._radius / _SMALL_RADIUS) ** 2)
+        variances, axes = limited(wanted, self._widths(self._radius))
+        growth = np.clip(np.sqrt(variances), *_RESHAPING)
+        self._covariance = (axes * growth) @ axes.T
+        if local.wall:  # Against it, the slope sets the posterior's width.
+            precision = precision + np.outer(gradient, gradient)
+        variances, axes = limited(precision, 2 * self._widths(max(self._radius, 1)))
+        self.mode = Mode.at_peak(self._point, (axes * variances) @ axes.T, self._value, self._noise)
+        return float(growth.max())
+
+    def _round(self) -> Batches[bool]:
+        """Whether it was calm: the surrogate promised little, and was right."""
+        region = Whitening.of(self._point, self._covariance)
+        local = LocalPosterior(self._objective, region, self._curvature, self._kernel)
+        batch = self._batch(local)
+        level, *predicted = local(np.vstack([self._point, batch]))
+        found = yield from self._evaluate(batch, level)
+        if self._objective.noisy:  # The fit is a fairer rival than a lucky value.
+            self._value = level
+        noise, promised, gained = self._noise, predicted[0] - level, found[0] - self._value
+        error = np.median(np.nan_to_num(np.abs(found - predicted), nan=np.inf)) - 2 * noise
+        is_short = bool(local.length_to(batch[0]) < _SHORT * REACH)
+        best = int(np.argmax(found - 2 * noise * (np.arange(len(found)) > 0)))
+        at = batch[0] if gained >= 0 else self._point
+        if found[best] > self._value - noise:
+            self._point, self._value = batch[best], float(found[best])
+
+        unrest = max(promised / (_CALM_GAIN + noise / 2), error / _CALM_ERROR)
+        self._resize((gained + noise) / max(promised + noise, 1e-9), is_short, unrest < 2)
+        likely_gain = min(promised, max(found[0] - level, 0) + promised / 4)
+        growth = self._reshape(local, at, max(1, 2 * noise, likely_gain / 2))
+        return unrest < 1 and is_short and not (self._radius > 1 and growth > _GROWTH)
+
+    def run(self, known: Sequence[Mode]) -> Batches[Mode]:
+        """Returns one of `known` as soon as the steps head for it."""
+        frame = np.linalg.qr(self._rng.standard_normal((self._dim, self._dim)))[0]
+        steps = frame @ self.mode.whitening.root.T
+        yield from self._objective(self._point + np.vstack([steps, -steps]))
+        calm, values, patience = 0, [self._value], _PATIENCE[0] + _PATIENCE[1] * self._dim
+        while calm < _CALM_ROUNDS and len(values) < _MOST_ROUNDS:
+            calm = calm + 1 if (yield from self._round()) else 0
+            if same := attracting(known, self._point, self._value):
+                return same
+            values.append(max(values[-1], self._value))
+            has_stalled = len(values) > patience and values[-1] < values[-patience] + _CALM_GAIN
+            if has_stalled or is_hopeless(values[:: _PACE[0] + int(_PACE[1] * self._dim)], known):
+                break
+        return self.mode.or_known(known)

@@ -1,0 +1,77 @@
+"""Mass that a surrogate of the highest mode would never propose."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+from support import assert_moments, draws, grid_moments, sample, stat
+
+import pymc_ada as ada
+from pymc_ada.tuning import training
+
+pytestmark = pytest.mark.slow
+GRID = np.linspace(-6, 1, 70_001)
+THRESHOLDS = {
+    "kink": (lambda a: np.maximum(0, a), 0.03),
+    "smooth": (lambda a: np.logaddexp(0, 200 * a) / 200, 0.035),
+}
+
+
+def thresholded(name, form="solver", others=0):
+    """Its model and the moments of `a`. So many `others` keep the prior's draws far below."""
+    response, datum = THRESHOLDS[name]
+    data = np.append(datum, np.zeros(others))
+
+    def solve(a, b):
+        return np.append(response(a), b[:others])
+
+    with pm.Model() as model:
+        params = pm.Normal("a"), pm.Normal("b", shape=others) if others else np.zeros(1)
+        if form == "solver":
+            pm.Normal("y", ada.Solver("mu", solve, *params), 0.01, observed=data)
+        else:
+            ada.BlackBox("fit", lambda *x: -5000 * ((solve(*x) - data) ** 2).sum(), *params)
+    return model, grid_moments(
+        GRID, stats.norm.logpdf(GRID) + stats.norm.logpdf(response(GRID), datum, 0.01)
+    )
+
+
+@pytest.mark.parametrize(
+    "name, form, others, step, seed",
+    [
+        pytest.param("kink", "solver", 0, ada.ADA, 2, marks=pytest.mark.pymc5),
+        ("kink", "solver", 0, ada.DA, 3),
+        ("smooth", "solver", 0, ada.ADA, 3),
+        ("kink", "solver", 2, ada.ADA, 1),
+        ("kink", "number", 0, ada.ADA, 1),
+        ("smooth", "number", 2, ada.DA, 1),
+    ],
+)
+def test_a_plateau_beside_a_peak_gets_its_mass(name, form, others, step, seed):
+    model, moments = thresholded(name, form, others)
+    result = sample(step(model=model), model, seed=seed, tune=100, draws=1500, chains=2)
+    assert_moments(draws(result, "a"), *moments)
+
+
+def test_mass_for_which_no_mode_is_added_is_reported(monkeypatch):
+    monkeypatch.setattr(training, "_MOST_OVERLOOKED", 0)
+    model, (_, sd) = thresholded("kink", others=2)
+    for seed in range(3):
+        result = sample(ada.ADA(model=model), model, seed=seed, tune=100, draws=500)
+        assert draws(result, "a").std() > sd / 2 or not ada.diagnose(result).is_trusted
+
+
+@pytest.mark.pymc5
+def test_a_mode_that_only_the_data_left_out_had_ruled_out():
+    def model(count):
+        with pm.Model() as model:
+            mu = ada.Solver("mu", lambda a: np.array([a**2, a]), pm.Normal("a"))
+            pm.Normal("y", mu[:count], 0.1, observed=np.ones(count))
+        return model
+
+    with model(2):
+        first = sample(ada.ADA(), tune=100, draws=300)
+    with model(1):
+        second = sample(ada.ADA(training=first), tune=100, draws=1500)
+    assert stat(second, "modes").max() == 2
+    assert_moments(1.0 * (draws(second, "a") < 0), 0.5, 0.5)

@@ -1,0 +1,114 @@
+"""The ascent of one number, on surfaces whose mode and width are known."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_ada.evaluation.likelihood import Estimate
+from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning.evaluations import Evaluations
+from pymc_ada.tuning.search.local_posterior import LocalPosterior
+from pymc_ada.tuning.search.local_process import Kernel
+from pymc_ada.tuning.search.objective import Objective
+from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.search.trust_region import TrustRegion
+
+
+class FlatPrior:
+    def __init__(self, dim):
+        self.is_logit = np.zeros(dim, bool)
+
+    def __call__(self, point):
+        return 0.0
+
+
+def ascended(loglik, start, seed=0, noisy=False, known=()):
+    """The end, and the calls that it took."""
+    dim, rng = len(start), np.random.default_rng(seed)
+    objective = Objective(FlatPrior(dim), noisy, Evaluations(), np.inf)
+    objective.evaluations.add(start, 0.0, value := loglik(start))
+    spread = SimpleNamespace(scales=np.ones(dim), is_improper=np.ones(dim, bool))
+    first = Mode.at_peak(start, 0.1 * np.eye(dim), value)
+    batches, estimates = TrustRegion(objective, first, spread, rng).run(known), None
+    with np.errstate(all="ignore"), pytest.raises(StopIteration) as end:
+        while True:
+            estimates = [Estimate(loglik(x)) for x in batches.send(estimates)]
+    return end.value.value, objective.calls
+
+
+def normal(dim, sds=(0.1, 3)):
+    root = np.linalg.qr(np.random.default_rng(dim).normal(size=(dim, dim)))[0]
+    return Whitening.of(np.zeros(dim), (root * np.geomspace(*sds, dim) ** 2) @ root.T)
+
+
+def log_variance_error(exact, mode):
+    ratios = np.linalg.eigvalsh(exact.whitener @ mode.covariance @ exact.whitener.T)
+    return np.abs(np.log(ratios)).max()
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("dim", [1, 3, 7])
+@pytest.mark.parametrize("sds", [(0.1, 3), (1e-5, 1e-3), (100, 1e4)], ids=str)
+def test_it_finds_the_centre_and_width_of_a_normal(sds, dim, seed):
+    exact = normal(dim, sds)
+    mode, calls = ascended(lambda x: -0.5 * exact.squared_radii(x), np.full(dim, 2.0), seed)
+    assert exact.squared_radii(mode.mean) < 0.5 and log_variance_error(exact, mode) < 1
+    assert calls < 70 * dim
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("dim", [1, 3, 7])
+@pytest.mark.parametrize("is_random", [True, False], ids=["noise", "jitter"])
+def test_neither_noise_nor_jitter_stops_it_short(is_random, dim, seed):
+    exact, rng = normal(dim), np.random.default_rng(seed)
+
+    def loglik(x):
+        error = rng.normal() if is_random else 0.1 * np.sin(1e6 * x.sum())
+        return error - 0.5 * exact.squared_radii(x)
+
+    mode, _ = ascended(loglik, np.full(dim, 4.0), seed, is_random)
+    assert exact.squared_radii(mode.mean) < stats.chi2(dim).ppf(0.99)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("beyond", [-np.inf, np.nan, -1.234567e12])
+def test_it_follows_a_wall_to_the_highest_point_on_it(beyond, seed):
+    def loglik(x):
+        return -50 * x @ x if x[0] > 0.5 else beyond
+
+    mode, calls = ascended(loglik, np.array([1.0, 2.0, -2.0]), seed)
+    assert mode.peak > -12.5 - 3 and calls < 400
+
+
+def test_the_derivatives_are_those_of_the_local_posterior():
+    rng, prior = np.random.default_rng(0), FlatPrior(3)
+    prior.is_logit[1] = True
+    objective = Objective(prior, False, Evaluations(), np.inf)
+    for point in 1 + rng.normal(size=(40, 3)):
+        objective.evaluations.add(point, 0.0, np.sin(point[0] * point[1]) - 5 * point @ point)
+    region = Whitening.of(np.ones(3), normal(3, (0.3, 1)).covariance)
+    local = LocalPosterior(objective, region, np.eye(3), Kernel.first(False))
+    point, steps = np.full(3, 0.8), 1e-3 * region.root.T
+    gradient, curvature = local.derivatives(point)
+    np.testing.assert_allclose(gradient, (local(point + steps) - local(point - steps)) / 2e-3, 1e-3)
+    falls = [local.derivatives(point - x)[0] - local.derivatives(point + x)[0] for x in steps]
+    np.testing.assert_allclose(curvature, np.array(falls) / 2e-3, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_it_serves_more_parameters_than_its_calls_fix_a_quadratic_of():
+    exact = normal(60)
+    mode, calls = ascended(lambda x: -0.5 * exact.squared_radii(x), np.full(60, 2.0))
+    assert exact.squared_radii(mode.mean) < 15 and calls < 100 * 60
+
+
+def test_it_gives_way_to_a_known_mode_and_ends_where_nothing_is_to_gain():
+    exact = normal(3)
+    known = Mode.at_peak(exact.centre, exact.covariance, 0.0)
+    start = np.full(3, 4.0)
+    assert ascended(lambda x: -0.5 * exact.squared_radii(x), start, known=[known])[0] is known
+    for loglik in (lambda x: 0.0, lambda x: 0.0 if (x == start).all() else -np.inf):
+        mode, calls = ascended(loglik, start)
+        assert np.isfinite(mode.covariance).all() and calls < 200
