@@ -12,12 +12,12 @@ from support import FIXTURES, MEAN, SD, assert_moments, draws, normal_model, sam
 
 import pymc_ada as ada
 from pymc_ada.mcmc.moves.mixture import Mixture
+from pymc_ada.mcmc.moves.random_walk import RandomWalk
 from pymc_ada.mcmc.proposal import Proposal, Route
 from pymc_ada.model.target import Target
 from pymc_ada.steps.base import Step
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning.phase import Phase
-from pymc_ada.tuning.random_walk import RandomWalkAdaptation, random_walk
+from pymc_ada.tuning.adaptation import Adaptation
 from pymc_ada.tuning.training_phase import TrainingPhase
 from pymc_ada.tuning.tuner import Sampler
 
@@ -82,29 +82,25 @@ class Independence:
         return Proposal(end, Route.METROPOLIS, variates.log_uniform, here - there, likely=True)
 
 
-class BurnIn(Phase):
+def burn_in(tuner):
     """A new phase: forty iterations of the new move, whose draws then place the mode."""
-
-    def __init__(self, chain, findings):
-        self.chain, self.findings, self.draws = chain, findings, []
-        self.move = Independence(Whitening.of(*findings.mode[:2]))
-
-    def advance(self):
-        transition = self.chain.advance(self.move)
-        self.draws.append(self.chain.point)
-        if len(self.draws) == 40:
-            self.findings.mode = self.findings.mode._replace(mean=np.mean(self.draws, axis=0))
-            self.finished = True
-        return transition._replace(proposal=transition.proposal._replace(case=9))
+    mode, points = tuner.trained.modes[0], []
+    while tuner.is_tuning and len(points) < 40:
+        transition = tuner.chain.advance(Independence(mode.whitening))
+        points.append(tuner.chain.point)
+        yield transition._replace(proposal=transition.proposal._replace(case=9))
+    if points:
+        tuner.trained = tuner.trained._replace(modes=[mode._replace(mean=np.mean(points, axis=0))])
 
 
-def mixed_move(chain, findings):
-    return Mixture(random_walk(chain, findings), Independence(findings.walk.whitening()), 0.1)
+def mixed_move(chain, trained):
+    walk = trained.walk
+    return Mixture(RandomWalk(walk.step_root()), Independence(walk.whitening()), 0.1)
 
 
 class NewStep(Step):
     def __init__(self, model, checkpoint=None):
-        phases = TrainingPhase, BurnIn, RandomWalkAdaptation
+        phases = TrainingPhase, burn_in, Adaptation
         sampler = Sampler(name="new", phases=phases, move=mixed_move, has_exact_move=True)
         super().__init__(sampler, Target(model), checkpoint)
 

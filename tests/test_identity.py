@@ -141,12 +141,8 @@ def test_spawned_seeds_search_apart_and_number_their_chains(monkeypatch):
             sample(ada.DA(), seed=seed, tune=60, draws=1, chains=2)
         return set(points)
 
-    points, chains, real = [], [], ada.steps.chain_run.Findings
-    monkeypatch.setattr(
-        ada.steps.chain_run,
-        "Findings",
-        lambda *a, **k: chains.append(k["chain_index"]) or real(*a, **k),
-    )
+    points, chains, real = [], [], ada.steps.chain_run.Tuner
+    monkeypatch.setattr(ada.steps.chain_run, "Tuner", lambda *a: chains.append(a[-1]) or real(*a))
     first, second = map(run, np.random.default_rng(1).spawn(2))
     assert len(first & second) < len(first) / 2 and chains == [0, 1, 0, 1]
 

@@ -28,8 +28,9 @@ from pymc_ada.steps.recorded import matched
 from pymc_ada.steps.solver_results import DrawResults, Recording
 from pymc_ada.steps.stats import ChainStats
 from pymc_ada.steps.warnings import Warnings
-from pymc_ada.tuning.findings import Findings
+from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.resuming import ResumingTuner
+from pymc_ada.tuning.start import Start
 from pymc_ada.tuning.tuner import Sampler, Tuner
 
 
@@ -93,13 +94,9 @@ class ChainRun:
         self._foreign = [np.array(start[name]) for name in target.foreign_inputs]
         self._returned: list[bytes] = []
         self._chain = chain = Chain(target.prior, evaluator, point, sampler.refresh)
-        start_given = not np.array_equal(point, target.centre)
-        findings = Findings(start_given, chain_index=seed.chain)
-        self.tuner = (
-            ResumingTuner(sampler, chain, findings, self._store, searched_of)
-            if self._store
-            else Tuner(sampler, chain, findings)
-        )
+        beginning = Start(point, Evaluations(), not np.array_equal(point, target.centre))
+        tuner = Tuner(sampler, chain, beginning, seed.chain)
+        self.tuner = ResumingTuner(tuner, self._store, searched_of) if self._store else tuner
         self._warnings = Warnings(sampler, chain, f"{setup.name} {seed.run}", seed.chain == 0)
         self._condition = Condition(sampler, chain, target, seed.chain == 0, setup.training)
         training_calls = setup.training.calls if setup.training else 0
@@ -107,8 +104,8 @@ class ChainRun:
         self._stats.add_overhead(time.perf_counter() - began)
         self._is_tuning, self._sends_calls = True, seed.chain == 0
         self._reporter = Reporter(sampler.name, seed.chain, evaluator, setup.board)
-        evaluator.on_call = lambda: self._reporter.update(self.tuner.findings.status)
-        self._reporter.update(findings.status)
+        evaluator.on_call = lambda: self._reporter.update(self.tuner.trained.status)
+        self._reporter.update(tuner.trained.status)
 
     def _follow_context(self, point: Mapping[str, Any]) -> None:
         target, chain = self._target, self._chain
@@ -151,10 +148,10 @@ class ChainRun:
             raise
         seconds = time.perf_counter() - began
 
-        findings, stats, others = self.tuner.findings, {}, {}
+        trained, stats, others = self.tuner.trained, {}, {}
         if transition:
-            condition = self._condition.of(transition, findings, tuning, is_new=stored is None)
-            stats = self._stats.of(transition, findings, tuning, seconds) | condition
+            condition = self._condition.of(transition, trained, tuning, is_new=stored is None)
+            stats = self._stats.of(transition, trained, tuning, seconds) | condition
             stats["is_emulated"] = float(self._results.is_emulated)
             self._warnings.watch(tuning)
             self._warnings.report_forced_calls(self._results.forced_calls, self._results.hardest)
@@ -165,7 +162,7 @@ class ChainRun:
             if self._match and getattr(self.tuner, "has_departed", False):
                 self._warnings.report_departure(self._match.difference)
         stats = self._stats.with_totals(stats)
-        self._reporter.end_iteration(stats, findings.status, tuning)
+        self._reporter.end_iteration(stats, trained.status, tuning)
         if stored is None and self._store:
             context = target.flatten_others(point)
             new = StoredDraw(chain.point, tuning, chain.state.loglik, stats, context)
@@ -182,7 +179,7 @@ class ChainRun:
             self._warnings.report_causes(stats, notes)
         calls = None
         if self._sends_calls and not tuning:
-            calls, self._sends_calls = solver_calls.of_training(findings.evaluations, target), False
+            calls, self._sends_calls = solver_calls.of_training(trained.evaluations, target), False
         warning = carrying(self._warnings.next(), outputs, notes, solved, calls)
         return changed, stats | {"has_outputs": bool(outputs), "warning": warning}
 
@@ -195,7 +192,7 @@ class ChainRun:
         if stored and stored.solved:
             self._results.hold(stored.point, stored.solved, stored.stats.get("is_emulated") == 1)
         point = stored.point if stored else self._chain.point
-        self._results.follow(point, self.tuner.findings, iteration)
+        self._results.follow(point, self.tuner.trained, iteration)
         if tuning and not self._results.held:  # A start at which the solver fails.
             return None
         has_changed, self._sent = self._results.held is not self._sent, self._results.held

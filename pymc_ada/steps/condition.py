@@ -13,9 +13,8 @@ from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.model.target import Target
 from pymc_ada.steps.failures import failure_in_bulk, likely_failures, out_of_range
-from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.search.multistart import Agreement
-from pymc_ada.tuning.training import Searched
+from pymc_ada.tuning.trained import Searched, Trained
 from pymc_ada.tuning.tuner import Sampler
 
 _UPDATE_EVERY = 25  # Draws; an update costs about as much as a draw on a cheap likelihood.
@@ -86,21 +85,21 @@ class Condition:
         has_news, self._has_news = self._has_news, False
         return dict(self._notes) if has_news else None
 
-    def _flags(self, findings: Findings) -> Flag:
-        problems, sampler, stop = findings.problems, self._sampler, findings.problems.stop
-        searched = findings.searched
+    def _flags(self, trained: Trained) -> Flag:
+        doubts, sampler, stop = trained.doubts, self._sampler, trained.doubts.stop
+        searched = trained.status.searched
         conditions = {
             Flag.BUDGET_SPENT: stop and stop.by_budget,
             Flag.TUNING_ENDED: stop and not stop.by_budget,
             Flag.NO_MODE: stop and stop.in_search,
-            Flag.NO_SURROGATE: findings.fit is None,
+            Flag.NO_SURROGATE: not trained.fits,
             Flag.SEARCH_CUT: searched.is_cut,
             Flag.MORE_MODES: searched.has_more_modes,
-            Flag.START_UNEXPLORED: problems.is_start_unexplored,
+            Flag.START_UNEXPLORED: doubts.is_start_unexplored,
             Flag.UNCONFIRMED: not searched.agreement.is_confirmed,
             Flag.TOO_NOISY: self._chain.noise.is_surely_above(NOISE_LIMITS[sampler.exact]),
-            Flag.NO_COUNT_IS_ENOUGH: problems.noise_at_most_particles,
-            Flag.FAILED_CHECK: problems.failed_check,
+            Flag.NO_COUNT_IS_ENOUGH: doubts.noise_at_most_particles,
+            Flag.FAILED_CHECK: doubts.failed_check,
             Flag.REFRESHES: sampler.refresh,
             Flag.PUBLISHED: sampler.is_published,
             Flag.DOUBTED_TRAINING: self._training and self._training._is_search_doubted,
@@ -109,25 +108,25 @@ class Condition:
         }
         return Flag(sum(flag for flag, holds in conditions.items() if holds))
 
-    def _update(self, findings: Findings, tuning: bool) -> None:
-        problems, evaluator, flags = findings.problems, self._chain.evaluator, self._flags(findings)
-        self._searched = findings.searched
+    def _update(self, trained: Trained, tuning: bool) -> None:
+        doubts, evaluator, flags = trained.doubts, self._chain.evaluator, self._flags(trained)
+        self._searched = trained.status.searched
         self._has_news |= flags != self._slow.get("ada_flags")
         self._slow |= {
             "ada_flags": int(flags),
-            "best_ends": findings.searched.agreement.best_ends,
-            "lone_ends": findings.searched.agreement.lone_ends,
-            "noise_sd": problems.noise_at_most_particles or self._chain.noise.sd,
-            "surrogate_divergences": problems.divergences,
-            "irreproducibility": problems.irreproducibility,
+            "best_ends": trained.status.searched.agreement.best_ends,
+            "lone_ends": trained.status.searched.agreement.lone_ends,
+            "noise_sd": doubts.noise_at_most_particles or self._chain.noise.sd,
+            "surrogate_divergences": doubts.divergences,
+            "irreproducibility": doubts.irreproducibility,
         }
-        texts = {SHORTAGE: problems.shortage, FAILED_CHECK: problems.failed_check}
+        texts = {SHORTAGE: doubts.shortage, FAILED_CHECK: doubts.failed_check}
         self._notes |= {name: text for name, text in texts.items() if text}
         new = evaluator.cut_off[self._judged_failures :]
         if new and not tuning and NEAREST_FAILURE not in self._notes:
             self._judged_failures += len(new)
-            self._likely_failures += likely_failures(new, findings)
-            if found := failure_in_bulk(self._likely_failures, findings):
+            self._likely_failures += likely_failures(new, trained)
+            if found := failure_in_bulk(self._likely_failures, trained):
                 self._notes[NEAREST_FAILURE] = evaluator.explain(found[0])
                 self._slow["failure_distance"], self._has_news = found[1], True
 
@@ -137,8 +136,8 @@ class Condition:
         self._slow["misfit"] = self._target.misfit(point, rng)
         chain.evaluator.calls += 1
 
-    def _of_surrogate(self, transition: Transition, findings: Findings) -> dict[str, float]:
-        posteriors = [fit.posterior for fit in findings.fits_in_use]
+    def _of_surrogate(self, transition: Transition, trained: Trained) -> dict[str, float]:
+        posteriors = [fit.posterior for fit in trained.fits]
         proposal, density = transition.proposal, transition.proposal.log_density
         if not posteriors:
             return {"surrogate_log_density": math.nan, "is_outside": math.nan}
@@ -148,19 +147,20 @@ class Condition:
         return {"surrogate_log_density": density, "is_outside": float(is_outside)}
 
     def of(
-        self, transition: Transition, findings: Findings, tuning: bool, is_new: bool
+        self, transition: Transition, trained: Trained, tuning: bool, is_new: bool
     ) -> dict[str, Any]:
         """The stats of one draw. One that is not new has come from a checkpoint."""
         self._draws += not tuning
-        if self._draws == 1 and (text := out_of_range(findings, self._target)):
+        if self._draws == 1 and (text := out_of_range(trained, self._target)):
             self._notes[OUT_OF_RANGE] = text
-        has_failed = findings.problems.failed_check and FAILED_CHECK not in self._notes
-        if self._draws % _UPDATE_EVERY == 1 or has_failed or findings.searched != self._searched:
-            self._update(findings, tuning)
+        has_failed = trained.doubts.failed_check and FAILED_CHECK not in self._notes
+        has_changed = has_failed or trained.status.searched != self._searched
+        if self._draws % _UPDATE_EVERY == 1 or has_changed:
+            self._update(trained, tuning)
         if tuning:
             return self._slow | {"surrogate_log_density": math.nan, "is_outside": math.nan}
         if self._draws == 1:
-            self._slow["penalty"] = findings.evaluations.penalty
+            self._slow["penalty"] = trained.evaluations.penalty
             if self._judges_fit and is_new:
                 self._judge_fit()
-        return self._slow | self._of_surrogate(transition, findings)
+        return self._slow | self._of_surrogate(transition, trained)

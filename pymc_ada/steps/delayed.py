@@ -20,10 +20,10 @@ from pymc_ada.steps.limits import check_size
 from pymc_ada.steps.recorded import matched, read_run
 from pymc_ada.steps.user_surrogate import on_vectors
 from pymc_ada.surrogates.selectors import CaseSelector, check_kind
-from pymc_ada.tuning.earlier_calls import OTHER_SOLVER, OtherLikelihoodError
 from pymc_ada.tuning.fitting import DelayedOptions, Fit
-from pymc_ada.tuning.recorded_training import Trained, train
+from pymc_ada.tuning.recorded_training import RecordedFit, fit_to_run
 from pymc_ada.tuning.samplers import delayed_acceptance
+from pymc_ada.tuning.start import OTHER_SOLVER, OtherLikelihoodError
 from pymc_ada.tuning.tuner import Sampler
 
 _LONGEST_SUBCHAIN = _LARGEST_BATCH = 100_000
@@ -33,7 +33,7 @@ _log = logging.getLogger("pymc.ada")
 class _Plan(NamedTuple):
     sampler: Sampler
     training: RecordedRun | None
-    trained: Trained | None  # Unless the step trains while it tunes.
+    recorded: RecordedFit | None  # Unless the step trains while it tunes.
 
 
 def _reusable_calls(
@@ -51,9 +51,9 @@ def _reusable_calls(
     return calls if target.prior.solver_inputs() else None
 
 
-def _trained(options: DelayedOptions, target: Target, run: RecordedRun) -> Trained:
+def _fitted(options: DelayedOptions, target: Target, run: RecordedRun) -> RecordedFit:
     split = target.split
-    return train(options, target.prior, run, split.hides_data, split.likelihood().noisy)
+    return fit_to_run(options, target.prior, run, split.hides_data, split.likelihood().noisy)
 
 
 class _Delayed(Step):
@@ -108,7 +108,7 @@ class _Delayed(Step):
         super().__init__(sampler, target, checkpoint, executor, vars(options), run)
 
     def _planned(self, target: Target, training: RecordedRun | None) -> _Plan:
-        options, earlier, trained = self._delayed, None, None
+        options, earlier, recorded = self._delayed, None, None
         if training is not None and (calls := _reusable_calls(training, target, options)):
             # This run searches again if that one's search was doubted.
             training = replace(training, _is_search_doubted=False)
@@ -120,9 +120,9 @@ class _Delayed(Step):
                     "place of the search: leave one of them out."
                 )
             training = matched(training, target)
-            trained = _trained(options, target, training)
-        sampler = delayed_acceptance(self._sampler, self._refresh, options, trained, earlier)
-        return _Plan(sampler, training, trained)
+            recorded = _fitted(options, target, training)
+        sampler = delayed_acceptance(self._sampler, self._refresh, options, recorded, earlier)
+        return _Plan(sampler, training, recorded)
 
     def _remember(self, result: Any) -> None:
         """A run without tuning adds nothing to what it was given."""
@@ -194,9 +194,11 @@ class _Delayed(Step):
 
     @property
     def _fit(self) -> Fit | None:
-        if self._plan.trained:
-            return self._plan.trained.fit
-        return self._run.tuner.findings.fit if self._run else self._fit_of_training
+        if self._plan.recorded:
+            return self._plan.recorded.fit
+        if self._run:
+            return next(iter(self._run.tuner.trained.fits), None)
+        return self._fit_of_training
 
     @functools.cached_property
     def _fit_of_training(self) -> Fit | None:
@@ -205,7 +207,7 @@ class _Delayed(Step):
         with contextlib.suppress(ValueError):
             if self._given is not None:
                 run = matched(self._given, target)
-                return _trained(self._delayed, target, run).fit
+                return _fitted(self._delayed, target, run).fit
         return None
 
     @property

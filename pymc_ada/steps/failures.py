@@ -10,7 +10,7 @@ from pymc_ada.evaluation.evaluator import Failure
 from pymc_ada.model.ranges import Overstep
 from pymc_ada.model.target import Target
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning.findings import Findings
+from pymc_ada.tuning.trained import Trained
 
 _BULK_SDS = 2.8  # A wall that is nearer cuts off over a third of a percent.
 _PLAUSIBLE = 0.99  # Of a normal posterior. A failure within that much of it might have been a draw.
@@ -20,36 +20,34 @@ _SOLVER_ERROR = 1e-4  # Of the largest value. A bound that is passed further is 
 _DAMPED = 7.0  # In log density: what a surrogate that has learnt a wall takes off just beyond it.
 
 
-def _whitenings(findings: Findings) -> list[Whitening]:
-    if findings.fit is not None:
-        return [fit.posterior.whitening for fit in findings.fits_in_use]
-    if findings.walk is not None:
-        return [findings.walk.whitening()]
-    return [mode.whitening for mode in findings.modes]
+def _whitenings(trained: Trained) -> list[Whitening]:
+    if trained.fits:
+        return [fit.posterior.whitening for fit in trained.fits]
+    if trained.walk is not None:
+        return [trained.walk.whitening()]
+    return [mode.whitening for mode in trained.modes]
 
 
-def likely_failures(failures: Sequence[Failure], findings: Findings) -> list[Failure]:
+def likely_failures(failures: Sequence[Failure], trained: Trained) -> list[Failure]:
     """By the surrogate, if there is one. A bent posterior leaves most of its ellipsoid empty."""
-    if findings.fit is None:
+    if not trained.fits:
         return list(failures)
     points = np.array([failure.point for failure in failures])
     depth, is_likely = chi2.ppf(_PLAUSIBLE, points.shape[1]) / 2 + _DAMPED, []
-    for fit in findings.fits_in_use:
+    for fit in trained.fits:
         top = fit.posterior.at_each(fit.data.points[fit.data.depths == 0][-_COMPARED:])[:, 0].max()
         is_likely.append(fit.posterior.at_each(points)[:, 0] > top - depth)
     return list(compress(failures, np.any(is_likely, axis=0)))
 
 
-def failure_in_bulk(
-    failures: Sequence[Failure], findings: Findings
-) -> tuple[Failure, float] | None:
+def failure_in_bulk(failures: Sequence[Failure], trained: Trained) -> tuple[Failure, float] | None:
     """The nearest, and its distance in sds.
 
     In many dimensions no single point is near the centre, but the mean of those beyond a wall is
     nearly as near as the wall.
     """
     points = np.array([failure.point for failure in failures])
-    for whitening in _whitenings(findings) if failures else ():
+    for whitening in _whitenings(trained) if failures else ():
         z = whitening.whitened(points)
         radii = np.linalg.norm(z, axis=1)
         distance, plausible = radii.min(), z[radii**2 < chi2.ppf(_PLAUSIBLE, z.shape[1])]
@@ -60,9 +58,9 @@ def failure_in_bulk(
     return None
 
 
-def out_of_range(findings: Findings, target: Target) -> str:
+def out_of_range(trained: Trained, target: Target) -> str:
     """Where the solvers' own error has cost a likely point its density, if it has, as a clause."""
-    evaluations, split = findings.evaluations, target.split
+    evaluations, split = trained.evaluations, target.split
     if not (len(evaluations) and split.cut and split.head is not None):
         return ""
     points, log_priors, logliks = evaluations.arrays()

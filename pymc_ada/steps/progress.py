@@ -19,7 +19,7 @@ from rich.table import Column
 from rich.text import Text
 
 from pymc_ada.evaluation.evaluator import Evaluator
-from pymc_ada.tuning.training import Stage, Status
+from pymc_ada.tuning.trained import Stage, Status
 
 _log = logging.getLogger("pymc.ada")
 _POST_SECONDS = 0.2  # About as often as the bar is drawn.

@@ -24,7 +24,7 @@ from pymc_ada.steps import stats as stat_format
 from pymc_ada.steps.causes import Row, doubts_search
 from pymc_ada.steps.stored_calls import STRICT_CHECKS, Repeater, latest_finite
 from pymc_ada.tuning.evaluations import term_table
-from pymc_ada.tuning.training import Stage
+from pymc_ada.tuning.trained import Stage
 
 _RECORD_AGAIN = "Record a run of this model, or leave training= out and the step trains itself."
 _ENOUGH_DRAWS = 200  # To show a posterior. Tuning mostly repeats one point, so it is a last resort.

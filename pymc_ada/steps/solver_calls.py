@@ -16,8 +16,9 @@ from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.evaluation.recorded_run import SolverCalls
 from pymc_ada.model.target import Target
-from pymc_ada.tuning.earlier_calls import OTHER_SOLVER, EarlierCalls, OtherLikelihoodError
 from pymc_ada.tuning.evaluations import Evaluations
+from pymc_ada.tuning.start import OTHER_SOLVER, OtherLikelihoodError, Start
+from pymc_ada.tuning.trained import Searched
 
 _MOST_CALLS, _MOST_NUMBERS = 3000, 2**23  # No emulator takes more of the former.
 _GROUPS = "ada_calls", "constant_data"
@@ -95,8 +96,11 @@ def missing_inputs(calls: SolverCalls, target: Target) -> list[str]:
     return [name for value, name in pairs if value.name in needed and name not in known]
 
 
-def scored(calls: SolverCalls, target: Target) -> EarlierCalls:
-    """As points of this model, with its log posterior. A variable that is new has its default."""
+def scored(calls: SolverCalls, target: Target) -> Start | None:
+    """As points of this model, with its log posterior. A variable that is new has its default.
+
+    None if this model rules them all out.
+    """
     term, inputs = target.split.solved_term, target.prior.solver_inputs()
     assert term and inputs and inputs.solvers
     is_input = inputs.solvers.touches.any(0)
@@ -120,4 +124,7 @@ def scored(calls: SolverCalls, target: Target) -> EarlierCalls:
                 f"{OTHER_SOLVER}"
             ) from error
         evaluations.add(point, log_prior, value if value < np.inf else np.nan, solved=solved)
-    return EarlierCalls(evaluations, points[0], is_input, calls.is_search_settled)
+    if not len(ranked := evaluations.ranked()):
+        return None
+    searched = Searched(modes=int(calls.is_search_settled))
+    return Start(ranked[0], evaluations, True, searched, is_inherited=True, earlier_best=points[0])

@@ -27,7 +27,7 @@ from pymc_ada.steps.outputs import SOLVED, LatestDraws
 from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.result_emulator import ResultEmulator
 from pymc_ada.surrogates.term_posterior import TermPosterior
-from pymc_ada.tuning.findings import Findings
+from pymc_ada.tuning.trained import Trained
 
 _SHAPE_TRIES = 30  # Around the start, as the search would try them too.
 
@@ -55,18 +55,18 @@ class DrawResults:
         self.forced_calls = 0  # For want of a sure emulator.
         self.hardest = ""  # The recorded number that forced the latest.
 
-    def _emulators(self, findings: Findings) -> Iterator[ResultEmulator]:
+    def _emulators(self, trained: Trained) -> Iterator[ResultEmulator]:
         """Chains in one process share them, as they do the fits."""
         made = self._evaluator.shared.memory.setdefault("results", weakref.WeakKeyDictionary())
-        for fit in findings.fits_in_use:
+        for fit in trained.fits:
             if self._values and isinstance(own := fit.posterior, TermPosterior) and own.emulation:
                 if own not in made:
                     with one_thread():
                         made[own] = ResultEmulator(own, fit.data.points, self._values)
                 yield made[own]
 
-    def _emulated(self, point: np.ndarray, findings: Findings) -> Solved:
-        emulators = list(self._emulators(findings))
+    def _emulated(self, point: np.ndarray, trained: Trained) -> Solved:
+        emulators = list(self._emulators(trained))
         for emulator in emulators:
             if solved := emulator(point):
                 return solved
@@ -78,14 +78,14 @@ class DrawResults:
     def hold(self, point: np.ndarray, solved: Solved, is_emulated: bool) -> None:
         self._point, self.held, self.is_emulated = point.tobytes(), solved, is_emulated
 
-    def follow(self, point: np.ndarray, findings: Findings, iteration: int) -> None:
+    def follow(self, point: np.ndarray, trained: Trained, iteration: int) -> None:
         if point.tobytes() == self._point:
             return
         if not self.is_emulated and self.held:
             self._latest.keep(np.frombuffer(self._point), self.held)
         called = self._latest.get(point.tobytes()) or self._evaluator.recently_solved(point)
-        called = called or findings.evaluations.solved_at(point)
-        emulated = () if called else self._emulated(point, findings)
+        called = called or trained.evaluations.solved_at(point)
+        emulated = () if called else self._emulated(point, trained)
         solved = called or emulated or self._evaluator.call_at(point, iteration).solved
         self.hold(point, solved, bool(emulated))
 

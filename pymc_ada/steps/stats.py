@@ -19,7 +19,7 @@ from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.model.target import Target
 from pymc_ada.steps.condition import Flag
-from pymc_ada.tuning.findings import Findings
+from pymc_ada.tuning.trained import Trained
 from pymc_ada.tuning.tuner import Sampler
 
 FORMAT_VERSION = 9
@@ -112,11 +112,11 @@ class ChainStats:
         self._counted = now = evaluator.calls, evaluator.discarded, evaluator.faults
         return [now[0] - before[0], now[1] - before[1], now[2] - before[2]]
 
-    def _restart_at(self, findings: Findings, tuning: bool) -> dict[str, float]:
+    def _restart_at(self, trained: Trained, tuning: bool) -> dict[str, float]:
         """Stats are the only way out of a chain's process, so kept draw k tells of restart k."""
-        if tuning or self._draws >= len(findings.restarts):
+        if tuning or self._draws >= len(trained.restarts):
             return self._no_restart
-        point, log_posterior = findings.restarts[self._draws]
+        point, log_posterior = trained.restarts[self._draws]
         return dict(zip(self._restart, [log_posterior, *point.tolist()]))
 
     def _by_term(self, transition: Transition) -> dict[str, float]:
@@ -126,7 +126,7 @@ class ChainStats:
         return stats
 
     def of(
-        self, transition: Transition, findings: Findings, tuning: bool, seconds: float
+        self, transition: Transition, trained: Trained, tuning: bool, seconds: float
     ) -> dict[str, Any]:
         proposal, (calls, discarded, faults) = transition.proposal, self._new_counts()
         return {
@@ -141,13 +141,13 @@ class ChainStats:
             "discarded_calls": discarded,
             "faults": faults,
             "seconds": seconds,
-            "stage": int(findings.status.stage),
-            "surrogate_error": findings.status.error,
-            "restarts": findings.searched.ascents,
+            "stage": int(trained.status.stage),
+            "surrogate_error": trained.status.error,
+            "restarts": trained.status.searched.ascents,
             "particles": most_particles(self._evaluator.particles),
-            "modes": len(findings.modes) or findings.searched.modes,
+            "modes": trained.status.searched.modes,
             **self._by_term(transition),
-            **self._restart_at(findings, tuning),
+            **self._restart_at(trained, tuning),
             **dict(zip(self._points, proposal.point.tolist() + transition.origin.tolist())),
         }
 

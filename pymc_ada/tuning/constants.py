@@ -42,7 +42,6 @@ REPEAT_TOLERANCE = 1e-3  # Two calls at one point that differ by less harm no po
 NEGLIGIBLE_NOISE = 0.3  # An sd. Its bias is then under 0.05, and nearly the same everywhere.
 
 # Fitting the surrogate, and training it along a chain
-REFIT_GROWTH = 2.0  # The draws double between fits, so all fits cost twice the last.
 BURN_IN_SHARE = 0.25  # Of the draws; they come from before the walk had adapted.
 FEWEST_DRAWS = 10  # For each parameter, to place a surrogate.
 NORMAL_TAIL = 1e-3  # The mass of a normal posterior that counts as beyond a chain's reach.

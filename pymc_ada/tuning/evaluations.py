@@ -83,13 +83,18 @@ class Evaluations:
         table = np.array(self._rows)
         return table[:, :-2], table[:, -2], without_penalties(table[:, -1], self.best)
 
-    def highest(self) -> tuple[float, np.ndarray | None]:
-        """The highest log posterior and its point, or NaN and None if none is finite."""
-        if self.best == -np.inf:
-            return np.nan, None
+    def ranked(self) -> np.ndarray:
+        """The points with a finite log posterior, the highest first."""
+        if not len(self):
+            return np.empty((0, 0))
         points, log_priors, logliks = self.arrays()
-        best = np.nanargmax(values := log_priors + logliks)
-        return float(values[best]), points[best]
+        [finite] = np.nonzero(np.isfinite(values := log_priors + logliks))
+        return points[finite[np.argsort(-values[finite], kind="stable")]]
+
+    @property
+    def peak(self) -> float:
+        """The highest log posterior, or NaN."""
+        return float(np.nanmax(np.add(*self.arrays()[1:]))) if self.best > -np.inf else np.nan
 
     @property
     def penalty(self) -> float:

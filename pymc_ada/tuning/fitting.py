@@ -1,4 +1,4 @@
-"""From a training set to a first stage and a case selector."""
+"""A user's options, the surrogate that they ask for, and its case selector."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_ada.mcmc.chain import Chain
-from pymc_ada.mcmc.moves.subchain import Subchain
 from pymc_ada.mcmc.proposal import Move
 from pymc_ada.surrogates import adapters
 from pymc_ada.surrogates.declared_scale import NO_LOGITS
 from pymc_ada.surrogates.gaussian_process import GaussianProcess
-from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.prior import Prior
 from pymc_ada.surrogates.selectors import CaseSelector, OneSidedError
@@ -67,16 +65,17 @@ class Fit(NamedTuple):
     data: TrainingSet
     selector: CaseSelector | None = None
     divergences: float = 0.0  # Their share, if the subchain is Hamiltonian.
+    offset: float = 0.0  # Of the likelihood's log over a user's surrogate.
 
 
-def default_process(regularise: bool = False) -> GaussianProcess:
-    return GaussianProcess(drop_lowest=0.0, whiten=True, warm_start=True, regularise=regularise)
+def default_process() -> GaussianProcess:
+    return GaussianProcess(drop_lowest=0.0, whiten=True, warm_start=True, regularise=True)
 
 
-def new_model(delayed: DelayedOptions, regularise: bool = False) -> tuple[Any, bool]:
+def new_model(delayed: DelayedOptions) -> tuple[Any, bool]:
     """A surrogate, and whether it is for us to fit."""
     if delayed.surrogate is None:
-        return GaussianProcess() if delayed.published else default_process(regularise), True
+        return GaussianProcess() if delayed.published else default_process(), True
     if adapters.needs_fitting(delayed.surrogate):
         return adapters.seeded_copy(delayed.surrogate), True
     return delayed.surrogate, False
@@ -94,24 +93,6 @@ def surrogate_posterior(
     return SurrogatePosterior(
         prior, adapters.as_surrogate(model), whitening, draws, covered, data.infeasible, capped=ours
     )
-
-
-def fit_subchain(
-    delayed: DelayedOptions,
-    surrogate: tuple[Any, bool],
-    prior: Prior,
-    data: TrainingSet,
-    whitening: Whitening,
-    draws: np.ndarray,
-    rng: np.random.Generator,
-) -> Fit:
-    model, ours = surrogate
-    with one_thread():
-        if ours:
-            data.fit(model, delayed.variance_share)
-        posterior = surrogate_posterior(surrogate, prior, data, whitening, draws)
-        subchain = Subchain(posterior, delayed.subchain, draws[-1], rng)
-    return Fit(model, posterior, subchain, subchain.length, data)
 
 
 def fit_selector(

@@ -51,10 +51,12 @@ class JointSurrogate:
     ) -> None:
         self._objective, self._delayed, self._mode, self._rng = objective, delayed, mode, rng
         (self._partition, self._number), self._dim = region, len(mode.mean)
-        self._model, self.is_ours = new_model(delayed, regularise=True)
+        self._model, self.is_ours = new_model(delayed)
         self._whitening, fewest = mode.whitening, fewest_points(self._dim)
         self.effort = Effort(fewest, max(constants.FEWEST_IN_BATCH, fewest // 4), _BATCH_GROWTH)
-        self.draws = self._latest = self._normal_draws(_LAPLACE_DRAWS * (self._dim + 1), 1.0)
+        if (draws := mode.cloud) is None:
+            draws = self._normal_draws(_LAPLACE_DRAWS * (self._dim + 1), 1.0)
+        self.draws = self._latest = draws
         self._width, self._designs = _DESIGN_WIDTH, 0
 
     def _normal_draws(self, count: int, width: float) -> np.ndarray:

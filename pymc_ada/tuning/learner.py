@@ -111,7 +111,7 @@ class Learner:
         self._typical: list[tuple[np.ndarray, float]] = []  # All draws that were evaluated.
         self._spreading = 0  # The last round whose draws were still moving out beyond the data.
         self._calls, self._is_fitted = 0, False
-        self.offset = 0.0  # Of the likelihood's log over a user's surrogate.
+        self._offset = 0.0  # Of the likelihood's log over a user's surrogate.
         self.shortage = ""  # Why the latest fit that failed did.
         self.has_no_fit = False  # In the end.
 
@@ -207,16 +207,16 @@ class Learner:
         residuals, totals = table - predicted, table.sum(1)
         typical = np.flatnonzero(np.isfinite(totals[: len(drawn)]))
         if len(typical) and not surrogates.is_ours:
-            self.offset = float(residuals[typical].mean())
+            self._offset = float(residuals[typical].mean())
 
         # Mass that the likelihood does not bear out must not draw the training after it.
-        floors = self.offset - constants.FALSE_MASS - self._noise_sds**2
+        floors = self._offset - constants.FALSE_MASS - self._noise_sds**2
         is_real = len(typical) > 0 and (np.median(residuals[typical], axis=0) > floors).all()
         if is_real:
             self._typical += [(points[k], totals[k]) for k in typical]
 
         # A wider point counts as far as it is, or was thought to be, as high as the draws.
-        heights = log_priors + np.fmax(totals - self.offset, predicted.sum(1))
+        heights = log_priors + np.fmax(totals - self._offset, predicted.sum(1))
         weights = np.exp(np.minimum(heights - np.median(heights[: len(drawn)]), 0.0))
         weights[: len(drawn)], weights[len(drawn) + len(wide) :] = 1.0, 0.0
         variances = self._error_variances(residuals, np.nan_to_num(weights), own_sds)
@@ -247,7 +247,7 @@ class Learner:
             self._refit()
         try:
             if self._is_fitted:
-                return self.surrogates.frozen(self._typical)
+                return self.surrogates.frozen(self._typical)._replace(offset=self._offset)
         except TooLittleDataError as error:
             self.shortage = str(error)
         self.has_no_fit = True

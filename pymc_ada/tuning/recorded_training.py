@@ -1,36 +1,32 @@
 """Fitting once to a recorded run. The result depends on no chain's seed."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_ada.evaluation.recorded_run import RecordedRun
-from pymc_ada.mcmc.moves.published import PublishedStageOne
-from pymc_ada.mcmc.moves.subchain import OPTIMAL_SCALE, Subchain
+from pymc_ada.mcmc.kernel import Transition
+from pymc_ada.mcmc.moves.subchain import Subchain
 from pymc_ada.mcmc.noise import NoiseMeter
-from pymc_ada.surrogates import adapters
-from pymc_ada.surrogates.angles import UNBOUNDED, Window
-from pymc_ada.surrogates.linear_algebra import one_thread, root
+from pymc_ada.surrogates.angles import Window
+from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.prior import Prior
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
+from pymc_ada.tuning.chain_start import start_from_record
 from pymc_ada.tuning.evaluations import Evaluations
-from pymc_ada.tuning.fitting import (
-    DelayedOptions,
-    Fit,
-    default_process,
-    fit_selector,
-    fit_subchain,
-    new_model,
-    surrogate_posterior,
-    with_selector,
-)
+from pymc_ada.tuning.fitting import DelayedOptions, Fit, default_process, with_selector
+from pymc_ada.tuning.published import fit_as_published
+from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.terms.choice import is_sparse, promising_inputs
-from pymc_ada.tuning.terms.recorded import fit_to_draws
-from pymc_ada.tuning.training_set import Pairs, TooLittleDataError, TrainingSet
+from pymc_ada.tuning.trained import Stage, Status
+from pymc_ada.tuning.training import fit_without_calls
+from pymc_ada.tuning.training_set import TooLittleDataError, TrainingSet
+from pymc_ada.tuning.tuner import Tuner
 
 _RECORDED_NOISE_PAIRS = 200  # The latest in a stored run; the meter keeps fewer still.
 _BULK = 0.99  # Of the draws. A proposal beyond them says little of the error that matters.
@@ -38,8 +34,6 @@ _FEWEST_HELD_OUT, _MOST_HELD_OUT = 30, 300  # They show an sd to within 13% and 
 _PILOTS, _QUARTILES = 2, (0.25, 0.5, 0.75)  # Of the surrogate posterior, which cost no calls.
 _LARGEST_SHIFT = 0.3  # Of the draws' quartile range. It is beyond the error of a hundred draws.
 _SPARED = 10  # At most one evaluation in so many is held out.
-_PUBLISHED_WIDENING = 1.1  # The paper's stage one, over its pilot's kernel.
-_FEWEST_PILOT_STEPS = 30  # For each parameter, to read the pilot's kernel from its steps.
 
 
 class Accuracy(NamedTuple):
@@ -50,88 +44,76 @@ class Accuracy(NamedTuple):
     of_calls: float  # The residual at real calls, and not at ADA's stand-ins.
 
 
-class Trained(NamedTuple):
+class RecordedFit(NamedTuple):
     fit: Fit
-    step_root: np.ndarray  # Of the run's own random walk.
+    accuracy: Accuracy | None
     run: RecordedRun
     hides_data: bool  # Whether the likelihood may depend on data that the run's digest misses.
-    window: Window = UNBOUNDED
-    accuracy: Accuracy | None = None
+    window: Window
+
+    def phase(self, tuner: Tuner) -> Iterator[Transition]:
+        """It takes the place of a training, and no iterations."""
+        chain, start, whitening = tuner.chain, tuner.start, self.fit.posterior.whitening
+        chain.keep_within(self.window)
+        mode = Mode(whitening.centre, whitening.covariance, math.nan, 0.0)
+        noisy = chain.evaluator.noisy
+        tuner.trained = tuner.trained._replace(modes=[mode], fits=[self.fit])
+        if (accuracy := self.accuracy) and not chain.kernel.refresh:
+            if (error := accuracy.own if noisy else accuracy.residual) < constants.POOR_ERROR:
+                status = Status(Stage.READY, error, searched=start.searched)
+                tuner.trained = tuner.trained._replace(status=status)
+                chain.adopt_noise(NoiseMeter.of(accuracy.of_calls) if noisy else chain.noise)
+        if not start.is_resumed:
+            if chain.evaluator.particles and self.run._particles:
+                chain.evaluator.particles = self.run._particles
+            start_from_record(chain, self.run, tuner.index, start.is_local, self.hides_data)
+        yield from ()
 
 
-def _too_short(error: TooLittleDataError) -> ValueError:
-    return ValueError(
-        f"training= is too short: {error}. Record more draws, or leave training= out and the step "
-        "trains itself."
-    )
+def _calls_of(run: RecordedRun, prior: Prior, inputs: int) -> Evaluations:
+    """Raises `TooLittleDataError` if the run is too short for a surrogate of so many `inputs`."""
+    made, evaluations = np.flatnonzero(~np.isnan(run.loglik)), Evaluations()
+    if (moves := len(np.unique(run.draws, axis=0))) < 2 * inputs + 2 or not len(made):
+        raise TooLittleDataError(f"its chains visited only {moves} points")
+    for k in made:
+        terms = () if run._terms is None else run._terms[k]
+        evaluations.add(run.proposals[k], prior(run.proposals[k]), run.loglik[k], terms)
+    return evaluations
 
 
 def _fit_terms(
     delayed: DelayedOptions, prior: Prior, run: RecordedRun, rng: np.random.Generator
 ) -> Fit | None:
     """None where one surrogate serves as well, or must."""
-    inputs, is_small = promising_inputs(prior, delayed), len(run.labels) <= MOST_INPUTS
+    inputs, draws = promising_inputs(prior, delayed), run.draws
     if inputs is None or not is_sparse(inputs):
         return None
-    evaluations = Evaluations()
-    for k in np.flatnonzero(~np.isnan(run.loglik)):
-        terms = () if run._terms is None else run._terms[k]
-        evaluations.add(run.proposals[k], 0.0, run.loglik[k], terms)
     try:
         if run._terms is None and len(inputs.choices) > 1:
             raise TooLittleDataError("it holds no values of terms with this model's names")
-        if (moves := len(np.unique(run.draws, axis=0))) < 2 * inputs.largest + 2:
-            raise TooLittleDataError(f"its chains visited only {moves} points")
-        return fit_to_draws(prior, delayed, inputs, evaluations, run.draws, rng)
-    except TooLittleDataError as error:
-        if is_small:
-            return None
-        raise _too_short(error) from None
+        mode = Mode(draws.mean(0), np.diag(draws.var(0)), math.nan, 0.0, draws)
+        calls = _calls_of(run, prior, inputs.largest)
+        return fit_without_calls(prior, delayed, inputs, calls, mode, rng)
+    except TooLittleDataError:
+        if len(run.labels) > MOST_INPUTS:
+            raise
+        return None
 
 
-def _repeated_noise_sd(run: RecordedRun) -> float:
-    """Zero unless the run estimated its current point anew, as MCWM does."""
+def _noise_sd(run: RecordedRun, calls: Evaluations, is_noisy: bool) -> float:
+    """From its repeated estimates of the current point, as in MCWM, or else from residuals."""
     noise = NoiseMeter()
     repeated = np.flatnonzero((run.origins[1:] == run.origins[:-1]).all(1))
     for k in repeated[-_RECORDED_NOISE_PAIRS:]:
         noise.add(*run.compared_loglik[k : k + 2])
-    return noise.sd
-
-
-def _residual_noise_sd(data: TrainingSet) -> float:
+    if noise.sd or not is_noisy:
+        return noise.sd
+    data = TrainingSet.select(calls, Whitening.around(run.draws), run.draws, 0.0)
     is_typical = data.depths == 0
     with one_thread():
-        data.fit(process := default_process(regularise=True))
+        data.fit(process := default_process())
         sd = float(np.std(data.logliks[is_typical] - process.predict(data.points[is_typical])))
     return sd * (sd > constants.NEGLIGIBLE_NOISE)
-
-
-def _training_set(
-    prior: Prior, run: RecordedRun, is_logit: np.ndarray, is_noisy: bool
-) -> tuple[TrainingSet, Whitening]:
-    evaluations = Evaluations()
-    made = ~np.isnan(run.loglik)
-    for point, loglik in zip(run.proposals[made], run.loglik[made]):
-        evaluations.add(point, prior(point), loglik)
-    try:
-        if (moves := len(np.unique(run.draws, axis=0))) < 2 * len(run.labels) + 2 or not made.any():
-            raise TooLittleDataError(f"its chains visited only {moves} points")
-        whitening = Whitening.around(run.draws)
-        place = evaluations, whitening, run.draws
-        data = TrainingSet.select(*place, _repeated_noise_sd(run), is_logit)
-        if is_noisy and not data.noise_sd:
-            data = TrainingSet.select(*place, _residual_noise_sd(data), is_logit)
-        return data, whitening
-    except TooLittleDataError as error:
-        raise _too_short(error) from None
-
-
-def _step_root(run: RecordedRun, whitening: Whitening) -> np.ndarray:
-    dim = len(run.labels)
-    if run._walked.sum() <= _FEWEST_PILOT_STEPS * dim:
-        return OPTIMAL_SCALE / math.sqrt(dim) * whitening.root
-    steps = (run.proposals - run.origins)[run._walked]
-    return root(steps.T @ steps / len(steps))
 
 
 def _is_typical(run: RecordedRun) -> np.ndarray:
@@ -173,49 +155,43 @@ def _accuracy(fit: Fit, run: RecordedRun, rows: np.ndarray, values: np.ndarray) 
     return Accuracy(float(errors[0]), float(errors[1]), float(np.nanstd(of_calls)))
 
 
-def train(
+def _fit_jointly(
+    delayed: DelayedOptions,
+    prior: Prior,
+    recorded: RecordedRun,
+    is_noisy: bool,
+    rng: np.random.Generator,
+) -> tuple[Fit, Accuracy | None]:
+    run, draws = recorded, recorded.draws
+    if run._stand_ins is not None:  # Such a run made few calls, but its checks vouch for these.
+        run = replace(run, loglik=np.where(np.isnan(run.loglik), run._stand_ins, run.loglik))
+    is_measured = delayed.may_fit_terms and not prior.has_context and np.ptp(draws, axis=0).all()
+    rows, loglik = _held_out(run) if is_measured else np.empty(0, int), run.loglik.copy()
+    loglik[rows] = np.nan
+    calls = _calls_of(replace(run, loglik=loglik), prior, len(run.labels))
+    whitening, noise_sd = Whitening.around(draws), _noise_sd(run, calls, is_noisy)
+    if delayed.published:
+        data = TrainingSet.select(calls, whitening, draws, noise_sd)
+        return fit_as_published(delayed, prior, run, data, rng), None
+    mode = Mode(whitening.centre, whitening.covariance, math.nan, noise_sd, draws)
+    fit = fit_without_calls(prior, delayed, None, calls, mode, rng)
+    return with_selector(delayed, fit, rng), _accuracy(fit, recorded, rows, run.loglik[rows])
+
+
+def fit_to_run(
     delayed: DelayedOptions, prior: Prior, run: RecordedRun, hides_data: bool, is_noisy: bool
-) -> Trained:
+) -> RecordedFit:
     window = prior.window = Window.around(run.draws, prior.is_angle)
     proposals, origins, draws = map(window.wrapped, (run.proposals, run.origins, run.draws))
     run = replace(run, proposals=proposals, origins=origins, draws=draws)
-    return _train(delayed, prior, run, hides_data, is_noisy)._replace(window=window)
-
-
-def _train(
-    delayed: DelayedOptions, prior: Prior, run: RecordedRun, hides_data: bool, is_noisy: bool
-) -> Trained:
-    rng, (model, ours) = np.random.default_rng(0), new_model(delayed, regularise=is_noisy)
-    if fit := _fit_terms(delayed, prior, run, rng):
-        step_root = _step_root(run, fit.posterior.whitening)
-        return Trained(with_selector(delayed, fit, rng), step_root, run, hides_data)
-    recorded = run
-    if run._stand_ins is not None:  # Such a run made few calls, but its checks vouch for these.
-        run = replace(run, loglik=np.where(np.isnan(run.loglik), run._stand_ins, run.loglik))
-    is_measured = (
-        delayed.may_fit_terms and not prior.has_context and np.ptp(run.draws, axis=0).all()
-    )
-    rows, loglik = _held_out(run) if is_measured else np.empty(0, int), run.loglik.copy()
-    loglik[rows] = np.nan
-    fitted, is_logit = replace(run, loglik=loglik), delayed.logits_of(prior)
-    data, whitening = _training_set(prior, fitted, is_logit, is_noisy)
-    step_root = _step_root(run, whitening)
-    if not delayed.published:
-        fit = fit_subchain(delayed, (model, ours), prior, data, whitening, run.draws, rng)
-        accuracy = _accuracy(fit, recorded, rows, run.loglik[rows])
-        fit = with_selector(delayed, fit, rng)
-        return Trained(fit, step_root, recorded, hides_data, accuracy=accuracy)
-
-    if ours:
-        finite = np.isfinite(run.loglik)
-        adapters.fit(model, run.proposals[finite], run.loglik[finite])
-    posterior = surrogate_posterior((model, ours), prior, data, whitening, run.draws)
-    move = PublishedStageOne(posterior.surrogate, prior, _PUBLISHED_WIDENING * step_root)
-    selector = None
-    if delayed.selector is not None:
-        both = ~np.isnan(run.loglik) & np.isfinite(run.compared_loglik)
-        ratios = (run.loglik - run.compared_loglik)[both]
-        pairs = Pairs(run.origins[both], run.proposals[both], ratios)
-        pairs = pairs if both.any() else data.random_pairs(rng)
-        selector = fit_selector(delayed.selector, posterior.surrogate, pairs, rng)
-    return Trained(Fit(model, posterior, move, 1, data, selector), step_root, recorded, hides_data)
+    rng = np.random.default_rng(0)
+    try:
+        if fit := _fit_terms(delayed, prior, run, rng):
+            return RecordedFit(with_selector(delayed, fit, rng), None, run, hides_data, window)
+        fit, accuracy = _fit_jointly(delayed, prior, run, is_noisy, rng)
+        return RecordedFit(fit, accuracy, run, hides_data, window)
+    except TooLittleDataError as error:
+        raise ValueError(
+            f"training= is too short: {error}. Record more draws, or leave training= out and the "
+            "step trains itself."
+        ) from None

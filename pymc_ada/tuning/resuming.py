@@ -13,10 +13,11 @@ from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import State, Transition
 from pymc_ada.surrogates.angles import UNBOUNDED, Window
 from pymc_ada.tuning import constants
-from pymc_ada.tuning.findings import Findings
+from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.search.progress import Mode
-from pymc_ada.tuning.training import Searched, Stage
-from pymc_ada.tuning.tuner import Sampler, Tuner
+from pymc_ada.tuning.start import Start
+from pymc_ada.tuning.trained import Searched, Stage, Trained
+from pymc_ada.tuning.tuner import Tuner
 
 _MOST_CALLS_OF_A_MOVE = 4  # Two estimates and a measure of noise. An iteration with more searched.
 _FEWEST_MOVES = 3  # In a row, to show that the search had ended.
@@ -33,22 +34,19 @@ class ResumingTuner:
 
     def __init__(
         self,
-        sampler: Sampler,
-        chain: Chain,
-        findings: Findings,
+        tuner: Tuner,
         store: ChainStore,
         searched_of: Callable[[Mapping[str, float]], Searched],
     ) -> None:
-        self._searched_of = searched_of
-        self._sampler, self._chain, self._store = sampler, chain, store
-        self._start_given, self._is_tuning = findings.start_given, True
-        self._tuner = Tuner(sampler, chain, findings)
+        self._tuner, self._chain, self._store = tuner, tuner.chain, store
+        self._searched_of, self._start_given = searched_of, tuner.start.is_local
+        self._is_tuning = True
         self._continue_at = store.continuations[-1] if store.continuations else None
         self.has_departed = False
 
     @property
-    def findings(self) -> Findings:
-        return self._tuner.findings
+    def trained(self) -> Trained:
+        return self._tuner.trained
 
     def finish(self) -> None:
         """End tuning. For a chain that is yet to continue, that waits until it does."""
@@ -88,20 +86,21 @@ class ResumingTuner:
             store.add_continuation(chain.iteration)
         chain.begin_continuation(len(store.continuations))
         draws, evaluations = store.draws[: chain.iteration], store.evaluations_before_continuation()
-        findings = Findings(self._start_given, is_resumed=True)
-        findings.searched = self._searched_of(draws[-1].stats)
-        _recall_calls(findings, chain, draws[-1], evaluations)
-        _recall_mode(findings, chain, draws)
-        self._tuner, self._continue_at = Tuner(self._sampler, chain, findings), None
+        calls = _recall_calls(chain, draws[-1], evaluations)
+        searched = self._searched_of(draws[-1].stats)
+        is_local = self._start_given or searched.modes == 1
+        start = Start(chain.point, calls, is_local, searched, is_resumed=True)
+        start = _with_mode(start._replace(keeps_point=not draws[-1].tuning), chain, draws)
+        self._tuner, self._continue_at = Tuner(self._tuner.sampler, chain, start, 0), None
         if not self._is_tuning:
             self._tuner.finish()
 
 
 def _recall_calls(
-    findings: Findings, chain: Chain, last: StoredDraw, evaluations: Sequence[StoredEvaluation]
-) -> None:
-    """The stored calls, and the noise that they show."""
-    chain.prior.window = UNBOUNDED
+    chain: Chain, last: StoredDraw, evaluations: Sequence[StoredEvaluation]
+) -> Evaluations:
+    """The stored calls. The chain learns of the noise that they show."""
+    chain.prior.window, calls = UNBOUNDED, Evaluations()
     latest: dict[bytes, float] = {}
     if chain.evaluator.particles:
         chain.evaluator.particles = _particles_of(last) or chain.evaluator.particles
@@ -109,35 +108,35 @@ def _recall_calls(
         if particles and not has_as_many(particles, chain.evaluator.particles):
             continue  # Of the search, and too noisy to learn from.
         loglik = value if value < math.inf else math.nan
-        findings.evaluations.add(point, chain.prior(point), loglik, terms, solved)
+        calls.add(point, chain.prior(point), loglik, terms, solved)
         # An estimate of a proposal that the chain then stayed at was accepted, so is too high.
         if chain.evaluator.noisy and slot != PROPOSAL_SLOT:
             if (first := latest.pop(point.tobytes(), None)) is None:
                 latest[point.tobytes()] = value
             else:
                 chain.noise.add(first, value)
+    return calls
 
 
-def _recall_mode(findings: Findings, chain: Chain, draws: Sequence[StoredDraw]) -> None:
+def _with_mode(start: Start, chain: Chain, draws: Sequence[StoredDraw]) -> Start:
     """From the draws alone. Without a mode or a start in it, tuning has to search again."""
-    findings.keeps_point = not draws[-1].tuning
-    if findings.searched.modes > 1:  # Only a search tells them apart again.
-        return
-    peak, best = findings.evaluations.highest()
-    if findings.searched.modes and draws[-1].stats.get("stage") == Stage.TRAINING:
-        findings.start = best
+    if start.searched.modes > 1:  # Only a search tells them apart again.
+        return start
+    if start.searched.modes and draws[-1].stats.get("stage") == Stage.TRAINING:
+        if len(ranked := start.evaluations.ranked()):
+            return start._replace(point=ranked[0], is_inherited=True)
     waited = [k for k, draw in enumerate(draws) if _was_waiting(draw)]
-    points = [draw.point for draw in draws[max(waited, default=-1) + 1 :]]
-    findings.start_given |= len(points) >= _FEWEST_MOVES
-    if points:
-        window = Window.around(np.array(points), chain.prior.is_angle)
-        points = list(map(window.wrapped, points))
-    late = np.array(points[int(constants.BURN_IN_SHARE * len(points)) :])
-    if len(np.unique(late, axis=0)) >= constants.FEWEST_DRAWS * len(chain.point):
-        findings.draws, findings.keeps_point = points, True
-        covariance, noise_sd = np.atleast_2d(np.cov(late.T)), chain.noise.sd
-        peak -= 2 * noise_sd  # The highest of many estimates is about so lucky.
-        findings.mode = Mode.at_peak(late.mean(0), covariance, peak, noise_sd)
+    points = np.array([draw.point for draw in draws[max(waited, default=-1) + 1 :]])
+    if len(points) < _FEWEST_MOVES:
+        return start
+    points = Window.around(points, chain.prior.is_angle).wrapped(points)
+    late = points[int(constants.BURN_IN_SHARE * len(points)) :]
+    if len(np.unique(late, axis=0)) < constants.FEWEST_DRAWS * len(chain.point):
+        return start._replace(is_local=True)
+    covariance, noise_sd = np.atleast_2d(np.cov(late.T)), chain.noise.sd
+    peak = start.evaluations.peak - 2 * noise_sd  # The highest of many estimates is about so lucky.
+    mode = Mode.at_peak(late.mean(0), covariance, peak, noise_sd)
+    return start._replace(is_local=True, mode=mode, keeps_point=True)
 
 
 def _particles_of(draw: StoredDraw) -> Particles:

@@ -10,9 +10,8 @@ from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.surrogates.partition import Partition
-from pymc_ada.surrogates.posterior import SurrogatePosterior
-from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.tuning import constants
+from pymc_ada.tuning.fitting import Fit
 
 _LARGEST_CHECKED_ERROR = 0.3  # Twice what training promised.
 _LARGEST_CHECKED_NOISE = 3.0  # An sd. The allowance for it already passes any check.
@@ -29,13 +28,8 @@ _NOISE_AT_TAPERED_SHARE = 0.6  # An sd, at which 40 checks bound a shift by abou
 class StandIn:
     """The surrogate's log-likelihood where it is inside its data and sure of itself, else NaN."""
 
-    def __init__(
-        self,
-        partition: Partition,
-        posteriors: Sequence[SurrogatePosterior | TermPosterior],
-        offsets: Sequence[float],
-    ) -> None:
-        self._partition, self._posteriors, self._offsets = partition, posteriors, offsets
+    def __init__(self, partition: Partition, fits: Sequence[Fit]) -> None:
+        self._partition, self._fits = partition, fits
         self._latest: dict[bytes, float] = {}  # A proposal is the next move's origin.
 
     def __call__(self, point: np.ndarray) -> float:
@@ -46,14 +40,14 @@ class StandIn:
         return self._latest[key]
 
     def _compute(self, point: np.ndarray) -> float:
-        mode = int(self._partition(point)) if len(self._posteriors) > 1 else 0
-        posterior = self._posteriors[mode]
+        fit = self._fits[int(self._partition(point)) if len(self._fits) > 1 else 0]
+        posterior = fit.posterior
         value, sd_at_each = posterior.at_each(point[None])[0, 2], posterior.surrogate.sd_at_each
         if math.isnan(value) or (
             sd_at_each and sd_at_each(point[None])[0] > constants.LARGEST_OWN_SD
         ):
             return math.nan
-        return float(value + self._offsets[mode])
+        return float(value + fit.offset)
 
 
 class SurrogateChecks:

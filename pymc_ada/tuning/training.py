@@ -5,10 +5,9 @@ asks for the same points.
 """
 
 import contextlib
-import enum
+import copy
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -17,18 +16,20 @@ from pymc_ada.evaluation.likelihood import Estimate, Particles, most_particles
 from pymc_ada.surrogates.angles import UNBOUNDED, Window
 from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.partition import Partition
+from pymc_ada.surrogates.prior import Prior
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
-from pymc_ada.tuning.earlier_calls import EarlierCalls
+from pymc_ada.tuning import constants
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions, Fit, with_selector
 from pymc_ada.tuning.joint import JointSurrogate
 from pymc_ada.tuning.learner import Learner, Surrogates
 from pymc_ada.tuning.overlooked import Surroundings
 from pymc_ada.tuning.particle_count import NOISE_POINTS, ParticleChooser
-from pymc_ada.tuning.search.multistart import Agreement, Search
+from pymc_ada.tuning.search.multistart import Search
 from pymc_ada.tuning.search.objective import Batches, Objective, Stopped
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.search.starts import NoStartError
+from pymc_ada.tuning.start import Start
 from pymc_ada.tuning.terms.choice import (
     has_many_terms,
     is_sparse,
@@ -38,71 +39,77 @@ from pymc_ada.tuning.terms.choice import (
 )
 from pymc_ada.tuning.terms.search import TermSearch
 from pymc_ada.tuning.terms.surrogates import TermSurrogates
+from pymc_ada.tuning.trained import Doubts, Searched, Stage, Status, Stop, Trained
+from pymc_ada.tuning.training_set import TooLittleDataError
 
 _LEAST_JUMP_WEIGHT = 0.05  # In case Laplace's approximation underrates a mode.
 _NOISY_SEARCH = 0.7  # Above this sd, the search's estimates are too low to mix with better ones.
 _FEWEST_TO_COVER = 3  # Draws. One or two can stray where the emulator has not learnt.
 _MOST_OVERLOOKED = 3  # Modes that are added for such mass. Any more is left to a warning.
+_MOST_DIVERGENCES = 0.05  # Of the trajectories. Fewer are made up for by short steps.
 
 
-class Stage(enum.IntEnum):
-    """What a chain is doing. The numbers are stored in results."""
-
-    SEARCH = 0
-    TRAINING = 1
-    ADAPTING = 2
-    READY = 3
-
-
-class Searched(NamedTuple):
-    """What a search says of itself. Each later draw records it, so a resumed run knows it too."""
-
-    ascents: int = 0  # 0 until it has ended.
-    modes: int = 0
-    agreement: Agreement = Agreement()
-    has_more_modes: bool = False  # Probably, than the chain covers.
-    is_cut: bool = False  # By the budget or the end of tuning.
-
-
-class Status(NamedTuple):
-    stage: Stage = Stage.SEARCH
-    error: float = math.nan  # The sd of the surrogate's error over the posterior.
-    best: float = -math.inf  # Of the log posteriors so far.
-    searched: Searched = Searched()
-
-
-def partition_of(modes: list[Mode]) -> Partition:
-    weights = np.maximum(softmax([mode.log_mass for mode in modes]), _LEAST_JUMP_WEIGHT)
+def partition_of(modes: Sequence[Mode]) -> Partition:
+    log_masses = np.nan_to_num([mode.log_mass for mode in modes])  # A lone one may be unknown.
+    weights = np.maximum(softmax(log_masses), _LEAST_JUMP_WEIGHT)
     return Partition([mode.whitening for mode in modes], weights.tolist())
 
 
-class Training:
-    """`delayed` is None where no surrogate is wanted. With a `mode`, there is no search.
+def _learner(
+    objective: Objective,
+    delayed: DelayedOptions,
+    inputs: TermInputs | None,
+    modes: list[Mode],
+    number: int,
+    rng: np.random.Generator,
+) -> Learner:
+    """For that one of the `modes`. With `inputs`, each term has a surrogate of its own."""
+    mode, region = modes[number], (partition_of(modes), number)
+    surrogates: Surrogates
+    if inputs:
+        surrogates = TermSurrogates(objective, delayed, mode, inputs, rng, region)
+    else:
+        surrogates = JointSurrogate(objective, delayed, mode, region, rng)
+    return Learner(objective, delayed, mode, surrogates)
 
-    A `chooser` sets the number of particles. The search knows of `known` modes,
-    and makes at least so many `restarts`. It begins with the `earlier` calls, at the best of them.
+
+def fit_without_calls(
+    prior: Prior,
+    delayed: DelayedOptions,
+    inputs: TermInputs | None,
+    evaluations: Evaluations,
+    mode: Mode,
+    rng: np.random.Generator,
+) -> Fit:
+    """The cloud of the `mode` shows where the posterior is. Raises `TooLittleDataError`."""
+    with one_thread(), np.errstate(all="ignore"):
+        learner = _learner(Objective(prior, False, evaluations, 0), delayed, inputs, [mode], 0, rng)
+        if fit := learner.fit():
+            return fit
+    raise TooLittleDataError(learner.shortage)
+
+
+class Training:
+    """`delayed` is None where no surrogate is wanted. A `chooser` sets the number of particles.
+
+    The search makes at least so many `restarts`.
     """
 
     def __init__(
         self,
         objective: Objective,
-        start: np.ndarray,
-        is_local: bool,
+        start: Start,
         delayed: DelayedOptions | None,
         rng: np.random.Generator,
-        mode: Mode | None = None,
         chooser: ParticleChooser | None = None,
-        known: Sequence[Mode] = (),
         restarts: int = 1,
-        earlier: EarlierCalls | None = None,
     ) -> None:
-        self._earlier = earlier if earlier and len(ranked := earlier.ranked()) else None
-        if self._earlier:
-            start, is_local = start if is_local else ranked[0], True
-            objective.evaluations = self._earlier.evaluations.without(start)
-            objective.inherited = len(objective.evaluations)
+        objective.evaluations = start.evaluations
+        if start.earlier_best is not None:  # It is called again, for results of this very solver.
+            objective.evaluations = start.evaluations.without(start.point)
+        objective.inherited = len(objective.evaluations) * start.is_inherited
         self.objective, self._delayed, self._rng = objective, delayed, rng
-        self._start, self._known, self._restarts = start, list(known), restarts
+        self._start, self._restarts = start, restarts
         self.window = objective.prior.window = UNBOUNDED
         objective.width = delayed.width if delayed else objective.width
         self._solvers = (
@@ -110,26 +117,28 @@ class Training:
         )
         self._inputs = None if self._solvers else promising_inputs(objective.prior, delayed)
         self.search = self._term_search(self._inputs) if self._inputs else self._joint_search()
-        self.modes = [mode] if mode else []
+        self.modes = [start.mode] if start.mode else []
         self.learners: list[Learner] = []
-        self.fits: list[Fit] = []  # One for each mode, or none.
+        self.learnt_inputs: TermInputs | None = None  # If the learners go term by term.
+        self._fits: list[Fit] = []  # One for each mode, or none.
         self.stage = Stage.SEARCH
         self.stopped_in: Stage | None = None
-        self.irreproducibility = 0.0
+        self._irreproducibility = 0.0
         self._overlooks_mass = False
         self.batches = 0
         self.chooser = chooser
-        self._steps = self._run(is_local)
+        self._steps = self._run()
         self._points: np.ndarray | None = None
         self._send(lambda: next(self._steps))
 
     def _joint_search(self) -> Search:
-        search = Search(self.objective, self._start, self._rng)
-        search.modes = list(self._known)
+        search = Search(self.objective, self._start.point, self._rng)
+        search.modes = list(self._start.known)
         return search
 
     def _term_search(self, inputs: TermInputs) -> TermSearch:
-        return TermSearch(self.objective, inputs, self._start, self._rng, self._known)
+        start = self._start
+        return TermSearch(self.objective, inputs, start.point, self._rng, list(start.known))
 
     @property
     def is_over(self) -> bool:
@@ -143,8 +152,29 @@ class Training:
         if self.stage is Stage.SEARCH:
             return Status(self.stage, error, best)
         search, more = self.search, self.search.has_more_modes or self._overlooks_mass
-        searched = len(search.restarts), len(self.modes), search.agreement, more, search.is_cut
-        return Status(self.stage, error, best, Searched(*searched))
+        searched = Searched(len(search.restarts), 0, search.agreement, more, search.is_cut)
+        if self._start.is_resumed and self._start.searched.modes == 1:  # None was made since.
+            searched, more = self._start.searched, more or self._start.searched.has_more_modes
+        searched = searched._replace(modes=len(self.modes), has_more_modes=more)
+        return Status(self.stage, error, best, searched)
+
+    def result(self) -> Trained:
+        """Once it is over. Each chain may add to the evaluations of its own."""
+        objective, status, stop = self.objective, self.status, None
+        if self.stopped_in is not None:
+            in_search = self.stopped_in is Stage.SEARCH and not self.search.modes
+            stop = Stop(objective.calls >= objective.budget, in_search)
+        divergences = max((fit.divergences for fit in self._fits), default=0.0)
+        doubts = Doubts(
+            stop,
+            shortage=next((x.shortage for x in self.learners if x.has_no_fit), ""),
+            is_surrogate_poor=not status.error < constants.POOR_ERROR,
+            noise_at_most_particles=self.chooser.noise_left if self.chooser else 0.0,
+            divergences=divergences * (divergences > _MOST_DIVERGENCES),
+            irreproducibility=self._irreproducibility,
+        )
+        found = self.modes, self.search.restarts, self.learnt_inputs, self._fits
+        return Trained(copy.copy(objective.evaluations), status, *found, doubts)
 
     @property
     def particles(self) -> Particles:
@@ -171,15 +201,15 @@ class Training:
         """By an exception inside it, such as an interruption."""
         return self._points is None and not self.is_over
 
-    def _run(self, is_local: bool) -> Batches[None]:
+    def _run(self) -> Batches[None]:
         try:
-            if self._earlier:
-                yield from self._earlier.verify(self.objective)
+            if self._start.earlier_best is not None:
+                yield from self._start.verify(self.objective)
             if self._inputs:
                 inputs = yield from summarised(self.objective, self._inputs, self._rng)
                 self._inputs = inputs if is_sparse(inputs) else None
             if not self.modes:
-                yield from self._search(is_local)
+                yield from self._search()
             self._begin_learning()
             yield from self._learn()
             # These draws show tails that the mode did not.
@@ -193,19 +223,19 @@ class Training:
                 self._begin_learning(bool(self.search.modes))
         fits = [fit for learner in self.learners if (fit := learner.fit())]
         if self._delayed and len(fits) == len(self.modes):
-            self.fits = [with_selector(self._delayed, fits[0], self._rng), *fits[1:]]
+            self._fits = [with_selector(self._delayed, fits[0], self._rng), *fits[1:]]
         self.stage = Stage.READY
 
-    def _search(self, is_local: bool) -> Batches[None]:
-        objective, chooser, rng = self.objective, self.chooser, self._rng
+    def _search(self) -> Batches[None]:
+        objective, start, chooser, rng = self.objective, self._start, self.chooser, self._rng
         first = chooser.begin_search() if chooser else 0
-        if not (self._inputs and (yield from self._search_by_term(self._inputs, is_local))):
+        if not (self._inputs and (yield from self._search_by_term(self._inputs))):
             self.search = self.search if isinstance(self.search, Search) else self._joint_search()
-            yield from self.search.run(is_local, self._restarts)
-            if self._earlier and len(self.search.restarts) == 1:
-                if not self._earlier.vouches_for(self.search.modes[0]):
+            yield from self.search.run(start.is_local, self._restarts)
+            if start.earlier_best is not None and len(self.search.restarts) == 1:
+                if not start.vouches_for(self.search.modes[0], self._is_solver_input):
                     yield from self.search.explore()
-        self.irreproducibility = yield from objective.irreproducibility()
+        self._irreproducibility = yield from objective.irreproducibility()
         search, modes = self.search, self.search.weighty_modes()
         if chooser and (cloud := modes[0].cloud) is not None:
             chooser.share_by_term()
@@ -221,7 +251,7 @@ class Training:
             search.modes = [mode._replace(noise_sd=objective.noise.sd) for mode in search.modes]
         self.modes = search.weighty_modes()
 
-    def _search_by_term(self, inputs: TermInputs, is_local: bool) -> Batches[bool]:
+    def _search_by_term(self, inputs: TermInputs) -> Batches[bool]:
         """False if the joint search, which covers several modes, should follow."""
         objective, is_many = self.objective, has_many_terms(inputs)
         if not is_many and (
@@ -229,9 +259,9 @@ class Training:
         ):
             return False
         self.search = self._term_search(inputs)
-        is_small = len(self._start) <= MOST_INPUTS
+        is_small = len(self._start.point) <= MOST_INPUTS
         with contextlib.suppress(*[NoStartError] * is_small):
-            yield from self.search.run(is_local, is_many, self._restarts)
+            yield from self.search.run(self._start.is_local, is_many, self._restarts)
             return not (is_small and self.search.has_more_modes)
         return False
 
@@ -243,23 +273,18 @@ class Training:
             self.modes = [mode._replace(mean=window.wrapped(mode.mean)) for mode in self.modes]
             self.objective.wrap(window)
 
-    def _learner(self, number: int, inputs: TermInputs | None) -> Learner:
-        objective, delayed, mode = self.objective, self._delayed, self.modes[number]
-        assert delayed is not None
-        surrogates: Surrogates
-        region = partition_of(self.modes), number
-        if inputs:
-            surrogates = TermSurrogates(objective, delayed, mode, inputs, self._rng, region)
-        else:
-            surrogates = JointSurrogate(objective, delayed, mode, region, self._rng)
-        return Learner(objective, delayed, mode, surrogates)
+    def _add_learner(self) -> None:
+        assert self._delayed is not None
+        place = self.learnt_inputs, self.modes, len(self.learners)
+        self.learners.append(_learner(self.objective, self._delayed, *place, self._rng))
 
     def _begin_learning(self, has_mode: bool = True) -> None:
         self._keep_to_one_turn()
         if self._delayed and has_mode:
-            inputs = self._solvers or (self._inputs if len(self.modes) == 1 else None)
+            self.learnt_inputs = self._solvers or (self._inputs if len(self.modes) == 1 else None)
             self.stage = Stage.TRAINING
-            self.learners = [self._learner(k, inputs) for k in range(len(self.modes))]
+            for _ in self.modes:
+                self._add_learner()
 
     def _learn(self) -> Batches[None]:
         added = 0
@@ -267,12 +292,12 @@ class Training:
             yield from learner.run()
             if self._solvers:
                 self._drop_modes_covered_by(learner)
-                yield from self._probe(learner, self._solvers)
+                yield from self._probe(learner)
             if learner is self.learners[-1] and (mode := (yield from self._overlooked())):
                 self._overlooks_mass = added == _MOST_OVERLOOKED
                 if not self._overlooks_mass:
                     self.modes, added = [*self.modes, mode], added + 1
-                    self.learners.append(self._learner(len(self.learners), self._solvers))
+                    self._add_learner()
 
     def _surroundings(self, learner: Learner) -> Surroundings | None:
         """A hierarchy has no typical height, and a user's surrogate is not ours to mend."""
@@ -282,10 +307,14 @@ class Training:
         mode = self.modes[self.learners.index(learner)]
         return Surroundings(self.objective, mode, learner.surrogates)
 
-    def _probe(self, learner: Learner, inputs: TermInputs) -> Batches[None]:
+    @property
+    def _is_solver_input(self) -> np.ndarray:
+        assert self._solvers is not None and self._solvers.solvers is not None
+        return self._solvers.solvers.touches.any(0)
+
+    def _probe(self, learner: Learner) -> Batches[None]:
         """An emulator goes straight on beyond its calls, where a solver may level off."""
-        assert inputs.solvers is not None
-        axes = np.flatnonzero(inputs.solvers.touches.any(0))
+        axes = np.flatnonzero(self._is_solver_input)
         if len(axes) <= MOST_INPUTS and (around := self._surroundings(learner)):
             yield from around.probe(axes)
 

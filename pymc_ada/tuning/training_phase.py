@@ -10,23 +10,20 @@ import numpy as np
 
 from pymc_ada.evaluation.likelihood import Estimate, Particles
 from pymc_ada.evaluation.seeds import Stream, generator
-from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Route
-from pymc_ada.tuning.earlier_calls import EarlierCalls
+from pymc_ada.tuning.chain_start import start_from_training
 from pymc_ada.tuning.evaluations import Evaluations
-from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.no_start import NoFiniteStartError, log_no_start_yet, no_start
 from pymc_ada.tuning.particle_count import ParticleChooser
-from pymc_ada.tuning.phase import Phase
 from pymc_ada.tuning.search.objective import Objective
 from pymc_ada.tuning.search.starts import NoStartError
-from pymc_ada.tuning.terms.surrogates import TermSurrogates
-from pymc_ada.tuning.training import Stage, Status, Training
+from pymc_ada.tuning.start import Start
+from pymc_ada.tuning.trained import Stage, Status
+from pymc_ada.tuning.training import Training
+from pymc_ada.tuning.tuner import Tuner
 
-# For a chain's start: down to a thousandth of an sd.
-_SETTLING_TRIES, _SETTLING_SHRINKAGE = 20, 0.7
 _TRAINING_SPEED_UP = 3  # Iterations gain a batch this often, so that about 100 hold any training.
 _SILENT_FAILURES = 60  # Calls. A prior of which a twentieth is possible seldom begins with so many.
 
@@ -39,57 +36,70 @@ class _Progress:
     statuses: list[Status] = field(default_factory=list)
 
 
-class TrainingPhase(Phase):
+class TrainingPhase:
     """A few batches an iteration, so that the progress bar moves. The chain waits meanwhile.
 
-    A chain that has findings of its own, from a checkpoint or from a first tuning, trains alone
-    and at once.
+    A chain that has calls of its own, from a checkpoint or from a first tuning, trains alone and
+    at once. `earlier` gives the start that the calls of another run make.
     """
 
     def __init__(
         self,
-        chain: Chain,
-        findings: Findings,
+        tuner: Tuner,
         delayed: DelayedOptions | None = None,
         restarts: int = 1,
-        earlier: Callable[[], EarlierCalls] | None = None,
+        earlier: Callable[[], Start | None] | None = None,
     ) -> None:
-        self._must_end = earlier is not None  # With training=, a step needs no tuning.
-        self._chain, self._findings, self._delayed = chain, findings, delayed
+        self._tuner, self._chain, self._delayed = tuner, tuner.chain, delayed
+        self._restarts, self._earlier = restarts, earlier
         self._budget = delayed.budget if delayed and delayed.budget is not None else math.inf
-        self._iterations = 0
-        if findings.is_resumed or len(findings.evaluations):
-            has_searched = findings.searched.modes == 1 or not findings.is_resumed
-            is_local, fewest = findings.start_given or has_searched, 1 if has_searched else restarts
-            self._hand_over(self._train_alone(is_local, findings.evaluations, fewest))
+
+    def __iter__(self) -> Iterator[Transition]:
+        tuner, chain, start = self._tuner, self._chain, self._tuner.start
+        if start.is_resumed or len(start.evaluations):
+            must_search = start.is_resumed and start.searched.modes != 1
+            self._hand_over(self._train_alone(start, self._restarts if must_search else 1))
             return
         shared = chain.evaluator.shared
-        self._start = shared.first_start(
-            chain.point, findings.chain_index == 0, findings.start_given
-        )
-        self._key = shared.key_from(self._start)
-        progress = shared.memory.get(self._key)
-        if progress is None or progress.training.is_broken:
-            is_local = not np.array_equal(self._start, chain.prior.centre)
-            rng = generator(self._key, 0, Stream.SEARCH)
-            with chain.prior.first_context(), self._explaining_no_start(chain.prior.centre):
-                training = Training(
-                    objective := self._objective(Evaluations()),
-                    self._start,
-                    is_local,
-                    delayed,
-                    rng,
-                    None,
-                    self._chooser(objective),
-                    restarts=restarts,
-                    earlier=earlier() if earlier else None,
-                )
-            progress = shared.memory[self._key] = _Progress(training)
-        self._progress: _Progress = progress
+        first = shared.first_start(chain.point, tuner.index == 0, start.is_local)
+        key = shared.key_from(first)
+        if (progress := shared.memory.get(key)) is None or progress.training.is_broken:
+            progress = shared.memory[key] = _Progress(self._shared_training(first, key))
+        training, statuses, iterations = progress.training, progress.statuses, 0
+        while tuner.is_tuning:
+            if iterations == len(statuses):
+                goal = training.batches + 1 + iterations // _TRAINING_SPEED_UP
+                self._run_shared(training, key, lambda goal=goal: training.batches >= goal)
+                statuses.append(training.status)
+            self._show(status := statuses[iterations])
+            origin, iterations = chain.point, iterations + 1
+            if status.stage is Stage.READY:
+                self._hand_over_shared(training, first)
+            yield chain.end_iteration(origin, Route.SEARCH)
+            if status.stage is Stage.READY:
+                return
+        # With training=, a step needs no tuning, so that training runs to its end.
+        self._run_shared(training, key, lambda: bool(training.objective.best and not self._earlier))
+        if not training.is_over:
+            with chain.prior.first_context():
+                training.stop()
+        self._hand_over_shared(training, first)
 
-    def _objective(self, evaluations: Evaluations) -> Objective:
+    def _show(self, status: Status) -> None:
+        self._tuner.trained = self._tuner.trained._replace(status=status)
+
+    def _shared_training(self, point: np.ndarray, key: int) -> Training:
+        prior, objective = self._chain.prior, self._objective()
+        start = Start(point, Evaluations(), not np.array_equal(point, prior.centre))
+        with prior.first_context(), self._explaining_no_start(prior.centre):
+            if self._earlier and (earlier := self._earlier()):
+                start = earlier._replace(point=point) if start.is_local else earlier
+            rng, chooser = generator(key, 0, Stream.SEARCH), self._chooser(objective)
+            return Training(objective, start, self._delayed, rng, chooser, self._restarts)
+
+    def _objective(self) -> Objective:
         chain = self._chain
-        objective = Objective(chain.prior, chain.evaluator.noisy, evaluations, self._budget)
+        objective = Objective(chain.prior, chain.evaluator.noisy, Evaluations(), self._budget)
         objective.particles = chain.evaluator.particles
         return objective
 
@@ -111,9 +121,9 @@ class TrainingPhase(Phase):
         except NoStartError:
             raise no_start(self._chain, centre) from None
 
-    def _run(self, training: Training, evaluate: Callable, until: Callable[[], bool]) -> None:
+    def _run(self, training: Training, evaluate: Callable, until: Callable[..., bool]) -> None:
         with self._explaining_no_start(training.search.centre):
-            objective, is_first = training.objective, self._findings.chain_index == 0
+            objective, is_first = training.objective, self._tuner.index == 0
             while not training.is_over and not until():
                 before = objective.calls
                 training.advance(evaluate)
@@ -123,113 +133,51 @@ class TrainingPhase(Phase):
                 raise NoStartError
         self._chain.evaluator.forget_faults()  # Training tries absurd values on purpose.
 
-    def _run_shared(self, until: Callable[[], bool]) -> None:
+    def _run_shared(self, training: Training, key: int, until: Callable[..., bool]) -> None:
         def evaluate(points: np.ndarray, batch: int, particles: Particles) -> list[Estimate]:
-            self._findings.status = self._progress.training.status  # For the progress bar.
-            return self._chain.evaluator.for_all_chains(list(points), self._key, batch, particles)
+            self._show(training.status)  # For the progress bar.
+            return self._chain.evaluator.for_all_chains(list(points), key, batch, particles)
 
         with self._chain.prior.first_context():
-            self._run(self._progress.training, evaluate, until)
+            self._run(training, evaluate, until)
 
-    def _train_alone(self, is_local: bool, evaluations: Evaluations, restarts: int = 1) -> Training:
-        chain, findings = self._chain, self._findings
-        objective = self._objective(evaluations)
-        objective.noise, objective.calls = copy.deepcopy(chain.noise), len(evaluations)
-        objective.inherited = 0 if findings.start is None else len(evaluations)
-        rng = chain.rng(Stream.SEARCH)
-        chooser = None if findings.keeps_point else self._chooser(objective)
-        training = Training(
-            objective,
-            chain.point if findings.start is None else findings.start,
-            is_local,
-            self._delayed,
-            rng,
-            findings.mode,
-            chooser,
-            restarts=restarts,
-        )
+    def _train_alone(self, start: Start, restarts: int = 1) -> Training:
+        objective, rng = self._objective(), self._chain.rng(Stream.SEARCH)
+        objective.noise, objective.calls = copy.deepcopy(self._chain.noise), len(start.evaluations)
+        chooser = None if start.keeps_point else self._chooser(objective)
+        training = Training(objective, start, self._delayed, rng, chooser, restarts)
         self._run(training, self._evaluate_alone, lambda: False)
         return training
 
-    def advance(self) -> Transition:
-        training, statuses, origin = (
-            self._progress.training,
-            self._progress.statuses,
-            self._chain.point,
-        )
-        if self._iterations == len(statuses):
-            goal = training.batches + 1 + self._iterations // _TRAINING_SPEED_UP
-            self._run_shared(lambda: training.batches >= goal)
-            statuses.append(training.status)
-        self._findings.status = statuses[self._iterations]
-        self._findings.searched = self._findings.status.searched
-        self._iterations += 1
-        if self._findings.status.stage is Stage.READY:
-            self._hand_over(self._for_own_start(training))
-        return self._chain.end_iteration(origin, Route.SEARCH)
+    def _hand_over_shared(self, training: Training, first: np.ndarray) -> None:
+        """A chain that did not start at the `first` point trains alone, if in another mode."""
+        point, is_unexplored = self._chain.point, False
+        if not np.array_equal(point, first):
+            if self._budget == math.inf and training.stopped_in is None:
+                training = self._of_own_mode(training)
+            else:
+                point = training.window.wrapped(point)
+                is_unexplored = not any(mode.holds(point) for mode in training.modes)
+        self._hand_over(training)
+        self._tuner.trained = self._tuner.trained.doubting(is_start_unexplored=is_unexplored)
 
-    def finish(self) -> None:
-        training = self._progress.training
-        self._run_shared(lambda: training.objective.best is not None and not self._must_end)
-        if not training.is_over:
-            with self._chain.prior.first_context():
-                training.stop()
-        self._hand_over(self._for_own_start(training))
-
-    def _for_own_start(self, training: Training) -> Training:
-        """A chain that was started elsewhere than the first, and in another mode, trains alone."""
+    def _of_own_mode(self, shared: Training) -> Training:
         chain = self._chain
-        if np.array_equal(chain.point, self._start):
-            return training
-        if self._budget < math.inf or training.stopped_in is not None:
-            is_covered = any(
-                mode.holds(training.window.wrapped(chain.point)) for mode in training.modes
-            )
-            self._findings.problems.is_start_unexplored = not is_covered
-            return training
-        chain.evaluator.particles = training.particles
-        objective, rng = self._objective(Evaluations()), chain.rng(Stream.FIT)
-        probe = Training(objective, chain.point, True, self._delayed, rng, known=training.modes)
+        chain.evaluator.particles = shared.particles
+        start = Start(chain.point, Evaluations(), is_local=True, known=shared.modes)
+        probe = Training(self._objective(), start, self._delayed, chain.rng(Stream.FIT))
         with contextlib.suppress(NoFiniteStartError):
-            self._run(
-                probe,
-                self._evaluate_alone,
-                lambda: bool(probe.search.restarts),
-            )
-        if len(probe.search.modes) == len(training.modes):
-            return training
-        self._findings.mode = probe.search.modes[-1]
-        return self._train_alone(True, probe.objective.evaluations)
+            self._run(probe, self._evaluate_alone, lambda: bool(probe.search.restarts))
+        if len(probe.search.modes) == len(shared.modes):
+            return shared
+        calls, mode = probe.objective.evaluations, probe.search.modes[-1]
+        return self._train_alone(Start(chain.point, calls, is_local=True, mode=mode))
 
     def _hand_over(self, training: Training) -> None:
-        chain, findings = self._chain, self._findings
-        findings.adopt(training)
+        tuner, chain = self._tuner, self._chain
+        tuner.trained = training.result()
         chain.evaluator.particles = training.particles
         chain.adopt_noise(training.objective.noise)
         chain.keep_within(training.window)
-        if not findings.keeps_point:
-            self._settle(training)
-        self.finished = True
-
-    def _settle(self, training: Training) -> None:
-        """Put the chain at a point of its own in the posterior, so that chains start dispersed."""
-        chain, mode = self._chain, training.modes[0]
-        learner = training.learners[0] if training.learners else None
-        is_by_term = learner and isinstance(learner.surrogates, TermSurrogates)
-        if learner and (is_by_term or not chain.prior.has_context) and (starts := learner.starts):
-            point, loglik = starts[self._findings.chain_index % len(starts)]
-            chain.jump(point, None if chain.evaluator.noisy else loglik)
-            return
-        root, rng = mode.whitening.root, chain.rng(Stream.LAPLACE)
-        for shrink in _SETTLING_SHRINKAGE ** np.arange(
-            _SETTLING_TRIES * (self._budget == math.inf)
-        ):
-            point = mode.mean + shrink * root @ rng.standard_normal(len(root))
-            if (log_prior := chain.prior(point)) > -math.inf:
-                [loglik] = chain.evaluate([point])
-                chain.evaluator.forget_faults()
-                is_high = log_prior + loglik > mode.log_posterior - 2 * mode.slack
-                if is_high or (chain.prior.has_context and math.isfinite(loglik)):
-                    chain.jump(point, loglik)
-                    return
-        chain.jump(training.objective.best[1] if training.objective.best else chain.point)
+        if not tuner.start.keeps_point:
+            start_from_training(chain, training, tuner.index)

@@ -4,25 +4,27 @@ PyMC 5 does not tell a step how long tuning will last, so the schedule is open-e
 """
 
 import math
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from pymc_ada.mcmc.batch import InBatches
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
-from pymc_ada.mcmc.proposal import Move
-from pymc_ada.tuning.findings import Findings
-from pymc_ada.tuning.phase import Phase, PhaseFactory
+from pymc_ada.mcmc.proposal import Move, Route
+from pymc_ada.tuning.start import Start
 from pymc_ada.tuning.surrogate_checks import SurrogateChecks
-from pymc_ada.tuning.training import Stage
+from pymc_ada.tuning.trained import Stage, Status, Trained
+
+# It yields one iteration of the chain at a time, and none once the tuner `is_tuning` no more.
+# No decision may read a clock.
+Phase = Callable[["Tuner"], Iterable[Transition]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sampler:
     name: str
-    phases: tuple[PhaseFactory, ...]
-    move: Callable[[Chain, Findings], Move | InBatches]  # For the draws after the phases.
+    phases: tuple[Phase, ...]
+    move: Callable[[Chain, Trained], Move | InBatches]  # For the draws after the phases.
     has_exact_move: bool
     refresh: bool = False  # As for the kernel.
     checks: Callable[[Chain], SurrogateChecks] | None = None  # On a failure, `move` is made anew.
@@ -36,44 +38,54 @@ class Sampler:
 
 
 class Tuner:
-    def __init__(self, sampler: Sampler, chain: Chain, findings: Findings) -> None:
-        self._sampler, self._chain, self.findings = sampler, chain, findings
-        self._waiting = deque(sampler.phases)
-        self._phase: Phase | None = None
+    """Each phase leaves what it has learnt in `trained`. `index` numbers the chain.
+
+    The last phase may set another `start`, and then they all run again.
+    """
+
+    def __init__(self, sampler: Sampler, chain: Chain, start: Start, index: int) -> None:
+        self.sampler, self.chain, self.start, self.index = sampler, chain, start, index
+        self.trained = Trained(start.evaluations, Status(searched=start.searched))
+        self.is_tuning, self._iterations = True, self._tune()
         self.move: Move | InBatches | None = None  # Once it is set, only the checks change it.
         self._checks: SurrogateChecks | None = None
 
-    def _unfinished_phase(self) -> Phase | None:
-        if self.findings.starts_over:
-            self._waiting, self._phase = deque(self._sampler.phases), None
-            self.findings.starts_over = False
-        while self._phase is None or self._phase.finished:
-            if not self._waiting:
-                return None
-            self._phase = self._waiting.popleft()(self._chain, self.findings)
-        return self._phase
+    def _tune(self) -> Iterator[Transition]:
+        start = None
+        while start is not self.start:
+            start = self.start
+            for phase in self.sampler.phases:
+                yield from phase(self)
+        while self.is_tuning:  # Nothing is left to learn, so these make no calls.
+            yield self.chain.end_iteration(self.chain.point, Route.SEARCH)
+
+    def _next_iteration(self) -> Transition | None:
+        try:
+            return next(self._iterations, None)
+        except BaseException:  # It has ended the phases, and a caller may go on regardless.
+            self._iterations = self._tune()
+            raise
 
     def advance(self) -> Transition:
-        """One iteration: of the first unfinished phase, or else of the final move."""
-        if self.move is None and (phase := self._unfinished_phase()):
-            return phase.advance()
-        transition = self._chain.advance(self.move or self.finish())
+        """One iteration: of a phase, or else of the final move."""
+        if self.is_tuning and (transition := self._next_iteration()):
+            return transition
+        transition = self.chain.advance(self.finish())
         if self._checks and (failure := self._checks.failure(transition)):
-            self.findings.problems.failed_check, self._checks = failure, None
-            self._chain.end_batch()
-            self.move = self._sampler.move(self._chain, self.findings)
-        elif self._checks and self._checks.share != self.findings.checked_share:
-            self.findings.checked_share = self._checks.share
-            self.move = self._sampler.move(self._chain, self.findings)
+            self.trained, self._checks = self.trained.doubting(failed_check=failure), None
+            self.chain.end_batch()
+            self.move = self.sampler.move(self.chain, self.trained)
+        elif self._checks and self._checks.share != self.trained.checked_share:
+            self.trained = self.trained._replace(checked_share=self._checks.share)
+            self.move = self.sampler.move(self.chain, self.trained)
         return transition
 
     def finish(self) -> Move | InBatches:
         """End tuning, and every phase with it."""
         if self.move is None:
-            while phase := self._unfinished_phase():
-                phase.finish()
-                self._phase = None
-            self.move = self._sampler.move(self._chain, self.findings)
-            self._checks = self._sampler.checks(self._chain) if self._sampler.checks else None
-            self.findings.enter(Stage.READY)
+            self.is_tuning = False
+            self._next_iteration()
+            self.move = self.sampler.move(self.chain, self.trained)
+            self._checks = self.sampler.checks(self.chain) if self.sampler.checks else None
+            self.trained = self.trained.at(Stage.READY)
         return self.move

@@ -1,4 +1,4 @@
-"""The phase that starts a chain from a recorded run, and checks that the run fits the model."""
+"""Putting a chain at a point of its own in the posterior, so that chains start dispersed."""
 
 import math
 
@@ -7,52 +7,40 @@ import numpy as np
 from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.evaluation.sameness import OTHER_MACHINE, difference
-from pymc_ada.evaluation.seeds import FIRST_SPARE_SLOT
+from pymc_ada.evaluation.seeds import FIRST_SPARE_SLOT, Stream
 from pymc_ada.mcmc.chain import Chain
-from pymc_ada.mcmc.noise import NoiseMeter
-from pymc_ada.tuning import constants
-from pymc_ada.tuning.earlier_calls import OtherLikelihoodError
-from pymc_ada.tuning.findings import Findings
 from pymc_ada.tuning.no_start import no_start
-from pymc_ada.tuning.phase import Phase
-from pymc_ada.tuning.recorded_training import Accuracy, Trained
-from pymc_ada.tuning.search.progress import Mode
-from pymc_ada.tuning.training import Stage, Status
+from pymc_ada.tuning.start import OtherLikelihoodError
+from pymc_ada.tuning.training import Training
 
-_MOST_STARTS = 50  # Draws tried before a chain gives up.
+_SETTLING_TRIES, _SETTLING_SHRINKAGE = 20, 0.7  # Down to a thousandth of an sd.
+_MOST_STARTS = 50  # Recorded draws that are tried before a chain gives up.
 _START_STRIDE = 64  # Between one chain's tries, so that up to this many chains never share one.
 _FEWEST_EVALUATED_DRAWS = 8  # With more, chains start only where the run has a value to check.
 _NOISY_CHECKS = 10  # Calls that show a shift of about 2.5 sds.
 _CHECK_SDS = 2.5  # A mean gap beyond this many sds of one gap is no chance.
 
 
-class RecordedStart(Phase):
-    finished = True  # It takes no iterations.
-
-    def __init__(self, chain: Chain, findings: Findings, trained: Trained) -> None:
-        whitening = trained.fit.posterior.whitening
-        findings.fit = trained.fit
-        chain.keep_within(trained.window)
-        findings.mode = Mode(whitening.centre, whitening.covariance, math.nan, 0.0)
-        if accuracy := trained.accuracy:
-            _trust_if_accurate(chain, findings, accuracy)
-        if not findings.is_resumed:
-            if chain.evaluator.particles and trained.run._particles:
-                chain.evaluator.particles = trained.run._particles
-            _start(
-                chain, trained.run, findings.chain_index, findings.start_given, trained.hides_data
-            )
-
-
-def _trust_if_accurate(chain: Chain, findings: Findings, accuracy: Accuracy) -> None:
-    """The surrogate then serves as one that the step had trained itself."""
-    assert findings.fit and findings.mode
-    error = accuracy.own if chain.evaluator.noisy else accuracy.residual
-    if error < constants.POOR_ERROR and not chain.kernel.refresh:
-        findings.fits, findings.modes = [findings.fit], [findings.mode]
-        findings.status = Status(Stage.READY, error)
-        if chain.evaluator.noisy:
-            chain.adopt_noise(NoiseMeter.of(accuracy.of_calls))
+def start_from_training(chain: Chain, training: Training, index: int) -> None:
+    """At a draw that it has evaluated, or else near its mode. `index` numbers the chain."""
+    objective, mode = training.objective, training.modes[0]
+    starts = training.learners[0].starts if training.learners else []
+    if starts and (training.learnt_inputs or not chain.prior.has_context):
+        point, loglik = starts[index % len(starts)]
+        chain.jump(point, None if chain.evaluator.noisy else loglik)
+        return
+    root, rng = mode.whitening.root, chain.rng(Stream.LAPLACE)
+    tries = _SETTLING_TRIES * (objective.budget == math.inf)
+    for shrink in _SETTLING_SHRINKAGE ** np.arange(tries):
+        point = mode.mean + shrink * root @ rng.standard_normal(len(root))
+        if (log_prior := chain.prior(point)) > -math.inf:
+            [loglik] = chain.evaluate([point])
+            chain.evaluator.forget_faults()
+            is_high = log_prior + loglik > mode.log_posterior - 2 * mode.slack
+            if is_high or (chain.prior.has_context and math.isfinite(loglik)):
+                chain.jump(point, loglik)
+                return
+    chain.jump(objective.best[1] if objective.best else chain.point)
 
 
 def _other_likelihood(chain: Chain, point: np.ndarray, recorded: float, now: float) -> ValueError:
@@ -75,8 +63,10 @@ def _check_noisy(chain: Chain, run: RecordedRun, rows: np.ndarray) -> None:
         raise _other_likelihood(chain, run.proposals[rows[0]], run.loglik[rows[0]], now[0])
 
 
-def _start(chain: Chain, run: RecordedRun, index: int, start_given: bool, hides_data: bool) -> None:
-    """`index` numbers the chain."""
+def start_from_record(
+    chain: Chain, run: RecordedRun, index: int, start_given: bool, hides_data: bool
+) -> None:
+    """At one of its draws, whose call also checks that the run is of this likelihood."""
     evaluator, given = chain.evaluator, chain.point
     known = {
         point.tobytes(): row

@@ -1,6 +1,7 @@
-"""Beginning a training with the calls that another run made of the same solvers."""
+"""What a training begins with: nothing, or what a checkpoint, another run or the chain knows."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -10,6 +11,7 @@ from pymc_ada.evaluation.sameness import SAME_SOLVER, difference, sds_of
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.trained import Searched
 
 OTHER_SOLVER = (
     "Its calls serve only the same solver, with the same data among its parameters, and with the "
@@ -25,25 +27,22 @@ class OtherLikelihoodError(ValueError):
     """A call has shown that the run in `training=` is not of this likelihood."""
 
 
-@dataclass(frozen=True)
-class EarlierCalls:
-    # Those inside the present prior, with the present log posterior, ranked by the earlier one.
-    evaluations: Evaluations
-    best: np.ndarray  # By the earlier posterior.
-    is_input: np.ndarray  # Of each parameter: whether a solver depends on it.
-    is_search_settled: bool  # It ended, with one mode that was not doubted.
-
-    def ranked(self) -> np.ndarray:
-        """The points with a finite log posterior, the highest first."""
-        if not len(self.evaluations):
-            return np.empty((0, len(self.best)))
-        points, log_priors, logliks = self.evaluations.arrays()
-        [finite] = np.nonzero(np.isfinite(values := log_priors + logliks))
-        return points[finite[np.argsort(-values[finite], kind="stable")]]
+class Start(NamedTuple):
+    point: np.ndarray
+    evaluations: Evaluations  # With the present log posterior.
+    is_local: bool = False  # Whether the point is trusted to lie in the right mode.
+    searched: Searched = Searched()  # By the run that made the calls.
+    is_inherited: bool = False  # Whether they come from a training, and may suffice for a fit.
+    mode: Mode | None = None  # With one, there is no search.
+    known: Sequence[Mode] = ()  # An ascent ends as soon as it is seen to lead to one of these.
+    is_resumed: bool = False  # From a checkpoint.
+    keeps_point: bool = False  # Whether the chain must go on from where it is.
+    # Where the calls were made for another posterior, which then ranks them: its highest.
+    earlier_best: np.ndarray | None = None
 
     def verify(self, objective: Objective) -> Batches[None]:
-        """Only a call can show that a function is the one that it was."""
-        ranked = self.ranked()
+        """Only a call can show that a solver is the one that it was."""
+        ranked = self.evaluations.ranked()
         points = ranked[len(ranked) // 4 :: len(ranked) // 2 + 1]
         sds = sds_of(list(map(self.evaluations.solved_at, ranked[:_BEST_CALLS])))
         for point, now in zip(points, (yield from objective.results(points))):
@@ -56,12 +55,15 @@ class EarlierCalls:
                 f"its result {how if now else 'fails'}. {OTHER_SOLVER}"
             )
 
-    def vouches_for(self, mode: Mode) -> bool:
-        """Whether the earlier search stands for one of this posterior, which has kept its shape."""
-        gap = (self.best - mode.mean)[self.is_input]
-        covariance = mode.covariance[np.ix_(self.is_input, self.is_input)]
+    def vouches_for(self, mode: Mode, is_input: np.ndarray) -> bool:
+        """Whether the earlier search stands for one of this posterior, which has kept its shape.
+
+        `is_input` marks the parameters that a solver depends on.
+        """
+        gap = (self.earlier_best - mode.mean)[is_input]
+        covariance = mode.covariance[np.ix_(is_input, is_input)]
         is_near = gap @ np.linalg.solve(covariance, gap) < chdtri(len(gap), _MOVED)
-        return bool(self.is_search_settled and is_near and not self._has_risen_elsewhere())
+        return bool(self.searched.modes == 1 and is_near and not self._has_risen_elsewhere())
 
     def _has_risen_elsewhere(self) -> bool:
         """Whether a call lies half as deep as its earlier rank would make it.
@@ -71,4 +73,4 @@ class EarlierCalls:
         _, log_priors, logliks = self.evaluations.arrays()
         values = (log_priors + logliks)[np.isfinite(logliks)]
         depths = values.max() - values
-        return bool((depths < np.sort(depths) / 2 - _RESHUFFLED * len(self.best)).any())
+        return bool((depths < np.sort(depths) / 2 - _RESHUFFLED * len(self.point)).any())

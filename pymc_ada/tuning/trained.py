@@ -1,0 +1,80 @@
+"""What tuning has learnt, and what it has to confess."""
+
+import enum
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pymc_ada.surrogates.term_inputs import TermInputs
+from pymc_ada.tuning import constants
+from pymc_ada.tuning.adaptive_metropolis import AdaptiveMetropolis
+from pymc_ada.tuning.evaluations import Evaluations
+from pymc_ada.tuning.fitting import Fit
+from pymc_ada.tuning.search.multistart import Agreement, Restart
+from pymc_ada.tuning.search.progress import Mode
+
+
+class Stage(enum.IntEnum):
+    """What a chain is doing. The numbers are stored in results."""
+
+    SEARCH = 0
+    TRAINING = 1
+    ADAPTING = 2
+    READY = 3
+
+
+class Searched(NamedTuple):
+    """What a search says of itself. Each later draw records it, so a resumed run knows it too."""
+
+    ascents: int = 0  # 0 until it has ended.
+    modes: int = 0
+    agreement: Agreement = Agreement()
+    has_more_modes: bool = False  # Probably, than the chain covers.
+    is_cut: bool = False  # By the budget or the end of tuning.
+
+
+class Status(NamedTuple):
+    stage: Stage = Stage.SEARCH
+    error: float = math.nan  # The sd of the surrogate's error over the posterior, if it is known.
+    best: float = -math.inf  # Of the log posteriors so far.
+    searched: Searched = Searched()
+
+
+class Stop(NamedTuple):
+    """How a training was cut short."""
+
+    by_budget: bool  # Or else by the end of tuning.
+    in_search: bool  # Before any mode was found.
+
+
+class Doubts(NamedTuple):
+    """What went wrong, for the stats to record."""
+
+    stop: Stop | None = None
+    is_start_unexplored: bool = False  # The chain's own, for want of calls.
+    shortage: str = ""  # Why no surrogate could be fitted.
+    is_surrogate_poor: bool = False  # As the training measured it, or because it could not.
+    failed_check: str = ""  # Why ADA no longer decides without calls.
+    noise_at_most_particles: float = 0.0  # Its sd, if no number that tuning tries was enough.
+    divergences: float = 0.0  # Their share of the Hamiltonian trajectories, if it is large.
+    irreproducibility: float = 0.0  # Between two calls at one point, if it has no `rng`.
+
+
+class Trained(NamedTuple):
+    """All that a chain's move is made from."""
+
+    evaluations: Evaluations
+    status: Status = Status()
+    modes: Sequence[Mode] = ()  # All that hold mass, the heaviest first.
+    restarts: Sequence[Restart] = ()
+    inputs: TermInputs | None = None  # If each term or solver has a surrogate of its own.
+    fits: Sequence[Fit] = ()  # One for each mode, or none.
+    doubts: Doubts = Doubts()
+    walk: AdaptiveMetropolis | None = None
+    checked_share: float = constants.CHECKED_SHARE  # Of the surrogate's decisions for ADA.
+
+    def at(self, stage: Stage) -> "Trained":
+        return self._replace(status=self.status._replace(stage=stage))
+
+    def doubting(self, **doubts: object) -> "Trained":
+        return self._replace(doubts=self.doubts._replace(**doubts))  # type: ignore[arg-type]
