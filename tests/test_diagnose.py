@@ -111,7 +111,7 @@ def test_a_stuck_chain_needs_no_noise():
 
 def rugged(x):
     """Ends of many heights, of which the highest has a small basin."""
-    return 40 * np.cos(3 * x).sum() - 9 * np.abs(x - 4.2).sum()
+    return 40 * np.cos(9 * x).sum() - 18 * np.abs(x - 4.2).sum()
 
 
 @pytest.mark.slow
@@ -130,7 +130,7 @@ def test_a_search_whose_ends_disagree_is_named_and_restarts_mend_it(step, tmp_pa
             tune=100,
             draws=300,
         )
-        longer = sample(step(restarts=100), tune=300, draws=1500)
+        longer = sample(step(restarts=200), tune=300, draws=1500)
         with pytest.raises(ValueError, match="restarts=0"):
             step(restarts=0)
     alone = list(filter(is_alone, runs))
@@ -140,7 +140,7 @@ def test_a_search_whose_ends_disagree_is_named_and_restarts_mend_it(step, tmp_pa
     with model:
         later = sample(ada.DA(training=doubted), tune=0, draws=5)
     assert "search of the run in training=" in ada.diagnose(later).problems[0]
-    assert alone and stat(longer, "restarts").max() >= 100 and ada.diagnose(longer).is_trusted
+    assert alone and stat(longer, "restarts").max() >= 200 and ada.diagnose(longer).is_trusted
     assert abs(draws(longer).mean() - 4.19) < 0.05
 
 

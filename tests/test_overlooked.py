@@ -1,13 +1,21 @@
 """Mass that a surrogate of the highest mode would never propose."""
 
+from unittest import mock
+
 import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
-from support import assert_moments, draws, grid_moments, sample, stat
+from support import assert_moments, draws, driven, grid_moments, sample, stat
 
 import pymc_ada as ada
+from pymc_ada.model.target import Target
 from pymc_ada.tuning import training
+from pymc_ada.tuning.evaluations import Evaluations
+from pymc_ada.tuning.fitting import DelayedOptions
+from pymc_ada.tuning.search.objective import Objective
+from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.training_set import TooLittleDataError
 
 pytestmark = pytest.mark.slow
 GRID = np.linspace(-6, 1, 70_001)
@@ -18,7 +26,7 @@ THRESHOLDS = {
 
 
 def thresholded(name, form="solver", others=0):
-    """Its model and the moments of `a`. So many `others` keep the prior's draws far below."""
+    """Its model, and the moments of `a < 0`. So many `others` keep the prior's draws far below."""
     response, datum = THRESHOLDS[name]
     data = np.append(datum, np.zeros(others))
 
@@ -31,9 +39,8 @@ def thresholded(name, form="solver", others=0):
             pm.Normal("y", ada.Solver("mu", solve, *params), 0.01, observed=data)
         else:
             ada.BlackBox("fit", lambda *x: -5000 * ((solve(*x) - data) ** 2).sum(), *params)
-    return model, grid_moments(
-        GRID, stats.norm.logpdf(GRID) + stats.norm.logpdf(response(GRID), datum, 0.01)
-    )
+    log_density = stats.norm.logpdf(GRID) + stats.norm.logpdf(response(GRID), datum, 0.01)
+    return model, grid_moments(1.0 * (GRID < 0), log_density)
 
 
 @pytest.mark.parametrize(
@@ -50,15 +57,39 @@ def thresholded(name, form="solver", others=0):
 def test_a_plateau_beside_a_peak_gets_its_mass(name, form, others, step, seed):
     model, moments = thresholded(name, form, others)
     result = sample(step(model=model), model, seed=seed, tune=100, draws=1500, chains=2)
-    assert_moments(draws(result, "a"), *moments)
+    assert_moments(1.0 * (draws(result, "a") < 0), *moments)
 
 
-def test_mass_for_which_no_mode_is_added_is_reported(monkeypatch):
-    monkeypatch.setattr(training, "_MOST_OVERLOOKED", 0)
-    model, (_, sd) = thresholded("kink", others=2)
+def test_a_surrogate_is_trained_on_until_it_covers_a_call_in_a_tail():
+    with pm.Model() as model:
+        ada.BlackBox("fit", lambda x: -(x**2) / 2, pm.Normal("x", 0, 100))
+    target, far = Target(model), np.array([12.0])
+    objective = Objective(target.prior, False, Evaluations(), np.inf)
+    mode, delayed = Mode.at_peak(np.zeros(1), np.eye(1), target.prior(far)), DelayedOptions()
+    learner = training._learner(objective, delayed, None, [mode], 0, np.random.default_rng(0))
+    driven(learner.run(), target)
+    driven(objective.at(far), target)
+    assert far not in learner.fit().data.points
+    driven(learner.extend_to(far), target)
+    assert far in learner.fit().data.points and learner.error < 0.15
+
+
+@pytest.mark.parametrize("lacks", ["mode", "surrogate"])
+def test_mass_that_cannot_be_covered_is_reported(lacks, monkeypatch):
+    def learner(*arguments):
+        made = real(*arguments)
+        if arguments[4] > 0:
+            made.surrogates.refit = mock.Mock(side_effect=TooLittleDataError)
+        return made
+
+    real = training._learner
+    monkeypatch.setattr(
+        training, *(("_MOST_OVERLOOKED", 0) if lacks == "mode" else ("_learner", learner))
+    )
+    model, (share, _) = thresholded("kink", others=2)
     for seed in range(3):
         result = sample(ada.ADA(model=model), model, seed=seed, tune=100, draws=500)
-        assert draws(result, "a").std() > sd / 2 or not ada.diagnose(result).is_trusted
+        assert np.mean(draws(result, "a") < 0) > share / 2 or not ada.diagnose(result).is_trusted
 
 
 @pytest.mark.pymc5

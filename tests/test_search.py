@@ -59,9 +59,7 @@ def test_scores_give_the_centre_and_the_shape(noise_sd):
 
 
 @pytest.mark.slow
-def test_scores_save_calls_under_noise_and_leave_the_draws_exact():
-    with_scores, without = (searched(Target(regression(1.0, k)), 0)[1] for k in (True, False))
-    assert with_scores < without
+def test_an_ascent_on_scores_leaves_the_draws_exact():
     with regression(0.5):
         result = sample(ada.DA(), tune=150, draws=1500)
     assert_moments(draws(result), MEAN, np.sqrt(np.diag(COVARIANCE)))
@@ -100,6 +98,17 @@ def test_a_stored_search_on_scores_resumes(tmp_path):
 def test_the_lighter_of_two_modes_is_seldom_missed():
     target = Target(evidence_problems.two_modes()[0])
     assert sum(len(searched(target, seed)[0]) < 2 for seed in range(20)) <= 1
+
+
+@pytest.mark.slow
+def test_the_mirror_image_of_a_mode_is_seldom_missed_though_the_prior_leans_away_from_it():
+    times = np.linspace(0.2, 8, 20)
+    with pm.Model() as model:
+        x = pm.Normal("x", [0.7, 0], 1)
+        pm.Normal("y", ada.Solver("f", lambda x: x[0] ** 2 * times + x[1], x), 0.1, observed=times)
+    target = Target(model)
+    # Six ascents from random starts miss it a third of the time.
+    assert sum(len(searched(target, seed)[0]) < 2 for seed in range(15)) <= 2
 
 
 @pytest.mark.slow

@@ -54,6 +54,8 @@ def _of_own_run(stats: xr.Dataset) -> list[Finding]:
     if not any(finding.ends_trust for finding in slow):
         found = [*symptoms.missed_mass(stats, rows[0]), *found, *symptoms.shortcuts(stats)]
         found += [*symptoms.rough_surrogate(stats, mixing, rows[0]), *slow]
+    elif slow[0].topic == "funnel":  # Its neck also scatters the ends of a search.
+        found = [*slow, *(finding for finding in found if finding.topic != "search")]
     elif slow[0].topic == "noise" or not any(finding.ends_trust for finding in found):
         found += slow
     by_topic: dict[str, Finding] = {}

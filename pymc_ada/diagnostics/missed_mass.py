@@ -112,7 +112,8 @@ def heaviest_tail(stats: xr.Dataset) -> Tail | None:
     )
     jacobians = np.where(is_logit, log_expit(proposals) + log_expit(-proposals), 0.0).sum(1)
     values = (stats["proposal_loglik"] + stats["proposal_log_prior"]).values.ravel() - jacobians
-    first = values + jacobians - stats["surrogate_log_density"].values.ravel()
+    with np.errstate(invalid="ignore"):  # Both are -inf outside the prior.
+        first = values + jacobians - stats["surrogate_log_density"].values.ravel()
     typical = values[(stats["accepted"].values.ravel() == 1) & np.isfinite(values)]
     if len(typical) < _POINTS or 2 * fewest_points(len(labels)) > _POINTS:
         return None

@@ -10,10 +10,8 @@ BATCH_SIZE = 50
 # The search
 PROBED_CANDIDATES = 12  # Their probes cost less than one ascent.
 SEARCH_SHARE = 0.4  # Of a budget, since the surrogate needs the rest.
-LOCAL_WIDTH, COLD_WIDTH = (
-    0.1,
-    0.3,
-)  # Of the first steps at a given and at a random start, in prior sds.
+# Of the first steps at a given and at a random start, in prior sds.
+LOCAL_WIDTH, COLD_WIDTH = 0.1, 0.3
 LEAST_MODE_MASS = 1e-3  # Of the heaviest; Laplace's approximation can be off tenfold.
 LINE_PROBES = (0.21, 0.5, 0.82)  # On the way to a mode. Even ones would miss periodic valleys.
 NEGLIGIBLE_GAIN = 0.1  # In log posterior, which is half an sd from the mode.

@@ -12,7 +12,7 @@ _PENALTY_DEPTH = 500.0  # Below the best call. No chain would come near such a v
 _ROUND = 1e-5  # Relative. It allows for other addends, and a formula comes so near once in 10,000.
 
 
-def without_penalties(values: np.ndarray, best: float) -> np.ndarray:
+def without_penalties(values: np.ndarray | float, best: float) -> np.ndarray:
     """With -inf for a very low round number. A smooth density falls as far, but not to one."""
     with np.errstate(all="ignore"):
         unit = 10 ** np.floor(np.log10(-values))

@@ -57,6 +57,7 @@ class JointSurrogate:
         if (draws := mode.cloud) is None:
             draws = self._normal_draws(_LAPLACE_DRAWS * (self._dim + 1), 1.0)
         self.draws = self._latest = draws
+        self.anchors: list[np.ndarray] = []
         self._width, self._designs = _DESIGN_WIDTH, 0
 
     def _normal_draws(self, count: int, width: float) -> np.ndarray:
@@ -76,7 +77,7 @@ class JointSurrogate:
 
     def refit(self, noise_sds: np.ndarray, kept: np.ndarray) -> None:
         objective, logits = self._objective, self._delayed.logits_of(self._objective.prior)
-        place = self._whitening, self.draws
+        place = self._whitening, np.vstack([self.draws, *self.anchors])
         data = TrainingSet.select(objective.evaluations, *place, noise_sds[0], logits)
         if self.is_ours and (objective.noisy or not kept[0]):
             data.fit(self._model, self._delayed.variance_share)

@@ -55,6 +55,7 @@ class Surrogates(Protocol):
     terms: int
     effort: Effort
     draws: np.ndarray  # Where the posterior is believed to lie.
+    anchors: list[np.ndarray]  # Points that every fit must reach, even if no draw does.
     is_ours: bool  # Otherwise it is the user's, and is only measured.
 
     @property
@@ -121,6 +122,11 @@ class Learner:
         return math.sqrt(np.mean(np.square(latest))) if latest else math.inf
 
     @property
+    def has_draws(self) -> bool:
+        """Enough to show a covariance. A sampler that sticks gives one."""
+        return bool(self._errors) and len(self.surrogates.draws) > len(self._mode.mean)
+
+    @property
     def starts(self) -> list[tuple[np.ndarray, float]]:
         """Draws with their log-likelihoods, the latest first."""
         return self._typical[::-1]
@@ -140,10 +146,10 @@ class Learner:
         return max(_DA_ERROR, noise, min(spent, constants.POOR_ERROR))
 
     @property
-    def _is_good(self) -> bool:
-        if len(self._errors) == 1:  # It must pass by more than luck could give.
+    def is_good(self) -> bool:
+        if len(self._errors) == 1 and self._objective.inherited:  # Another training has vouched.
             return self.error < self._tolerance / _GOOD_ROUNDS
-        return self.error < self._tolerance
+        return len(self._errors) >= _GOOD_ROUNDS and self.error < self._tolerance
 
     @property
     def _has_stalled(self) -> bool:
@@ -157,20 +163,28 @@ class Learner:
         return bool(min(errors[-1], late) > self._tolerance and late > _SLOW_GAIN * early)
 
     def run(self) -> Batches[None]:
-        surrogates, first = self.surrogates, self._objective.calls
+        surrogates = self.surrogates
         if self._objective.inherited:
             self._refit()
         while not self._is_fitted and len(points := (yield from surrogates.first_design())):
             yield from self._evaluate(points)
             self._refit()
         most = _MOST_TRAINING_CALLS[0] + _MOST_TRAINING_CALLS[1] * surrogates.effort.fewest
-        while self._is_fitted and self._objective.calls - first < most:
+        while self._is_fitted and self._calls < most:
             yield from self._round()
-            if self._is_good and (yield from surrogates.has_missed_a_tail()):
+            if self.is_good and (yield from surrogates.has_missed_a_tail()):
                 self._errors.append(_POOR)
                 self._refit()
-            if self._is_good or self._has_stalled:
+            if self.is_good or self._has_stalled:
                 return
+
+    def extend_to(self, point: np.ndarray) -> Batches[None]:
+        """Train on, so that the surrogate covers a tail in which that call was underrated."""
+        self.surrogates.anchors.append(point)
+        self._errors.append(_POOR)
+        self._spreading = len(self._errors)
+        self._refit()
+        yield from self.run()
 
     def _evaluate(self, points: np.ndarray) -> Batches[tuple[np.ndarray, np.ndarray]]:
         objective, count = self._objective, len(points)
@@ -192,7 +206,7 @@ class Learner:
             self.shortage = str(error)
 
     def _round(self) -> Batches[None]:
-        """A third each: draws, wider ones, and those of both kinds that are least certain."""
+        """A third each: draws, wider ones, and the least certain of many more wide ones."""
         surrogates, effort = self.surrogates, self.surrogates.effort
         # Workers beyond those that the default batch fills would otherwise be idle.
         spare = min(self._objective.width - constants.BATCH_SIZE, _WIDEST_ROUND)
@@ -227,7 +241,7 @@ class Learner:
         is_close = ~(np.abs(residuals) > constants.LARGEST_OWN_SD).any(0)
         is_close &= variances < _GOOD_TERM_SHARE * self._tolerance**2 / len(variances)
         # A surrogate that has passed is kept as it was measured.
-        self._refit(is_close if len(variances) > 1 else np.array([self._is_good]))
+        self._refit(is_close if len(variances) > 1 else np.array([self.is_good]))
 
     def _error_variances(
         self, residuals: np.ndarray, weights: np.ndarray, own_sds: np.ndarray | None

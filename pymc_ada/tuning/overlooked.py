@@ -10,17 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_ada.surrogates.declared_scale import declared
 from pymc_ada.surrogates.partition import Partition
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
-from pymc_ada.tuning.learner import Surrogates
+from pymc_ada.tuning.learner import Learner, Surrogates
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
 
 _PROBE_SDS = 6.0  # A plateau that begins further out lies 18 below the peak, and holds no mass.
 _DEEPEST = 15.0  # Below the draws. Such a plateau would have to be 30,000 sds wide to matter.
 _FOLLOWED, _STRIDE, _MOST_STRIDES = 4, 3.0, 8  # So many calls, each time so much further out.
-_LEAST_MASS = 0.01  # Of the mode's.
+# Of the heaviest mode's mass, by an estimate that is about four times too high. Mass that lies
+# further out than a tail moves an sd more.
+_LEAST_MASS, _LEAST_TAIL_MASS = 0.01, 0.04
+_TAIL_RANGE = 2.0  # Times the range of the draws, on the declared scale.
 _UNDERRATED = 2.0  # In log. A chain makes up for less by staying longer.
 
 
@@ -42,25 +46,37 @@ class _Seen(NamedTuple):
 
 
 class Surroundings:
-    """Of one `mode`, whose surrogate has been trained."""
+    """Of one `mode`, whose `learner` has been trained."""
 
-    def __init__(self, objective: Objective, mode: Mode, surrogates: Surrogates) -> None:
-        self._objective, self._mode, self._surrogates = objective, mode, surrogates
-        self._whitening = Whitening.around(surrogates.draws)
-        self._furthest = float(self._whitening.squared_radii(surrogates.draws).max())
+    def __init__(self, objective: Objective, mode: Mode, learner: Learner) -> None:
+        draws = learner.surrogates.draws
+        # For a surrogate that has stalled, a wider region would be harder still.
+        self._least_tail_mass = _LEAST_TAIL_MASS if learner.is_good else math.inf
+        self._objective, self._mode, self._whitening = objective, mode, Whitening.around(draws)
+        self._range = np.quantile(declared(draws, objective.prior.is_logit), [0, 0.5, 1], axis=0)
         self._allowance = constants.NOISE_ALLOWANCE * objective.noise_sd(mode.noise_sd)
 
     def _seen(self, points: np.ndarray, values: np.ndarray) -> _Seen:
         depths = self._mode.log_posterior - values + self._allowance
         return _Seen(points, values, depths, self._whitening.squared_radii(points))
 
-    def _outer_calls(self, region: tuple[Partition, int], light: Sequence[Mode]) -> _Seen:
-        """Those beyond its draws, in its part of the space, and in no mode that is `light`."""
+    def _outer_calls(
+        self, region: tuple[Partition, int], light: Sequence[Mode], surrogates: Sequence[Surrogates]
+    ) -> _Seen:
+        """Those in its part of the space that lie beyond all draws, and in no `light` mode."""
         points, log_priors, logliks = self._objective.evaluations.arrays()
         seen = self._seen(points, np.minimum(log_priors, self._objective.prior_cap) + logliks)
-        seen = seen.where((seen.depths < _DEEPEST) & (seen.radii > self._furthest))
-        is_elsewhere = [any(mode.holds(point) for mode in light) for point in seen.points]
-        return seen.where(~np.array(is_elsewhere, bool) & (region[0](seen.points) == region[1]))
+        seen = seen.where((seen.depths < _DEEPEST) & (region[0](points) == region[1]))
+        for draws in (own.draws for own in surrogates):
+            radii = Whitening.around(draws).squared_radii
+            seen = seen.where(radii(seen.points) > radii(draws).max())
+        return seen.where(np.array([not any(m.holds(x) for m in light) for x in seen.points], bool))
+
+    def is_in_a_tail(self, points: np.ndarray) -> np.ndarray:
+        """There the mode's own surrogate can follow, and a second one would only split it."""
+        low, middle, high = self._range
+        shrunk = middle + (declared(points, self._objective.prior.is_logit) - middle) / _TAIL_RANGE
+        return ((low <= shrunk) & (shrunk <= high)).all(-1)
 
     def probe(self, axes: np.ndarray) -> Batches[None]:
         """Out along the profile of each of those parameters, unless the prior ends before."""
@@ -81,14 +97,22 @@ class Surroundings:
             seen = further.where(further.log_masses > seen.log_masses)
 
     def overlooked(
-        self, region: tuple[Partition, int], light: Sequence[Mode]
+        self,
+        region: tuple[Partition, int],
+        light: Sequence[Mode],
+        surrogates: Sequence[Surrogates],
+        weight: float,
     ) -> Batches[Mode | None]:
-        """A mode around the call that shows most such mass, and as wide as the way there."""
-        yield from self._follow(self._outer_calls(region, light))
-        seen = self._outer_calls(region, light)
-        if not len((seen := seen.where(seen.log_masses > math.log(_LEAST_MASS))).points):
+        """A mode around the call that shows most mass which all the `surrogates` underrate.
+
+        It is as wide as the way there. `weight` is this mode's mass over the heaviest's.
+        """
+        yield from self._follow(self._outer_calls(region, light, surrogates))
+        seen = self._outer_calls(region, light, surrogates)
+        least = np.where(self.is_in_a_tail(seen.points), self._least_tail_mass, _LEAST_MASS)
+        if not len((seen := seen.where(seen.log_masses > np.log(least / weight))).points):
             return None
-        sampled = self._surrogates.posterior.at_each(seen.points)[:, 0]
+        sampled = np.max([own.posterior.at_each(seen.points)[:, 0] for own in surrogates], axis=0)
         is_underrated = seen.values - sampled > _UNDERRATED + self._allowance
         if not is_underrated.any():
             return None

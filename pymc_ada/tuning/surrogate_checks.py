@@ -57,6 +57,9 @@ class SurrogateChecks:
         self._noisy, self._noise_sd = chain.evaluator.noisy, chain.noise.sd
         self._residuals: list[float] = []
         self.share = constants.CHECKED_SHARE
+        # A log-likelihood of the user's own can hide a cliff, which only more checks would meet.
+        has_solvers = chain.prior.solver_inputs() is not None
+        self._fewest_to_taper = _FEWEST_TO_TAPER if has_solvers else constants.FEWEST_CHECKS
         # Noisy checks tell less, so as many are kept as hold the bound on a shift where it is.
         needed = _TAPERED_SHARE * max(1.0, self._noise_sd / _NOISE_AT_TAPERED_SHARE) ** 2
         self._tapered_share = min(needed, self.share)
@@ -76,7 +79,7 @@ class SurrogateChecks:
             )
         self._residuals.append(residual)
         tight = math.hypot(_TIGHT, _TIGHT_NOISE * self._noise_sd)
-        is_tight = len(self._residuals) >= _FEWEST_TO_TAPER and np.std(self._residuals) < tight
+        is_tight = len(self._residuals) >= self._fewest_to_taper and np.std(self._residuals) < tight
         self.share = self._tapered_share if is_tight else constants.CHECKED_SHARE
         # A noisy estimate is often far too low, but never far too high.
         excess = residual if self._noisy else abs(residual)

@@ -65,7 +65,7 @@ class Trained(NamedTuple):
 
     evaluations: Evaluations
     status: Status = Status()
-    modes: Sequence[Mode] = ()  # All that hold mass, the heaviest first.
+    modes: Sequence[Mode] = ()  # All that hold mass. Chains start in the first.
     restarts: Sequence[Restart] = ()
     inputs: TermInputs | None = None  # If each term or solver has a surrogate of its own.
     fits: Sequence[Fit] = ()  # One for each mode, or none.

@@ -45,7 +45,7 @@ from pymc_ada.tuning.training_set import TooLittleDataError
 _LEAST_JUMP_WEIGHT = 0.05  # In case Laplace's approximation underrates a mode.
 _NOISY_SEARCH = 0.7  # Above this sd, the search's estimates are too low to mix with better ones.
 _FEWEST_TO_COVER = 3  # Draws. One or two can stray where the emulator has not learnt.
-_MOST_OVERLOOKED = 3  # Modes that are added for such mass. Any more is left to a warning.
+_MOST_OVERLOOKED = 3  # Times that training goes on for overlooked mass.
 _MOST_DIVERGENCES = 0.05  # Of the trajectories. Fewer are made up for by short steps.
 
 
@@ -124,6 +124,7 @@ class Training:
         self.stage = Stage.SEARCH
         self.stopped_in: Stage | None = None
         self._irreproducibility = 0.0
+        self._added: list[Learner] = []  # For mass that the others overlooked.
         self._overlooks_mass = False
         self.batches = 0
         self.chooser = chooser
@@ -222,6 +223,11 @@ class Training:
                 self.modes = self.modes or self.search.weighty_modes()
                 self._begin_learning(bool(self.search.modes))
         fits = [fit for learner in self.learners if (fit := learner.fit())]
+        # An added mode that has no surrogate must not cost the others theirs.
+        for learner in (learner for learner in self._added if learner.has_no_fit):
+            del self.modes[self.learners.index(learner)]
+            self.learners.remove(learner)
+            self._overlooks_mass = True
         if self._delayed and len(fits) == len(self.modes):
             self._fits = [with_selector(self._delayed, fits[0], self._rng), *fits[1:]]
         self.stage = Stage.READY
@@ -287,25 +293,37 @@ class Training:
                 self._add_learner()
 
     def _learn(self) -> Batches[None]:
-        added = 0
-        for learner in self.learners:  # The list can shrink or grow meanwhile.
-            yield from learner.run()
-            if self._solvers:
-                self._drop_modes_covered_by(learner)
-                yield from self._probe(learner)
-            if learner is self.learners[-1] and (mode := (yield from self._overlooked())):
-                self._overlooks_mass = added == _MOST_OVERLOOKED
-                if not self._overlooks_mass:
-                    self.modes, added = [*self.modes, mode], added + 1
-                    self._add_learner()
+        for learner in self.learners:  # The list can shrink meanwhile.
+            yield from self._train(learner)
+        own = list(self.modes)
+        for attempt in range(_MOST_OVERLOOKED + 1):
+            if not (found := (yield from self._overlooked(own))):
+                return
+            mode, tail_of = found
+            if attempt == _MOST_OVERLOOKED:
+                self._overlooks_mass = tail_of is None  # The diagnosis judges tails.
+            elif tail_of:
+                yield from tail_of.extend_to(mode.mean)
+            else:
+                self.modes = [*self.modes, mode]
+                self._add_learner()
+                self._added.append(self.learners[-1])
+                yield from self._train(self.learners[-1])
+
+    def _train(self, learner: Learner) -> Batches[None]:
+        yield from learner.run()
+        if self._solvers:
+            self._drop_modes_covered_by(learner)
+            yield from self._probe(learner)
 
     def _surroundings(self, learner: Learner) -> Surroundings | None:
         """A hierarchy has no typical height, and a user's surrogate is not ours to mend."""
-        is_known = learner.error < math.inf and not self.objective.prior.hierarchical
-        if not (is_known and learner.surrogates.is_ours) or self._inputs:
+        is_known = learner.has_draws and not self.objective.prior.hierarchical
+        is_by_term = self.learnt_inputs and not self._solvers
+        if is_by_term or not (is_known and learner.surrogates.is_ours):
             return None
         mode = self.modes[self.learners.index(learner)]
-        return Surroundings(self.objective, mode, learner.surrogates)
+        return Surroundings(self.objective, mode, learner)
 
     @property
     def _is_solver_input(self) -> np.ndarray:
@@ -318,13 +336,16 @@ class Training:
         if len(axes) <= MOST_INPUTS and (around := self._surroundings(learner)):
             yield from around.probe(axes)
 
-    def _overlooked(self) -> Batches[Mode | None]:
-        light = [m for m in self.search.modes if not any(own.holds(m.mean) for own in self.modes)]
-        partition = partition_of(self.modes)
-        for number, learner in enumerate(self.learners):
+    def _overlooked(self, modes: list[Mode]) -> Batches[tuple[Mode, Learner | None] | None]:
+        """As it looks from the search's own `modes`, with the learner in whose tail it lies."""
+        light = [m for m in self.search.modes if not any(own.holds(m.mean) for own in modes)]
+        partition = partition_of(modes)
+        surrogates = [x.surrogates for x in self.learners if x.has_draws]
+        for number, (mode, learner) in enumerate(zip(modes, self.learners)):
+            region, weight = (partition, number), math.exp(mode.log_mass - modes[0].log_mass)
             if around := self._surroundings(learner):
-                if mode := (yield from around.overlooked((partition, number), light)):
-                    return mode
+                if found := (yield from around.overlooked(region, light, surrogates, weight)):
+                    return found, learner if around.is_in_a_tail(found.mean) else None
         return None
 
     def _drop_modes_covered_by(self, learner: Learner) -> None:

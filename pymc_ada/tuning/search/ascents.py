@@ -9,7 +9,7 @@ from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.prior_spread import PriorSpread
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.search.scores import ScoreAscent
-from pymc_ada.tuning.search.starts import Start
+from pymc_ada.tuning.search.starts import Candidate
 from pymc_ada.tuning.search.trust_region import TrustRegion
 
 _FEWEST_STALLS = 2  # Of ascents on scores, before the dearer trust region is tried.
@@ -27,7 +27,7 @@ class Ascents:
         self._has_settled = False  # Whether the scores have led any ascent to its end.
 
     def from_start(
-        self, start: Start, width: float, known: Sequence[Mode], tempers: bool
+        self, start: Candidate, width: float, known: Sequence[Mode], tempers: bool
     ) -> Batches[Mode]:
         """`width` is that of the first steps in prior sds, and only Gauss-Newton `tempers`."""
         objective, rng, (value, point) = self._objective, self._rng, start

@@ -82,7 +82,9 @@ class LocalProcess:
         rows = order[np.isfinite(logliks[order])][:count]
         self._level = logliks[rows[0]]
         falls = np.abs(logliks[rows] - self._level) / (1 + radii[rows]) ** 2
-        is_cliff = falls > _CLIFF * (1 + np.quantile(falls[: 4 * dim + 4], 0.3, method="lower"))
+        # A constant beyond a cliff counts once, even if most near calls are there.
+        nearest = np.sort(np.unique(logliks[rows], return_index=True)[1])[: 4 * dim + 4]
+        is_cliff = falls > _CLIFF * (1 + np.quantile(falls[nearest], 0.3, method="lower"))
         self.has_failed = ~np.isfinite(logliks)  # Of each call, and also if it fell off a cliff.
         self.has_failed[rows] = is_cliff & (logliks[rows] < self._level)
         rows = rows[~self.has_failed[rows]]
@@ -106,7 +108,8 @@ class LocalProcess:
         length = _LENGTHS[kernel.length]
         damping, matrix = _damping(self._z, length), _covariance(self._z, self._z, length)
         rough = _NUGGETS[kernel.nugget] + _REMAINDER * radii**3 / length**2
-        matrix += np.diag(rough * damping**2 + 1e-12 * np.diag(matrix))
+        rounding = (1e-12 + 1e-14 * radii) * np.diag(matrix)  # Far calls' distances cancel badly.
+        matrix += np.diag(rough * damping**2 + rounding)
         factor = scipy.linalg.cholesky(matrix, lower=True, check_finite=False)
         root = scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
         weights = root.T @ (root @ (y * damping))

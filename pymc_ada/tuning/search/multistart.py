@@ -14,12 +14,11 @@ from pymc_ada.tuning.search.opposite_bounds import OppositeBounds
 from pymc_ada.tuning.search.prior_spread import PriorSpread
 from pymc_ada.tuning.search.progress import HOPELESS, LOST_NOISE, Mode
 from pymc_ada.tuning.search.side_by_side import SideBySide
-from pymc_ada.tuning.search.starts import Start, Starts
+from pymc_ada.tuning.search.starts import Candidate, Starts
 
-_FEWEST_RESTARTS, _MOST_RESTARTS = 3, 250
-_CONFIRMATIONS, _PROBED_CONFIRMATIONS = 6, 3  # Ascents that end in the best mode.
+_FEWEST_RESTARTS, _MOST_RESTARTS = 3, 250  # The former gives each kind of chosen start a turn.
+_CONFIRMATIONS = 6  # Ascents that must end in the best mode, once any has ended elsewhere.
 _PLATEAU_RESTARTS = 30  # They miss a basin with a seventh of the starts once in 100.
-_PROBE_CALLS = 60  # About what the probes cost. Ascents tell more, wherever they cost less.
 _IDLE = 0.5  # A parameter whose sd, given the others, is over this share of its prior's.
 # For each of up to 6 parameters. The latter is for a rugged solver, whose ascents are cheap.
 _MOST_SEARCH_CALLS, _MOST_RUGGED_CALLS, _MOST_COUNTED_PARAMETERS = 350, 900, 6
@@ -78,7 +77,7 @@ class Search:
         # The calls that a gradient costs, which set the scale of all other efforts.
         solvers = self._ascents.solvers
         self._size = solvers.largest_solver if solvers else len(start)
-        self._examined: Mode | None = None  # The best mode, when it was last probed.
+        self._examined: Mode | None = None  # The best mode, when it was last scanned.
         self._bounds, self._part_ascents = OppositeBounds(objective, self._probes), 0
         self._starts = Starts(objective, self._spread, self._size, rng)
         self._running = SideBySide()  # The ascents that are not among the restarts yet.
@@ -130,14 +129,7 @@ class Search:
         A wider batch than the default adds some that it may turn out not to need.
         """
         objective, count = self._objective, len(self.restarts)
-        if not count:  # The first ascent of a scalar is dear, and shortens all others.
-            needed = _CONFIRMATIONS if self._ascents.solvers else 1
-        else:
-            hits = self._hits(self._best)
-            needed = max(self._fewest_to_confirm - count, _CONFIRMATIONS - hits)
-            may_probe = self._best is not self._examined and not self._is_rugged
-            if may_probe and (_CONFIRMATIONS - _PROBED_CONFIRMATIONS) * each > _PROBE_CALLS:
-                needed = _PROBED_CONFIRMATIONS - hits
+        needed = self._missing if count else 1  # The first shows where the others should start.
         needed *= max(1, objective.width // constants.BATCH_SIZE)
         if each:
             needed = min(needed, int((self._most_calls - objective.calls) / each))
@@ -153,13 +145,14 @@ class Search:
         return most * min(self._size, _MOST_COUNTED_PARAMETERS)
 
     @property
-    def _fewest_to_confirm(self) -> int:
-        """With so many ascents, a Bayesian stopping rule expects about half an end more."""
-        ends, is_plateau = (
-            len(self.modes) if self._is_rugged else 1,
-            self._idle(self._best).sum() > 1,
-        )
-        return max(2 * ends**2 + 3 * ends + 1, _PLATEAU_RESTARTS * int(is_plateau))
+    def _missing(self) -> int:
+        """The ascents that would confirm the best mode, if they all ended there."""
+        # With 2 W^2 + 3 W + 1 of them, a Bayesian stopping rule expects about half an end more.
+        ends, best = len(self.modes), self._best
+        fewest = (2 * ends**2 + 3 * ends + 1) * self._is_rugged
+        fewest = max(fewest, _PLATEAU_RESTARTS * int(self._idle(best).sum() > 1))
+        hits = _CONFIRMATIONS if ends > 1 else _FEWEST_RESTARTS
+        return max(fewest - len(self.restarts), hits - self._hits(best), int(self.has_more_modes))
 
     @property
     def _is_rugged(self) -> bool:
@@ -176,29 +169,24 @@ class Search:
 
     def _may_end(self, each: float) -> Batches[bool]:
         """Whether further ascents, of `each` calls, are unlikely to find more or are too dear."""
-        objective, best, count = self._objective, self._best, len(self.restarts)
-        hits, is_rugged = self._hits(best), self._is_rugged
-        is_dear = objective.calls + each > self._most_calls
-        if (is_dear and (hits > 1 or count >= _FEWEST_RESTARTS)) or count >= _MOST_RESTARTS:
-            self._judge(hits >= _CONFIRMATIONS)
+        best, count, missing = self._best, len(self.restarts), self._missing
+        is_dear = self._objective.calls + each > self._most_calls
+        is_enough = self._hits(best) > 1 or count >= _FEWEST_RESTARTS
+        if (is_dear and is_enough) or count >= _MOST_RESTARTS:
+            self._judge(not missing)
             return True
-        if self._starts.chosen:
-            return False
-        is_confirmed = count >= self._fewest_to_confirm and hits >= _CONFIRMATIONS
-        is_confirmed &= not self.has_more_modes
-        # Under noise the probes can pass at a false mode, so they never confirm a single ascent.
-        may_probe = hits >= _PROBED_CONFIRMATIONS or (is_dear and not objective.noisy)
-        may_probe &= (_CONFIRMATIONS - hits) * each > _PROBE_CALLS
-        if best is not self._examined and not is_rugged and (is_confirmed or may_probe):
+        # Under noise the probes can pass at a false mode.
+        may_probe = is_dear and count == 1 and not self._objective.noisy
+        if (may_probe or not missing) and best is not self._examined and not self._is_rugged:
             self._examined = best
             if (is_idle := self._idle(best)).any():
                 yield from self._starts.choose_along(best, is_idle)
-            if self._starts.chosen:
-                return False
-            is_confirmed = is_confirmed or (yield from self._looks_unimodal(best))
-        if is_confirmed:
-            self._judge(True)
-        return is_confirmed
+            if may_probe and not self._starts.chosen and (yield from self._looks_concave(best)):
+                missing = 0
+        if missing or self._starts.chosen:
+            return False
+        self._judge(True)
+        return True
 
     def _finds_other_parts(self) -> Batches[bool]:
         """Of modes that a bound cuts. With several modes, the search may need more ascents."""
@@ -247,23 +235,17 @@ class Search:
         precisions = (mode.whitening.whitener**2).sum(0)
         return (precisions * (_IDLE * self._spread.scales) ** 2 < 1) & ~self._spread.is_improper
 
-    def _looks_unimodal(self, best: Mode) -> Batches[bool]:
-        """Whether the way to it is concave from other starts, and from where ascents stalled."""
-
-        def is_concave(value: float, point: np.ndarray) -> Batches[bool]:
-            return self._probes.looks_concave(self._beside(best, point), value, best)
-
-        for stall in (mode for mode in self.modes if mode is not best):
-            if not (yield from is_concave(stall.peak, stall.mean)):
-                return False
+    def _looks_concave(self, best: Mode) -> Batches[bool]:
+        """On the way to it from other starts. That spares a second ascent which is very dear."""
         candidates = self._starts.candidates
         for k in range(len(candidates))[-constants.PROBED_CANDIDATES :]:
-            if not (yield from is_concave(*candidates[k])):
+            value, point = candidates[k]
+            if not (yield from self._probes.looks_concave(self._beside(best, point), value, best)):
                 self._starts.chosen = candidates.pop(k)
                 return False
         return True
 
-    def _ascent(self, start: Start, width: float, tempers: bool) -> Batches[Mode]:
+    def _ascent(self, start: Candidate, width: float, tempers: bool) -> Batches[Mode]:
         """To a known mode or to a new one."""
         return self._ascents.from_start(start, width, self.modes, tempers)
 

@@ -12,7 +12,7 @@ from scipy.special import expit, logit
 from pymc_ada.tuning.search.line_probes import LineProbes
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import HOPELESS, Mode
-from pymc_ada.tuning.search.starts import Start
+from pymc_ada.tuning.search.starts import Candidate
 
 _NEAR_BOUND_SDS = 4.0  # A bound that is further from a mode cuts off no mass.
 _NEAR_BOUND_SHARE = 0.25  # Of the range. From further in, the mode's own tails cross the range.
@@ -51,7 +51,7 @@ class OppositeBounds:
         """Whether it goes on in one of the `modes`."""
         return any(self._goes_on(mode, axis, modes) for axis in self._cut_axes(mode))
 
-    def start(self, weighty: Sequence[Mode], known: Sequence[Mode]) -> Batches[Start | None]:
+    def start(self, weighty: Sequence[Mode], known: Sequence[Mode]) -> Batches[Candidate | None]:
         """One in a part of a `weighty` mode that is not `known`. No bound is tried twice."""
         for mode in weighty:
             for axis in self._cut_axes(mode):
@@ -62,7 +62,7 @@ class OppositeBounds:
                         return start
         return None
 
-    def _approach(self, mode: Mode, axis: int) -> Batches[Start | None]:
+    def _approach(self, mode: Mode, axis: int) -> Batches[Candidate | None]:
         """Only while the posterior rises, since a function may well fail right at a bound."""
         objective, last = self._objective, -math.inf
         middle = _at_bound(mode, axis)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.tuning.evaluations import without_penalties
@@ -11,12 +12,12 @@ from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.prior_spread import PriorSpread
 from pymc_ada.tuning.search.progress import Mode
 
-Start = tuple[float, np.ndarray]  # A log posterior, and its point.
+Candidate = tuple[float, np.ndarray]  # A log posterior, and its point.
 
 _CANDIDATES = (30, 2)  # a + b d draws in a batch. They miss a fifth of the prior once in 300.
 _MOST_FAILED_BATCHES = 30  # Of ever wider prior draws, before there is said to be no start.
 _MOST_PENALISED_BATCHES = 6  # They find a hundredth of the prior, 49 times in 50.
-_DISTANCE_TURN = 4  # Every so many starts is the one that the known modes explain least.
+_TURNS = 4  # Of so many starts two are chosen. Random ones show how large the basins are.
 _SCANNED_POINTS = 12  # Along the one direction that a mode leaves to the prior.
 
 
@@ -32,14 +33,14 @@ class Starts:
     ) -> None:
         self._objective, self._spread, self._rng = objective, spread, rng
         self._count = _CANDIDATES[0] + _CANDIDATES[1] * min(size, MOST_INPUTS)
-        self.candidates: list[Start] = []
-        self.chosen: Start | None = None
+        self.candidates: list[Candidate] = []
+        self.chosen: Candidate | None = None
 
     @property
     def are_all_penalised(self) -> bool:
         """Or else the likelihood is flat at a round number."""
         evaluations = self._objective.evaluations
-        if not len(evaluations) or without_penalties(np.array(evaluations.best), 0.0) > -math.inf:
+        if not len(evaluations) or without_penalties(evaluations.best, 0.0) > -math.inf:
             return False
         logliks = evaluations.arrays()[2]
         return bool((logliks[np.isfinite(logliks)] == evaluations.best).all())
@@ -51,7 +52,9 @@ class Starts:
             values = yield from self._objective(
                 points := self._spread.draws(count, 1 + attempt / 10)
             )
-            self.candidates += [pair for pair in zip(values, points) if pair[0] > -math.inf]
+            # A higher call can show that an earlier one was a penalty.
+            best, pairs = self._objective.evaluations.best, [*self.candidates, *zip(values, points)]
+            self.candidates = [x for x in pairs if without_penalties(x[0], best) > -math.inf]
             is_penalised = attempt < _MOST_PENALISED_BATCHES and self.are_all_penalised
             if not insists or (self.candidates and not is_penalised):
                 return
@@ -66,15 +69,24 @@ class Starts:
             log_prior = min(log_priors[best], self._objective.prior_cap)
             self.chosen = logliks[best] + log_prior, scan[best - 1]
 
-    def take(self, number: int, modes: Sequence[Mode]) -> Start:
-        """First the highest. Then at random, and at times the highest for its distance."""
+    def take(self, number: int, modes: Sequence[Mode]) -> Candidate:
+        """First the highest, then the least explained, then the most isolated, then at random."""
         if start := self.chosen:
             self.chosen = None
             return start
-        values = np.array([value for value, _ in self.candidates])
+        values, points = map(np.array, zip(*self.candidates))
         merits = self._rng.random(len(values)) if number else values
-        if number % _DISTANCE_TURN == 1 and modes:
-            points = np.array([point for _, point in self.candidates])
+        if number % _TURNS == 1 and modes:
             radii = np.min([mode.whitening.squared_radii(points) for mode in modes], axis=0)
             merits = (values - max(mode.log_posterior for mode in modes)) / (1 + radii)
+        elif number % _TURNS == 2:
+            merits = self._distances_to_higher(points) * (values >= np.median(values))
         return self.candidates.pop(int(np.argmax(merits)))
+
+    def _distances_to_higher(self, points: np.ndarray) -> np.ndarray:
+        """From each to the nearest higher call, in prior sds. The top of a basin has none near."""
+        calls, log_priors, logliks = self._objective.evaluations.arrays()
+        distances = cdist(points / self._spread.scales, calls / self._spread.scales)
+        heights = np.minimum(log_priors, self._objective.prior_cap) + logliks
+        is_higher = heights > heights[distances.argmin(1), None]
+        return np.where(is_higher, distances, distances.max()).min(1)

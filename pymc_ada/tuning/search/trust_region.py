@@ -94,7 +94,9 @@ class TrustRegion:
             self._radius /= _GROWTH
         self._radius = min(self._radius, _WIDEST if self._spread.is_improper.any() else 1.0)
 
-    def _reshape(self, local: LocalPosterior, at: np.ndarray, temperature: float) -> float:
+    def _reshape(
+        self, local: LocalPosterior, at: np.ndarray, temperature: float, may_only_grow: bool
+    ) -> float:
         """Half way to the surrogate's shape there. Returns the most that a variance grew."""
         root, (gradient, precision) = local.region.root, local.derivatives(at)
         self._curvature, self._kernel = local.own_derivatives(at)[1], local.process.kernel
@@ -105,7 +107,7 @@ class TrustRegion:
 
         wanted = precision / (2 * temperature * min(1, self._radius / _SMALL_RADIUS) ** 2)
         variances, axes = limited(wanted, self._widths(self._radius))
-        growth = np.clip(np.sqrt(variances), *_RESHAPING)
+        growth = np.clip(np.sqrt(variances), max(_RESHAPING[0], may_only_grow), _RESHAPING[1])
         self._covariance = (axes * growth) @ axes.T
         if local.wall:  # Against it, the slope sets the posterior's width.
             precision = precision + np.outer(gradient, gradient)
@@ -131,9 +133,12 @@ class TrustRegion:
             self._point, self._value = batch[best], float(found[best])
 
         unrest = max(promised / (_CALM_GAIN + noise / 2), error / _CALM_ERROR)
-        self._resize((gained + noise) / max(promised + noise, 1e-9), is_short, unrest < 2)
+        # Where noise hides all differences, a smaller region would only hide them better.
+        is_hidden = bool(np.abs(found - level).max() < constants.NOISE_ALLOWANCE * noise)
+        share = (gained + noise) / max(promised + noise, 1e-9)
+        self._resize(share, is_short, is_settling=unrest < 2 or is_hidden)
         likely_gain = min(promised, max(found[0] - level, 0) + promised / 4)
-        growth = self._reshape(local, at, max(1, 2 * noise, likely_gain / 2))
+        growth = self._reshape(local, at, max(1, 2 * noise, likely_gain / 2), is_hidden)
         return unrest < 1 and is_short and not (self._radius > 1 and growth > _GROWTH)
 
     def run(self, known: Sequence[Mode]) -> Batches[Mode]:

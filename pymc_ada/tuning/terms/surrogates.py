@@ -52,6 +52,7 @@ class TermSurrogates:
             size = cloud_size(inputs) + _CLOUD_PER_SOLVER_INPUT * solver
             cloud = mode.whitening.normal_draws(size, rng)
         self.draws = self._cloud = inputs.window.wrapped(cloud)
+        self.anchors: list[np.ndarray] = []
         # A sampler starts at the last of its points.
         self._region, self._at_mode = region, np.vstack([self.draws, mode.mean])
         self._needs_ascent = mode.cloud is None and not solver
@@ -81,7 +82,8 @@ class TermSurrogates:
     def refit(self, noise_sds: np.ndarray, kept: np.ndarray) -> None:
         evaluations = self._objective.evaluations
         own = range(len(evaluations) if self._first is None else self._first, len(evaluations))
-        self.posterior = self._models.fit(evaluations, self._cloud, noise_sds, kept, own)
+        cloud = np.vstack([self._cloud, *self.anchors])
+        self.posterior = self._models.fit(evaluations, cloud, noise_sds, kept, own)
 
     def _sampler(self) -> HamiltonianTuner:
         self._tuner = self._tuner or HamiltonianTuner(self.inputs, self.draws, self._rng)
