@@ -16,7 +16,7 @@ from pymc_ada.surrogates.term_posterior import TermPosterior, TrainingCalls
 
 Recorded = Callable[[np.ndarray, Solved], np.ndarray]  # All its numbers, at a point with results.
 
-_LARGEST_ERROR = 0.04  # In sds of a recorded number. One of a tenth is then 2.5 times as large.
+_LARGEST_ERROR = 0.03  # In sds of a recorded number. Where it is steep, errors are thrice that.
 # Of its noise's, and of the largest observed output's: a state at zero, or a share at one.
 _NEGLIGIBLE_SD = 1e-3
 _ROUNDING = 1e-10  # A number that varies by a smaller share of its size is a constant.
