@@ -38,8 +38,8 @@ tutorials: $(VENV)/ready
 benchmarks: $(VENV)/ready
 	$(BENCH) benchmarks/solvers.py --first-seed 61 --write
 	$(BENCH) benchmarks/solvers.py --hard --first-seed 61 --write
-	$(BENCH) benchmarks/field.py --generated 130 --published 0 --first-seed 8000 --write
-	$(BENCH) benchmarks/black_boxes.py --write
+	$(BENCH) benchmarks/field.py --generated 130 --published 0 --first-seed 9000 --write
+	$(BENCH) benchmarks/black_boxes.py --seeds 5 --first-seed 61 --write
 	$(BENCH) benchmarks/black_boxes.py --part shapes --steps DA ADA --seeds 2 --write
 	$(BENCH) benchmarks/black_boxes.py --part ridge --steps DA ADA --write
 	for script in hierarchical reuse rounds evidence precision overheads double_well_posteriors; do \
