@@ -64,9 +64,8 @@ class Surroundings:
         self, region: tuple[Partition, int], light: Sequence[Mode], surrogates: Sequence[Surrogates]
     ) -> _Seen:
         """Those in its part of the space that lie beyond all draws, and in no `light` mode."""
-        points, log_priors, logliks = self._objective.evaluations.arrays()
-        seen = self._seen(points, np.minimum(log_priors, self._objective.prior_cap) + logliks)
-        seen = seen.where((seen.depths < _DEEPEST) & (region[0](points) == region[1]))
+        seen = self._seen(*self._objective.so_far())
+        seen = seen.where((seen.depths < _DEEPEST) & (region[0](seen.points) == region[1]))
         for draws in (own.draws for own in surrogates):
             radii = Whitening.around(draws).squared_radii
             seen = seen.where(radii(seen.points) > radii(draws).max())
@@ -83,7 +82,8 @@ class Surroundings:
         centre, covariance = self._whitening.centre, self._whitening.covariance
         steps = _PROBE_SDS * covariance[axes] / np.sqrt(np.diag(covariance))[axes, None]
         points, prior = centre + np.vstack([steps, -steps]), self._objective.prior
-        yield from self._objective(points[[prior(x) > prior(centre) - _DEEPEST for x in points]])
+        floor = prior(centre) - _DEEPEST
+        yield from self._objective(points[[prior(x) > floor for x in points]])
 
     def _follow(self, seen: _Seen) -> Batches[None]:
         """Further out from the calls that fall half as fast as a normal, while the mass grows."""

@@ -62,7 +62,8 @@ class RecordedFit(NamedTuple):
             if (error := accuracy.own if noisy else accuracy.residual) < constants.POOR_ERROR:
                 status = Status(Stage.READY, error, searched=start.searched)
                 tuner.trained = tuner.trained._replace(status=status)
-                chain.adopt_noise(NoiseMeter.of(accuracy.of_calls) if noisy else chain.noise)
+                if noisy:
+                    chain.adopt_noise(NoiseMeter.of(accuracy.of_calls))
         if not start.is_resumed:
             if chain.evaluator.particles and self.run._particles:
                 chain.evaluator.particles = self.run._particles

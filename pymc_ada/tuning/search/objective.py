@@ -124,6 +124,11 @@ class Objective:
         table[values == -math.inf] = np.nan
         return values + np.minimum(log_priors, self.prior_cap), table
 
+    def so_far(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points of the evaluations, and what the search maximises at each."""
+        points, log_priors, logliks = self.evaluations.arrays()
+        return points, np.minimum(log_priors, self.prior_cap) + logliks
+
     def shows_scores(self, dim: int) -> bool:
         return self.parts >= _PARTS_PER_PARAMETER * (dim + 1)
 

@@ -85,8 +85,7 @@ class Starts:
 
     def _distances_to_higher(self, points: np.ndarray) -> np.ndarray:
         """From each to the nearest higher call, in prior sds. The top of a basin has none near."""
-        calls, log_priors, logliks = self._objective.evaluations.arrays()
+        calls, heights = self._objective.so_far()
         distances = cdist(points / self._spread.scales, calls / self._spread.scales)
-        heights = np.minimum(log_priors, self._objective.prior_cap) + logliks
         is_higher = heights > heights[distances.argmin(1), None]
         return np.where(is_higher, distances, distances.max()).min(1)

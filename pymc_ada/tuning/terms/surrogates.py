@@ -43,7 +43,7 @@ class TermSurrogates:
         mode: Mode,
         inputs: TermInputs,
         rng: np.random.Generator,
-        region: tuple[Partition, int] | None = None,
+        region: tuple[Partition, int],
     ) -> None:
         self._objective, self._delayed, self._rng = objective, delayed, rng
         self.inputs = inputs = inputs.within(objective.prior.window)
@@ -91,8 +91,6 @@ class TermSurrogates:
 
     def _have_left(self, draws: np.ndarray) -> bool:
         """Whether they lie mostly in other modes, and no longer surround the peak of their own."""
-        if self._region is None:
-            return False
         (partition, number), peak = self._region, self._at_mode[-1]
         surround = ((draws.min(0) <= peak) & (peak <= draws.max(0))).all()
         return not surround and 2 * np.sum(partition(draws) == number) < len(draws)
