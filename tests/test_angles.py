@@ -11,7 +11,6 @@ from pymc_ada.compat import arviz
 from pymc_ada.model.target import Target
 from pymc_ada.surrogates.angles import Window, is_within
 from pymc_ada.tuning.evaluations import Evaluations
-from pymc_ada.tuning.search.line_probes import LineProbes
 from pymc_ada.tuning.search.objective import Objective
 from pymc_ada.tuning.search.opposite_bounds import OppositeBounds
 from pymc_ada.tuning.search.prior_spread import PriorSpread
@@ -155,6 +154,6 @@ def test_probes_keep_away_from_a_bound_towards_which_the_posterior_falls(beta, f
         target = Target(pm.modelcontext(None))
     objective = Objective(target.prior, False, Evaluations(), np.inf)
     mode = Mode.at_peak(np.array([-7.0]), np.eye(1), -8.0)
-    bounds = OppositeBounds(objective, LineProbes(objective))
+    bounds = OppositeBounds(objective)
     assert driven(bounds.start([mode], [mode]), target) is None
     assert max(called) == pytest.approx(furthest)

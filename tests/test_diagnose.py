@@ -94,7 +94,7 @@ def test_any_result_can_be_diagnosed(tmp_path):
 def test_two_steps_raise_no_alarm_and_a_variable_that_is_left_out_still_counts():
     with normal_model() as model:
         ada.BlackBox("second", normal_loglik, z := pm.Normal("z", shape=2))
-        both = sample([ada.DA([model["x"]]), ada.DA([z])], tune=200, draws=1000)
+        both = sample([ada.DA([model["x"]]), ada.DA([z])], tune=200, draws=3000)
         partly = sample([ada.PMCMC([model["x"]]), pm.Slice([z])], draws=200, var_names=["z"])
     assert ada.diagnose(both).is_trusted and "not mixed: x[" in ada.diagnose(partly).problems[0]
 

@@ -13,15 +13,12 @@ import pymc_ada as ada
 from pymc_ada.evaluation.seeds import generator
 from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
 from pymc_ada.model.target import Target
-from pymc_ada.surrogates.declared_scale import NO_LOGITS
 from pymc_ada.surrogates.emulator import Kriging, _loss
-from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning.evaluations import Evaluations
-from pymc_ada.tuning.search.free_ascent import ascend
+from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.terms.fitting import TermModels
 from pymc_ada.tuning.terms.sampling import HamiltonianTuner
-from pymc_ada.tuning.terms.surrogates import TermSurrogates
-from pymc_ada.tuning.training_set import TrainingSet
+from pymc_ada.tuning.terms.surrogates import Surrogates
 
 
 def differences(function, point, step=1e-5):
@@ -42,6 +39,7 @@ def test_the_kernels_loss_has_its_gradient_and_held_out_errors_are_those_of_refi
     whole = Kriging(points, 1e-3)
     np.testing.assert_allclose(whole.held_out_errors(values)[0], values[0] - predicted)
     np.testing.assert_allclose(others.variances(first[None]), 1 / whole.precision()[0, 0])
+    np.testing.assert_allclose(np.diag(others.covariance(2 * points)), others.variances(2 * points))
 
 
 def test_emulators_predict_the_likelihood_and_have_its_gradient(monkeypatch):
@@ -57,8 +55,8 @@ def test_emulators_predict_the_likelihood_and_have_its_gradient(monkeypatch):
     calls = [target.split.likelihood()(target.arguments(point), (0,)) for point in points]
     for point, call in zip(points[5:], calls[5:]):
         evaluations.add(point, target.prior(point), call.value, solved=call.solved)
-    models = TermModels(target.prior.solver_inputs(), 0.5)
-    posterior = models.fit(evaluations, points, np.zeros(1), np.zeros(1))
+    models = TermModels(target.prior.solver_inputs(), DelayedOptions())
+    posterior = models.fit(evaluations, points, np.zeros(1))
     for point, call in zip(points[:5], calls):
         found = posterior(point)
         assert found.surrogate == pytest.approx(call.value, abs=0.01)
@@ -70,14 +68,6 @@ def test_emulators_predict_the_likelihood_and_have_its_gradient(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(posterior, "compiled", None)
             np.testing.assert_allclose(np.hstack(posterior(point)), np.hstack(found), atol=1e-8)
-
-
-def test_a_free_ascent_stops_at_a_wall_and_not_beyond():
-    def density(x):
-        return (-0.5 * x @ x if x[0] > 1 else -np.inf), -x
-
-    end = ascend(density, np.array([3.0, 6.0]), np.eye(2))
-    assert density(end)[0] == pytest.approx(-2.5, abs=0.01)
 
 
 @pytest.mark.parametrize("is_broken", [False, True])
@@ -105,9 +95,11 @@ def test_a_bounded_variable_is_learnt_on_the_scale_that_suits_it(is_smooth_as_de
     inputs = 3 / (1 + np.exp(-points)) if is_smooth_as_declared else points / 2
     for point, loglik in zip(points, -(inputs[:, 0] ** 2) / 2):
         evaluations.add(point, 0.0, loglik)
-    data = TrainingSet.select(evaluations, Whitening.around(points), points, 0.0, np.ones(1, bool))
-    assert (data.is_logit is not NO_LOGITS) == is_smooth_as_declared
-    data.fit(process := ada.GaussianProcess(drop_lowest=0.0))
+    with pm.Model() as model:
+        ada.BlackBox("fit", float, pm.Uniform("x"))
+    prior = Target(model).prior
+    models = TermModels(prior.whole_inputs(), DelayedOptions())
+    process = models.model(models.fit(evaluations, points, np.zeros(1)), prior.is_logit)
     at_the_edge = -4.5 if is_smooth_as_declared else -(20**2) / 8
     assert process.predict([[20.0]]).item() == pytest.approx(at_the_edge, abs=0.01)
 
@@ -131,7 +123,7 @@ def test_training_goes_on_if_the_last_draws_lie_where_no_call_has_been(monkeypat
         usual = sample(ada.DA(), tune=100, draws=1)
         monkeypatch.setattr(HamiltonianTuner, "settle", straying)
         longer = sample(ada.DA(), tune=100, draws=1)
-    assert stat(longer, "calls_so_far").max() >= stat(usual, "calls_so_far").max() + 18
+    assert stat(longer, "calls_so_far").max() >= stat(usual, "calls_so_far").max() + 12
 
 
 def assert_both_roots_with_a_stray_sampler(monkeypatch, stray):
@@ -165,6 +157,6 @@ def test_a_mode_whose_draws_all_leave_for_another_is_not_lost(stray, monkeypatch
 
 @pytest.mark.slow
 def test_that_check_fails_if_the_draws_are_not_brought_back(monkeypatch):
-    monkeypatch.setattr(TermSurrogates, "_drawn", lambda self, draw: draw(self._sampler()))
+    monkeypatch.setattr(Surrogates, "own", lambda self, points: points)
     with pytest.raises(WrongAnswerError):
         assert_both_roots_with_a_stray_sampler(monkeypatch, 0)

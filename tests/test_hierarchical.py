@@ -33,7 +33,7 @@ from support import (
 import pymc_ada as ada
 from pymc_ada.mcmc.moves import hamiltonian
 from pymc_ada.steps.recorded import matched
-from pymc_ada.tuning.training_set import TrainingSet
+from pymc_ada.tuning.terms.selection import Selection
 
 
 @pytest.fixture(scope="module")
@@ -88,12 +88,12 @@ def test_the_calls_do_not_grow_with_the_subjects(run):
 
 @pytest.mark.slow
 def test_da_corrects_poor_surrogates_and_the_check_would_notice(model, exact, monkeypatch):
-    def tilted(data, process, _):
-        process.fit(data.points, data.logliks + 0.07 * data.points[:, 0])
+    def tilted(chosen, process, inputs, _):
+        process.fit(points := inputs[chosen.rows], chosen._values + 0.07 * points[:, 0])
 
-    monkeypatch.setattr(TrainingSet, "fit", tilted)
+    monkeypatch.setattr(Selection, "fit", tilted)
     monkeypatch.setattr("pymc_ada.tuning.learner._DA_ERROR", 10.0)
-    monkeypatch.setattr("pymc_ada.tuning.terms.fitting._FELT_CURVATURE", 1e-9)
+    monkeypatch.setattr("pymc_ada.tuning.terms.selection._FELT_CURVATURE", 1e-9)
     step = ada.DA(model=model, subchain=3)
     assert_moments(poisson_draws(sample(step, model, tune=60, draws=1500)), *exact)
 

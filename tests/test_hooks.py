@@ -12,8 +12,9 @@ from support import assert_moments, draws, estimates, gaussian_model, normal_mod
 
 import pymc_ada as ada
 from pymc_ada.compiler import translate
+from pymc_ada.compiler.tape import Tape
 from pymc_ada.filtering import compiled_stages
-from pymc_ada.model import prior, target
+from pymc_ada.model import structure, target
 from pymc_ada.steps import hooks, patches
 
 
@@ -45,12 +46,12 @@ def test_a_car_prior():
 
 
 @pytest.mark.parametrize(
-    "owner, name", [(translate.Translator, "_compute"), (prior, "compile_source")], ids=str
+    "owner, name", [(translate.Translator, "_compute"), (structure, "lowered")], ids=str
 )
 def test_a_prior_that_fails_to_compile_falls_back(owner, name, monkeypatch):
     monkeypatch.setattr(owner, name, fail)
     with normal_model() as model:
-        assert target.Target(model).prior.compiled() is None
+        assert not isinstance(target.Target(model).prior.whole_inputs().prior, Tape)
         assert np.ptp(draws(sample(ada.DA(), tune=60, draws=5))) > 0
 
 

@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 
 from pymc_ada.compiler import kernel_cache
-from pymc_ada.compiler.codegen import SCALAR_SIGNATURE
 
 SOURCE = "def kernel(inputs):\n    return exp(inputs[0]) + 41.0\n"
 
 
 def run(_=None):
-    kernel = kernel_cache.compile_source.__wrapped__(SOURCE, SCALAR_SIGNATURE)
+    kernel = kernel_cache.compile_source.__wrapped__(SOURCE, "float64(CPointer(float64))")
     return kernel.ctypes(
         np.zeros(1).ctypes.data_as(ctypes.POINTER(ctypes.c_double))
     ), kernel.cache_hits

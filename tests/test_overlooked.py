@@ -11,11 +11,10 @@ from support import assert_moments, draws, driven, grid_moments, sample, stat
 import pymc_ada as ada
 from pymc_ada.model.target import Target
 from pymc_ada.tuning import training
-from pymc_ada.tuning.evaluations import Evaluations
+from pymc_ada.tuning.evaluations import Evaluations, TooLittleDataError
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.search.objective import Objective
 from pymc_ada.tuning.search.progress import Mode
-from pymc_ada.tuning.training_set import TooLittleDataError
 
 pytestmark = pytest.mark.slow
 GRID = np.linspace(-6, 1, 70_001)
@@ -64,6 +63,10 @@ def test_a_plateau_beside_a_peak_gets_its_mass(name, form, others, step, seed):
 
 
 def test_a_surrogate_is_trained_on_until_it_covers_a_call_in_a_tail():
+    def is_fitted_at_far():
+        process = learner.fit().model
+        return np.isclose(process._basis, process._predictor.scaled(far[None])).any()
+
     with pm.Model() as model:
         ada.BlackBox("fit", lambda x: -(x**2) / 2, pm.Normal("x", 0, 100))
     target, far = Target(model), np.array([12.0])
@@ -72,9 +75,9 @@ def test_a_surrogate_is_trained_on_until_it_covers_a_call_in_a_tail():
     learner = training._learner(objective, delayed, None, [mode], 0, np.random.default_rng(0))
     driven(learner.run(), target)
     driven(objective.at(far), target)
-    assert far not in learner.fit().data.points
+    assert not is_fitted_at_far()
     driven(learner.extend_to(far), target)
-    assert far in learner.fit().data.points and learner.error < 0.15
+    assert is_fitted_at_far() and learner.error < 0.15
 
 
 @pytest.mark.parametrize("lacks", ["mode", "surrogate"])

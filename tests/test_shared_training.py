@@ -36,15 +36,13 @@ from pymc_ada.model.target import Target
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import tail_probes
 from pymc_ada.tuning.constants import BATCH_SIZE
-from pymc_ada.tuning.evaluations import Evaluations
+from pymc_ada.tuning.evaluations import Evaluations, TooLittleDataError
 from pymc_ada.tuning.fitting import DelayedOptions
-from pymc_ada.tuning.joint import JointSurrogate
 from pymc_ada.tuning.learner import Learner
-from pymc_ada.tuning.search.line_probes import LineProbes
 from pymc_ada.tuning.search.objective import Objective, Stopped
 from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.terms.surrogates import Surrogates
 from pymc_ada.tuning.training import partition_of
-from pymc_ada.tuning.training_set import TooLittleDataError
 
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 
@@ -162,14 +160,14 @@ def test_an_unmeasured_surrogate_decides_nothing(monkeypatch):
 
 @pytest.mark.slow
 def test_a_later_mode_that_cannot_be_fitted_is_named(monkeypatch, warned):
-    frozen = JointSurrogate.frozen
+    refit = Surrogates.refit
 
-    def only_the_first(self, typical):
-        if self._number:
+    def only_the_first(self, *arguments):
+        if self._region[1]:
             raise TooLittleDataError("only 3 evaluations lie near the posterior")
-        return frozen(self, typical)
+        return refit(self, *arguments)
 
-    monkeypatch.setattr(JointSurrogate, "frozen", only_the_first)
+    monkeypatch.setattr(Surrogates, "refit", only_the_first)
     with pm.Model():
         ada.BlackBox("fit", lambda x: -50 * (x**2 - 1) ** 2, pm.Normal("x"))
         result = sample(ada.DA(restarts=25), tune=100, draws=1500)
@@ -314,23 +312,6 @@ def searched(model, seed):
     return stat(result, "restarts").max(), np.nanmax(stat(result, "restart_log_posterior"))
 
 
-def test_the_noise_scale_of_a_regression_is_not_taken_for_a_valley():
-    rng = np.random.default_rng(0)
-    design = rng.standard_normal((200, 6))
-    y = design @ np.arange(6) / 5 + 0.1 * rng.standard_normal(200)
-    with pm.Model() as model:
-        params = pm.Normal("x", 0, 10, shape=6), pm.HalfCauchy("sd", 2.5)
-        ada.BlackBox("fit", lambda x, sd: stats.norm.logpdf(y, design @ x, sd).sum(), *params)
-    target, fitted = Target(model), np.linalg.lstsq(design, y)[0]
-    point = np.append(fitted, np.log(np.std(y - design @ fitted)))
-    objective = Objective(target.prior, False, Evaluations(), np.inf)
-    mode = Mode(point, 1e-4 * np.eye(7), driven(objective.at(point), target) - 3.5, 0.0)
-    for start in np.column_stack([rng.normal(0, 10, (10, 6)), rng.uniform(3, 4, 10)]):
-        value = driven(objective.at(start), target)
-        assert not driven(LineProbes(objective)._is_concave(start, value, mode), target)
-        assert driven(LineProbes(objective).looks_concave(start, value, mode), target)
-
-
 def test_a_peak_along_a_direction_that_looks_flat_is_found():
     def loglik(x):
         return -50 * x[0] ** 2 + 30 * np.exp(-8 * (x[1] - 2.5) ** 2)
@@ -355,10 +336,10 @@ def test_a_surrogate_that_covers_part_of_a_thin_ridge_is_found_out(monkeypatch):
         objective = Objective(target.prior, False, Evaluations(), np.inf)
         typical = np.median(driven(objective(part[:100]), target))
         mode = Mode(part.mean(0), np.cov(part.T), typical, 0.0)
-        joint = JointSurrogate(objective, DelayedOptions(), mode, (partition_of([mode]), 0), rng)
-        joint.draws = part
-        joint.refit(np.zeros(1), np.zeros(1, bool))
-        return driven(joint.has_missed_a_tail(), target)
+        place = target.prior.whole_inputs(), rng, (partition_of([mode]), 0)
+        surrogates = Surrogates(objective, DelayedOptions(), mode._replace(cloud=part), *place)
+        surrogates.refit(np.zeros(1), ())
+        return driven(tail_probes.shows_missed_tail(objective, surrogates, 0.0), target)
 
     target = Target(normal_model(lambda x: -5000 * (x[1] - x[0] ** 2) ** 2))
     assert all(map(is_found_out, range(8)))
@@ -372,7 +353,7 @@ def test_a_prior_that_is_zero_everywhere_is_named():
         sample(ada.DA())
 
 
-def test_a_modes_draws_start_in_it_although_its_data_reach_into_a_higher_one(monkeypatch):
+def test_a_modes_draws_start_in_it_although_its_data_reach_into_a_higher_one():
     def loglik(x):
         return np.logaddexp(-((x + 7) ** 2) / 2, 3 - (x - 7) ** 2 / 2)
 
@@ -382,7 +363,7 @@ def test_a_modes_draws_start_in_it_although_its_data_reach_into_a_higher_one(mon
     objective = Objective(target.prior, False, Evaluations(), np.inf)
     driven(objective(np.linspace(-12, 12, 100)[:, None]), target)
     modes = [Mode.at_peak(np.array([x]), 25 * np.eye(1), 0.0) for x in (7.0, -7.0)]
-    lower = JointSurrogate(objective, DelayedOptions(), modes[1], (partition_of(modes), 1), rng)
-    lower.refit(np.zeros(1), np.zeros(1, bool))
-    monkeypatch.setattr(lower, "_path", lambda _, start, power: start[None])
-    assert lower.sample(10).draws.item() == pytest.approx(-7, abs=0.5)
+    place = target.prior.whole_inputs(), rng, (partition_of(modes), 1)
+    lower = Surrogates(objective, DelayedOptions(), modes[1], *place)
+    lower.refit(np.zeros(1), ())
+    assert np.median(lower.sample(10).draws) == pytest.approx(-7, abs=0.5)

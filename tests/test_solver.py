@@ -84,7 +84,7 @@ def test_a_biased_emulator_misleads_only_the_step_that_does_not_check_it(step):
         emulator = Emulator(*fields)
         return emulator._replace(level=emulator.level + 0.1 * DESIGN[:, 0])
 
-    unchecked = mock.patch("pymc_ada.tuning.learner.Learner.error", 0.0)
+    unchecked = mock.patch("pymc_ada.tuning.learner._error", return_value=0.0)
     with linear_model(declared(Linear())), unchecked:
         with mock.patch("pymc_ada.surrogates.emulator.Emulator", shifted):
             with mock.patch("pymc_ada.tuning.tuner.SurrogateChecks.failure", return_value=""):

@@ -1,6 +1,5 @@
 """The steps as parts of pm.sample."""
 
-import ctypes
 import pickle
 import random
 import threading
@@ -27,6 +26,7 @@ from support import (
 )
 
 import pymc_ada as ada
+from pymc_ada.compiler.tape import Tape
 from pymc_ada.mcmc.batch import InBatches
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.proposal import Variates
@@ -292,8 +292,7 @@ def test_common_priors_compile_to_what_pymc_computes():
         pm.MvNormal("joint", np.zeros(2), cov=[[1, 0.5], [0.5, 2]])
         ada.BlackBox("fit", lambda scale: 0.0, scale)
     target = Target(model)
-    address, inputs = target.prior.compiled()
-    compiled = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p)(address)
+    tape = target.prior.whole_inputs().prior
+    assert isinstance(tape, Tape)
     for point in np.random.default_rng(0).normal(0, 2, (50, len(target.labels))):
-        inputs[: len(point)] = point
-        assert compiled(inputs.ctypes.data) == pytest.approx(target.prior(point))
+        assert tape(point)[0] == pytest.approx(target.prior(point))

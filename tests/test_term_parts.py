@@ -17,6 +17,7 @@ from pymc_ada.mcmc.metric import Metric
 from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian
 from pymc_ada.model.target import Target
 from pymc_ada.tuning.evaluations import Evaluations
+from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.terms.curvature import SparseHessian
 from pymc_ada.tuning.terms.fitting import TermModels
 
@@ -73,7 +74,7 @@ def fitted(model, width=0.3):
         estimate = likelihood(target.arguments(point), (0,))
         evaluations.add(point, 0.0, estimate.value, estimate.terms)
     nothing = np.zeros(len(inputs.choices))
-    return TermModels(inputs, 0.5).fit(evaluations, cloud, nothing, nothing)
+    return TermModels(inputs, DelayedOptions()).fit(evaluations, cloud, nothing)
 
 
 @pytest.fixture(scope="module")
@@ -197,3 +198,24 @@ def test_the_limits_name_the_ways_out():
     with pm.Model(), pytest.raises(ValueError, match="1,001 parameters.*1,000.*constant state"):
         ada.BlackBox("own", lambda x: 0.0, pm.Normal("theta", shape=1001)[0])
         ada.DA()
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+def test_an_envelope_has_its_share_of_the_mass_and_reaches_what_the_surrogate_does_not(is_given):
+    def loglik(x):
+        return -50 * x[0] ** 2
+
+    with pm.Model() as model:
+        ada.BlackBox("fit", loglik, pm.Flat("x", shape=1))
+    rng, evaluations = np.random.default_rng(0), Evaluations()
+    for point in (cloud := 0.1 * rng.standard_normal((200, 1))):
+        evaluations.add(point, 0.0, loglik(point))
+    options = DelayedOptions(surrogate=loglik if is_given else None)
+    models = TermModels(Target(model).prior.whole_inputs(), options)
+    posterior, grid = models.fit(evaluations, cloud, np.zeros(1)), np.linspace(-5, 5, 2001)[:, None]
+    before = posterior.at_each(grid)[:, 0]
+    posterior.add_envelope(cloud, rng)
+    after, _, trusted = posterior.at_each(grid).T
+    assert np.exp(after).sum() / np.exp(before).sum() == pytest.approx(1.01, abs=0.002)
+    assert after[0] > -25 > before[0] and np.isnan(trusted[0])
+    assert trusted[1000] == pytest.approx(0, abs=0.01)

@@ -1,16 +1,19 @@
-"""The ascent of one number, on surfaces whose mode and width are known."""
+"""The ascent, on surfaces whose mode and width are known."""
 
 from types import SimpleNamespace
 
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import stats
 
+import pymc_ada as ada
 from pymc_ada.evaluation.likelihood import Estimate
+from pymc_ada.model.target import Target
 from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning.design import most_informative
 from pymc_ada.tuning.evaluations import Evaluations
-from pymc_ada.tuning.search.local_posterior import LocalPosterior
-from pymc_ada.tuning.search.local_process import Kernel
+from pymc_ada.tuning.search.local_posterior import LocalNumber, LocalSolvers
 from pymc_ada.tuning.search.objective import Objective
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.search.trust_region import TrustRegion
@@ -22,6 +25,9 @@ class FlatPrior:
 
     def __call__(self, point):
         return 0.0
+
+    def solver_inputs(self):
+        return None
 
 
 def ascended(loglik, start, seed=0, noisy=False, known=()):
@@ -88,13 +94,43 @@ def test_the_derivatives_are_those_of_the_local_posterior():
     objective = Objective(prior, False, Evaluations(), np.inf)
     for point in 1 + rng.normal(size=(40, 3)):
         objective.evaluations.add(point, 0.0, np.sin(point[0] * point[1]) - 5 * point @ point)
-    region = Whitening.of(np.ones(3), normal(3, (0.3, 1)).covariance)
-    local = LocalPosterior(objective, region, np.eye(3), Kernel.first(False))
-    point, steps = np.full(3, 0.8), 1e-3 * region.root.T
+    assert_derivatives(LocalNumber(objective, 3), np.ones(3), atol=1e-3)
+
+
+def assert_derivatives(local, centre, **tolerance):
+    local.fit(region := Whitening.of(centre, normal(3, (0.3, 1)).covariance))
+    point, steps = centre - 0.2, 1e-3 * region.root.T
     gradient, curvature = local.derivatives(point)
     np.testing.assert_allclose(gradient, (local(point + steps) - local(point - steps)) / 2e-3, 1e-3)
     falls = [local.derivatives(point - x)[0] - local.derivatives(point + x)[0] for x in steps]
-    np.testing.assert_allclose(curvature, np.array(falls) / 2e-3, atol=1e-3)
+    np.testing.assert_allclose(curvature, np.array(falls) / 2e-3, **tolerance)
+
+
+def test_local_emulators_give_the_posterior_near_their_calls_and_its_derivatives():
+    times = np.linspace(0.2, 2, 8)
+    with pm.Model() as model:
+        rate, level, sd = pm.LogNormal("rate"), pm.Uniform("level", 5, 9), pm.HalfNormal("sd")
+        decay = ada.Solver("decay", lambda k, a: a * np.exp(-k * times), rate, level)
+        pm.Normal("y", decay, sd, observed=[5, 5, 3, 2, 3, 1, 1, 0])
+    target, points = Target(model), 0.5 * np.random.default_rng(0).standard_normal((25, 3))
+    objective = Objective(target.prior, False, Evaluations(), np.inf)
+    calls = [target.split.likelihood()(target.arguments(point), (0,)) for point in points]
+    for point, call in zip(points[3:], calls[3:]):
+        objective.evaluations.add(point, target.prior(point), call.value, solved=call.solved)
+    local = LocalSolvers(objective, objective.solver_inputs, points[3], calls[3].solved)
+    assert_derivatives(local, np.zeros(3), rtol=0.05, atol=0.05)  # Its Hessian is of differences.
+    exact = [target.prior(point) + call.value for point, call in zip(points[:3], calls)]
+    np.testing.assert_allclose(local(points[:3]), exact, rtol=0.01)
+
+
+def test_a_design_takes_one_point_of_each_cluster_and_first_the_one_that_counts_most():
+    x = np.array([0.0, 0.01, 5.0, 5.01, 9.0, 9.01])
+    covariance, weights = np.exp(-((x - x[:, None]) ** 2)), np.array([1, 1, 3, 3, 2, 2])
+    assert np.floor_divide(most_informative(covariance, 3, weights), 2).tolist() == [1, 2, 0]
+    assert np.floor_divide(most_informative(covariance, 1, weights, given=[2]), 2).tolist() == [
+        1,
+        2,
+    ]
 
 
 @pytest.mark.slow

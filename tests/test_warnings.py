@@ -50,10 +50,17 @@ def test_a_stuck_chain_without_tuning(warned):
     assert count(warned, "the chain is stuck") == 1
 
 
-def test_low_stage_two_acceptance(warned):
+def test_low_stage_two_acceptance(warned, monkeypatch):
+    monkeypatch.setattr("pymc_ada.diagnostics.symptoms._LEAST_STAGE_TWO", 0.5)
     with normal_model():
-        sample(ada.DA(surrogate=lambda x: -500 * ((x - [1.8, -1]) ** 2).sum()), draws=1000)
+        sample(ada.DA(surrogate=lambda x: -100 * ((x - MEAN) ** 2).sum()), draws=1000)
     assert count(warned, "stage-two acceptance is low") == 1
+
+
+def test_a_poor_surrogate_is_named_as_the_cause_of_poor_mixing(warned):
+    with normal_model():
+        sample(ada.DA(surrogate=lambda x: -100 * ((x - MEAN) ** 2).sum()), draws=300)
+    assert count(warned, "the surrogate is poor") == 1 and not count(warned, "Take more draws")
 
 
 def test_a_chain_outside_the_training_data(warned):

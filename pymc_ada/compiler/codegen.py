@@ -10,7 +10,6 @@ from pymc_ada.compiler.expressions import OPERATIONS, Cost, Expr, UnsupportedErr
 from pymc_ada.compiler.streams import BLOCK, ROUTINE_ADDRESSES
 
 STAGE_SIGNATURE = "float64(CPointer(float64), int64, int64, CPointer(float64), CPointer(uint64))"
-SCALAR_SIGNATURE = "float64(CPointer(float64))"
 SAMPLER_SIGNATURE = "float64(CPointer(uint64), CPointer(float64), int64)"
 # Each is compiled once, and not into every kernel that draws from it.
 SAMPLERS = [op for op, operation in OPERATIONS.items() if operation.cost is Cost.BLOCK]
@@ -55,13 +54,6 @@ def _shared_values(
 
 def indented(lines: list[str]) -> list[str]:
     return [f"    {line}" for line in lines]
-
-
-def scalar_source(output: Expr) -> str:
-    """A kernel `f(inputs)` that returns one number."""
-    names: dict[Expr, str] = {}
-    body = [*_shared_values(in_order([output]), names), f"return {names[output]}"]
-    return "\n".join(["def kernel(inputs):", *indented(body), ""])
 
 
 def routine_address(op: str) -> str:

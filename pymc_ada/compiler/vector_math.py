@@ -100,7 +100,7 @@ def _exp_parts(x: float) -> tuple[float, Any]:
 
 @inlined
 def exp_or_zero(x: float) -> float:
-    """For x <= 0 or NaN. Zero below -700, since subnormal numbers are slow on some processors."""
+    """For x <= 700 or NaN. Zero below -700, since subnormal numbers are slow on some processors."""
     series, k = _exp_parts(x)
     return select(x < -700.0, 0.0, series * from_bits((k << _EXPONENT_SHIFT) + _ONE))
 

@@ -127,6 +127,8 @@ def slow_mixing(stats: xr.Dataset, mixing: Mixing, row: Row) -> Iterator[Finding
         return
     if not fault and not is_noisy and (excess := _log_weights(stats).max(initial=0)) > _UNDERRATED:
         fault = f"the surrogate underrates part of the posterior, by {excess:.0f} in log density"
+    if not fault and (error := _column(stats, "surrogate_error")[-1]) > POOR_ERROR:
+        fault = f"the surrogate is poor, with an error of {error:.1f} in training"
     if not fault and stay < _STUCK:
         yield Finding("mixing", f"{symptom}. Take more draws.")
         return

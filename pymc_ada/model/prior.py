@@ -1,36 +1,26 @@
 """All that is cheap in a model's log-density, as the algorithms take it."""
 
-import functools
 import itertools
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
 
 import numpy as np
 import pymc as pm
 from pymc.logprob.transforms import IntervalTransform
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_ada.compiler.codegen import SCALAR_SIGNATURE, scalar_source
-from pymc_ada.compiler.expressions import UnsupportedError, as_unsupported
-from pymc_ada.compiler.graph_tools import current_value
-from pymc_ada.compiler.kernel_cache import compile_source
-from pymc_ada.compiler.translate import Translator, expressions, leaves
 from pymc_ada.evaluation.likelihood import Arguments
 from pymc_ada.model.gradients import Layout
 from pymc_ada.model.graph_terms import compile_graph
 from pymc_ada.model.split import ModelSplit
-from pymc_ada.model.structure import Structure, kernel_graph
+from pymc_ada.model.structure import Structure
 from pymc_ada.surrogates.angles import UNBOUNDED, is_within
-from pymc_ada.surrogates.prior import CompiledPrior
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
 
 MOST_PARAMETERS = 1000  # Each has three stats a draw, and tuning factorises a matrix of them all.
-_MOST_PRIOR_INPUTS = 2000  # Numbers. Each is unrolled, so more would be too large a kernel.
 
 
 def _transform_name(model: pm.Model, variable: Variable) -> str:
@@ -79,7 +69,7 @@ class ModelPrior:
         arguments: Callable[[np.ndarray], Arguments],
         first_context: Callable[[], AbstractContextManager[None]],
     ) -> None:
-        self._graph, self._layout, self.first_context = split.cheap, layout, first_context
+        self._layout, self.first_context = layout, first_context
         self.centre, self.window = layout.centre, UNBOUNDED
         own = [model.values_to_rvs[variable] for variable in layout.variables]
         sizes = [array.size for array in layout.arrays(layout.centre)[: len(own)]]
@@ -106,53 +96,8 @@ class ModelPrior:
         value = float(self._function(*self._layout.arrays(point)))
         return value if value < math.inf else -math.inf
 
-    @functools.cached_property
-    def _translated(self) -> tuple[str, list[Variable], list[float]] | None:
-        """The source of the prior as a kernel, the data that it reads, and its lookup tables."""
-        try:
-            with as_unsupported("the prior"):
-                if translated := self._translate():
-                    compile_source(translated[0], SCALAR_SIGNATURE)
-        except UnsupportedError:
-            return None
-        return translated
-
-    def _translate(self) -> tuple[str, list[Variable], list[float]] | None:
-        graph = kernel_graph(self._graph)
-        data = [v for v in ancestors([graph]) if isinstance(v, SharedVariable)]
-        if not all(hasattr(variable.type, "dtype") for variable in data):
-            return None
-        # The lengths of dims are data too, and the translator must know every shape.
-        lengths = [v for v in data if v.ndim == 0 and not v.dtype.startswith("float")]
-        data = [variable for variable in data if variable not in lengths]
-        arrays = [*self._layout.arrays(self.centre), *map(current_value, data)]
-        if sum(array.size for array in arrays) > _MOST_PRIOR_INPUTS:
-            return None
-        given, first = {v: expressions(current_value(v)) for v in lengths}, 0
-        for variable, array in zip([*self._layout.variables, *self._layout.others, *data], arrays):
-            given[variable], first = leaves("input", first, array.shape), first + array.size
-        translator = Translator(first)
-        return scalar_source(translator([graph], given)[0].item()), data, translator.tables
-
-    @functools.cached_property
-    def _compiled(self) -> CompiledPrior | None:
-        if self._translated is None:
-            return None
-        source, data, tables = self._translated
-        parts: Sequence[Any] = [
-            self.centre,
-            self._layout.context,
-            *map(current_value, data),
-            tables,
-        ]
-        inputs = np.concatenate([np.ravel(part) for part in parts], dtype=float)
-        return CompiledPrior(compile_source(source, SCALAR_SIGNATURE).address, inputs)
-
-    def compiled(self) -> CompiledPrior | None:
-        if self._compiled and self.has_context:
-            context = self._layout.context
-            self._compiled.inputs[len(self.centre) :][: len(context)] = context
-        return self._compiled
+    def whole_inputs(self) -> TermInputs:
+        return self.structure.whole_inputs(self.is_logit)
 
     def term_inputs(self) -> TermInputs | None:
         if self.foreign_inputs or len(self.centre) > MOST_PARAMETERS:
@@ -166,12 +111,6 @@ class ModelPrior:
         inputs = self.structure.solver_inputs()
         return inputs if inputs and inputs.prior else None
 
-    def __getstate__(self) -> dict[str, Any]:
-        """An address means nothing in another process."""
-        return {key: value for key, value in self.__dict__.items() if key != "_compiled"}
-
     def reset(self) -> None:
-        """Before a chain: allow for pm.set_data, and forget the last one's window."""
+        """Before a chain: forget the last one's window."""
         self.window = UNBOUNDED
-        for name in "_translated", "_compiled":
-            self.__dict__.pop(name, None)

@@ -6,7 +6,7 @@ import itertools
 import logging
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -14,9 +14,11 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_ada.compiler.expressions import UnsupportedError, as_unsupported
+from pymc_ada.compiler.expressions import UnsupportedError, apply, as_unsupported
 from pymc_ada.compiler.graph_tools import lowered, rebuild
 from pymc_ada.compiler.stabilise import stabilised
+from pymc_ada.compiler.tape import Tape
+from pymc_ada.compiler.translate import leaves
 from pymc_ada.evaluation.likelihood import Arguments, Solved
 from pymc_ada.likelihoods.op import is_declared
 from pymc_ada.model.gradients import GraphFunction, Layout, as_tape
@@ -24,8 +26,15 @@ from pymc_ada.model.ranges import relaxed
 from pymc_ada.model.split import ModelSplit
 from pymc_ada.state_space.densities import checks_to_minus_infinity
 from pymc_ada.surrogates.solver_inputs import MOST_SOLVER_INPUTS, with_solvers
-from pymc_ada.surrogates.term_inputs import MOST_INPUTS, Differentiable, TermInputs, examine
+from pymc_ada.surrogates.term_inputs import (
+    MOST_INPUTS,
+    Differentiable,
+    TermInputs,
+    as_one_term,
+    examine,
+)
 
+_QUICK_PRIOR = 3000  # Operations. With more, a short subchain in Python is the quicker.
 _log = logging.getLogger("pymc.ada")
 
 
@@ -66,6 +75,15 @@ def _differentiable(what: str, log_density: Variable, layout: Layout) -> Differe
     function = GraphFunction(what, [log_density], layout)
     function.prepare()
     return function
+
+
+class _PlainPrior(NamedTuple):
+    """For Metropolis moves, which spare PyTensor the compiling of a gradient."""
+
+    log_prior: Callable[[np.ndarray], float]
+
+    def __call__(self, point: np.ndarray) -> list[float]:
+        return [self.log_prior(point)]
 
 
 class _Heads:
@@ -142,6 +160,23 @@ class Structure:
     def solver_inputs(self) -> TermInputs | None:
         """None unless the head is cheap. They have no prior if there are too many to learn."""
         return self._remembered("solvers", self._examine_solvers)
+
+    def whole_inputs(self, is_logit: np.ndarray) -> TermInputs:
+        inputs = self._remembered("whole", lambda: self._as_one_term(is_logit))
+        assert inputs is not None
+        return inputs
+
+    def _as_one_term(self, is_logit: np.ndarray) -> TermInputs:
+        layout, point = self._layout, list(leaves("input", 0, is_logit.shape))
+        shares = [
+            1 / (apply("exp", -x) + 1) if is_bounded else x
+            for x, is_bounded in zip(point, is_logit)
+        ]
+        prior: Any = _PlainPrior(self._log_prior)
+        with contextlib.suppress(UnsupportedError):
+            tape = as_tape([kernel_graph(self._split.cheap)], layout)[0]
+            prior = tape if len(tape.codes) <= _QUICK_PRIOR else prior
+        return as_one_term(Tape.of(point + shares, len(point), layout.context), prior, is_logit)
 
     def _examine_solvers(self) -> TermInputs | None:
         split, layout, cut = self._split, self._layout, self._split.cut

@@ -15,7 +15,6 @@ from pymc_ada.tuning.trained import Trained
 _BULK_SDS = 2.8  # A wall that is nearer cuts off over a third of a percent.
 _PLAUSIBLE = 0.99  # Of a normal posterior. A failure within that much of it might have been a draw.
 _FEWEST_FOR_A_MEAN = 5  # Failures. The mean of fewer is too uncertain to place a wall.
-_COMPARED = 50  # Draws, whose highest stands for the peak.
 _SOLVER_ERROR = 1e-4  # Of the largest value. A bound that is passed further is the model's own.
 _DAMPED = 7.0  # In log density: what a surrogate that has learnt a wall takes off just beyond it.
 
@@ -35,8 +34,10 @@ def likely_failures(failures: Sequence[Failure], trained: Trained) -> list[Failu
     points = np.array([failure.point for failure in failures])
     depth, is_likely = chi2.ppf(_PLAUSIBLE, points.shape[1]) / 2 + _DAMPED, []
     for fit in trained.fits:
-        top = fit.posterior.at_each(fit.data.points[fit.data.depths == 0][-_COMPARED:])[:, 0].max()
-        is_likely.append(fit.posterior.at_each(points)[:, 0] > top - depth)
+        top = fit.posterior.at_each(fit.draws)[:, 0].max()
+        # Without the envelope, which is high wherever the ellipsoid is.
+        values = fit.posterior.at_each(points)[:, 1] + fit.posterior.predict(points)
+        is_likely.append(values > top - depth)
     return list(compress(failures, np.any(is_likely, axis=0)))
 
 

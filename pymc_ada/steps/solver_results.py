@@ -26,7 +26,6 @@ from pymc_ada.steps.call_order import depends_on_order, is_random
 from pymc_ada.steps.outputs import SOLVED, LatestDraws
 from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.result_emulator import ResultEmulator
-from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.tuning.trained import Trained
 
 _SHAPE_TRIES = 30  # Around the start, as the search would try them too.
@@ -59,10 +58,10 @@ class DrawResults:
         """Chains in one process share them, as they do the fits."""
         made = self._evaluator.shared.memory.setdefault("results", weakref.WeakKeyDictionary())
         for fit in trained.fits:
-            if self._values and isinstance(own := fit.posterior, TermPosterior) and own.emulation:
+            if self._values and (own := fit.posterior).emulation:
                 if own not in made:
                     with one_thread():
-                        made[own] = ResultEmulator(own, fit.data.points, self._values)
+                        made[own] = ResultEmulator(own, fit.draws, self._values)
                 yield made[own]
 
     def _emulated(self, point: np.ndarray, trained: Trained) -> Solved:

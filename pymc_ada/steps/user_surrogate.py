@@ -10,7 +10,7 @@ import numpy as np
 from pymc_ada.likelihoods.returned import as_log_likelihood
 from pymc_ada.model.target import Target
 from pymc_ada.surrogates.adapters import is_regressor
-from pymc_ada.surrogates.term_posterior import TermPosterior
+from pymc_ada.surrogates.posterior import SurrogatePosterior
 
 
 def on_vectors(surrogate: Any, target: Target) -> Any:
@@ -23,8 +23,8 @@ def on_vectors(surrogate: Any, target: Target) -> Any:
                 "unfitted."
             )
         return surrogate
-    if isinstance(surrogate, TermPosterior):  # Another step's.
-        return surrogate.surrogate.at
+    if isinstance(surrogate, SurrogatePosterior):  # Another step's.
+        return lambda point: surrogate.predict(point[None])[0]
     if not callable(surrogate) or isinstance(surrogate, type):
         raise TypeError(
             f"surrogate={surrogate!r} is not allowed: pass an instance of a scikit-learn "

@@ -72,9 +72,10 @@ class Warnings:
         if count >= _MANY_FORCED_CALLS and "rough" not in self._raised:
             self._warn(
                 "rough",
-                f"{hardest} is recorded, but it jumps, bends sharply or is NaN at times. It "
-                "cannot be emulated to a tenth of its sd, so the solver is called for the draws at "
-                "which it is uncertain. To save the calls, return only what the model uses, or "
+                f"{hardest} is recorded, but at some draws its emulator is not sure to a tenth of "
+                "its sd, so the solver is called for those. That is so far out in a tail, and for "
+                "an output that jumps, bends sharply or is NaN at times. To save the calls, return "
+                "only what the model uses, or "
                 "keep only the other outputs, as a Deterministic in var_names= of pm.sample. If "
                 "the jumps are the solver's own error, tighten its tolerances.",
             )

@@ -14,7 +14,6 @@ from pymc_ada.surrogates.linear_algebra import one_thread
 
 
 class Surrogate(NamedTuple):
-    at: Any  # A function of one point; a `Predictor`, where there is a compiled form.
     at_each: Callable[[np.ndarray], np.ndarray]
     sd_at_each: Callable[[np.ndarray], np.ndarray] | None = None
     prefers_batches: bool = False
@@ -57,11 +56,7 @@ def fit(model: Any, points: np.ndarray, values: np.ndarray, extra_variance: Any 
 def as_surrogate(model: Any) -> Surrogate:
     """From a fitted regressor, or a function of one point."""
     if isinstance(model, GaussianProcess):
-        return Surrogate(model._predictor, model._predictor.at_each, model._sd)
+        return Surrogate(model._predictor.at_each, model._sd, prefers_batches=True)
     if not is_regressor(model):
-        return Surrogate(model, lambda points: np.array([model(point) for point in points]))
-
-    def at_each(points: np.ndarray) -> np.ndarray:
-        return np.ravel(model.predict(points)).astype(float)
-
-    return Surrogate(lambda point: at_each(point[None])[0], at_each, prefers_batches=True)
+        return Surrogate(lambda points: np.array([model(point) for point in points]))
+    return Surrogate(lambda x: np.ravel(model.predict(x)).astype(float), prefers_batches=True)

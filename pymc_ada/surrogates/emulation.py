@@ -27,6 +27,7 @@ class Emulators(NamedTuple):
     loadings: np.ndarray
     levels: np.ndarray
     is_log: np.ndarray
+    is_local: np.ndarray
     u: np.ndarray
     stretches: np.ndarray  # The slope of each coordinate in its input.
     gaussians: np.ndarray
@@ -36,7 +37,7 @@ class Emulators(NamedTuple):
 
 
 def pack_emulators(emulators: Sequence[Emulator]) -> Emulators:
-    coordinates, centres, projections, bases, weights, *rest, is_log = zip(*emulators)
+    coordinates, centres, projections, bases, weights, *rest, is_log, is_local = zip(*emulators)
     rows, input_logs, _ = zip(*coordinates)
     sizes = np.array([(*e.basis.shape[::-1], *e.loadings.shape) for e in emulators])
     count, (inputs, points, _, outputs) = len(sizes), sizes.max(0)
@@ -47,6 +48,7 @@ def pack_emulators(emulators: Sequence[Emulator]) -> Emulators:
         stacked(rows, int),
         *map(stacked, arrays),
         stacked(is_log, bool),
+        np.array(is_local),
         *map(np.zeros, work),
     )  # type: ignore[call-arg]
 
@@ -80,11 +82,11 @@ def emulate(packed: Emulators, slots: np.ndarray, places: np.ndarray, out: np.nd
             gaussians[i] = 0.0
         for j in range(d):
             u[j] = coordinate = _dot(packed.projections[k, j], own, d)
-            basis = packed.bases[k, j]
+            basis, growth = packed.bases[k, j], packed.is_local[k] * 0.5 * coordinate**2
             for i in range(n):
-                gaussians[i] -= 0.5 * (basis[i] - coordinate) * (basis[i] - coordinate)
+                gaussians[i] += growth - 0.5 * (basis[i] - coordinate) * (basis[i] - coordinate)
         for i in range(n):
-            gaussians[i] = exp_or_zero(gaussians[i])
+            gaussians[i] = exp_or_zero(min(gaussians[i], 700.0))
         for i in range(m):
             y[i] = packed.levels[k, i]
         for c in range(r):
@@ -116,7 +118,7 @@ def pull_back(
             slope = _dot(packed.loadings[k, c], by_output, m)
             _add(by_input, slope, packed.linear[k, c], d)
             _add(by_point, slope, packed.weights[k, c], n)
-        total = _dot(by_point, packed.gaussians[k], n)
+        total = 0.0 if packed.is_local[k] else _dot(by_point, packed.gaussians[k], n)
         for i in range(n):
             by_point[i] *= packed.gaussians[k, i]
         for j in range(d):

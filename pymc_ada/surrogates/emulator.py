@@ -36,15 +36,7 @@ class Emulator(NamedTuple):
     loadings: np.ndarray  # (components, outputs)
     level: np.ndarray
     is_log: np.ndarray
-
-    @classmethod
-    def tangent(
-        cls, own: InputScales, centre: np.ndarray, y: np.ndarray, slopes: np.ndarray, is_log: bool
-    ) -> "Emulator":
-        """`slopes` has a row for each coordinate."""
-        dim, logs = len(centre), np.full(len(y), is_log)
-        eye, basis = np.eye(dim), np.empty((0, dim))
-        return cls(own, centre, eye, basis, basis.T, eye, slopes, y, logs)
+    is_local: bool = False  # Then k(u) is multiplied by exp(|u|^2 / 2), as an ascent has it.
 
     def whitened(self, values: np.ndarray) -> np.ndarray:
         return (self.coordinates(values) - self.centre) @ self.projection.T
@@ -101,10 +93,19 @@ class Kriging:
         plain, logs = np.hsplit(self.held_out_errors(both - both[0]), 2)
         return np.abs(plain).mean(0), np.abs(y * np.expm1(np.minimum(-logs, 50))).mean(0)
 
-    def variances(self, points: np.ndarray) -> np.ndarray:
+    def _parts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The roots of the covariance that the calls explain, and that the trend's error adds."""
         whitened = correlation(points, self.points) @ self._whitener.T
-        missed = _features(points) @ self._to_trend - whitened @ self._trend
-        return np.maximum(1 - (whitened**2).sum(1), 0.0) + (missed**2).sum(1) + self.nugget
+        return whitened, _features(points) @ self._to_trend - whitened @ self._trend
+
+    def variances(self, points: np.ndarray) -> np.ndarray:
+        known, missed = self._parts(points)
+        return np.maximum(1 - (known**2).sum(1), 0.0) + (missed**2).sum(1) + self.nugget
+
+    def covariance(self, points: np.ndarray) -> np.ndarray:
+        known, missed = self._parts(points)
+        prior = correlation(points, points) + self.nugget * np.eye(len(points))
+        return prior - known @ known.T + missed @ missed.T
 
 
 def _loss(logs: np.ndarray, points: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray]:
@@ -211,3 +212,7 @@ class OutputProcess:
     def variances(self, values: np.ndarray) -> np.ndarray:
         """There, the sum over the outputs, in their units."""
         return self._signal * self.unit_variances(values)
+
+    def covariance(self, values: np.ndarray) -> np.ndarray:
+        """The same, between any two of those rows."""
+        return self._signal * self.kriging.covariance(self.emulator.whitened(values))

@@ -12,7 +12,6 @@ from sklearn.linear_model import LassoLarsIC
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pymc_ada.arguments import flag, share
-from pymc_ada.surrogates.declared_scale import NO_LOGITS, declared
 from pymc_ada.surrogates.hyperparameters import Kernel, correlation, fit_kernel
 from pymc_ada.surrogates.linear_algebra import (
     as_triangle,
@@ -22,8 +21,9 @@ from pymc_ada.surrogates.linear_algebra import (
     spaced_rows,
     whitener,
 )
-from pymc_ada.surrogates.prediction import BASIS_BLOCK, MOST_FEATURES, Predictor
+from pymc_ada.surrogates.prediction import BASIS_BLOCK, Predictor
 
+_MOST_FEATURES = 64  # A quadratic in so many has over 2,000 coefficients.
 _KERNEL_POINTS = (170, 35)  # a + b d, to fit the kernel, whose cost is their cube.
 _BASIS_BLOCKS = (3, 10)  # One for each input, within these. A prediction's cost is linear in them.
 
@@ -66,7 +66,6 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     """
 
     regularise = False  # For an instance that was pickled without the option.
-    _is_logit = NO_LOGITS  # The inputs that it learns on their declared scale. A step sets them.
 
     def __init__(
         self,
@@ -101,7 +100,6 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             Itself.
         """
         X, y, extra = self._usable(X, y, extra_variance)
-        X = declared(X, self._is_logit)
         with one_thread():
             centre, level = X.mean(0), y.mean()
             covariance = np.atleast_2d(np.cov(X.T))
@@ -137,10 +135,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
     def _usable(self, X: Any, y: Any, extra: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         X, y = validate_data(self, X, dtype=float), np.asarray(y, dtype=float)
-        if y.shape != (len(X),) or X.shape[1] > MOST_FEATURES:
+        if y.shape != (len(X),) or X.shape[1] > _MOST_FEATURES:
             raise ValueError(
                 f"X has shape {X.shape} and y {y.shape}: pass one value for each row of X, "
-                f"and at most {MOST_FEATURES} columns."
+                f"and at most {_MOST_FEATURES} columns."
             )
         finite = np.flatnonzero(np.isfinite(y))
         dropped = int(share("drop_lowest", self.drop_lowest) * len(finite))
@@ -201,14 +199,18 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             np.ascontiguousarray(to_unit / self.length_scales_[:, None]),
             as_triangle(coefficients, dim) * np.outer(scales, scales),
             np.ascontiguousarray(blocks.transpose(0, 2, 1)),
-            self._is_logit,
         )
 
     def _sd(self, points: np.ndarray) -> np.ndarray:
-        points = declared(points, self._predictor.is_logit)
-        scaled = (points - self._predictor.centre) @ self._predictor.projection.T
-        design, missed = self._design(scaled)
+        design, missed = self._design(self._predictor.scaled(points))
         return np.sqrt(missed + ((design @ self._spread) ** 2).sum(1))
+
+    def _uncertainty(self, points: np.ndarray) -> np.ndarray:
+        """The covariance of its errors at the points."""
+        design = self._design(scaled := self._predictor.scaled(points))[0]
+        basis, spread = design[:, : len(self._basis)], design @ self._spread
+        prior = self._kernel.signal_variance * correlation(scaled, scaled)
+        return prior - basis @ basis.T + spread @ spread.T
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Predict the log-likelihood.

@@ -4,11 +4,18 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from pymc_ada.compiler.native import inlined
 from pymc_ada.surrogates.term_inputs import Coordinates
 
+NO_LOGITS = np.zeros(0, bool)
 _LEAST = 1e-100  # Of a positive input, so that its log and the slope of that are finite.
+
+
+def declared(points: np.ndarray, is_logit: np.ndarray) -> np.ndarray:
+    """Each logit as its share of the way between the bounds."""
+    return np.where(is_logit, expit(points), points) if len(is_logit) else points
 
 
 class InputScales(NamedTuple):

@@ -1,213 +1,337 @@
-"""The surrogate posterior: prior x surrogate, made safe outside the surrogate's data.
+"""The surrogate posterior and its gradient: the exact prior, times a surrogate of each term.
 
-A regression can rise without bound away from its data, or fall faster than the truth. So the
-surrogate is capped just above its highest fitted value and counts only inside an ellipsoid around
-its data, and not where the likelihood is predicted to be zero. A heavy-tailed envelope with a small
-share of the mass is added everywhere.
+That of a term with solvers is its exact head, on emulators of their outputs. A lone number is one
+term. A heavy-tailed envelope with a small share of the mass puts every place within reach.
 """
 
 import copy
 import math
-import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression
+from numba.extending import overload
+from scipy.special import logsumexp
 
 from pymc_ada.compiler.kernel_cache import cached_kernel
-from pymc_ada.compiler.native import invoke, jit, jit_or_python
-from pymc_ada.surrogates.adapters import Surrogate
+from pymc_ada.compiler.native import OPTIONS, jit, jit_or_python
+from pymc_ada.compiler.tape import Tape, backward, forward
+from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.surrogates.angles import Window, is_within
-from pymc_ada.surrogates.declared_scale import NO_LOGITS, Region, write_declared
-from pymc_ada.surrogates.linear_algebra import as_triangle, quadratic_features
-from pymc_ada.surrogates.prediction import Predictor, value_at
-from pymc_ada.surrogates.prior import Prior
+from pymc_ada.surrogates.emulation import Emulators, emulate, pack_emulators, pull_back
+from pymc_ada.surrogates.emulator import Emulator, OutputProcess
+from pymc_ada.surrogates.gaussian_process import GaussianProcess
+from pymc_ada.surrogates.input_scales import InputScales
+from pymc_ada.surrogates.term_inputs import Differentiable, TermInputs
+from pymc_ada.surrogates.term_prediction import Terms, TermSurrogate, pack, predict_terms
 from pymc_ada.surrogates.whitening import Whitening, log_student, squared_radius
 
+_FAR_OUTSIDE = 1.5  # Times an ellipsoid. With many terms, one is often just outside its own.
 _ENVELOPE_DEGREES = 3.0  # The heaviest tails, of whole degrees, that have a variance.
-_ENVELOPE_SHARE = 0.02  # Of the mass: it wastes few calls, and no place is out of reach.
-_REACH = 1.2  # Times the data's largest squared radius, so that their edge is inside.
-_CAP_MARGIN = 0.5  # Above the highest fitted value, since no point lies at the very peak.
-_LEVEL_POINTS = 50  # Enough for the median that sets the envelope's level.
-_FEWEST_INFEASIBLE, _LEAST_INFEASIBLE_SHARE = 10, 0.02  # Fewer could not place a boundary.
-_MORE_MISSES = 0.15  # Of the infeasible points, which a plane may cost.
-_FEATURE_SCALE = 3.0  # Weakens the penalty, whose argument differs between versions.
+_ENVELOPE_SHARE = 0.01  # Of the mass: it wastes few calls, and no place is out of reach.
+_LEVEL_POINTS = 300  # They show that share to within a factor of two, as a rule.
+_QUICK_HEAD = 6000  # Operations, as for some hundreds of observations.
 
 
-class Density(NamedTuple):
-    """A surrogate posterior as a kernel takes it."""
+class TrainingCalls(NamedTuple):
+    """Those that the emulator of one solver was fitted to."""
 
-    prior: Any  # A function of `inputs`, or its address.
-    inputs: np.ndarray
-    window: Window
-    surrogate: Any
+    points: np.ndarray
+    solved: Sequence[Solved]
+    log_posteriors: np.ndarray
+    weights: np.ndarray  # How much the head changes with each output.
+    logs: bool | None  # As `Solvers.need_logs` has it.
+
+
+class Emulation(NamedTuple):
+    """Of the term that has solvers."""
+
+    head: Differentiable  # Of the point, followed by all outputs.
+    emulators: Sequence[Emulator]
+    processes: Sequence[OutputProcess] = ()  # Those that they were made from, if any.
+    calls: Sequence[TrainingCalls] = ()  # Likewise.
+
+
+class _Head(NamedTuple):
+    """An emulation as a kernel takes it. The last two are written to."""
+
+    function: Any
+    emulators: Emulators
+    term: int
+    arguments: np.ndarray
+    gradient: np.ndarray
+
+
+class _Envelope(NamedTuple):
+    """A Student-t density."""
+
     whitening: Whitening
-    region: Region
-    work: np.ndarray
-    reach: float  # The squared radius of the region's ellipsoid.
-    cap: float
-    envelope_level: float
-    feasibility: np.ndarray  # The log-odds that the likelihood is not zero, as a quadratic form.
+    level: float  # Its log at the centre. -inf if there is none.
+
+
+class TapeDensity(NamedTuple):
+    """A surrogate posterior as a kernel takes it. Without solvers, its head has no arguments."""
+
+    prior: Tape
+    inputs: Tape
+    terms: Terms
+    head: _Head
+    window: Window
+    envelope: _Envelope
+    one: np.ndarray
+    no_gradient: np.ndarray  # Empty.
 
 
 @jit
-def _log_feasibility(feasibility: np.ndarray, centre: np.ndarray, point: np.ndarray) -> float:
-    dim = len(point)
-    odds = feasibility[dim, dim]
-    for j in range(dim):
-        row = feasibility[j, dim]
-        for k in range(j, dim):
-            row += feasibility[j, k] * (point[k] - centre[k])
-        odds += row * (point[j] - centre[j])
-    return min(odds, 0.0)
-
-
-def _classified(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, int]:
-    """The coefficients of the log-odds, and the points that they misplace."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # Any classifier keeps DA exact.
-        model = LogisticRegression(fit_intercept=False).fit(_FEATURE_SCALE * features, labels)
-    coefficients = _FEATURE_SCALE * model.coef_[0]
-    return coefficients, int(((features @ coefficients > 0) != labels).sum())
-
-
-def fit_feasibility(
-    whitening: Whitening, feasible: np.ndarray, infeasible: np.ndarray
-) -> np.ndarray:
-    """Empty if the likelihood failed too seldom to matter."""
-    if len(infeasible) < max(_FEWEST_INFEASIBLE, _LEAST_INFEASIBLE_SHARE * len(feasible)):
-        return np.empty((0, 0))
-    dim, scales = feasible.shape[1], np.linalg.norm(whitening.root, axis=1)
-    features = quadratic_features((np.vstack([feasible, infeasible]) - whitening.centre) / scales)
-    labels = np.arange(len(features)) < len(feasible)
-    # A quadratic likes to put a second wall opposite the true one, so a plane is tried first.
-    is_linear = np.triu_indices(dim + 1)[1] == dim
-    (plane, misses), (curved, fewer) = (
-        _classified(x, labels) for x in (features * is_linear, features)
-    )
-    feasibility = as_triangle(
-        plane if misses <= fewer + _MORE_MISSES * len(infeasible) else curved, dim
-    )
-    feasibility[dim, dim] += 1.0  # Better to waste a call than to starve the region's edge.
-    scales = np.append(scales, 1.0)
-    return feasibility / np.outer(scales, scales)
+def log_density(
+    density: TapeDensity, point: np.ndarray, gradient: np.ndarray
+) -> tuple[float, float]:
+    """The log prior and the surrogate. Writes the gradient of their sum, unless that is empty."""
+    prior, inputs, head, dim = density.prior, density.inputs, density.head, len(point)
+    if not is_within(density.window, point):
+        return -np.inf, 0.0
+    forward(prior, point)
+    forward(inputs, point)
+    total = predict_terms(density.terms, inputs.slots, inputs.outputs)
+    if len(head.arguments):
+        for j in range(dim):
+            head.arguments[j] = point[j]
+        emulate(head.emulators, inputs.slots, inputs.outputs, head.arguments[dim:])
+        forward(head.function, head.arguments)
+        total += head.function.slots[head.function.outputs[0]]
+    if len(gradient):
+        for j in range(len(head.gradient)):
+            head.gradient[j] = 0.0
+        if len(head.arguments):
+            backward(head.function, density.one, head.gradient)
+            slopes = density.terms.slopes
+            pull_back(head.emulators, head.arguments[dim:], head.gradient[dim:], slopes)
+        for j in range(dim):
+            gradient[j] = head.gradient[j] if len(head.arguments) else 0.0
+        backward(prior, density.one, gradient)
+        backward(inputs, density.terms.slopes, gradient)
+    return prior.slots[prior.outputs[0]], total
 
 
 @jit_or_python
-def log_density(density: Density, point: np.ndarray, known: float) -> tuple[float, float, float]:
-    """Its log-density, the log prior, and the surrogate if it is trusted here, or NaN.
-
-    `known` is the surrogate's value, or NaN if that has not been computed.
-    """
-    for j in range(len(point)):
-        density.inputs[j] = point[j]
-    log_prior = invoke(density.prior, (density.inputs,))
-    if not abs(log_prior) < np.inf or not is_within(density.window, point):
+def _judged(
+    log_prior: float, value: float, radii: np.ndarray, envelope: _Envelope, point: np.ndarray
+) -> tuple[float, float, float]:
+    """The first three of an `Evaluated`."""
+    if not abs(log_prior) < np.inf:
         return -np.inf, -np.inf, np.nan
-    radius = squared_radius(density.whitening, point)
-    envelope = density.envelope_level + log_student(radius, _ENVELOPE_DEGREES, len(point))
-    if len(density.region.is_logit):
-        write_declared(point, density.region.is_logit, density.work)
-        radius = squared_radius(density.region.whitening, density.work)
-    if radius > density.reach:
-        return envelope, log_prior, np.nan
-    value = value_at(density.surrogate, point) if math.isnan(known) else known
-    if not abs(value) < np.inf:
-        return envelope, log_prior, np.nan
-    fitted = log_prior + min(value, density.cap)
-    if len(density.feasibility):
-        fitted += _log_feasibility(density.feasibility, density.whitening.centre, point)
-    total = max(fitted, envelope) + math.log1p(math.exp(-abs(fitted - envelope)))
-    return total, log_prior, value if fitted > envelope else np.nan
+    floor, total, is_trusted = envelope.level, log_prior + value, True
+    if floor > -np.inf:
+        radius = squared_radius(envelope.whitening, point)
+        floor += log_student(radius, _ENVELOPE_DEGREES, len(point))
+    if not abs(total) < np.inf:
+        return floor, log_prior, np.nan
+    for radius in radii:
+        is_trusted &= radius <= 1
+    mixed = max(total, floor) + math.log1p(math.exp(-abs(total - floor)))
+    return mixed, log_prior, value if is_trusted and total > floor else np.nan
+
+
+def values_at(density: Any, point: np.ndarray, known: float) -> tuple[float, float, float]:
+    """The same, of a `SurrogatePosterior` from Python or of a `TapeDensity` from compiled code."""
+    return density._values(point, known)
+
+
+@overload(values_at, jit_options=OPTIONS)
+def _compiled_values_at(density, point, known):  # type: ignore[no-untyped-def]
+    def at(density, point, known):  # type: ignore[no-untyped-def]
+        log_prior, value = log_density(density, point, density.no_gradient)
+        return _judged(log_prior, value, density.terms.radii, density.envelope, point)
+
+    return at
 
 
 @cached_kernel
-def _log_densities(
-    density: Density, points: np.ndarray, known: np.ndarray, out: np.ndarray
-) -> None:
+def _each(density: TapeDensity, points: np.ndarray, gradient: np.ndarray, out: np.ndarray) -> None:
+    """The gradient is left at the last point's. It is NaN where only the envelope is not zero."""
     for k in range(len(points)):
-        out[k, 0], out[k, 1], out[k, 2] = log_density(density, points[k], known[k])
+        log_prior, value = log_density(density, points[k], gradient)
+        judged = _judged(log_prior, value, density.terms.radii, density.envelope, points[k])
+        out[k, 0], out[k, 1], out[k, 2] = judged
+        for j in range(0 if abs(value) < np.inf else len(gradient)):
+            gradient[j] = np.nan
+
+
+@cached_kernel
+def _predict(
+    terms: Terms, emulators: Emulators, values: np.ndarray, places: np.ndarray, outputs: np.ndarray
+) -> None:
+    predict_terms(terms, values, places)
+    if len(outputs):
+        emulate(emulators, values, places, outputs)
+
+
+@cached_kernel
+def _pull_back(
+    packed: Emulators, outputs: np.ndarray, gradient: np.ndarray, out: np.ndarray
+) -> None:
+    pull_back(packed, outputs, gradient, out)
+
+
+class Evaluated(NamedTuple):
+    log_density: float  # Never NaN.
+    log_prior: float
+    surrogate: float  # NaN if any term lies outside its data, or the envelope is higher.
+    gradient: np.ndarray  # Without the envelope. A Hamiltonian move is exact under any gradient.
+
+
+def _renumbered(parts: Sequence[Any], used: np.ndarray) -> list[Any]:
+    return [
+        p._replace(coordinates=p.coordinates._replace(rows=used.searchsorted(p.coordinates.rows)))
+        for p in parts
+    ]
+
+
+def _no_head(function: Differentiable) -> _Head:
+    """Of the same types as any other, so that one kernel serves."""
+    own, nothing, one = InputScales.plain(np.zeros(1, int)), np.zeros(0), np.zeros((1, 1))
+    emulator = Emulator(own, one[0], one, one, one, one, one, one[0], own.is_log)
+    return _Head(function, pack_emulators([emulator]), 0, nothing, nothing)
 
 
 class SurrogatePosterior:
-    """`typical` are points of the posterior, `covered` those that the surrogate has seen, and
-    `infeasible` those nearby where the likelihood was not finite.
-    """
+    """`processes` are those that the surrogates were made from, if any."""
+
+    whitening: Whitening  # Set once there are draws.
 
     def __init__(
         self,
-        prior: Prior,
-        surrogate: Surrogate,
-        whitening: Whitening,
-        typical: np.ndarray,
-        covered: np.ndarray,
-        infeasible: np.ndarray,
-        capped: bool,
+        inputs: TermInputs,
+        surrogates: Sequence[TermSurrogate],
+        processes: Sequence[GaussianProcess] = (),
+        emulation: Emulation | None = None,
     ) -> None:
-        self.surrogate, self.whitening, self._prior = surrogate, whitening, prior
-        self.region = Region.around(
-            typical, whitening, getattr(surrogate.at, "is_logit", NO_LOGITS)
-        )
-        self.reach = _REACH * float(self.region.squared_radii(covered).max())
-        self._cap = float(surrogate.at_each(covered).max()) + _CAP_MARGIN if capped else math.inf
-        self._feasibility = fit_feasibility(whitening, covered, infeasible)
-        typical = typical[:: 1 + len(typical) // _LEVEL_POINTS]
-        log_priors = np.array([prior(point) for point in typical])
-        levels = (
-            log_priors
-            + surrogate.at_each(typical)
-            - whitening.log_student(_ENVELOPE_DEGREES, typical)
-        )
-        finite = np.isfinite(levels)
-        if not finite.any():
-            raise ValueError(
-                "surrogate= is not finite at any draw of the posterior: pass one that "
-                "approximates the log-likelihood there."
-            )
-        # Other steps may move the prior's parameters, and the envelope must move with them.
-        self._anchor = typical[finite][np.argmin(whitening.squared_radii(typical[finite]))]
-        self._anchor_prior = prior(self._anchor)
-        self._level = float(np.median(levels[finite])) + math.log(_ENVELOPE_SHARE)
-        self.is_compiled = isinstance(surrogate.at, Predictor) and prior.compiled() is not None
+        assert inputs.prior is not None
+        self.inputs, self._surrogates, self.processes = inputs, surrogates, list(processes)
+        self.emulation, self._dim = emulation, len(inputs.scales)
+        parts: list[Any] = [*surrogates, *(emulation.emulators if emulation else ())]
+        used = np.unique(np.concatenate([part.coordinates.rows for part in parts]))
+        self._prior, self._function = inputs.prior, inputs.function.select(used)
+        self._terms = pack(_renumbered(surrogates, used), len(used))
+        self._places, self._head = np.arange(len(used)), _no_head(self._prior)
+        if emulation:
+            emulators = pack_emulators(_renumbered(emulation.emulators, used))
+            work = np.zeros((2, self._dim + emulators.sizes[:, -1].sum()))
+            self._head = _Head(emulation.head, emulators, len(surrogates) - 1, *work)
+        self._envelope = _Envelope(Whitening.of(np.zeros(1), np.eye(1)), -math.inf)
+        self.compiled: TapeDensity | None = None
+        if isinstance(self._prior, Tape) and isinstance(self._function, Tape):
+            if isinstance(self._head.function, Tape):
+                parts = [self._prior, self._function, self._terms, self._head, inputs.window]
+                self.compiled = TapeDensity(*parts, self._envelope, np.ones(1), np.zeros(0))  # type: ignore[call-arg]
 
-    def without_envelope(self, growth: float, firmness: float = 1.0) -> "SurrogatePosterior":
-        """Zero outside its ellipsoid, whose squared radius is `growth` times as large.
+    def add_envelope(self, draws: np.ndarray, rng: np.random.Generator) -> None:
+        """Around the `draws`. Importance sampling from it sets its share of the mass."""
+        whitening = Whitening.around(draws)
+        points = whitening.student_draws(_ENVELOPE_DEGREES, _LEVEL_POINTS, rng)
+        ratios = self.at_each(points)[:, 0] - whitening.log_student(_ENVELOPE_DEGREES, points)
+        level = float(logsumexp(ratios)) + math.log(_ENVELOPE_SHARE / _LEVEL_POINTS)
+        self._envelope = _Envelope(whitening, level)
+        self.compiled = self.compiled and self.compiled._replace(envelope=self._envelope)
 
-        `firmness` multiplies the log-odds that the likelihood is not zero.
-        """
-        other = copy.copy(self)
-        other._feasibility = firmness * self._feasibility
-        other.reach, other._level = growth * self.reach, -math.inf
+    def with_softer_walls(self, firmness: float) -> "SurrogatePosterior":
+        """`firmness` multiplies the log-odds that the likelihood is not zero."""
+        other, terms = copy.copy(self), self._terms
+        other._terms = terms._replace(feasibilities=firmness * terms.feasibilities)
+        other.compiled = self.compiled and self.compiled._replace(terms=other._terms)
         return other
 
+    @property
+    def has_quick_head(self) -> bool:
+        """Whether it has solvers, and tens of thousands of values take about a second."""
+        is_compiled = self.emulation is not None and self.compiled is not None
+        return is_compiled and len(self._head.function.codes) <= _QUICK_HEAD
+
+    def __call__(self, point: np.ndarray) -> Evaluated:
+        gradient, out = np.zeros(len(point)), np.empty((1, 3))
+        if self.compiled:
+            _each(self.compiled, np.array(point)[None], gradient, out)
+            return Evaluated(*out[0].tolist(), gradient)  # type: ignore[call-arg]
+        values = self._values(point)
+        is_finite = math.isfinite(values[1] + self._terms.values.sum())
+        return Evaluated(*values, self._gradient(point) if is_finite else gradient + math.nan)
+
+    def _values(self, point: np.ndarray, known: float = math.nan) -> tuple[float, float, float]:
+        log_prior = self._prior(point)[0] if is_within(self.inputs.window, point) else -math.inf
+        value = float(self._at(point, known).sum()) if log_prior > -math.inf else 0.0
+        return _judged(log_prior, value, self._terms.radii, self._envelope, point)
+
+    def in_advance(self, points: np.ndarray) -> np.ndarray:
+        """The values of a surrogate that is quicker in batches, or else NaN."""
+        return np.full(len(points), math.nan)
+
+    def outputs(self, point: np.ndarray) -> np.ndarray:
+        """Those of all solvers, until the next call. It also predicts the other terms."""
+        head = self._head
+        outputs = head.arguments[self._dim :]
+        _predict(self._terms, head.emulators, self._function(point), self._places, outputs)
+        return outputs
+
+    def _at(self, point: np.ndarray, known: float = math.nan) -> np.ndarray:
+        """By term. `known` is what `in_advance` gave."""
+        head = self._head
+        if len(self.outputs(point)):
+            head.arguments[: self._dim] = point
+            self._terms.values[head.term] += head.function(head.arguments)[0]
+        return self._terms.values
+
+    def _gradient(self, point: np.ndarray) -> np.ndarray:
+        """After `_at`."""
+        head, dim, gradient = self._head, self._dim, self._prior.pullback(point, np.ones(1))
+        if self.emulation:
+            slopes = head.function.pullback(head.arguments, np.ones(1))
+            _pull_back(head.emulators, head.arguments[dim:], slopes[dim:], self._terms.slopes)
+            gradient += slopes[:dim]
+        return gradient + self._function.pullback(point, self._terms.slopes)
+
     def at_each(self, points: np.ndarray) -> np.ndarray:
-        """A row for each point, of the three values of `log_density`."""
-        out, known = np.empty((len(points), 3)), np.full(len(points), np.nan)
-        if self.surrogate.prefers_batches:
-            known = self.surrogate.at_each(points)
-        each = _log_densities if self.is_compiled else _log_densities.__wrapped__  # type: ignore[attr-defined]
-        each(self.density(), np.array(points, order="C"), known, out)
+        """A row for each point, of the first three of an `Evaluated`."""
+        if not self.compiled:
+            return np.array(list(map(self._values, points, self.in_advance(points)))).reshape(-1, 3)
+        out = np.empty((len(points), 3))
+        _each(self.compiled, np.array(points, float, order="C"), np.zeros(0), out)
         return out
 
     def is_outside(self, point: np.ndarray) -> bool:
-        return bool(self.region.squared_radii(point) > self.reach)
+        self.outputs(point)
+        return bool(self._terms.radii.max() > _FAR_OUTSIDE)
 
-    def density(self) -> Density:
-        shift = self._prior(self._anchor) - self._anchor_prior if self._prior.hierarchical else 0.0
-        compiled = self._prior.compiled() if self.is_compiled else None
-        prior, inputs = compiled or (self._prior, np.empty(len(self._anchor)))
-        level = self._level + (shift if math.isfinite(shift) else 0.0)
-        return Density(
-            prior,
-            inputs,
-            self._prior.window,
-            self.surrogate.at,
-            self.whitening,
-            self.region,
-            np.empty(len(self._anchor)),
-            self.reach,
-            self._cap,
-            level,
-            self._feasibility,
-        )
+    def by_term(self, points: np.ndarray) -> np.ndarray:
+        pairs = zip(points, self.in_advance(points))
+        return np.array([self._at(*pair).copy() for pair in pairs]).reshape(len(points), -1)
+
+    def sd_by_term(self, points: np.ndarray) -> np.ndarray:
+        values, pairs = self.inputs.values(points), zip(self._surrogates, self.processes)
+        sds = [process._sd(s.coordinates(values)) for s, process in pairs]
+        if self.emulation:
+            sds.append(np.sqrt(sum(p.variances(values) for p in self.emulation.processes)))
+        return np.column_stack(sds)
+
+    def sds(self, points: np.ndarray) -> np.ndarray:
+        """Its own, of the log-likelihood at each point."""
+        return np.linalg.norm(self.sd_by_term(points), axis=1)
+
+    def uncertainty(self, points: np.ndarray) -> np.ndarray:
+        """The covariance of its errors at the points, summed over the blocks."""
+        values, total = self.inputs.values(points), np.zeros((len(points), len(points)))
+        for surrogate, process in zip(self._surrogates, self.processes):
+            total += process._uncertainty(surrogate.coordinates(values))
+        for emulated in self.emulation.processes if self.emulation else ():
+            total += emulated.covariance(values)
+        return total
+
+    @property
+    def nugget(self) -> float:
+        """The variance that its terms' processes take for noise."""
+        return sum(process.noise_sd_**2 for process in self.processes)
+
+    def predict(self, X: np.ndarray, return_std: bool = False) -> np.ndarray:
+        """The sum over the terms at each row of `X`, like `GaussianProcess.predict`."""
+        points = np.asarray(X, float)
+        mean = self.by_term(points).sum(1)
+        return np.array([mean, self.sds(points)]) if return_std else mean

@@ -1,17 +1,12 @@
 """What the algorithms know of a model: functions of one unconstrained vector."""
 
 from contextlib import AbstractContextManager
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from pymc_ada.surrogates.angles import Window
 from pymc_ada.surrogates.term_inputs import TermInputs
-
-
-class CompiledPrior(NamedTuple):
-    address: int  # Of a C function of `inputs`.
-    inputs: np.ndarray  # Begins with the point, which the caller writes.
 
 
 class Prior(Protocol):
@@ -30,7 +25,8 @@ class Prior(Protocol):
     def first_context(self) -> AbstractContextManager[None]:
         """Meanwhile those variables are at the model's own start, which all chains know."""
 
-    def compiled(self) -> CompiledPrior | None: ...
+    def whole_inputs(self) -> TermInputs:
+        """Of the likelihood as one term. Their prior need have no gradient."""
 
     def term_inputs(self) -> TermInputs | None:
         """None if the terms cannot have surrogates of their own, or are unlikely to gain by it."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.surrogates.emulator import OutputProcess
-from pymc_ada.surrogates.term_posterior import TermPosterior, TrainingCalls
+from pymc_ada.surrogates.posterior import SurrogatePosterior, TrainingCalls
 
 Recorded = Callable[[np.ndarray, Solved], np.ndarray]  # All its numbers, at a point with results.
 
@@ -21,6 +21,7 @@ _LARGEST_ERROR = 0.03  # In sds of a recorded number. Where it is steep, errors 
 _NEGLIGIBLE_SD = 1e-3
 _ROUNDING = 1e-10  # A number that varies by a smaller share of its size is a constant.
 _JUDGED_SHARE = 0.7  # Of the calls, the highest. The others lie beyond nearly all draws.
+_SAME_POINT = 6  # Decimals of a length scale. An ascent ends with calls that are as near.
 _ATOM_SHARE = 0.05  # Of the calls. Fewer are equal by the rounding of a program's output.
 
 
@@ -84,7 +85,8 @@ def _fitted(
     process = like.refitted(values, units / np.where(is_log, np.median(y, axis=0), 1.0), is_log)
     predicted = values - process.kriging.held_out_errors(values - values[0])
     predicted = np.where(is_log, np.exp(np.minimum(predicted, 230)), predicted)
-    is_rough = is_needed & ~is_observed & _varies(outputs) & _has_atom(outputs)
+    distinct = np.unique(like.kriging.points.round(_SAME_POINT), axis=0, return_index=True)[1]
+    is_rough = is_needed & ~is_observed & _varies(outputs) & _has_atom(outputs[distinct])
     held_out = np.where(sds < least, outputs, np.where(is_rough, np.nan, predicted))
     return _Fitted(process, held_out, finite.min(0), finite.max(0))
 
@@ -92,7 +94,9 @@ def _fitted(
 class ResultEmulator:
     """`draws` show the sd of each recorded number, and `hardest` is the one least well known."""
 
-    def __init__(self, posterior: TermPosterior, draws: np.ndarray, recorded: Recorded) -> None:
+    def __init__(
+        self, posterior: SurrogatePosterior, draws: np.ndarray, recorded: Recorded
+    ) -> None:
         emulation, solvers = posterior.emulation, posterior.inputs.solvers
         assert emulation and solvers
         self._values, self._solvers = posterior.inputs.function, solvers

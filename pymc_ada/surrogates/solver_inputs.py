@@ -9,7 +9,7 @@ from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.surrogates.input_scales import InputScales
 from pymc_ada.surrogates.term_inputs import Coordinates, Differentiable, TermInputs
 
-MOST_SOLVER_INPUTS = 200  # Each step of the search costs as many calls, and a fit a few thousand.
+MOST_SOLVER_INPUTS = 200  # A fit then costs a few thousand calls.
 _DECADES = 100.0  # Positive bounds that are further apart come from a prior on the log.
 _RESCALING = 1e-3  # A hundred times what PyMC allows a sum of shares to be off.
 _HUGE = 1e30  # Any output that the head reads changes it at this size.
@@ -40,6 +40,18 @@ class Solvers:
     @staticmethod
     def joined(point: np.ndarray, solved: Sequence[np.ndarray]) -> np.ndarray:
         return np.concatenate([point, *solved], axis=None)
+
+    @staticmethod
+    def are_usable(calls: Sequence[Solved], example: Solved, logliks: np.ndarray) -> np.ndarray:
+        """Whether each call has results like the `example`. Ignored outputs may be NaN."""
+        shapes = [x.shape for x in example]
+        return np.array(
+            [
+                [x.shape for x in solved] == shapes
+                and (np.isfinite(loglik) or all(np.isfinite(x).all() for x in solved))
+                for solved, loglik in zip(calls, logliks)
+            ]
+        )
 
     def _head_with(self, point: np.ndarray, solved: Solved, solver: int, y: np.ndarray) -> float:
         outputs = self.by_solver(solved)

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from pymc_ada.surrogates.solver_inputs import Solvers
 
 MOST_INPUTS = 30  # A quadratic in so many has 500 coefficients, each of which costs a call.
+_MANY_TERMS = 4  # One ascent then tries as many subjects as the joint search would make restarts.
+_FEWER_INPUTS = 2  # One fewer saves too little to give up a lone number's probes of the tails.
 _BASE_POINTS = 3  # A switch can hide a dependence at any one.
 _DIFFERENCE = 1e-5  # The step of a Jacobian, in prior sds.
 _DEPENDENT = 1e-6  # A unit row with a smaller residual is a combination of the chosen ones.
@@ -83,6 +85,7 @@ class TermInputs:
     prior: Differentiable | None = None
     solvers: "Solvers | None" = None  # Of the last term, whose own coordinates then mean nothing.
     window: Window = UNBOUNDED
+    is_whole: bool = False  # Whether the one term is the whole likelihood, of all parameters.
 
     def with_prior(self, prior: Differentiable) -> "TermInputs":
         return replace(self, prior=prior)
@@ -106,6 +109,17 @@ class TermInputs:
     def largest_solver(self) -> int:
         return self.solvers.largest if self.solvers else 0
 
+    @property
+    def has_many_terms(self) -> bool:
+        """So that one call tells of many parameters, and one ascent tries many subjects."""
+        count, dim = self.touches.shape
+        return dim > MOST_INPUTS or (count >= _MANY_TERMS and 2 * self.largest <= dim)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether each term's surrogate would have clearly fewer inputs than one for all."""
+        return self.has_many_terms or self.largest + _FEWER_INPUTS <= len(self.scales)
+
     def values(self, points: np.ndarray) -> np.ndarray:
         return np.array([self.function(point) for point in points])
 
@@ -122,6 +136,20 @@ class TermInputs:
         )
         is_met = np.abs(found.fun).max() < 1e-6 * (1 + np.abs(goal).max())
         return start + self.scales * found.x if is_met else None
+
+
+def as_one_term(
+    function: Differentiable, prior: Differentiable, is_logit: np.ndarray
+) -> TermInputs:
+    """`function` gives the point, and then its parameters with each logit on its declared scale.
+
+    A logit turns the edge of a prior into a long bent tail, which no surrogate follows. On the
+    declared scale that edge is one more place where the likelihood is smooth.
+    """
+    dim, rows = len(is_logit), np.arange(len(is_logit))
+    choices = [Coordinates.plain(dim + rows)] * int(is_logit.any()) + [Coordinates.plain(rows)]
+    touches, scales = np.ones((1, dim), bool), np.ones(dim)
+    return TermInputs(function, [choices], touches, scales, scales, [], prior, is_whole=True)
 
 
 def _prior_scales(log_prior: Callable[[np.ndarray], float], centre: np.ndarray) -> list[np.ndarray]:

@@ -14,12 +14,12 @@ from pymc_ada.mcmc.moves.refreshing import Refreshing
 from pymc_ada.mcmc.proposal import Move, Route
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.adaptive_metropolis import AdaptiveMetropolis, best_acceptance
+from pymc_ada.tuning.evaluations import TooLittleDataError
 from pymc_ada.tuning.fitting import DelayedOptions, with_selector
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.start import Start
 from pymc_ada.tuning.trained import Stage, Stop, Trained
 from pymc_ada.tuning.training import fit_without_calls
-from pymc_ada.tuning.training_set import TooLittleDataError
 from pymc_ada.tuning.tuner import Tuner
 
 _BLOCK = 16  # Iterations between changes of the move; workers can run that far ahead.
@@ -136,7 +136,8 @@ class Refitting(Adaptation):
         if self._draws or not tuner.trained.fits:
             self._refit()
         if fits := tuner.trained.fits:
-            fit = with_selector(self._delayed, fits[0], self._chain.rng(Stream.SELECTOR))
+            calls, rng = tuner.trained.evaluations, self._chain.rng(Stream.SELECTOR)
+            fit = with_selector(self._delayed, fits[0], calls, rng)
             tuner.trained = tuner.trained._replace(fits=[fit]).doubting(shortage="")
         else:
             tuner.trained = tuner.trained.doubting(stop=Stop(by_budget=False, in_search=False))

@@ -8,27 +8,24 @@ None is part of a stored format: a checkpoint resumes under any values.
 BATCH_SIZE = 50
 
 # The search
-PROBED_CANDIDATES = 12  # Their probes cost less than one ascent.
 SEARCH_SHARE = 0.4  # Of a budget, since the surrogate needs the rest.
 # Of the first steps at a given and at a random start, in prior sds.
 LOCAL_WIDTH, COLD_WIDTH = 0.1, 0.3
 LEAST_MODE_MASS = 1e-3  # Of the heaviest; Laplace's approximation can be off tenfold.
-LINE_PROBES = (0.21, 0.5, 0.82)  # On the way to a mode. Even ones would miss periodic valleys.
-NEGLIGIBLE_GAIN = 0.1  # In log posterior, which is half an sd from the mode.
 
 # Learning
-FEWEST_IN_BATCH = 18  # Fewer could not measure an error to within a third.
 FALSE_MASS = 1.0  # Where most draws are this far below the surrogate, its mass is an artefact.
 POOR_ERROR = 0.6  # Above it, stage two rejects over a third, and serves better than batches.
 
-# One surrogate for each term: the choice, and the search
+# One surrogate for each term: the search
 FEWEST_IN_CLOUD = 30  # Draws that show a small term's covariance to within a half.
 
 # One surrogate for each term: the training
 BETTER_COORDINATES = 0.7  # Of the held-out error: a smaller gain is within its own error.
 
-# Hamiltonian moves on the surrogate
+# Sampling the surrogate
 HMC_PILOT = 300  # Trajectories, which tell an autocorrelation of a quarter from none.
+FIT_DRAWS = 300  # That a fit keeps. They show an sd to within a twentieth.
 
 # Deciding without a call
 LARGEST_OWN_SD = 0.3  # Where the Gaussian process is less sure, the likelihood is called.
@@ -47,4 +44,3 @@ NEAR = 2.0  # Times the squared radius visited; points beyond it would only dist
 NOISE_ALLOWANCE = 3.0  # In sds: a value so far below the floor may be noise.
 SPARE_POINTS = 1.2  # Times the fewest that a Gaussian process takes.
 DEPTH_SD = 0.2  # The extra sd of a deep value, as a share of its compressed depth.
-COVERED_DEPTH = 3.0  # Deeper points do not extend the region where the surrogate is trusted.

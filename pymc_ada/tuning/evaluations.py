@@ -12,6 +12,10 @@ _PENALTY_DEPTH = 500.0  # Below the best call. No chain would come near such a v
 _ROUND = 1e-5  # Relative. It allows for other addends, and a formula comes so near once in 10,000.
 
 
+class TooLittleDataError(ValueError):
+    """The calls so far do not suffice for a surrogate."""
+
+
 def without_penalties(values: np.ndarray | float, best: float) -> np.ndarray:
     """With -inf for a very low round number. A smooth density falls as far, but not to one."""
     with np.errstate(all="ignore"):
@@ -77,7 +81,9 @@ class Evaluations:
         return () if place is None else self.solved[place]
 
     def by_term(self, count: int) -> np.ndarray:
-        return without_penalties(term_table(self._terms, count), self.best)
+        """A `term_table`. One column is the whole log-likelihood, whatever its terms."""
+        rows = self._terms if count > 1 else [row[-1:] for row in self._rows]
+        return without_penalties(term_table(rows, count), self.best)
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         table = np.array(self._rows)

@@ -8,17 +8,15 @@ import numpy as np
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.proposal import Move
 from pymc_ada.surrogates import adapters
-from pymc_ada.surrogates.declared_scale import NO_LOGITS
 from pymc_ada.surrogates.gaussian_process import GaussianProcess
 from pymc_ada.surrogates.posterior import SurrogatePosterior
-from pymc_ada.surrogates.prior import Prior
 from pymc_ada.surrogates.selectors import CaseSelector, OneSidedError
-from pymc_ada.surrogates.term_posterior import TermPosterior
-from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
-from pymc_ada.tuning.training_set import VARIANCE_SHARE, Pairs, TrainingSet
+from pymc_ada.tuning.evaluations import Evaluations
 
 _SMALLEST_BATCH = 10  # One draw of each repeats the current point, which stage two does not.
+_VARIANCE_SHARE = 0.7  # Added to a log estimate. 0.5 removes its bias; the rest prevents sticking.
+_PAIRS_PER_POINT, _PAIRED_POINTS = 4, (12, 1000)  # For the selector, whose tree is shallow.
 
 
 @dataclass(frozen=True)
@@ -50,49 +48,48 @@ class DelayedOptions:
     @property
     def variance_share(self) -> float:
         """Of a log estimate's variance, to add to it. A stand-in must be unbiased."""
-        return VARIANCE_SHARE if self.selector is None else 0.5
-
-    def logits_of(self, prior: Prior) -> np.ndarray:
-        """Those that may be undone. A user's surrogate, and the paper's, take them as they are."""
-        return prior.is_logit if self.may_fit_terms else NO_LOGITS
+        return _VARIANCE_SHARE if self.selector is None else 0.5
 
 
 class Fit(NamedTuple):
     model: Any
-    posterior: SurrogatePosterior | TermPosterior
+    posterior: SurrogatePosterior
     move: Move  # Stage one.
     steps: int  # On the surrogate, for each proposal.
-    data: TrainingSet
-    selector: CaseSelector | None = None
+    draws: np.ndarray  # Some that show where the posterior lies.
+    is_feasible: bool  # Whether no call near them has failed.
     divergences: float = 0.0  # Their share, if the subchain is Hamiltonian.
+    selector: CaseSelector | None = None
     offset: float = 0.0  # Of the likelihood's log over a user's surrogate.
 
 
+class Pairs(NamedTuple):
+    origins: np.ndarray
+    proposals: np.ndarray
+    likelihood_ratios: np.ndarray
+
+
 def default_process() -> GaussianProcess:
-    return GaussianProcess(drop_lowest=0.0, whiten=True, warm_start=True, regularise=True)
+    return GaussianProcess(drop_lowest=0.0, warm_start=True, regularise=True)
 
 
-def new_model(delayed: DelayedOptions) -> tuple[Any, bool]:
-    """A surrogate, and whether it is for us to fit."""
-    if delayed.surrogate is None:
-        return GaussianProcess() if delayed.published else default_process(), True
-    if adapters.needs_fitting(delayed.surrogate):
-        return adapters.seeded_copy(delayed.surrogate), True
-    return delayed.surrogate, False
+def given_model(delayed: DelayedOptions) -> tuple[Any, bool]:
+    """The user's surrogate or None, and whether it is for us to fit."""
+    if delayed.surrogate is None or not adapters.needs_fitting(delayed.surrogate):
+        return delayed.surrogate, delayed.surrogate is None
+    return adapters.seeded_copy(delayed.surrogate), True
 
 
-def surrogate_posterior(
-    surrogate: tuple[Any, bool],
-    prior: Prior,
-    data: TrainingSet,
-    whitening: Whitening,
-    draws: np.ndarray,
-) -> SurrogatePosterior:
-    model, ours = surrogate
-    covered = np.vstack([data.points[data.depths < constants.COVERED_DEPTH], draws])
-    return SurrogatePosterior(
-        prior, adapters.as_surrogate(model), whitening, draws, covered, data.infeasible, capped=ours
-    )
+def random_pairs(fit: Fit, evaluations: Evaluations, rng: np.random.Generator) -> Pairs:
+    """Of calls that are as high as draws. A long subchain proposes nearly independently."""
+    points, log_priors, logliks = evaluations.arrays()
+    heights = np.nan_to_num(log_priors + logliks - fit.offset, nan=-np.inf, neginf=-np.inf)
+    levels = fit.posterior.at_each(fit.draws)[:, 0]
+    count = np.sum(heights > levels[levels > -np.inf].min(initial=np.inf))
+    count = min(max(count, _PAIRED_POINTS[0]), np.isfinite(heights).sum())
+    rows = np.argsort(-heights, kind="stable")[:count]
+    a, b = rng.choice(rows, (2, _PAIRS_PER_POINT * min(count, _PAIRED_POINTS[1])))
+    return Pairs(points[a], points[b], logliks[b] - logliks[a])
 
 
 def fit_selector(
@@ -114,11 +111,16 @@ def fit_selector(
         return CaseSelector(kind).fit(pairs.proposals, after - before, pairs.likelihood_ratios)
 
 
-def with_selector(delayed: DelayedOptions, fit: Fit, rng: np.random.Generator) -> Fit:
+def with_selector(
+    delayed: DelayedOptions, fit: Fit, evaluations: Evaluations, rng: np.random.Generator
+) -> Fit:
     if delayed.selector is None:
         return fit
-    pairs = fit.data.random_pairs(rng)
+    surrogate, pairs = (
+        adapters.Surrogate(fit.posterior.predict),
+        random_pairs(fit, evaluations, rng),
+    )
     try:
-        return fit._replace(selector=fit_selector(delayed.selector, fit.posterior.surrogate, pairs))
+        return fit._replace(selector=fit_selector(delayed.selector, surrogate, pairs))
     except OneSidedError:  # Without a selector, ADA moves as DA does.
         return fit

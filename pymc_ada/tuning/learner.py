@@ -1,135 +1,125 @@
-"""Training a mode's surrogate in rounds: draw from it, evaluate, measure its error, refit.
+"""Training a mode's surrogates in rounds: draw, call where that teaches most, and refit.
 
-The rounds are the same for one surrogate of the whole likelihood, one for each term, and one of
-each solver's outputs. Only the `Surrogates` differ.
+It begins with the search's calls. It stops by the surrogates' own sd over their draws, scaled by
+how far off they were on the latest calls, which they had not seen.
 """
 
 import math
-from typing import NamedTuple, Protocol
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_ada.mcmc.noise import NoiseMeter
-from pymc_ada.surrogates.posterior import SurrogatePosterior
-from pymc_ada.surrogates.term_posterior import TermPosterior
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.tuning import constants
+from pymc_ada.tuning.design import most_informative
+from pymc_ada.tuning.evaluations import TooLittleDataError
 from pymc_ada.tuning.fitting import DelayedOptions, Fit
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
-from pymc_ada.tuning.training_set import TooLittleDataError
+from pymc_ada.tuning.tail_probes import shows_missed_tail
+from pymc_ada.tuning.terms.surrogates import Sample, Surrogates
 
 _DA_ERROR = 0.15  # Stage two then accepts 92%, and more training would not repay its calls.
 _ERROR_PER_NOISE = 0.4  # An error of this share of the noise adds a sixth to its variance.
 _ADA_ERROR, _NOISY_ADA_ERROR = 0.1, 0.12  # Halving it under noise takes four times the calls.
-_GOOD_ROUNDS = 2  # One batch can be lucky.
-_SLOW_ROUNDS, _SLOW_GAIN = 4, 0.8  # Twice the points that gain less show jitter, or a wrong model.
-_MOST_TRAINING_CALLS = (1200, 4)  # For a mode: a + b times the fewest points of a fit.
 _CALLS_PER_ERROR = 3000  # About what an error of 1 loses in rejections, over a default run.
+_DRAWS_PER_SAVING = 1500  # A default run has 4,000, and a round saves about a third of their calls.
+_RECORDED_SD = 0.02  # Where an emulator is less sure, the outputs that a run records need a call.
+_MOST_CALLS = (1200, 4)  # For a mode: a + b times the calls of a first fit.
+# Twice the calls that gain less show jitter, or a wrong model. It takes so many to tell.
+_SLOW_GAIN, _FEWEST_TO_STALL = 0.8, 200
+_LEAST_BATCH, _GROWTH = 6, 0.25  # The latter of the calls so far: less would hardly change a fit.
+_LARGE_BATCH = 18  # Fewer would not show an error under noise, or without an own sd, to a third.
 _WIDEST_ROUND = 90  # Calls, that more workers alone can ask for. A few such fill a surrogate.
+_CANDIDATES, _WIDE_WEIGHT = 120, 0.3  # Of each kind, and what the variance at a wide one counts.
+_JUDGED_DRAWS = 500  # They show a share of a hundredth to within a half.
+_GOOD_ROUNDS = 2  # One batch can be lucky.
+_LOW_DRAWS = 0.25  # A point that is higher than this share of the draws counts as one of them.
+_LEAST_RATIO = 0.25  # Of the error's variance to the fit's own, since a few calls can be lucky.
 _REPEATS = 3  # In a batch, to measure noise.
 _EXPLAINED_BY_NOISE = 3.0  # In its sds, which are larger in the tails. Residuals beyond are error.
 _GOOD_TERM_SHARE = 0.25  # Of its even share of the error's variance. Such a term is not refitted.
 _POOR = 1.0  # Stands for the error of a surrogate that missed a tail, or could not be measured.
 
 
-class Effort(NamedTuple):
-    """What a kind of surrogate needs, in calls."""
+class _Misses(NamedTuple):
+    """Of a fit, at the calls of one round."""
 
-    fewest: int  # For a fit.
-    batch: int  # The least.
-    growth: float  # Of a batch, as a share of the calls so far. A smaller one would change little.
-    is_slow: bool = False  # Whether it gains so slowly that DA's rejections soon cost less.
-
-
-class Sample(NamedTuple):
-    """Of the surrogate posterior, each in a random order and with no point twice."""
-
-    draws: np.ndarray
-    wide: np.ndarray
-    uncovered: float = 0.0  # The share of the draws that lie beyond the surrogate's data.
+    residuals: np.ndarray
+    sds: np.ndarray  # Its own.
+    weights: np.ndarray  # 1 at a draw, and less where the posterior is lower.
 
 
-class Surrogates(Protocol):
-    """Tables have a column for each of the `terms`."""
-
-    terms: int
-    effort: Effort
-    draws: np.ndarray  # Where the posterior is believed to lie.
-    anchors: list[np.ndarray]  # Points that every fit must reach, even if no draw does.
-    is_ours: bool  # Otherwise it is the user's, and is only measured.
-
-    @property
-    def posterior(self) -> SurrogatePosterior | TermPosterior:
-        """Of the latest fit."""
-
-    def first_design(self) -> Batches[np.ndarray]:
-        """More points towards a first fit. There are none when it gives up."""
-
-    def refit(self, noise_sds: np.ndarray, kept: np.ndarray) -> None:
-        """Terms that are `kept` need no better fit. Raises `TooLittleDataError`."""
-
-    def sample(self, count: int) -> Sample:
-        """Enough to choose `count` of each kind from."""
-
-    def follow(self, sample: Sample | None, error: float) -> None:
-        """Take the latest sample for the posterior, or else forget it. It showed that `error`."""
-
-    def predict(self, points: np.ndarray) -> np.ndarray: ...
-
-    def sds(self, points: np.ndarray) -> np.ndarray | None: ...
-
-    def has_missed_a_tail(self) -> Batches[bool]: ...
-
-    def frozen(self, typical: list[tuple[np.ndarray, float]]) -> Fit:
-        """`typical` are draws with their log-likelihoods. Raises `TooLittleDataError`."""
+def _squares(errors: np.ndarray, noise_sd: float) -> np.ndarray:
+    """Large ones are shrunk as in a Hellinger distance, so none counts for more than its mass."""
+    most = 2 * (1 + _EXPLAINED_BY_NOISE * noise_sd)
+    return (most * np.expm1(-np.abs(errors) / most)) ** 2
 
 
-def _variances(residuals: np.ndarray, weights: np.ndarray, noise_sds: np.ndarray) -> np.ndarray:
-    """Of each column, over the rows in which it is finite.
+def _measured_error(misses: _Misses, noise_sd: float) -> float:
+    """Its sd over the posterior, by the residuals alone."""
+    if not misses.weights.sum() > 1:
+        return _POOR
+    variance = np.average(_squares(misses.residuals, noise_sd), weights=misses.weights)
+    return math.sqrt(max(variance - noise_sd**2, 0.0))
 
-    Large residuals are shrunk as in a Hellinger distance, so none counts for more than its mass.
+
+def _error(rounds: list[_Misses], own_sds: np.ndarray, noise_sd: float, tolerance: float) -> float:
+    """The same for the latest fit, which has those sds at its draws.
+
+    Its own variance is scaled by the ratio of squared residuals to own variances in the `rounds`.
     """
-    weights = weights[:, None] * np.isfinite(residuals)
-    residuals = np.ma.masked_array(residuals, weights == 0)
-    middle = np.ma.median(np.ma.masked_where(weights < 1, residuals), axis=0)
-    gaps, most = (residuals - middle).filled(0.0), 2 * (1 + _EXPLAINED_BY_NOISE * noise_sds)
-    gaps, total = -most * np.sign(gaps) * np.expm1(-np.abs(gaps) / most), weights.sum(0) + 1e-300
-    squares = (weights * (gaps - (weights * gaps).sum(0) / total) ** 2).sum(0)
-    degrees = total - (weights**2).sum(0) / total
-    return np.where(degrees > 1, squares / np.maximum(degrees, 1), _POOR**2)
+    residuals, sds, weights = misses = _Misses(*map(np.concatenate, zip(*rounds)))
+    measured = _measured_error(misses, noise_sd)
+    if not (sds.any() and weights.sum() > 1):
+        return measured
+    allowed, variances = (_EXPLAINED_BY_NOISE * noise_sd) ** 2, _squares(sds, noise_sd)
+    weights = weights / (variances + allowed + tolerance**2)  # Lest the least sure decide alone.
+    ratio = weights @ (_squares(residuals, noise_sd) - allowed) / (weights @ variances)
+    own = float(_squares(own_sds, noise_sd).mean())
+    return math.sqrt(max(min(ratio * own, measured**2), own * (1 if noise_sd else _LEAST_RATIO)))
+
+
+def _good_terms(residuals: np.ndarray, tolerance: float) -> list[int]:
+    """Of several, those that need no better fit."""
+    squares, count = np.nan_to_num(residuals, nan=np.inf) ** 2, residuals.shape[1]
+    is_good = squares.max(0) < constants.LARGEST_OWN_SD**2
+    is_good &= squares.mean(0) < _GOOD_TERM_SHARE * tolerance**2 / count
+    return np.flatnonzero(is_good & (count > 1)).tolist()
 
 
 class Learner:
     """Its attributes hold what is known so far, since it can be stopped between any batches."""
 
     def __init__(
-        self, objective: Objective, delayed: DelayedOptions, mode: Mode, surrogates: Surrogates
+        self,
+        objective: Objective,
+        delayed: DelayedOptions,
+        mode: Mode,
+        surrogates: Surrogates,
+        rng: np.random.Generator,
     ) -> None:
-        self._objective, self._delayed, self._mode = objective, delayed, mode
-        self.surrogates = surrogates
-        self._errors: list[float] = []  # One for each round.
+        self._objective, self._delayed, self._mode, self._rng = objective, delayed, mode, rng
+        self.surrogates, self.error = surrogates, math.inf
+        self._misses: list[_Misses] = []  # Of the latest rounds.
+        self._errors: dict[int, float] = {}  # By the calls, since the draws last moved outwards.
         self._meters = [NoiseMeter() for _ in range(surrogates.terms)]
-        self._typical: list[tuple[np.ndarray, float]] = []  # All draws that were evaluated.
-        self._spreading = 0  # The last round whose draws were still moving out beyond the data.
+        self.starts: list[
+            tuple[np.ndarray, float]
+        ] = []  # Draws with their calls, the latest first.
+        self._sample: Sample | None = None  # While it is still one of the latest fit.
         self._calls, self._is_fitted = 0, False
+        self._unsure = 0.0  # The share of the draws at which ADA would make a call.
         self._offset = 0.0  # Of the likelihood's log over a user's surrogate.
         self.shortage = ""  # Why the latest fit that failed did.
         self.has_no_fit = False  # In the end.
 
     @property
-    def error(self) -> float:
-        latest = self._errors[-_GOOD_ROUNDS:]
-        return math.sqrt(np.mean(np.square(latest))) if latest else math.inf
-
-    @property
     def has_draws(self) -> bool:
         """Enough to show a covariance. A sampler that sticks gives one."""
-        return bool(self._errors) and len(self.surrogates.draws) > len(self._mode.mean)
-
-    @property
-    def starts(self) -> list[tuple[np.ndarray, float]]:
-        """Draws with their log-likelihoods, the latest first."""
-        return self._typical[::-1]
+        return self.error < math.inf and len(self.surrogates.draws) > len(self._mode.mean)
 
     @property
     def _noise_sds(self) -> np.ndarray:
@@ -141,49 +131,67 @@ class Learner:
     def _tolerance(self) -> float:
         if self._delayed.selector is not None:
             return _NOISY_ADA_ERROR if self._objective.noisy else _ADA_ERROR
-        spent = self.surrogates.effort.is_slow * self._calls / _CALLS_PER_ERROR
         noise = _ERROR_PER_NOISE * float(np.linalg.norm(self._noise_sds))
+        # A large emulator gains so slowly that rejections soon cost less.
+        spent = (self.surrogates.size > MOST_INPUTS) * self._calls / _CALLS_PER_ERROR
         return max(_DA_ERROR, noise, min(spent, constants.POOR_ERROR))
 
     @property
     def is_good(self) -> bool:
-        if len(self._errors) == 1 and self._objective.inherited:  # Another training has vouched.
-            return self.error < self._tolerance / _GOOD_ROUNDS
-        return len(self._errors) >= _GOOD_ROUNDS and self.error < self._tolerance
+        return len(self._misses) == _GOOD_ROUNDS and self.error < self._tolerance
 
     @property
     def _has_stalled(self) -> bool:
-        errors, slow = self._errors, _SLOW_ROUNDS
         if not self.surrogates.is_ours:
-            return len(errors) >= _GOOD_ROUNDS
-        errors = errors[self._spreading :]
-        if len(errors) < (2 if self.error < constants.POOR_ERROR else 3) * slow:
+            return len(self._misses) == _GOOD_ROUNDS
+        calls, errors = np.array(list(self._errors)), np.array(list(self._errors.values()))
+        if len(calls) < 4 * _GOOD_ROUNDS:
             return False
-        late, early = np.median(errors[-slow:]), np.median(errors[-2 * slow : -slow])
-        return bool(min(errors[-1], late) > self._tolerance and late > _SLOW_GAIN * early)
+        calls, is_poor = calls - calls[0], self.error > constants.POOR_ERROR
+        is_late = calls > calls[-1] / 2
+        late, early = np.median(errors[is_late]), np.median(errors[~is_late][-is_late.sum() :])
+        return bool(calls[-1] > (1 + is_poor) * _FEWEST_TO_STALL and late > _SLOW_GAIN * early)
+
+    @property
+    def _saves_calls(self) -> bool:
+        """Whether another round would, since ADA makes a call wherever its surrogate is unsure."""
+        is_used = (
+            self._delayed.selector is not None and self.surrogates.is_feasible and self._has_own_sd
+        )
+        return is_used and self._unsure * _DRAWS_PER_SAVING > self._batch_size
 
     def run(self) -> Batches[None]:
         surrogates = self.surrogates
-        if self._objective.inherited:
+        if not (self._is_fitted or surrogates.needs_ascent):
             self._refit()
         while not self._is_fitted and len(points := (yield from surrogates.first_design())):
             yield from self._evaluate(points)
             self._refit()
-        most = _MOST_TRAINING_CALLS[0] + _MOST_TRAINING_CALLS[1] * surrogates.effort.fewest
-        while self._is_fitted and self._calls < most:
+        while self._is_fitted and self._calls < _MOST_CALLS[0] + _MOST_CALLS[1] * surrogates.fewest:
             yield from self._round()
-            if self.is_good and (yield from surrogates.has_missed_a_tail()):
-                self._errors.append(_POOR)
-                self._refit()
+            if self.is_good and self._saves_calls:
+                continue
+            if self.is_good and (yield from self._has_missed_a_tail()):
+                self._start_over()
             if self.is_good or self._has_stalled:
                 return
+
+    def _has_missed_a_tail(self) -> Batches[bool]:
+        """The quadratic mean of a lone number falls away beyond its data, and hides a plateau."""
+        surrogates, noise_sd = self.surrogates, float(self._noise_sds[0])
+        if surrogates.inputs.is_whole and surrogates.is_ours:
+            return (yield from shows_missed_tail(self._objective, surrogates, noise_sd))
+        return surrogates.has_unseen_mass()
+
+    def _start_over(self) -> None:
+        self._misses, self._sample, self.error = [], None, _POOR
+        self._refit()
 
     def extend_to(self, point: np.ndarray) -> Batches[None]:
         """Train on, so that the surrogate covers a tail in which that call was underrated."""
         self.surrogates.anchors.append(point)
-        self._errors.append(_POOR)
-        self._spreading = len(self._errors)
-        self._refit()
+        self._errors = {}
+        self._start_over()
         yield from self.run()
 
     def _evaluate(self, points: np.ndarray) -> Batches[tuple[np.ndarray, np.ndarray]]:
@@ -197,72 +205,110 @@ class Learner:
                 meter.add(*pair)
         return log_priors[:count], table[:count]
 
-    def _refit(self, kept: np.ndarray | None = None) -> None:
-        kept = np.zeros(len(self._meters), bool) if kept is None else kept
+    def _refit(self, kept: Collection[int] = ()) -> None:
         try:
             self.surrogates.refit(self._noise_sds, kept)
             self._is_fitted = True
         except TooLittleDataError as error:
             self.shortage = str(error)
 
-    def _round(self) -> Batches[None]:
-        """A third each: draws, wider ones, and the least certain of many more wide ones."""
-        surrogates, effort = self.surrogates, self.surrogates.effort
+    @property
+    def _has_own_sd(self) -> bool:
+        posterior = self.surrogates.posterior
+        return bool(posterior.processes or posterior.emulation)
+
+    @property
+    def _batch_size(self) -> int:
+        surrogates, objective = self.surrogates, self._objective
+        least = _LARGE_BATCH if objective.noisy or not self._has_own_sd else _LEAST_BATCH
+        if surrogates.terms > 1:  # A round refits every term, so they are few.
+            least = 2 * _LARGE_BATCH
         # Workers beyond those that the default batch fills would otherwise be idle.
-        spare = min(self._objective.width - constants.BATCH_SIZE, _WIDEST_ROUND)
-        count = math.ceil(max(effort.batch, effort.growth * self._calls, spare) / 3)
-        sample = surrogates.sample(count)
-        drawn, wide, rest = sample.draws[:count], sample.wide[:count], sample.wide[count:]
-        if len(rest) and (sds := surrogates.sds(rest)) is not None:
-            rest = rest[np.argsort(-(sds**2).sum(1), kind="stable")]
-        points = np.vstack([drawn, wide, rest[:count]])
-        predicted, own_sds = surrogates.predict(points), surrogates.sds(drawn)
+        spare = min(objective.width - constants.BATCH_SIZE, _WIDEST_ROUND)
+        return math.ceil(
+            max(least, surrogates.size, surrogates.fewest / 8, _GROWTH * self._calls, spare)
+        )
+
+    def _batch(self, sample: Sample, count: int) -> tuple[np.ndarray, int]:
+        """Its points, and how many of the first are plain draws. That is a third of them."""
+        posterior, rng, plain = self.surrogates.posterior, self._rng, math.ceil(count / 3)
+        draws, wide = (rng.permutation(np.unique(points, axis=0)) for points in sample)
+        drawn, draws, size = draws[:plain], draws[plain:], max(_CANDIDATES, count)
+        if not self._has_own_sd:
+            return np.vstack([drawn, draws[:plain], wide[:plain]]), len(drawn)
+        # Half of the wide ones are the least sure, and the others are left to chance.
+        wide, half = np.vstack([wide, draws[size:]]), size // 2
+        unsure = np.argsort(-posterior.sds(wide)[half:], kind="stable")[:half]
+        points = np.vstack([drawn, draws[:size], wide[:half], wide[half:][unsure]])
+        weights = np.where(np.arange(len(points)) < len(drawn) + len(draws[:size]), 1, _WIDE_WEIGHT)
+        covariance, noise = posterior.uncertainty(points), posterior.nugget + 1e-9
+        rows = most_informative(covariance, count - plain, weights, noise, range(len(drawn)))
+        return points[rows], len(drawn)
+
+    def _sds(self, points: np.ndarray) -> np.ndarray:
+        """The fit's own. What it takes for the noise of an exact likelihood is error too."""
+        posterior = self.surrogates.posterior
+        if not self._has_own_sd:
+            return np.zeros(len(points))
+        return np.sqrt(posterior.sds(points) ** 2 + posterior.nugget * (not self._objective.noisy))
+
+    def _round(self) -> Batches[None]:
+        surrogates, count = self.surrogates, self._batch_size
+        sample = self._sample or surrogates.sample(count)
+        draws = sample.draws[:_JUDGED_DRAWS]
+        (levels, _, trusted), own_sds = surrogates.posterior.at_each(draws).T, self._sds(draws)
+        residuals, is_real = yield from self._measure(*self._batch(sample, count), levels)
+        noise_sd, tolerance = float(np.linalg.norm(self._noise_sds)), self._tolerance
+        missed = _measured_error(self._misses[-1], noise_sd)
+        is_followed = is_real and (surrogates.is_ours or missed < constants.POOR_ERROR)
+        surrogates.follow(sample if is_followed else None, missed)
+        self._refit(_good_terms(residuals, tolerance))
+        if not self._objective.noisy:  # Under noise, the residuals vouch for no gain.
+            own_sds = self._sds(draws)
+        largest = _RECORDED_SD if surrogates.posterior.emulation else constants.LARGEST_OWN_SD
+        self._unsure = float(np.mean((own_sds > largest) | np.isnan(trusted)))
+        error = _error(self._misses, own_sds, noise_sd, tolerance) if is_real else _POOR
+        # Draws beyond the data have an error that no one knows.
+        uncovered = math.sqrt(np.isnan(trusted).mean()) * surrogates.inputs.is_whole
+        if uncovered > max(error, tolerance):
+            self._errors = {}
+        self.error = self._errors[self._calls] = max(error, uncovered)
+        # Drawing again takes longer than a fit, and is needless if the fit has hardly changed.
+        change = np.ptp(surrogates.posterior.at_each(draws)[:, 0] - levels)
+        self._sample = sample if self.error < tolerance and change < constants.FALSE_MASS else None
+
+    def _measure(
+        self, points: np.ndarray, plain: int, levels: np.ndarray
+    ) -> Batches[tuple[np.ndarray, bool]]:
+        """The residuals by term, and whether the first `plain` points bear the surrogate out.
+
+        Those are draws, and `levels` are the log densities of more.
+        """
+        surrogates = self.surrogates
+        predicted, sds = surrogates.posterior.by_term(points), self._sds(points)
         log_priors, table = yield from self._evaluate(points)
         residuals, totals = table - predicted, table.sum(1)
-        typical = np.flatnonzero(np.isfinite(totals[: len(drawn)]))
+        typical = np.flatnonzero(np.isfinite(residuals[:plain].sum(1)))
         if len(typical) and not surrogates.is_ours:
             self._offset = float(residuals[typical].mean())
-
         # Mass that the likelihood does not bear out must not draw the training after it.
         floors = self._offset - constants.FALSE_MASS - self._noise_sds**2
-        is_real = len(typical) > 0 and (np.median(residuals[typical], axis=0) > floors).all()
+        is_real = len(typical) > 0 and bool((np.median(residuals[typical], axis=0) > floors).all())
         if is_real:
-            self._typical += [(points[k], totals[k]) for k in typical]
-
-        # A wider point counts as far as it is, or was thought to be, as high as the draws.
+            self.starts = [(points[k], totals[k]) for k in typical] + self.starts
+        # A chosen point counts as far as it is, or was thought to be, as high as the draws.
         heights = log_priors + np.fmax(totals - self._offset, predicted.sum(1))
-        weights = np.exp(np.minimum(heights - np.median(heights[: len(drawn)]), 0.0))
-        weights[: len(drawn)], weights[len(drawn) + len(wide) :] = 1.0, 0.0
-        variances = self._error_variances(residuals, np.nan_to_num(weights), own_sds)
-        self._errors.append(math.sqrt(max(variances.sum(), sample.uncovered)))
-        surrogates.follow(sample if is_real else None, self._errors[-1])
-        if sample.uncovered > max(variances.sum(), self._tolerance**2):
-            self._spreading = len(self._errors)
-        is_close = ~(np.abs(residuals) > constants.LARGEST_OWN_SD).any(0)
-        is_close &= variances < _GOOD_TERM_SHARE * self._tolerance**2 / len(variances)
-        # A surrogate that has passed is kept as it was measured.
-        self._refit(is_close if len(variances) > 1 else np.array([self.is_good]))
-
-    def _error_variances(
-        self, residuals: np.ndarray, weights: np.ndarray, own_sds: np.ndarray | None
-    ) -> np.ndarray:
-        """Of each term over the posterior. Noise hides them, unless they are far larger."""
-        measured = _variances(residuals, weights, noise := self._noise_sds)
-        if not self._objective.noisy:
-            # Terms that are alike err alike, and then their errors do not average out.
-            [together] = _variances(residuals.sum(1, keepdims=True), weights, np.zeros(1))
-            return measured * max(1.0, together / max(measured.sum(), 1e-12))
-        if own_sds is None:
-            return np.maximum(measured - noise**2, 0.0)
-        return np.maximum(measured - (_EXPLAINED_BY_NOISE * noise) ** 2, (own_sds**2).mean(0))
+        weights = np.exp(np.minimum(heights - np.quantile(levels, _LOW_DRAWS), 0.0))
+        weights[:plain], misses = 1.0, residuals.sum(1) - self._offset
+        if surrogates.terms > 1 and len(typical):  # The biases of many add up, and do no harm.
+            misses -= np.median(misses[typical])
+        rows = np.isfinite(misses) & (weights > 0)
+        latest = _Misses(misses[rows], sds[rows], weights[rows])
+        self._misses = [*self._misses, latest][-_GOOD_ROUNDS:]
+        return residuals, is_real
 
     def fit(self) -> Fit | None:
-        if not self._errors:  # It was stopped, and may have evaluations that no fit has seen.
+        if self.error == math.inf:  # It was stopped, and may have evaluations that no fit has seen.
             self._refit()
-        try:
-            if self._is_fitted:
-                return self.surrogates.frozen(self._typical)._replace(offset=self._offset)
-        except TooLittleDataError as error:
-            self.shortage = str(error)
-        self.has_no_fit = True
-        return None
+        self.has_no_fit = not self._is_fitted
+        return self.surrogates.frozen()._replace(offset=self._offset) if self._is_fitted else None

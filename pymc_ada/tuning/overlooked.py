@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ada.surrogates.declared_scale import declared
+from pymc_ada.surrogates.input_scales import declared
 from pymc_ada.surrogates.partition import Partition
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
-from pymc_ada.tuning.learner import Learner, Surrogates
+from pymc_ada.tuning.learner import Learner
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.terms.surrogates import Surrogates
 
 _PROBE_SDS = 6.0  # A plateau that begins further out lies 18 below the peak, and holds no mass.
 _DEEPEST = 15.0  # Below the draws. Such a plateau would have to be 30,000 sds wide to matter.

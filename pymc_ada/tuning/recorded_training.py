@@ -18,14 +18,13 @@ from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.chain_start import start_from_record
-from pymc_ada.tuning.evaluations import Evaluations
+from pymc_ada.tuning.evaluations import Evaluations, TooLittleDataError
 from pymc_ada.tuning.fitting import DelayedOptions, Fit, default_process, with_selector
 from pymc_ada.tuning.published import fit_as_published
 from pymc_ada.tuning.search.progress import Mode
-from pymc_ada.tuning.terms.choice import is_sparse, promising_inputs
+from pymc_ada.tuning.terms.selection import Column, Selection
 from pymc_ada.tuning.trained import Stage, Status
-from pymc_ada.tuning.training import fit_without_calls
-from pymc_ada.tuning.training_set import TooLittleDataError, TrainingSet
+from pymc_ada.tuning.training import fit_without_calls, promising_inputs
 from pymc_ada.tuning.tuner import Tuner
 
 _RECORDED_NOISE_PAIRS = 200  # The latest in a stored run; the meter keeps fewer still.
@@ -87,14 +86,15 @@ def _fit_terms(
 ) -> Fit | None:
     """None where one surrogate serves as well, or must."""
     inputs, draws = promising_inputs(prior, delayed), run.draws
-    if inputs is None or not is_sparse(inputs):
+    if inputs is None or not inputs.is_sparse:
         return None
     try:
         if run._terms is None and len(inputs.choices) > 1:
             raise TooLittleDataError("it holds no values of terms with this model's names")
         mode = Mode(draws.mean(0), np.diag(draws.var(0)), math.nan, 0.0, draws)
         calls = _calls_of(run, prior, inputs.largest)
-        return fit_without_calls(prior, delayed, inputs, calls, mode, rng)
+        fit = fit_without_calls(prior, delayed, inputs, calls, mode, rng)
+        return with_selector(delayed, fit, calls, rng)
     except TooLittleDataError:
         if len(run.labels) > MOST_INPUTS:
             raise
@@ -109,11 +109,12 @@ def _noise_sd(run: RecordedRun, calls: Evaluations, is_noisy: bool) -> float:
         noise.add(*run.compared_loglik[k : k + 2])
     if noise.sd or not is_noisy:
         return noise.sd
-    data = TrainingSet.select(calls, Whitening.around(run.draws), run.draws, 0.0)
-    is_typical = data.depths == 0
+    points, log_priors, _ = calls.arrays()
+    [logliks] = calls.by_term(1).T
+    chosen = Selection(points, run.draws, Column(logliks, 0.0, log_priors), len(points))
+    chosen.fit(process := default_process(), z := chosen.whitening.whitened(points), 0.0)
     with one_thread():
-        data.fit(process := default_process())
-        sd = float(np.std(data.logliks[is_typical] - process.predict(data.points[is_typical])))
+        sd = float(np.std(logliks[chosen.typical] - process.predict(z[chosen.typical])))
     return sd * (sd > constants.NEGLIGIBLE_NOISE)
 
 
@@ -145,12 +146,12 @@ def _accuracy(fit: Fit, run: RecordedRun, rows: np.ndarray, values: np.ndarray) 
     """`values` are those of the held-out `rows`, and may be ADA's stand-ins."""
     posterior = fit.posterior
     [calls] = np.nonzero(np.isfinite(run.loglik) & _is_typical(run))
-    if not (len(rows) and len(calls) > 1 and posterior.surrogate.sd_at_each):
+    if not (len(rows) and len(calls) > 1):
         return None
     if not _has_same_shape(fit, run.draws):
         return None
     residuals = values - posterior.at_each(run.proposals[rows])[:, 2]
-    own = posterior.surrogate.sd_at_each(run.proposals[rows])
+    own = posterior.sds(run.proposals[rows])
     errors = np.hypot([np.sqrt(np.nanmean(x**2)) for x in (residuals, own)], run._stand_in_error)
     of_calls = run.loglik[calls] - posterior.at_each(run.proposals[calls])[:, 2]
     return Accuracy(float(errors[0]), float(errors[1]), float(np.nanstd(of_calls)))
@@ -172,11 +173,10 @@ def _fit_jointly(
     calls = _calls_of(replace(run, loglik=loglik), prior, len(run.labels))
     whitening, noise_sd = Whitening.around(draws), _noise_sd(run, calls, is_noisy)
     if delayed.published:
-        data = TrainingSet.select(calls, whitening, draws, noise_sd)
-        return fit_as_published(delayed, prior, run, data, rng), None
+        return fit_as_published(delayed, prior, run, calls, noise_sd, rng), None
     mode = Mode(whitening.centre, whitening.covariance, math.nan, noise_sd, draws)
     fit = fit_without_calls(prior, delayed, None, calls, mode, rng)
-    return with_selector(delayed, fit, rng), _accuracy(fit, recorded, rows, run.loglik[rows])
+    return with_selector(delayed, fit, calls, rng), _accuracy(fit, recorded, rows, run.loglik[rows])
 
 
 def fit_to_run(
@@ -188,7 +188,7 @@ def fit_to_run(
     rng = np.random.default_rng(0)
     try:
         if fit := _fit_terms(delayed, prior, run, rng):
-            return RecordedFit(with_selector(delayed, fit, rng), None, run, hides_data, window)
+            return RecordedFit(fit, None, run, hides_data, window)
         fit, accuracy = _fit_jointly(delayed, prior, run, is_noisy, rng)
         return RecordedFit(fit, accuracy, run, hides_data, window)
     except TooLittleDataError as error:

@@ -152,7 +152,7 @@ def _accelerated(
     if (selector := fits[0].selector) is None:
         return None
     # Only a call can tell that a proposal lies where the likelihood is zero.
-    is_feasible = not any(len(fit.data.infeasible) for fit in fits)
+    is_feasible = all(fit.is_feasible for fit in fits)
     early = EarlyDecision(stage_one, selector, is_feasible)
     if is_feasible and trained.status.error < _LARGEST_STAND_IN_ERROR:
         stand_in, share = StandIn(_partition(trained), fits), trained.checked_share

@@ -41,11 +41,8 @@ class StandIn:
 
     def _compute(self, point: np.ndarray) -> float:
         fit = self._fits[int(self._partition(point)) if len(self._fits) > 1 else 0]
-        posterior = fit.posterior
-        value, sd_at_each = posterior.at_each(point[None])[0, 2], posterior.surrogate.sd_at_each
-        if math.isnan(value) or (
-            sd_at_each and sd_at_each(point[None])[0] > constants.LARGEST_OWN_SD
-        ):
+        value = fit.posterior.at_each(point[None])[0, 2]
+        if math.isnan(value) or fit.posterior.sds(point[None])[0] > constants.LARGEST_OWN_SD:
             return math.nan
         return float(value + fit.offset)
 

@@ -19,10 +19,9 @@ from pymc_ada.surrogates.partition import Partition
 from pymc_ada.surrogates.prior import Prior
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
 from pymc_ada.tuning import constants
-from pymc_ada.tuning.evaluations import Evaluations
+from pymc_ada.tuning.evaluations import Evaluations, TooLittleDataError
 from pymc_ada.tuning.fitting import DelayedOptions, Fit, with_selector
-from pymc_ada.tuning.joint import JointSurrogate
-from pymc_ada.tuning.learner import Learner, Surrogates
+from pymc_ada.tuning.learner import Learner
 from pymc_ada.tuning.overlooked import Surroundings
 from pymc_ada.tuning.particle_count import NOISE_POINTS, ParticleChooser
 from pymc_ada.tuning.search.multistart import Search
@@ -30,17 +29,10 @@ from pymc_ada.tuning.search.objective import Batches, Objective, Stopped
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.search.starts import NoStartError
 from pymc_ada.tuning.start import Start
-from pymc_ada.tuning.terms.choice import (
-    has_many_terms,
-    is_sparse,
-    looks_concave,
-    promising_inputs,
-    summarised,
-)
 from pymc_ada.tuning.terms.search import TermSearch
-from pymc_ada.tuning.terms.surrogates import TermSurrogates
+from pymc_ada.tuning.terms.summaries import summarised
+from pymc_ada.tuning.terms.surrogates import Surrogates
 from pymc_ada.tuning.trained import Doubts, Searched, Stage, Status, Stop, Trained
-from pymc_ada.tuning.training_set import TooLittleDataError
 
 _LEAST_JUMP_WEIGHT = 0.05  # In case Laplace's approximation underrates a mode.
 _NOISY_SEARCH = 0.7  # Above this sd, the search's estimates are too low to mix with better ones.
@@ -55,6 +47,16 @@ def partition_of(modes: Sequence[Mode]) -> Partition:
     return Partition([mode.whitening for mode in modes], weights.tolist())
 
 
+def promising_inputs(prior: Prior, delayed: DelayedOptions | None) -> TermInputs | None:
+    """Those of the terms, if each may be worth a surrogate. Without `delayed`, only to search."""
+    if not (delayed.may_fit_terms if delayed else len(prior.centre) > MOST_INPUTS):
+        return None
+    inputs = prior.term_inputs()
+    if inputs is None or inputs.has_many_terms:
+        return inputs
+    return inputs if (inputs.is_sparse or inputs.summaries) and not prior.has_context else None
+
+
 def _learner(
     objective: Objective,
     delayed: DelayedOptions,
@@ -65,12 +67,9 @@ def _learner(
 ) -> Learner:
     """For that one of the `modes`. With `inputs`, each term has a surrogate of its own."""
     mode, region = modes[number], (partition_of(modes), number)
-    surrogates: Surrogates
-    if inputs:
-        surrogates = TermSurrogates(objective, delayed, mode, inputs, rng, region)
-    else:
-        surrogates = JointSurrogate(objective, delayed, mode, region, rng)
-    return Learner(objective, delayed, mode, surrogates)
+    inputs = inputs or objective.prior.whole_inputs()
+    surrogates = Surrogates(objective, delayed, mode, inputs, rng, region)
+    return Learner(objective, delayed, mode, surrogates, rng)
 
 
 def fit_without_calls(
@@ -208,7 +207,7 @@ class Training:
                 yield from self._start.verify(self.objective)
             if self._inputs:
                 inputs = yield from summarised(self.objective, self._inputs, self._rng)
-                self._inputs = inputs if is_sparse(inputs) else None
+                self._inputs = inputs if inputs.is_sparse else None
             if not self.modes:
                 yield from self._search()
             self._begin_learning()
@@ -229,7 +228,10 @@ class Training:
             self.learners.remove(learner)
             self._overlooks_mass = True
         if self._delayed and len(fits) == len(self.modes):
-            self._fits = [with_selector(self._delayed, fits[0], self._rng), *fits[1:]]
+            self._fits = [
+                with_selector(self._delayed, fits[0], self.objective.evaluations, self._rng),
+                *fits[1:],
+            ]
         self.stage = Stage.READY
 
     def _search(self) -> Batches[None]:
@@ -259,15 +261,12 @@ class Training:
 
     def _search_by_term(self, inputs: TermInputs) -> Batches[bool]:
         """False if the joint search, which covers several modes, should follow."""
-        objective, is_many = self.objective, has_many_terms(inputs)
-        if not is_many and (
-            objective.noisy or not (yield from looks_concave(objective, inputs, self._rng))
-        ):
+        if self.objective.noisy and not inputs.has_many_terms:
             return False
         self.search = self._term_search(inputs)
         is_small = len(self._start.point) <= MOST_INPUTS
         with contextlib.suppress(*[NoStartError] * is_small):
-            yield from self.search.run(self._start.is_local, is_many, self._restarts)
+            yield from self.search.run(self._start.is_local, self._restarts)
             return not (is_small and self.search.has_more_modes)
         return False
 

@@ -17,7 +17,7 @@ from pymc_ada.mcmc.metric import Factor, Metric, drift, kick
 from pymc_ada.mcmc.moves.independence import Independence
 from pymc_ada.mcmc.proposal import Proposal, Variates
 from pymc_ada.mcmc.stage_two import End, stage_two
-from pymc_ada.surrogates.term_posterior import Evaluated, TapeDensity, TermPosterior, log_density
+from pymc_ada.surrogates.posterior import Evaluated, SurrogatePosterior, TapeDensity, log_density
 
 _MOST_STEPS = 256  # Of one trajectory.
 # Some steps are much shorter, so that a chain can enter and leave the neck of a funnel.
@@ -53,7 +53,7 @@ class Trajectory(NamedTuple):
 
 @dataclass(frozen=True)
 class Hamiltonian:
-    posterior: TermPosterior
+    posterior: SurrogatePosterior
     metric: Metric
     step: float
     duration: float  # The longest; each trajectory lasts a uniform share of it.

@@ -5,7 +5,7 @@ for it, and so is any fixed number of its steps, and those between two like jump
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from pymc_ada.mcmc.autocorrelation import mixing_lag
 from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
 from pymc_ada.mcmc.proposal import Proposal, Variates
 from pymc_ada.mcmc.stage_two import End, stage_two
-from pymc_ada.surrogates.posterior import Density, SurrogatePosterior, log_density
+from pymc_ada.surrogates.posterior import SurrogatePosterior, values_at
 from pymc_ada.surrogates.whitening import Whitening, log_student, squared_radius
 
 # By whether the subchain is compiled. A surrogate in Python is slow enough to count.
@@ -59,12 +59,12 @@ def _place(moves: _Moves, k: int, current: np.ndarray, out: np.ndarray) -> float
 
 
 @cached_kernel
-def _walk(density: Density, moves: _Moves, power: float, path: np.ndarray) -> tuple[tuple, tuple]:
-    """Fill `path` on from its first row. Returns `log_density` at both ends."""
-    first = here = log_density(density, path[0], np.nan)
+def _walk(density: Any, moves: _Moves, power: float, path: np.ndarray) -> tuple[tuple, tuple]:
+    """Fill `path` on from its first row. Returns `values_at` at both ends."""
+    first = here = values_at(density, path[0], np.nan)
     for k in range(len(path) - 1):
         correction = _place(moves, k, path[k], path[k + 1])
-        there = log_density(density, path[k + 1], moves.known[k])
+        there = values_at(density, path[k + 1], moves.known[k])
         if moves.log_uniform[k] < power * (there[0] - here[0]) + correction:
             here = there
         else:
@@ -79,19 +79,21 @@ class Subchain:
     def __init__(
         self,
         posterior: SurrogatePosterior,
+        whitening: Whitening,
         length: int | None,
         start: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        self.posterior, self._whitening = posterior, posterior.whitening
-        dim = len(start)
-        pilot, longest = _PILOT[posterior.is_compiled]
-        pilot += _PILOT_PER_PARAMETER * dim * posterior.is_compiled
-        self._independent_share = _INDEPENDENT_SHARE[posterior.surrogate.prefers_batches]
+        self.posterior, self._whitening = posterior, whitening
+        dim, self._is_compiled = len(start), posterior.compiled is not None
+        pilot, longest = _PILOT[self._is_compiled]
+        pilot += _PILOT_PER_PARAMETER * dim * self._is_compiled
+        is_batched = not np.isnan(posterior.in_advance(start[None])[0])
+        self._independent_share = _INDEPENDENT_SHARE[is_batched]
         self._step = OPTIMAL_SCALE / math.sqrt(dim)
-        for _ in range(2 if posterior.is_compiled else 0):
+        for _ in range(2 if self._is_compiled else 0):
             path, _, _ = self.run(start, pilot, rng)
-            core = path[posterior.region.squared_radii(path) <= posterior.reach]
+            core = path[~np.isnan(posterior.at_each(path)[:, 2])]
             if len(np.unique(core[:, 0])) > _FEWEST_DISTINCT * dim:
                 self._whitening = Whitening.around(core)
         self.jump: Independence | None = None
@@ -99,8 +101,8 @@ class Subchain:
         if length is None:
             path = self.run(start, pilot, rng)[0]
             lag = mixing_lag(self._whitening.whitened(path), longest)
-            self.length = min(longest, _LAGS[posterior.is_compiled] * lag)
-            if posterior.is_compiled and lag > _QUICK_LAG and dim <= _MOST_FOR_A_MIXTURE:
+            self.length = min(longest, _LAGS[self._is_compiled] * lag)
+            if self._is_compiled and lag > _QUICK_LAG and dim <= _MOST_FOR_A_MIXTURE:
                 self._fit_jump(path, rng)
 
     def _fit_jump(self, path: np.ndarray, rng: np.random.Generator) -> None:
@@ -142,9 +144,9 @@ class Subchain:
             independent, np.sqrt(degrees / rng.chisquare(degrees, steps)), self._step
         )
         known = np.full(steps, np.nan)
-        if posterior.surrogate.prefers_batches and independent.any():
+        if not self._is_compiled:
             offsets = stretch[independent, None] * (normal[independent] @ whitening.root.T)
-            known[independent] = posterior.surrogate.at_each(whitening.centre + offsets)
+            known[independent] = posterior.in_advance(whitening.centre + offsets)
         moves = _Moves(
             whitening,
             degrees,
@@ -156,6 +158,6 @@ class Subchain:
         )
         path = np.empty((steps + 1, len(start)))
         path[0] = start
-        walk = _walk if posterior.is_compiled else _walk.__wrapped__  # type: ignore[attr-defined]
-        first, last = walk(posterior.density(), moves, power, path)
+        walk = _walk if self._is_compiled else _walk.__wrapped__  # type: ignore[attr-defined]
+        first, last = walk(posterior.compiled or posterior, moves, power, path)
         return path, End(*first), End(*last)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_ada.tuning.search.gauss_newton import GaussNewton
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.prior_spread import PriorSpread
 from pymc_ada.tuning.search.progress import Mode
@@ -21,20 +20,13 @@ class Ascents:
 
     def __init__(self, objective: Objective, spread: PriorSpread, rng: np.random.Generator) -> None:
         self._objective, self._spread, self._rng = objective, spread, rng
-        inputs = objective.prior.solver_inputs()
-        self.solvers = inputs if inputs and len(inputs.choices) == 1 else None
-        self.latest: TrustRegion | GaussNewton | ScoreAscent | None = None
+        self.latest: TrustRegion | ScoreAscent | None = None
         self._has_settled = False  # Whether the scores have led any ascent to its end.
 
-    def from_start(
-        self, start: Candidate, width: float, known: Sequence[Mode], tempers: bool
-    ) -> Batches[Mode]:
-        """`width` is that of the first steps in prior sds, and only Gauss-Newton `tempers`."""
+    def from_start(self, start: Candidate, width: float, known: Sequence[Mode]) -> Batches[Mode]:
+        """`width` is that of the first steps, in prior sds."""
         objective, rng, (value, point) = self._objective, self._rng, start
         scales = self._spread.scales
-        if self.solvers and (solved := objective.evaluations.solved_at(point)):
-            self.latest = GaussNewton(objective, self.solvers, (point, value, solved), scales, rng)
-            return (yield from self.latest.run(known, tempers))
         if objective.noisy and objective.shows_scores(len(point)):
             scores = ScoreAscent(objective, (point, value), scales, _SCORE_WIDTH * width, rng)
             self.latest = scores

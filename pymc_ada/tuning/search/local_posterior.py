@@ -1,127 +1,178 @@
-"""The exact prior times a local Gaussian process, and the best step on that."""
+"""The posterior around one point: the exact prior and head, on local processes of the blocks."""
 
 import math
+from typing import Protocol
 
 import numpy as np
 from scipy.special import expit
-from sklearn.svm import SVC
 
-from pymc_ada.surrogates.declared_scale import Region, declared
-from pymc_ada.surrogates.term_inputs import MOST_INPUTS
+from pymc_ada.evaluation.likelihood import Solved
+from pymc_ada.surrogates.emulator import Emulator
+from pymc_ada.surrogates.input_scales import declared
+from pymc_ada.surrogates.posterior import Emulation, SurrogatePosterior
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
+from pymc_ada.surrogates.term_prediction import TermSurrogate
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning.search.local_process import Kernel, LocalProcess
+from pymc_ada.tuning.search.local_process import Kernel, LocalProcess, are_cliffs, nearest
 from pymc_ada.tuning.search.objective import Objective
 
-REACH = 2.0  # Of a step, in the region's sds.
-_NEWTON_STEPS, _LEAST_SHARE = 7, 0.02  # They end sooner once one adds less to the gain.
-_DAMPINGS = np.append(0, 10 ** np.arange(-4, 3.1, 0.5))  # From Newton's step to a short uphill one.
-_DIFFERENCE = 0.01  # Of the prior, in the region's sds. It is exact, so only rounding sets a limit.
-_WALL_CALLS = 6  # Times d + 1, the nearest of which place a wall. Further ones may be of another.
-_WALL_FIRMNESS = 100.0  # The classifier's penalty for a call on the wrong side: nearly none is.
-_WALL_TILT = 0.1  # In radians. The plane is not known better, so steps keep off it by as much.
+_DIFFERENCE = 0.01  # In the region's sds. What is differenced is exact, so only rounding limits it.
+
+
+class LocalPosterior(Protocol):
+    """It is fitted again in each round. Derivatives are in the region's whitened coordinates."""
+
+    size: int  # The inputs of its largest block.
+    processes: list[LocalProcess]
+    has_failed: np.ndarray  # Of each call, and also if it fell off a cliff.
+
+    def fit(self, region: Whitening) -> None: ...
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """What the search maximises. Never NaN."""
+
+    def whitened(self, points: np.ndarray) -> list[np.ndarray]:
+        """The inputs of each block, in the region's sds."""
+
+    def derivatives(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and minus the Hessian. The latest point sets the next fit's prior mean."""
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(values, posinf=0, neginf=0)
 
 
-class LocalPosterior:
-    """Around the centre of a `region`. Derivatives are in the region's whitened coordinates.
+class LocalNumber:
+    """Of a likelihood that is one block with one output, on the parameters' declared scale."""
 
-    The `curvature` on the declared scale, and the `kernel`, are those that the fit before found.
-    """
+    def __init__(self, objective: Objective, dim: int) -> None:
+        self._objective, self._is_logit, self.size = objective, objective.prior.is_logit, dim
+        self._kernel, self._curvature = Kernel.first(objective.noisy), np.zeros((dim, dim))
 
-    def __init__(
-        self, objective: Objective, region: Whitening, curvature: np.ndarray, kernel: Kernel
-    ) -> None:
-        self._objective, self.region, self._is_logit = objective, region, objective.prior.is_logit
-        slopes = np.maximum(self._declared_slopes(region.centre), 1e-6)
-        root, whitener = region.root * slopes[:, None], region.whitener / slopes
-        self._declared = Whitening(declared(region.centre, self._is_logit), root, whitener)
-        points, _, logliks = objective.evaluations.arrays()
-        own_region, curvature = Region(self._declared, self._is_logit), root.T @ curvature @ root
-        self.process = LocalProcess(points, logliks, own_region, curvature, kernel, objective.noisy)
-        self.wall = self._wall(region.whitened(points))
-
-    def _declared_slopes(self, point: np.ndarray) -> np.ndarray:
+    def _slopes(self, point: np.ndarray) -> np.ndarray:
         return np.where(self._is_logit, expit(point) * expit(-point), 1.0)
 
-    def _wall(self, z: np.ndarray) -> tuple[np.ndarray, float] | None:
-        """The normal and the distance of the plane beyond which near calls fail, if any have."""
-        radii = np.linalg.norm(z, axis=1)
-        near = np.argsort(radii, kind="stable")[: _WALL_CALLS * (z.shape[1] + 1)]
-        near = near[radii[near] < 2 * REACH]
-        if (has_failed := self.process.has_failed[near]).all() or not has_failed.any():
-            return None
-        plane = SVC(kernel="linear", C=_WALL_FIRMNESS, random_state=0).fit(z[near], ~has_failed)
-        [normal], [level] = plane.coef_, plane.intercept_
-        length = float(np.linalg.norm(normal))
-        return (normal / length, level / length) if level > 0 and length > 0 else None
+    def fit(self, region: Whitening) -> None:
+        slopes = np.maximum(self._slopes(region.centre), 1e-6)
+        root, whitener = region.root * slopes[:, None], region.whitener / slopes
+        self._region = region
+        self._declared = Whitening(declared(region.centre, self._is_logit), root, whitener)
+        points, _, logliks = self._objective.evaluations.arrays()
+        [z], self.has_failed = self.whitened(points), ~np.isfinite(logliks)
+        rows = nearest(z, ~self.has_failed, True, self._objective.noisy)
+        is_lower = logliks[rows] < logliks[rows[0]]
+        self.has_failed[rows] = are_cliffs(z[rows], logliks[rows, None]) & is_lower
+        rows, curvature = rows[~self.has_failed[rows]], root.T @ self._curvature @ root
+        self.processes = [LocalProcess(z[rows], logliks[rows, None], self._kernel, curvature)]
+        self._kernel = self.processes[0].kernel
+
+    def whitened(self, points: np.ndarray) -> list[np.ndarray]:
+        return [self._declared.whitened(declared(points, self._is_logit))]
 
     def _log_priors(self, points: np.ndarray) -> np.ndarray:
         return np.minimum(list(map(self._objective.prior, points)), self._objective.prior_cap)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        values = self._log_priors(points) + self.process.at(self.process.whitened(points))
+        values = self._log_priors(points) + self.processes[0].at(*self.whitened(points))[:, 0]
         return np.where(np.isfinite(values), values, -math.inf)
 
     def _prior_derivatives(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On the sampler's scale, and 0 across an edge. Many parameters count as independent."""
-        dim, h = len(point), _DIFFERENCE / np.linalg.norm(self.region.whitener, axis=0)
+        dim, h = len(point), _DIFFERENCE / np.linalg.norm(self._region.whitener, axis=0)
         (i, j), steps = np.triu_indices(dim * (dim <= MOST_INPUTS), 1), np.diag(h)
         values = self._log_priors(point + np.vstack([0 * h, steps, -steps, steps[i] + steps[j]]))
         up, down, both = np.split(values[1:] - values[0], [dim, 2 * dim])
         curvature = np.diag(-up - down)
         curvature[i, j] = curvature[j, i] = up[i] + up[j] - both
-        gradient, curvature = (up - down) / (2 * h), curvature / np.outer(h, h)
-        return _finite(gradient), _finite(curvature)
-
-    def own_derivatives(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and minus the Hessian of the process alone, on the declared scale."""
-        gradient, curvature = self.process.derivatives(self.process.whitened(point[None])[0])
-        whitener = self._declared.whitener
-        return gradient @ whitener, whitener.T @ curvature @ whitener
+        return _finite((up - down) / (2 * h)), _finite(curvature / np.outer(h, h))
 
     def derivatives(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient, and minus the Hessian with its eigenvalues made positive."""
-        own_gradient, own_curvature = self.own_derivatives(point)
+        own, bend = self.processes[0].derivatives(self.whitened(point[None])[0][0])
+        whitener, root, slopes = self._declared.whitener, self._region.root, self._slopes(point)
+        own, self._curvature = own @ whitener, whitener.T @ bend @ whitener
         gradient, curvature = self._prior_derivatives(point)
-        slopes, root = self._declared_slopes(point), self.region.root
         bends = self._is_logit * slopes * (1 - 2 * expit(point))
-        gradient += slopes * own_gradient
-        curvature += own_curvature * np.outer(slopes, slopes) - np.diag(bends * own_gradient)
-        sizes, axes = np.linalg.eigh(_finite(root.T @ curvature @ root))
-        return gradient @ root, (axes * np.abs(sizes)) @ axes.T
+        curvature += self._curvature * np.outer(slopes, slopes) - np.diag(bends * own)
+        return (gradient + slopes * own) @ root, _finite(root.T @ curvature @ root)
 
-    def length_to(self, points: np.ndarray) -> np.ndarray:
-        """From the centre, in the region's sds."""
-        return np.linalg.norm(self.process.whitened(points), axis=-1)
 
-    def _allowed(self, points: np.ndarray, widths: np.ndarray) -> np.ndarray:
-        """Each moved to this side of the wall, and then back to within reach."""
-        if self.wall:
-            normal, distance = self.wall
-            z = self.region.whitened(points)
-            beyond = np.minimum(z @ normal + distance - _WALL_TILT * np.linalg.norm(z, axis=1), 0)
-            points = points - np.outer(beyond, self.region.root @ normal)
-        centre, steps = self.region.centre, points - self.region.centre
-        for _ in range(2):  # The declared scale is not linear.
-            steps /= np.maximum(self.length_to(centre + steps) / REACH, 1)[:, None]
-        return centre + steps / np.maximum(np.abs(steps / widths).max(1) / REACH, 1)[:, None]
+class LocalSolvers:
+    """Of the exact head on the solvers' outputs. `solved` are those at the first `point`."""
 
-    def best_step(self, widths: np.ndarray) -> np.ndarray:
-        """The highest point within reach, of the region and of each parameter's own width."""
-        point, total = self.region.centre, 0.0
-        [here] = self(point[None])
-        for _ in range(_NEWTON_STEPS):
-            gradient, curvature = self.derivatives(point)
-            sizes, axes = np.linalg.eigh(curvature)
-            damped = np.abs(sizes) + 1e-9 + _DAMPINGS[:, None] * np.linalg.norm(gradient)
-            steps = (gradient @ axes / damped) @ (self.region.root @ axes).T
-            values = self(tries := self._allowed(point + steps, widths))
-            if not (gain := values.max() - here) > 0:
+    def __init__(
+        self, objective: Objective, inputs: TermInputs, point: np.ndarray, solved: Solved
+    ) -> None:
+        assert inputs.solvers is not None
+        self._objective, self._inputs, self._solvers = objective, inputs, inputs.solvers
+        self._example, self.size = solved, inputs.largest_solver
+        self._is_log = list(map(bool, self._solvers.need_logs(point, solved)))
+        self._kernels = [Kernel.first(False)] * len(self._is_log)
+        self._values = np.empty((0, len(inputs.function(point))))  # Of the inputs, at each call.
+
+    def _emulator(self, k: int, whitening: Whitening, process: LocalProcess) -> Emulator:
+        level, slopes, weights = process.expansion()
+        length, own = process.length, self._solvers.inputs[k]
+        loadings = np.linalg.qr(np.vstack([slopes, weights]).T)[0].T
+        weights, slopes = loadings @ weights.T, loadings @ slopes.T * length
+        parts = whitening.whitener / length, process.z / length, weights, slopes, loadings, level
+        return Emulator(own, whitening.centre, *parts, np.full(len(level), self._is_log[k]), True)
+
+    def _process(self, k: int, z: np.ndarray) -> LocalProcess:
+        solved = self._objective.evaluations.solved
+        rows = nearest(z, ~self.has_failed, False, False)
+        y = np.nan_to_num([self._solvers.outputs_of(k, solved[row]) for row in rows])
+        y = np.log(np.maximum(y, 1e-300)) if self._is_log[k] else y.clip(-1e100, 1e100)
+        is_kept = ~are_cliffs(z[rows], y)
+        return LocalProcess(z[rows[is_kept]], y[is_kept], self._kernels[k], None)
+
+    def fit(self, region: Whitening) -> None:
+        evaluations, solvers, self._region = self._objective.evaluations, self._solvers, region
+        points, _, logliks = evaluations.arrays()
+        if len(new := points[len(self._values) :]):
+            self._values = np.vstack([self._values, self._inputs.values(new)])
+        has_results = solvers.are_usable(evaluations.solved, self._example, logliks)
+        self.has_failed = ~(has_results & np.isfinite(self._values).all(1))
+        steps = _DIFFERENCE * np.vstack([0 * region.centre, region.root.T])
+        around, self._whitenings = self._inputs.values(region.centre + steps), []
+        for own in solvers.inputs:
+            slopes = _finite(own(around[1:]) - own(around[0])) / _DIFFERENCE
+            self._whitenings.append(Whitening.of(own(around[0]), slopes.T @ slopes))
+        self.processes = [self._process(k, z) for k, z in enumerate(self._own(self._values))]
+        self._kernels = [process.kernel for process in self.processes]
+        emulators = list(
+            map(self._emulator, range(len(self._is_log)), self._whitenings, self.processes)
+        )
+        # Results that the observation model has refused show an edge, which steps must keep to.
+        is_strict = (has_results & ~np.isfinite(logliks))[-self.size - 1 :].any()
+        for is_relaxed in (not is_strict, True):
+            emulation = Emulation(solvers.head(self._example, is_relaxed), emulators)
+            self._posterior = SurrogatePosterior(
+                self._inputs, [TermSurrogate.zero()], emulation=emulation
+            )
+            if self(region.centre[None])[0] > -math.inf:
                 break
-            point, here, total = tries[values.argmax()], values.max(), total + gain
-            if gain < _LEAST_SHARE * total:
-                break
-        return point
+
+    def _own(self, values: np.ndarray) -> list[np.ndarray]:
+        return [w.whitened(own(values)) for w, own in zip(self._whitenings, self._solvers.inputs)]
+
+    def whitened(self, points: np.ndarray) -> list[np.ndarray]:
+        return self._own(self._inputs.values(points))
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        values, log_priors, _ = self._posterior.at_each(points).T
+        return values - np.maximum(log_priors - self._objective.prior_cap, 0)
+
+    def _gradient(self, point: np.ndarray) -> np.ndarray:
+        value, log_prior, _, gradient = self._posterior(point)
+        if log_prior > self._objective.prior_cap:
+            assert self._inputs.prior is not None
+            gradient = gradient - self._inputs.prior.pullback(point, np.ones(1))
+        return gradient @ self._region.root * (1.0 if value > -math.inf else math.nan)
+
+    def derivatives(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        here, falls = self._gradient(point), []
+        for step in _DIFFERENCE * self._region.root.T:
+            fall = here - self._gradient(point + step)
+            falls.append(fall if np.isfinite(fall).all() else self._gradient(point - step) - here)
+        curvature = _finite(np.array(falls)).clip(-1e100, 1e100) / _DIFFERENCE
+        return _finite(here), (curvature + curvature.T) / 2

@@ -8,16 +8,16 @@ import numpy as np
 from pymc_ada.surrogates.angles import Window
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.search.ascents import Ascents
-from pymc_ada.tuning.search.line_probes import LineProbes
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.opposite_bounds import OppositeBounds
 from pymc_ada.tuning.search.prior_spread import PriorSpread
-from pymc_ada.tuning.search.progress import HOPELESS, LOST_NOISE, Mode
+from pymc_ada.tuning.search.progress import HOPELESS, LOST_NOISE, Mode, has_valley
 from pymc_ada.tuning.search.side_by_side import SideBySide
 from pymc_ada.tuning.search.starts import Candidate, Starts
 
 _FEWEST_RESTARTS, _MOST_RESTARTS = 3, 250  # The former gives each kind of chosen start a turn.
-_CONFIRMATIONS = 6  # Ascents that must end in the best mode, once any has ended elsewhere.
+_CONFIRMATIONS = 6  # Each ascent that ends elsewhere asks one more of the best mode, up to so many.
+_FAR_BELOW = 100.0  # The best peak. An ascent that ends there is lost, and shows no false mode.
 _PLATEAU_RESTARTS = 30  # They miss a basin with a seventh of the starts once in 100.
 _IDLE = 0.5  # A parameter whose sd, given the others, is over this share of its prior's.
 # For each of up to 6 parameters. The latter is for a rugged solver, whose ascents are cheap.
@@ -73,12 +73,12 @@ class Search:
         self.is_cut = False  # Whether a budget, or the end of tuning, left starts untried.
         self.agreement = Agreement()
         self._ends: list[int] = []  # For each restart, its place among the modes.
-        self._ascents, self._probes = Ascents(objective, self._spread, rng), LineProbes(objective)
-        # The calls that a gradient costs, which set the scale of all other efforts.
-        solvers = self._ascents.solvers
+        self._ascents = Ascents(objective, self._spread, rng)
+        # The inputs of the largest block, which set the scale of all other efforts.
+        solvers = self._objective.solver_inputs
         self._size = solvers.largest_solver if solvers else len(start)
         self._examined: Mode | None = None  # The best mode, when it was last scanned.
-        self._bounds, self._part_ascents = OppositeBounds(objective, self._probes), 0
+        self._bounds, self._part_ascents = OppositeBounds(objective), 0
         self._starts = Starts(objective, self._spread, self._size, rng)
         self._running = SideBySide()  # The ascents that are not among the restarts yet.
 
@@ -94,7 +94,7 @@ class Search:
         objective, starts = self._objective, self._starts
         if (value := (yield from objective.at(self._start))) > -math.inf:
             if is_local and not starts.are_all_penalised:
-                ascent = self._ascent((value, self._start), constants.LOCAL_WIDTH, tempers=False)
+                ascent = self._ascent((value, self._start), constants.LOCAL_WIDTH)
                 yield from self._record((yield from ascent))
                 if fewest == 1:
                     return
@@ -139,9 +139,8 @@ class Search:
 
     @property
     def _most_calls(self) -> int:
-        most = (
-            _MOST_RUGGED_CALLS if self._is_rugged and self._ascents.solvers else _MOST_SEARCH_CALLS
-        )
+        is_cheap = self._is_rugged and self._objective.solver_inputs
+        most = _MOST_RUGGED_CALLS if is_cheap else _MOST_SEARCH_CALLS
         return most * min(self._size, _MOST_COUNTED_PARAMETERS)
 
     @property
@@ -151,8 +150,10 @@ class Search:
         ends, best = len(self.modes), self._best
         fewest = (2 * ends**2 + 3 * ends + 1) * self._is_rugged
         fewest = max(fewest, _PLATEAU_RESTARTS * int(self._idle(best).sum() > 1))
-        hits = _CONFIRMATIONS if ends > 1 else _FEWEST_RESTARTS
-        return max(fewest - len(self.restarts), hits - self._hits(best), int(self.has_more_modes))
+        count, hits = len(self.restarts), self._hits(best)
+        near = sum(end.log_posterior > best.peak - _FAR_BELOW for end in self.restarts)
+        wanted = min(_FEWEST_RESTARTS + max(near - hits, 0), _CONFIRMATIONS)
+        return max(fewest - count, wanted - hits, int(self.has_more_modes))
 
     @property
     def _is_rugged(self) -> bool:
@@ -162,10 +163,8 @@ class Search:
         return bool(rivals > 1 or self._idle(self._best).sum() > 1)
 
     def _restart(self) -> None:
-        """Tempering would lead most ascents on a rugged surface to the same few ends."""
-        is_rugged = len(self.restarts) >= _FEWEST_RESTARTS and self._is_rugged
         start = self._starts.take(len(self.restarts) + len(self._running), self.modes)
-        self._running.add(self._ascent(start, constants.COLD_WIDTH, not is_rugged))
+        self._running.add(self._ascent(start, constants.COLD_WIDTH))
 
     def _may_end(self, each: float) -> Batches[bool]:
         """Whether further ascents, of `each` calls, are unlikely to find more or are too dear."""
@@ -175,14 +174,10 @@ class Search:
         if (is_dear and is_enough) or count >= _MOST_RESTARTS:
             self._judge(not missing)
             return True
-        # Under noise the probes can pass at a false mode.
-        may_probe = is_dear and count == 1 and not self._objective.noisy
-        if (may_probe or not missing) and best is not self._examined and not self._is_rugged:
+        if not missing and best is not self._examined and not self._is_rugged:
             self._examined = best
             if (is_idle := self._idle(best)).any():
                 yield from self._starts.choose_along(best, is_idle)
-            if may_probe and not self._starts.chosen and (yield from self._looks_concave(best)):
-                missing = 0
         if missing or self._starts.chosen:
             return False
         self._judge(True)
@@ -195,7 +190,7 @@ class Search:
             if not (start := (yield from self._bounds.start(self.weighty_modes(), self.modes))):
                 break
             self._part_ascents += 1
-            yield from self._record((yield from self._ascent(start, constants.LOCAL_WIDTH, False)))
+            yield from self._record((yield from self._ascent(start, constants.LOCAL_WIDTH)))
         return len(self.modes) > count
 
     def _judge(self, is_confirmed: bool) -> None:
@@ -235,19 +230,9 @@ class Search:
         precisions = (mode.whitening.whitener**2).sum(0)
         return (precisions * (_IDLE * self._spread.scales) ** 2 < 1) & ~self._spread.is_improper
 
-    def _looks_concave(self, best: Mode) -> Batches[bool]:
-        """On the way to it from other starts. That spares a second ascent which is very dear."""
-        candidates = self._starts.candidates
-        for k in range(len(candidates))[-constants.PROBED_CANDIDATES :]:
-            value, point = candidates[k]
-            if not (yield from self._probes.looks_concave(self._beside(best, point), value, best)):
-                self._starts.chosen = candidates.pop(k)
-                return False
-        return True
-
-    def _ascent(self, start: Candidate, width: float, tempers: bool) -> Batches[Mode]:
+    def _ascent(self, start: Candidate, width: float) -> Batches[Mode]:
         """To a known mode or to a new one."""
-        return self._ascents.from_start(start, width, self.modes, tempers)
+        return self._ascents.from_start(start, width, self.modes)
 
     def _record(self, mode: Mode) -> Batches[None]:
         if not any(mode is other for other in self.modes):
@@ -276,7 +261,7 @@ class Search:
             lower, higher = sorted((near, other), key=lambda m: m.log_posterior)
             is_comparable = lower.log_posterior > higher.log_posterior - HOPELESS
             if is_comparable and not (
-                yield from self._probes.has_valley(lower.mean, lower.log_posterior, higher)
+                yield from has_valley(self._objective, lower.mean, lower.log_posterior, higher)
             ):
                 self.modes[k] = higher
                 return higher

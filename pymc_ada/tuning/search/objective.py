@@ -4,6 +4,7 @@ Such an algorithm yields points and is sent their estimates, so it does not care
 them, and can be paused between batches.
 """
 
+import functools
 import math
 from collections.abc import Generator, Sequence
 from itertools import compress
@@ -16,6 +17,7 @@ from pymc_ada.evaluation.likelihood import Estimate, Particles, Solved
 from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.surrogates.angles import Window
 from pymc_ada.surrogates.prior import Prior
+from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.tuning.constants import BATCH_SIZE, REPEAT_TOLERANCE
 from pymc_ada.tuning.evaluations import Evaluations, term_table, without_penalties
 
@@ -41,6 +43,12 @@ class Objective:
         self.best: tuple[float, np.ndarray] | None = None  # The highest value so far, and where.
         self.best_loglik = -math.inf  # There.
         self._order = CallOrder()
+
+    @functools.cached_property
+    def solver_inputs(self) -> TermInputs | None:
+        """If the solvers' outputs are all that is expensive."""
+        inputs = self.prior.solver_inputs()
+        return inputs if inputs and len(inputs.choices) == 1 else None
 
     def noise_sd(self, guess: float) -> float:
         return self.noise.sd if self.noise.is_informed else max(self.noise.sd, guess)
@@ -135,11 +143,6 @@ class Objective:
     def __call__(self, points: np.ndarray, trains: bool = True) -> Batches[np.ndarray]:
         """What the search maximises; -inf for a fault."""
         return (yield from self.by_part(points, trains))[0]
-
-    def solved(self, points: np.ndarray) -> Batches[tuple[np.ndarray, list[Solved]]]:
-        """The same, with the solvers' results."""
-        values = yield from self(points)
-        return values, list(map(self.evaluations.solved_at, points))
 
     def results(self, points: np.ndarray) -> Batches[list[Solved]]:
         """Only those of the solvers, from calls that train nothing."""

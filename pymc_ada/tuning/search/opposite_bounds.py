@@ -9,9 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import expit, logit
 
-from pymc_ada.tuning.search.line_probes import LineProbes
 from pymc_ada.tuning.search.objective import Batches, Objective
-from pymc_ada.tuning.search.progress import HOPELESS, Mode
+from pymc_ada.tuning.search.progress import HOPELESS, Mode, has_valley
 from pymc_ada.tuning.search.starts import Candidate
 
 _NEAR_BOUND_SDS = 4.0  # A bound that is further from a mode cuts off no mass.
@@ -28,8 +27,8 @@ def _at_bound(mode: Mode, axis: int) -> np.ndarray:
 
 
 class OppositeBounds:
-    def __init__(self, objective: Objective, probes: LineProbes) -> None:
-        self._objective, self._probes = objective, probes
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
         self._probed: list[tuple[Mode, int]] = []
 
     def _cut_axes(self, mode: Mode) -> list[int]:
@@ -72,7 +71,7 @@ class OppositeBounds:
             if objective.prior(point) < objective.prior(mirrored) - _PRIOR_FALL:
                 break
             if (value := (yield from objective.at(point))) > mode.peak - HOPELESS:
-                is_apart = yield from self._probes.has_valley(point, value, mode)
+                is_apart = yield from has_valley(objective, point, value, mode)
                 return (value, point) if is_apart else None
             if value <= last:
                 break

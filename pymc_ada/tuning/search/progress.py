@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ada.surrogates.whitening import Whitening
+from pymc_ada.tuning.search.objective import Batches, Objective
 
 _ATTRACTION = (25.0, 8.0)  # a + b d: the squared radius within which an ascent ends in a mode.
 _EXTENT = (16, 4)  # a + b d: a squared radius that a normal posterior's draws hardly ever pass.
 HOPELESS = 25.0  # A mode so far below the best in log posterior holds no mass, however wide.
 LOST_NOISE = 10.0  # An sd of the log-likelihood. So much comes from a filter that is lost.
 _PACE_STEPS, _FORESIGHT = 4, 10.0  # An ascent may gain so many times what its latest steps did.
+_ON_THE_WAY = np.array([0.21, 0.5, 0.82])  # To a mode. Even shares would miss periodic valleys.
+_DIP_SHARE = 0.05  # Of the way still to go. Far below a mode, smaller dips mean nothing.
 
 
 class Mode(NamedTuple):
@@ -75,3 +78,12 @@ def is_hopeless(values: Sequence[float], known: Sequence[Mode]) -> bool:
         return False
     foreseen = values[-1] + _FORESIGHT * (values[-1] - values[-1 - _PACE_STEPS])
     return foreseen < highest_peak(known) - HOPELESS
+
+
+def has_valley(objective: Objective, point: np.ndarray, value: float, mode: Mode) -> Batches[bool]:
+    """Whether the posterior dips on the straight way to the mode from a point with that value."""
+    between = yield from objective(point + _ON_THE_WAY[:, None] * (mode.mean - point))
+    values = np.concatenate([[value], between, [mode.peak]])
+    passed = np.minimum(np.maximum.accumulate(values), mode.log_posterior)
+    allowed = mode.slack / 2 + _DIP_SHARE * (mode.log_posterior - passed)
+    return bool((passed - values > allowed).any())

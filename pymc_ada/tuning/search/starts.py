@@ -14,7 +14,7 @@ from pymc_ada.tuning.search.progress import Mode
 
 Candidate = tuple[float, np.ndarray]  # A log posterior, and its point.
 
-_CANDIDATES = (30, 2)  # a + b d draws in a batch. They miss a fifth of the prior once in 300.
+_CANDIDATES = (30, 2)  # a + b d draws in a batch. With 16, a light mode was missed once in ten.
 _MOST_FAILED_BATCHES = 30  # Of ever wider prior draws, before there is said to be no start.
 _MOST_PENALISED_BATCHES = 6  # They find a hundredth of the prior, 49 times in 50.
 _TURNS = 4  # Of so many starts two are chosen. Random ones show how large the basins are.
@@ -75,12 +75,13 @@ class Starts:
             self.chosen = None
             return start
         values, points = map(np.array, zip(*self.candidates))
-        merits = self._rng.random(len(values)) if number else values
+        is_high = values >= np.median(values)  # An ascent from lower is long, and is often dropped.
+        merits = self._rng.random(len(values)) * is_high if number else values
         if number % _TURNS == 1 and modes:
             radii = np.min([mode.whitening.squared_radii(points) for mode in modes], axis=0)
             merits = (values - max(mode.log_posterior for mode in modes)) / (1 + radii)
         elif number % _TURNS == 2:
-            merits = self._distances_to_higher(points) * (values >= np.median(values))
+            merits = self._distances_to_higher(points) * is_high
         return self.candidates.pop(int(np.argmax(merits)))
 
     def _distances_to_higher(self, points: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The ascent of a likelihood that is one number: a trust region on a local Gaussian process.
+"""The ascent: a trust region on local Gaussian processes of a number, or of solvers' outputs.
 
 It takes no finite differences of the likelihood, so it serves exact, rough and noisy ones alike.
 A round is one step, and a few points near it where the process is least sure. The region has the
@@ -7,7 +7,6 @@ posterior, and the temperature T is about the gain of a step. So it ends as the 
 approximation, and its last calls already train the surrogate.
 """
 
-import math
 from collections import deque
 from collections.abc import Sequence
 
@@ -15,15 +14,17 @@ import numpy as np
 
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
-from pymc_ada.tuning.search.local_posterior import REACH, LocalPosterior
-from pymc_ada.tuning.search.local_process import Kernel
+from pymc_ada.tuning.search.local_posterior import LocalNumber, LocalPosterior, LocalSolvers
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.prior_spread import PriorSpread
 from pymc_ada.tuning.search.progress import Mode, attracting, is_hopeless
+from pymc_ada.tuning.search.steps import REACH, Steps
 
-_SPREAD, _NOISY_SPREAD = 0.25, 0.7  # Around a step, in the region's sds. Noise hides nearer slopes.
+# Around a step, in the region's sds. The latter is for a solver, and where noise hides near slopes.
+_SPREAD, _WIDE_SPREAD = 0.25, 0.7
+_FIRST_SOLVER_SPREAD = 0.3  # Of its first points, which lie on one side only.
 _RECALLED = 4  # Directions, and at most half of all, in which earlier calls still show the slope.
-_SPARE_POINTS = 100  # Among which those are chosen, beyond their own number.
+_SOLVER_SHARE = 0.35  # Of a solver's inputs. Its outputs bend less, so earlier calls show the rest.
 _SHORT = 0.7  # Of its reach. The region has not limited such a step.
 _POOR_GAIN, _GOOD_GAIN = 0.1, 0.5  # Of the predicted one: the radius then shrinks, or grows.
 _GROWTH, _SHORT_GROWTH = 1.6, 1.1  # Of the radius in a round. The former is also its shrinkage.
@@ -33,6 +34,7 @@ _WIDEST = 1e6  # Times its scale, for a parameter whose prior sets no limit.
 _CALM_ROUNDS, _CALM_GAIN, _CALM_ERROR = 3, 0.3, 0.5  # So many in a row with less of both end it.
 _PATIENCE = (20, 2)  # a + b d rounds with no such gain end it too, as at a cusp or a wall.
 _PACE = (4, 0.5)  # a + b d rounds show its pace, since the curvature is learnt piece by piece.
+_SOLVER_PACE = 3  # Rounds, in which each of its slopes is taken anew.
 _MOST_ROUNDS = 1000  # A safeguard. A long, bent valley takes about 200.
 
 
@@ -47,8 +49,13 @@ class TrustRegion:
         self._point, self._value = start.mean, start.peak
         self._covariance = start.covariance  # Of the region.
         self._radius = float((np.sqrt(np.diag(start.covariance)) / spread.scales).max())
-        self._curvature = np.zeros((self._dim, self._dim))  # Of the latest process.
-        self._kernel = Kernel.first(objective.noisy)
+        solved, inputs = objective.evaluations.solved_at(start.mean), objective.solver_inputs
+        self._is_number = not (inputs and solved)
+        self._local: LocalPosterior = (
+            LocalSolvers(objective, inputs, start.mean, solved)
+            if inputs and solved
+            else LocalNumber(objective, self._dim)
+        )
         self._gaps: deque[float] = deque([1.0] * objective.noisy, maxlen=4)
 
     @property
@@ -65,16 +72,27 @@ class TrustRegion:
         most = np.where(self._spread.is_improper, _WIDEST, 1.0)
         return np.minimum(radius, most) * self._scales
 
-    def _batch(self, local: LocalPosterior) -> np.ndarray:
+    def _fitted(self) -> Steps:
+        self._local.fit(region := Whitening.of(self._point, self._covariance))
+        return Steps(self._local, region, self._objective.evaluations.arrays()[0])
+
+    def _first_points(self) -> np.ndarray:
+        """For a number, opposite pairs, which show its curvature too."""
+        if not self._is_number:
+            size, spread = self._local.size, _FIRST_SOLVER_SPREAD
+            return self._fitted().around(self._point, size, spread, self._rng)[1:]
+        frame = np.linalg.qr(self._rng.standard_normal((self._dim, self._dim)))[0]
+        steps = frame @ self.mode.whitening.root.T
+        return self._point + np.vstack([steps, -steps])
+
+    def _batch(self, steps: Steps) -> np.ndarray:
         """The step, and the points that go with it."""
-        dim, noisy = self._dim, self._objective.noisy
-        step = local.best_step(self._widths(max(self._radius, 1)))
-        count = dim if noisy else dim - min(dim // 2, _RECALLED)
-        z = self._rng.standard_normal((count + _SPARE_POINTS, dim))
-        z *= (_NOISY_SPREAD if noisy else _SPREAD) / np.linalg.norm(z, axis=1)[:, None]
-        around = step + z @ local.region.root.T
-        is_possible = local(around) > -math.inf
-        return local.process.least_known(np.vstack([step, around[is_possible]]), count)
+        size, step = self._local.size, steps.best(self._widths(max(self._radius, 1)))
+        if not self._is_number:
+            return steps.around(step, max(1, round(_SOLVER_SHARE * size)), _WIDE_SPREAD, self._rng)
+        if self._objective.noisy:
+            return steps.around(step, size, _WIDE_SPREAD, self._rng)
+        return steps.around(step, size - min(size // 2, _RECALLED), _SPREAD, self._rng)
 
     def _evaluate(self, batch: np.ndarray, level: float) -> Batches[np.ndarray]:
         """Under noise the step is evaluated twice, which counts unless it is far below `level`."""
@@ -95,11 +113,11 @@ class TrustRegion:
         self._radius = min(self._radius, _WIDEST if self._spread.is_improper.any() else 1.0)
 
     def _reshape(
-        self, local: LocalPosterior, at: np.ndarray, temperature: float, may_only_grow: bool
+        self, steps: Steps, at: np.ndarray, temperature: float, may_only_grow: bool
     ) -> float:
         """Half way to the surrogate's shape there. Returns the most that a variance grew."""
-        root, (gradient, precision) = local.region.root, local.derivatives(at)
-        self._curvature, self._kernel = local.own_derivatives(at)[1], local.process.kernel
+        root, (gradient, sizes, axes) = steps.region.root, steps.derivatives(at)
+        precision = (axes * sizes) @ axes.T
 
         def limited(precision: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             sizes, axes = np.linalg.eigh(precision + (root.T / widths**2) @ root)
@@ -109,7 +127,7 @@ class TrustRegion:
         variances, axes = limited(wanted, self._widths(self._radius))
         growth = np.clip(np.sqrt(variances), max(_RESHAPING[0], may_only_grow), _RESHAPING[1])
         self._covariance = (axes * growth) @ axes.T
-        if local.wall:  # Against it, the slope sets the posterior's width.
+        if steps.wall:  # Against it, the slope sets the posterior's width.
             precision = precision + np.outer(gradient, gradient)
         variances, axes = limited(precision, 2 * self._widths(max(self._radius, 1)))
         self.mode = Mode.at_peak(self._point, (axes * variances) @ axes.T, self._value, self._noise)
@@ -117,16 +135,14 @@ class TrustRegion:
 
     def _round(self) -> Batches[bool]:
         """Whether it was calm: the surrogate promised little, and was right."""
-        region = Whitening.of(self._point, self._covariance)
-        local = LocalPosterior(self._objective, region, self._curvature, self._kernel)
-        batch = self._batch(local)
-        level, *predicted = local(np.vstack([self._point, batch]))
+        batch = self._batch(steps := self._fitted())
+        level, *predicted = self._local(np.vstack([self._point, batch]))
         found = yield from self._evaluate(batch, level)
         if self._objective.noisy:  # The fit is a fairer rival than a lucky value.
             self._value = level
         noise, promised, gained = self._noise, predicted[0] - level, found[0] - self._value
         error = np.median(np.nan_to_num(np.abs(found - predicted), nan=np.inf)) - 2 * noise
-        is_short = bool(local.length_to(batch[0]) < _SHORT * REACH)
+        is_short = bool(steps.lengths(batch[:1])[0] < _SHORT * REACH)
         best = int(np.argmax(found - 2 * noise * (np.arange(len(found)) > 0)))
         at = batch[0] if gained >= 0 else self._point
         if found[best] > self._value - noise:
@@ -138,21 +154,20 @@ class TrustRegion:
         share = (gained + noise) / max(promised + noise, 1e-9)
         self._resize(share, is_short, is_settling=unrest < 2 or is_hidden)
         likely_gain = min(promised, max(found[0] - level, 0) + promised / 4)
-        growth = self._reshape(local, at, max(1, 2 * noise, likely_gain / 2), is_hidden)
+        growth = self._reshape(steps, at, max(1, 2 * noise, likely_gain / 2), is_hidden)
         return unrest < 1 and is_short and not (self._radius > 1 and growth > _GROWTH)
 
     def run(self, known: Sequence[Mode]) -> Batches[Mode]:
         """Returns one of `known` as soon as the steps head for it."""
-        frame = np.linalg.qr(self._rng.standard_normal((self._dim, self._dim)))[0]
-        steps = frame @ self.mode.whitening.root.T
-        yield from self._objective(self._point + np.vstack([steps, -steps]))
-        calm, values, patience = 0, [self._value], _PATIENCE[0] + _PATIENCE[1] * self._dim
+        yield from self._objective(self._first_points())
+        calm, values, patience = 0, [self._value], _PATIENCE[0] + _PATIENCE[1] * self._local.size
+        pace = _PACE[0] + int(_PACE[1] * self._dim) if self._is_number else _SOLVER_PACE
         while calm < _CALM_ROUNDS and len(values) < _MOST_ROUNDS:
             calm = calm + 1 if (yield from self._round()) else 0
             if same := attracting(known, self._point, self._value):
                 return same
             values.append(max(values[-1], self._value))
             has_stalled = len(values) > patience and values[-1] < values[-patience] + _CALM_GAIN
-            if has_stalled or is_hopeless(values[:: _PACE[0] + int(_PACE[1] * self._dim)], known):
+            if has_stalled or is_hopeless(values[::pace], known):
                 break
         return self.mode.or_known(known)

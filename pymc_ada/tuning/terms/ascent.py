@@ -12,8 +12,8 @@ import numpy as np
 
 from pymc_ada.surrogates.gaussian_process import fewest_points
 from pymc_ada.surrogates.linear_algebra import quadratic_terms
+from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.term_inputs import TermInputs
-from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
@@ -59,8 +59,10 @@ class Ascent:
         self._log_prior = -math.inf  # Its mean over the draws, like that of each term.
         self.levels = np.full(len(inputs.choices), -math.inf)
 
-    def posterior(self) -> TermPosterior:
-        return TermPosterior(self._inputs, [model.surrogate(self._rng) for model in self.models])
+    def posterior(self) -> SurrogatePosterior:
+        return SurrogatePosterior(
+            self._inputs, [model.surrogate(self._rng) for model in self.models]
+        )
 
     @property
     def draws(self) -> np.ndarray:

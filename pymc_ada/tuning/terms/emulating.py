@@ -7,17 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.surrogates.emulator import OutputProcess, first_kernel, kernel_rows, kriging_of
+from pymc_ada.surrogates.feasibility import fit_feasibility
 from pymc_ada.surrogates.input_scales import InputScales
-from pymc_ada.surrogates.posterior import fit_feasibility
+from pymc_ada.surrogates.posterior import Emulation, TrainingCalls
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, Coordinates, TermInputs
-from pymc_ada.surrogates.term_posterior import Emulation, TrainingCalls
 from pymc_ada.surrogates.term_prediction import TermSurrogate
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
-from pymc_ada.tuning.evaluations import Evaluations
-from pymc_ada.tuning.training_set import TooLittleDataError
+from pymc_ada.tuning.evaluations import Evaluations, TooLittleDataError
 
 _MOST_POINTS = (400, 45)  # a + b d. A prediction's cost is linear in them, and a fit's cubic.
 _MOST_OF_ALL = 3000  # A fit of so many takes a few seconds.
@@ -51,14 +49,6 @@ def _held_out(
     return is_log, np.where(is_log, logs, plain)
 
 
-def _are_usable(calls: Sequence[Solved], example: Solved, logliks: np.ndarray) -> np.ndarray:
-    """An output may be NaN where the head ignores it."""
-    shapes = [x.shape for x in example]
-    is_alike = [bool(solved) and [x.shape for x in solved] == shapes for solved in calls]
-    is_finite = [all(np.isfinite(x).all() for x in solved) for solved in calls]
-    return is_alike & (np.isfinite(logliks) | is_finite)
-
-
 class SolverModels:
     """Keeps each solver's kernel, as the start of its next one."""
 
@@ -68,7 +58,7 @@ class SolverModels:
         self._kernels = [first_kernel(len(own.rows)) for own in self._solvers.inputs]
         self._scales = list(self._solvers.inputs)
         self.is_confined = False  # To the region of the high calls, while they make false mass.
-        self.infeasible: list[int] = []  # The calls near the posterior that failed.
+        self.infeasible = np.zeros(0, int)  # The calls near the posterior that failed.
 
     def _is_near(self, k: int, inputs: np.ndarray, cloud: np.ndarray, factor: float) -> np.ndarray:
         own = self._scales[k]
@@ -122,18 +112,18 @@ class SolverModels:
         is_near = np.all(
             [self._is_near(k, inputs, cloud, 1.0) for k in range(len(solvers.counts))], 0
         )
-        self.infeasible = np.flatnonzero(is_near & ~ok).tolist()
+        self.infeasible = np.flatnonzero(is_near & ~ok)
         own = solvers.inputs[0].coordinates
         if len(solvers.counts) > 1:
             own = Coordinates.plain(np.flatnonzero(solvers.touches.any(0)))
-        if len(own.rows) > MOST_INPUTS or not (self.infeasible or self.is_confined):
+        if len(own.rows) > MOST_INPUTS or not (len(self.infeasible) or self.is_confined):
             return TermSurrogate.zero()
         high = own(inputs[is_high])
         is_confined = self.is_confined and len(high) > 2 * len(own.rows) + 2
         whitening = Whitening.around(high if is_confined else own(cloud))
         feasible, failed = (whitening.whitened(own(inputs[is_near & x])) for x in (ok, ~ok))
-        unit = Whitening.of(np.zeros(len(own.rows)), np.eye(len(own.rows)))
-        limits = TermSurrogate.zero(own, whitening, fit_feasibility(unit, feasible, failed))
+        feasibility = fit_feasibility(feasible, failed, np.ones(len(own.rows)))
+        limits = TermSurrogate.zero(own, whitening, feasibility)
         if not is_confined:
             return limits
         radius = math.sqrt(whitening.squared_radii(high).max())
@@ -171,7 +161,7 @@ class SolverModels:
         solvers, (points, log_priors, logliks) = self._solvers, evaluations.arrays()
         values = np.nan_to_num(log_priors + logliks, nan=-np.inf, neginf=-np.inf)
         best, solved = int(values.argmax()), evaluations.solved
-        ok = _are_usable(solved, solved[best], logliks) & np.isfinite(inputs).all(1)
+        ok = solvers.are_usable(solved, solved[best], logliks) & np.isfinite(inputs).all(1)
         if not np.isfinite(values[best]) or not ok[best]:
             raise TooLittleDataError("no call of a solver has given a finite likelihood")
         depth = _TYPICAL_DEPTH[0] + _TYPICAL_DEPTH[1] * points.shape[1]

@@ -1,173 +1,157 @@
-"""From each term's evaluations to its Gaussian process, in the coordinates that predict it best."""
+"""From each term's evaluations to its surrogate, in the coordinates that predict it best."""
 
 import copy
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
-from scipy.special import chdtri
 
+from pymc_ada.surrogates import adapters
+from pymc_ada.surrogates.feasibility import fit_feasibility
 from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
-from pymc_ada.surrogates.linear_algebra import quadratic_features, quadratic_parts
-from pymc_ada.surrogates.posterior import fit_feasibility
+from pymc_ada.surrogates.given import GivenPosterior
+from pymc_ada.surrogates.linear_algebra import leave_one_out, quadratic_features
+from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.term_inputs import Coordinates, TermInputs
-from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.surrogates.term_prediction import TermSurrogate
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
-from pymc_ada.tuning.evaluations import Evaluations
+from pymc_ada.tuning.evaluations import Evaluations, TooLittleDataError
+from pymc_ada.tuning.fitting import DelayedOptions, default_process, given_model
 from pymc_ada.tuning.terms.emulating import SolverModels
-from pymc_ada.tuning.training_set import TooLittleDataError, TrainingSet, held_out_error
+from pymc_ada.tuning.terms.selection import Column, Selection
 
-# Where a term has less, its region is up to so much longer.
-_FELT_CURVATURE, _MOST_STRETCH = 0.5, 4.0
-_MOST_TERM_POINTS = (300, 150)  # a + b d. More no longer improve a term's fit.
+# a + b d for each term, or else so many for all. More cost time, and no longer improve a fit.
+_MOST_TERM_POINTS, _MOST_POINTS = (300, 150), 6000
 _NEGLIGIBLE_SIGNAL = 1e-4  # A thousand terms that err so much still sum to nothing that matters.
-_TERM_REACH = 1.15  # Times the furthest point. Each of many terms must seldom be outside.
 _TERM_CAP = (0.5, 0.1)  # a + b d above the highest fitted value, since none lies at the peak.
 
 
-class _Rows(NamedTuple):
-    """The evaluations of one term that lie near the posterior."""
-
-    finite: np.ndarray
-    depths: np.ndarray  # As in a `TrainingSet`.
-    failed: np.ndarray
-    whitening: Whitening
-    reach: float  # The radius up to which a surrogate can be trusted.
-
-
-def _whitening(inputs: np.ndarray, cloud: np.ndarray, values: np.ndarray) -> Whitening:
-    """The cloud's, but wider along directions in which only the prior makes it thin.
-
-    A hierarchical prior has heavy tails there, which would stretch the ellipsoid on all sides.
-    """
-    first, dim = Whitening.around(cloud), inputs.shape[1]
-    z = first.whitened(inputs)
-    inner = ((z**2).sum(1) < chdtri(dim, constants.NORMAL_TAIL)) & np.isfinite(values)
-    if inner.sum() < fewest_points(dim):
-        return first
-    coefficients = np.linalg.lstsq(quadratic_features(z[inner]), values[inner])[0]
-    precision, slopes, _ = quadratic_parts(coefficients, dim)
-    curvatures, axes = np.linalg.eigh(precision)
-    effects = np.abs(curvatures) + (slopes @ axes) ** 2
-    widths = np.clip(effects / _FELT_CURVATURE, _MOST_STRETCH**-2, 1.0) ** -0.5
-    return Whitening(first.centre, first.root @ axes * widths, (axes / widths).T @ first.whitener)
-
-
-def _near(inputs: np.ndarray, cloud: np.ndarray, values: np.ndarray, noise_sd: float) -> _Rows:
-    dim, whitening = inputs.shape[1], _whitening(inputs, cloud, values)
-    radii, normal_reach = whitening.squared_radii(inputs), float(chdtri(dim, constants.NORMAL_TAIL))
-    visited = max(float(whitening.squared_radii(cloud).max()), normal_reach)
-    finite = np.flatnonzero((radii <= constants.NEAR * visited) & np.isfinite(values))
-    finite = finite[-_MOST_TERM_POINTS[0] - _MOST_TERM_POINTS[1] * dim :]
-    depths = np.zeros(0)
-    if len(finite):
-        # The prior and the other terms can hold a term far below its own top.
-        typical = np.median(values[finite][radii[finite] <= np.median(radii[finite])])
-        floor = typical - normal_reach / 2 - constants.NOISE_ALLOWANCE * noise_sd
-        depths = np.maximum(floor - values[finite], 0.0)
-    if (depths == 0).sum() < (fewest := math.ceil(fewest_points(dim) * constants.SPARE_POINTS)):
-        raise TooLittleDataError(
-            f"only {(depths == 0).sum()} evaluations of a term lie near the posterior, and its "
-            f"{dim} inputs need at least {fewest}"
-        )
-    failed = np.flatnonzero((radii <= visited) & (values == -np.inf))
-    return _Rows(finite, depths, failed, whitening, _TERM_REACH * math.sqrt(visited))
+def _held_out_error(inputs: np.ndarray, values: np.ndarray) -> float:
+    """Of a quadratic, which ranks coordinates in a hundredth of a Gaussian process's time."""
+    if len(values) < constants.SPARE_POINTS * fewest_points(inputs.shape[1]):
+        return math.inf
+    features = quadratic_features(Whitening.around(inputs).whitened(inputs))
+    return float(np.abs(leave_one_out(features, values - values.mean())[1]).mean())
 
 
 def _made_safe(
-    own: Coordinates,
-    process: GaussianProcess,
-    data: TrainingSet,
-    whitening: Whitening,
-    reach: float,
+    own: Coordinates, process: GaussianProcess, chosen: Selection, z: np.ndarray
 ) -> TermSurrogate:
-    """The process has seen whitened points, and is changed to take them as they are."""
-    predictor, units = process._predictor, np.diag(process._predictor.projection)
-    covered = data.points[data.depths < constants.COVERED_DEPTH]
-    cap = predictor.at_each(covered).max() + _TERM_CAP[0] + _TERM_CAP[1] * len(units)
-    inside, outside = (x - predictor.centre for x in (covered, data.infeasible))
-    # Any false mass must lie where an evaluation would join the next fit.
-    radius = min(_TERM_REACH * np.linalg.norm(inside, axis=1).max(), reach)
-    unit = Whitening.of(np.zeros(len(units)), np.diag(units**2))
-    feasibility = fit_feasibility(unit, inside * units, outside * units)
-    process._predictor = predictor = predictor._replace(
+    """The process has seen the whitened points `z`, and is changed to take them as they are."""
+    predictor, whitening = process._predictor, chosen.whitening
+    units = np.diag(predictor.projection)
+    cap = predictor.at_each(z[chosen.covered]).max() + _TERM_CAP[0] + _TERM_CAP[1] * len(units)
+    inside, outside = (predictor.scaled(z[rows]) for rows in (chosen.covered, chosen.failed))
+    process._predictor = moved = predictor._replace(
         centre=whitening.centre + whitening.root @ predictor.centre,
         projection=predictor.projection @ whitening.whitener,
     )
     if process.signal_sd_ < _NEGLIGIBLE_SIGNAL:
-        predictor = predictor._replace(basis=predictor.basis[:0])
-    return TermSurrogate(own, predictor, radius * units, float(cap), feasibility)
+        moved = moved._replace(basis=moved.basis[:0])
+    # Its centre is that of its data, and any false mass must lie where a call would join a fit.
+    radius = chosen.radius * np.linalg.norm(inside / units, axis=1).max()
+    radius /= np.linalg.norm(z[chosen.covered], axis=1).max()
+    feasibility = fit_feasibility(inside, outside, units)
+    return TermSurrogate(own, moved, radius * units, float(cap), feasibility)
 
 
 class TermModels:
     """Keeps each term's fit, as the start of its next one."""
 
-    def __init__(self, inputs: TermInputs, variance_share: float) -> None:
+    def __init__(self, inputs: TermInputs, delayed: DelayedOptions) -> None:
         self.solvers = SolverModels(inputs) if inputs.solvers else None
-        self._inputs, self._variance_share = inputs, variance_share
+        self._inputs, self._variance_share = inputs, delayed.variance_share
+        self._given, self.is_ours = given_model(delayed)
         self._fits: dict[int, tuple[int, GaussianProcess, TermSurrogate]] = {}
-        self.infeasible: set[int] = set()  # Evaluations near the posterior in which a term failed.
+        self._failed: dict[int, np.ndarray] = {}  # By term, the evaluations near the posterior.
 
-    def _fit_term(
-        self, k: int, inputs: np.ndarray, cloud: np.ndarray, values: np.ndarray, noise_sd: float
-    ) -> None:
+    @property
+    def is_feasible(self) -> bool:
+        """Whether no call near the posterior has failed."""
+        return not any(map(len, self._failed.values()))
+
+    def model(self, posterior: SurrogatePosterior, is_logit: np.ndarray) -> Any:
+        """What a user sees: something that predicts the log-likelihood at unconstrained points."""
+        if self._given is not None or not self._inputs.is_whole:
+            return posterior if self._given is None else self._given
+        _, process, surrogate = self._fits[0]
+        if surrogate.coordinates.rows.max() >= len(is_logit):  # They follow the point itself.
+            process = copy.copy(process)
+            process._predictor = process._predictor._replace(is_logit=is_logit)
+        return process
+
+    def _selection(
+        self, own: Coordinates, inputs: np.ndarray, cloud: np.ndarray, column: Column
+    ) -> Selection:
+        most = _MOST_TERM_POINTS[0] + _MOST_TERM_POINTS[1] * len(own.rows)
+        most = max(most, _MOST_POINTS * self._inputs.is_whole)
+        return Selection(own(inputs), own(cloud), column, most)
+
+    def _fit_term(self, k: int, inputs: np.ndarray, cloud: np.ndarray, column: Column) -> None:
         choices = [own.admitting(cloud) for own in self._inputs.choices[k]]
-        rows = _near(choices[0](inputs), choices[0](cloud), values, noise_sd)
-        typical = rows.finite[rows.depths == 0]
-        errors = np.array(
-            [held_out_error(own(inputs[typical]), values[typical]) for own in choices]
-        )
-        # Its own choice, or else the fewest inputs, is kept unless another is clearly better.
+        # Its own choice, or else the first, is kept unless another is clearly better.
         number, process, _ = self._fits.get(k, (0, None, None))
-        if errors.min() + _NEGLIGIBLE_SIGNAL < constants.BETTER_COORDINATES * errors[number]:
-            number, process = int(errors.argmin()), None
-        process = copy.copy(process) or GaussianProcess(
-            drop_lowest=0.0, warm_start=True, regularise=True
+        chosen = self._selection(choices[number], inputs, cloud, column)
+        if len(choices) > 1:
+            values = column.values[chosen.typical]
+            errors = [_held_out_error(own(inputs[chosen.typical]), values) for own in choices]
+            if min(errors) + _NEGLIGIBLE_SIGNAL < constants.BETTER_COORDINATES * errors[number]:
+                number, process = int(np.argmin(errors)), None
+                chosen = self._selection(choices[number], inputs, cloud, column)
+        process, own = copy.copy(process) or default_process(), choices[number]
+        chosen.fit(process, z := chosen.whitening.whitened(own(inputs)), self._variance_share)
+        self._fits[k] = number, process, _made_safe(own, process, chosen, z)
+        self._failed[k] = chosen.failed
+
+    def _fit_given(self, inputs: np.ndarray, cloud: np.ndarray, column: Column) -> GivenPosterior:
+        own = self._inputs.choices[0][-1]
+        chosen, points = self._selection(own, inputs, cloud, column), own(inputs)
+        if self.is_ours:
+            chosen.fit(self._given, points, self._variance_share)
+        z, units = chosen.whitening.whitened(points), np.ones(len(own.rows))
+        feasibility, self._failed[0] = (
+            fit_feasibility(z[chosen.covered], z[chosen.failed], units),
+            chosen.failed,
         )
-        own = choices[number]
-        if number:
-            rows = _near(own(inputs), own(cloud), values, noise_sd)
-        z = rows.whitening.whitened(own(inputs))
-        data = TrainingSet(
-            z[rows.finite], values[rows.finite], rows.depths, z[rows.failed], noise_sd
-        )
-        data.fit(process, self._variance_share)
-        self._fits[k] = number, process, _made_safe(own, process, data, rows.whitening, rows.reach)
-        self.infeasible.update(rows.failed.tolist())
+        limits = TermSurrogate.zero(own, chosen.whitening, feasibility)
+        limits = limits._replace(axes=chosen.radius * units, cap=0.0)
+        given = adapters.as_surrogate(self._given)
+        return GivenPosterior(self._inputs, limits, given, points[chosen.covered], self.is_ours)
 
     def fit(
         self,
         evaluations: Evaluations,
         cloud: np.ndarray,
         noise_sds: np.ndarray,
-        kept: np.ndarray,
+        kept: Collection[int] = (),
         own: Sequence[int] = (),
-    ) -> TermPosterior:
+    ) -> SurrogatePosterior:
         """`cloud` shows where the posterior is, and the `own` evaluations where it seemed to be.
 
         Terms that are `kept` need no better fit.
         """
-        count = len(self._inputs.choices)
+        count, is_whole = len(self._inputs.choices), self._inputs.is_whole
         if not len(evaluations):
             raise TooLittleDataError("there are no evaluations yet")
-        inputs, table = self._inputs.values(evaluations.arrays()[0]), evaluations.by_term(count)
-        cloud = self._inputs.values(cloud)
+        points, log_priors, _ = evaluations.arrays()
+        inputs, cloud = self._inputs.values(points), self._inputs.values(cloud)
         cloud = cloud[np.isfinite(cloud).all(1)]
         # Correcting the bias of noise doubles the time of a fit.
         noise_sds = noise_sds * (np.linalg.norm(noise_sds) > constants.NEGLIGIBLE_NOISE)
+        pairs = zip(evaluations.by_term(count).T, noise_sds)
+        columns = [Column(*pair, log_priors if is_whole else None) for pair in pairs]
+        if self._given is not None:
+            return self._fit_given(inputs, cloud, columns[0])
         scalars = range(count - bool(self.solvers))
         for k in scalars:
-            if k not in self._fits or not kept[k]:
-                self._fit_term(k, inputs, cloud, table[:, k], noise_sds[k])
-        processes, surrogates = (
-            [self._fits[k][1] for k in scalars],
-            [self._fits[k][2] for k in scalars],
-        )
+            if k not in self._fits or k not in kept:
+                self._fit_term(k, inputs, cloud, columns[k])
+        processes = [self._fits[k][1] for k in scalars]
+        surrogates = [self._fits[k][2] for k in scalars]
         if self.solvers is None:
-            return TermPosterior(self._inputs, surrogates, processes)
-        feasibility, emulation = self.solvers.fit(evaluations, inputs, cloud, own)
-        self.infeasible.update(self.solvers.infeasible)
-        return TermPosterior(self._inputs, [*surrogates, feasibility], processes, emulation)
+            return SurrogatePosterior(self._inputs, surrogates, processes)
+        limits, emulation = self.solvers.fit(evaluations, inputs, cloud, own)
+        self._failed[count - 1] = self.solvers.infeasible
+        return SurrogatePosterior(self._inputs, [*surrogates, limits], processes, emulation)

@@ -8,8 +8,8 @@ from pymc_ada.mcmc.autocorrelation import mixing_lag
 from pymc_ada.mcmc.metric import Metric
 from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian, Trajectory
 from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
+from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.term_inputs import TermInputs
-from pymc_ada.surrogates.term_posterior import TermPosterior
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.terms.curvature import SparseHessian, prior_gradient
 
@@ -57,7 +57,7 @@ class HamiltonianTuner:
         self._step, self._duration = _FIRST_STEP_SIZE, math.pi
         self.divergences = 0.0
         self._mixture: StudentMixture | None = None
-        self._settled_on: TermPosterior | None = None
+        self._settled_on: SurrogatePosterior | None = None
 
     @property
     def covariance(self) -> np.ndarray:
@@ -65,7 +65,7 @@ class HamiltonianTuner:
         (count, dim), root = self.draws.shape, self.metric.root
         return (count * np.cov(self.draws.T) + dim * root @ root.T) / (count + dim)
 
-    def log_mass(self, posterior: TermPosterior) -> float:
+    def log_mass(self, posterior: SurrogatePosterior) -> float:
         """Of the mode that the draws lie in, by Laplace's approximation and up to a constant."""
         return float(posterior.at_each(self.draws)[:, 0].mean()) + self.metric.log_volume
 
@@ -76,7 +76,7 @@ class HamiltonianTuner:
     def _differences(self) -> np.ndarray:
         return _HESSIAN_DIFFERENCE / np.sqrt(np.diag(self._precision))
 
-    def _fit_metric(self, posterior: TermPosterior) -> None:
+    def _fit_metric(self, posterior: SurrogatePosterior) -> None:
         points = self._spaced(_HESSIAN_POINTS)
         found = self._hessian.precision(lambda x: posterior(x).gradient, points, self._differences)
         variances = np.maximum(self.draws.var(0), self.metric.variances)
@@ -93,7 +93,7 @@ class HamiltonianTuner:
         self._duration = min(math.pi * max(slowest, 1.0), 1.5 * self._duration)
 
     def _run(
-        self, posterior: TermPosterior, count: int, gain: float, jumps_every: int = 1
+        self, posterior: SurrogatePosterior, count: int, gain: float, jumps_every: int = 1
     ) -> list[Trajectory]:
         starts = ((point, posterior(point)) for point in self.draws[::-1])
         last = self.draws[-1], posterior(self.draws[-1])
@@ -115,7 +115,7 @@ class HamiltonianTuner:
         self.draws = np.array([end.point for end in path])
         return path
 
-    def sample(self, posterior: TermPosterior, count: int) -> np.ndarray:
+    def sample(self, posterior: SurrogatePosterior, count: int) -> np.ndarray:
         """Roughly from it, since the step size goes on adapting."""
         dim, window = self.draws.shape[1], _HMC_WINDOW
         for _ in range(_MOST_HMC_WINDOWS):
@@ -133,7 +133,7 @@ class HamiltonianTuner:
         self._fit_duration()
         return self.draws
 
-    def _fit_mixture(self, posterior: TermPosterior) -> None:
+    def _fit_mixture(self, posterior: SurrogatePosterior) -> None:
         """To draws that it helps to make, so that each round follows the tails further."""
         count = _MIXTURE_DRAWS * (self.draws.shape[1] + 1)
         for _ in range(1 if self._mixture else 2):
@@ -146,14 +146,18 @@ class HamiltonianTuner:
                     draws = np.vstack([self.draws, path[::_MIXTURE_THINNING]])
                 self._mixture = StudentMixture.around(draws, self._rng) or self._mixture
 
-    def _jittered(self, posterior: TermPosterior, draw: np.ndarray, width: float) -> np.ndarray:
+    def _jittered(
+        self, posterior: SurrogatePosterior, draw: np.ndarray, width: float
+    ) -> np.ndarray:
         """Shorter where the posterior bends, and a straight step would lead far below it."""
         step = width * self.metric.root @ self._rng.standard_normal(len(draw))
         floor = posterior(draw).log_density - width**2 * len(draw) - _JITTER_DEPTH
         tries = (draw + step / 2**k for k in range(_JITTER_TRIES))
         return next((point for point in tries if posterior(point).log_density > floor), draw)
 
-    def widened(self, posterior: TermPosterior, draws: np.ndarray, width: float) -> np.ndarray:
+    def widened(
+        self, posterior: SurrogatePosterior, draws: np.ndarray, width: float = 1.0
+    ) -> np.ndarray:
         """Spread further, by `width` times the posterior's own width where that is narrowest.
 
         Many terms together pin a shared parameter down far closer than any one of them can see,
@@ -174,14 +178,14 @@ class HamiltonianTuner:
             points[:, shared] += _SHARED_WIDTH * normal @ root.T * units
         return points
 
-    def settle(self, posterior: TermPosterior) -> np.ndarray:
+    def settle(self, posterior: SurrogatePosterior) -> np.ndarray:
         """The draws on which a move for this very posterior is tuned."""
         if self._settled_on is not posterior:
             self.sample(posterior, constants.HMC_PILOT // 2)
             self._settled_on = posterior
         return self.draws
 
-    def frozen(self, posterior: TermPosterior, length: int | None) -> Hamiltonian:
+    def frozen(self, posterior: SurrogatePosterior, length: int | None) -> Hamiltonian:
         """The move for the kept draws. Unless it is given, a pilot run sets the length."""
         self.settle(posterior)
         path = self._run(posterior, constants.HMC_PILOT, 0.0)

@@ -82,10 +82,9 @@ class TermSearch:
             )
         return np.array(radii) > _APART**2
 
-    def run(self, is_local: bool, confirms: bool, fewest: int = 1) -> Batches[None]:
-        """Unless it `confirms` the first ascent, the likelihood is known to have one mode."""
+    def run(self, is_local: bool, fewest: int = 1) -> Batches[None]:
         yield from self._first_ascent(constants.LOCAL_WIDTH if is_local else constants.COLD_WIDTH)
-        if confirms and not is_local:
+        if not is_local:
             yield from self._confirm()
         for pair in range(math.ceil((fewest - len(self.restarts)) / 2)):
             yield from self._restart_pair(pair)
@@ -122,7 +121,8 @@ class TermSearch:
                 return
             yield from self._restart_pair(pair)
             self.has_more_modes = bool(self._differing(best, self._best).any())
-            if not self.has_more_modes and objective.calls + 2 * each > cheap:
+            is_cheap = self._inputs.has_many_terms and objective.calls + 2 * each <= cheap
+            if not (self.has_more_modes or is_cheap):
                 break
         self.is_cut = False
 
