@@ -73,3 +73,12 @@ def test_a_flat_likelihood_and_a_step(level, rise):
     mean = np.tanh(rise / 2) * np.sqrt(2 / np.pi)
     assert_moments(draws(result), mean, np.sqrt(1 - mean**2))
     assert stat(result, "calls_so_far")[0, 0] < 1500
+
+
+@pytest.mark.slow
+def test_draws_beyond_walls_on_both_sides_do_not_prolong_the_training():
+    with pm.Model():
+        ada.BlackBox("fit", lambda a: 0.0 if 0 < a < 1 else -np.inf, pm.Normal("x", 0.5, 10))
+        result = sample(ada.DA(), tune=100, draws=1000)
+    assert stat(result, "calls_so_far").max() - 1000 < 600  # Its limit is over 1,200.
+    assert_moments(draws(result), 0.5, 12**-0.5)

@@ -257,6 +257,7 @@ class Learner:
         sample = self._sample or surrogates.sample(count)
         draws = sample.draws[:_JUDGED_DRAWS]
         (levels, _, trusted), own_sds = surrogates.posterior.at_each(draws).T, self._sds(draws)
+        uncovered = math.sqrt(surrogates.uncovered(draws))  # No one knows the error there.
         residuals, is_real = yield from self._measure(*self._batch(sample, count), levels)
         noise_sd, tolerance = float(np.linalg.norm(self._noise_sds)), self._tolerance
         missed = _measured_error(self._misses[-1], noise_sd)
@@ -268,8 +269,6 @@ class Learner:
         largest = _RECORDED_SD if surrogates.posterior.emulation else constants.LARGEST_OWN_SD
         self._unsure = float(np.mean((own_sds > largest) | np.isnan(trusted)))
         error = _error(self._misses, own_sds, noise_sd, tolerance) if is_real else _POOR
-        # Draws beyond the data have an error that no one knows.
-        uncovered = math.sqrt(np.isnan(trusted).mean()) * surrogates.inputs.is_whole
         if uncovered > max(error, tolerance):
             self._errors = {}
         self.error = self._errors[self._calls] = max(error, uncovered)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from pymc_ada.surrogates.gaussian_process import fewest_points
 from pymc_ada.surrogates.linear_algebra import spaced_rows
@@ -145,6 +146,16 @@ class Surrogates:
             self._cloud = sample.draws if self.inputs.is_whole else np.vstack(sample)
         if self.inputs.is_whole or not sample:
             self._tuner.draws = self.draws
+
+    def uncovered(self, draws: np.ndarray) -> float:
+        """For a lone number, the share of the draws beyond its data, but by no failed call."""
+        beyond = draws[np.isnan(self.posterior.at_each(draws)[:, 2])]
+        if not (self.inputs.is_whole and len(beyond)):
+            return 0.0
+        points, _, logliks = self._objective.evaluations.arrays()
+        whitened = Whitening.around(self.draws).whitened
+        nearest = cdist(whitened(beyond), whitened(points)).argmin(1)
+        return float(np.isfinite(logliks[nearest]).sum() / len(draws))
 
     def _settle(self) -> np.ndarray:
         return self._drawn(lambda tuner: tuner.settle(self.posterior))
