@@ -280,7 +280,8 @@ def test_the_bound_on_early_decisions_holds_the_true_shift(is_broken):
 
 def test_ada_takes_no_shortcut_if_its_own_surrogate_is_poor():
     with normal_model(lambda x: normal_loglik(x) + 1.5 * np.sin(1e4 * x.sum())):
-        result = sample(ada.ADA(training_budget=400), tune=200, draws=100)
+        # One ascent, since several can take such jitter for two modes, which have no cases.
+        result = sample(ada.ADA(training_budget=400), tune=200, draws=100, initvals={"x": MEAN})
     assert stat(result, "case").any() and not np.isin(stat(result, "route"), (3, 4, 6)).any()
 
 

@@ -214,7 +214,7 @@ def test_an_ignored_output_that_cannot_be_emulated_is_called_for(extra, warned):
         pm.Normal("y", curve, NOISE, observed=MEASURED)
         result = sample(ada.ADA(), tune=100, draws=100)
     np.testing.assert_array_equal(draws(result, "extra")[0], list(map(extra, draws(result)[0])))
-    assert any("cannot be emulated" in text for text in warned())
+    assert any("its emulator is not sure" in text for text in warned())
 
 
 @pytest.mark.slow

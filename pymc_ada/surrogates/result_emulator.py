@@ -20,6 +20,7 @@ _LARGEST_ERROR = 0.03  # In sds of a recorded number. Where it is steep, errors 
 # Of its noise's, and of the largest observed output's: a state at zero, or a share at one.
 _NEGLIGIBLE_SD = 1e-3
 _ROUNDING = 1e-10  # A number that varies by a smaller share of its size is a constant.
+_LEAST_SURE = 0.75  # Of the draws. An emulator that is sure at fewer is believed at none.
 _JUDGED_SHARE = 0.7  # Of the calls, the highest. The others lie beyond nearly all draws.
 _SAME_POINT = 6  # Decimals of a length scale. An ascent ends with calls that are as near.
 _ATOM_SHARE = 0.05  # Of the calls. Fewer are equal by the rounding of a program's output.
@@ -108,6 +109,14 @@ class ResultEmulator:
             sds = np.std([recorded(x, self._predicted(self._values(x))) for x in draws], axis=0)
             ratios = np.nan_to_num(np.where(np.equal(errors, 0), 0.0, errors / sds), nan=np.inf)
         self._ratios, self.hardest = ratios.max(1, initial=0), int(ratios.max(0).argmax())
+        # Few calls can miss a step or a wave, and then the error that they show is too small.
+        if np.mean([self._is_sure(self._values(x)) for x in draws]) < _LEAST_SURE:
+            self._ratios = np.full(len(self._ratios), np.inf)
+
+    def _is_sure(self, values: np.ndarray) -> bool:
+        sds = np.sqrt([fit.process.unit_variances(values[None])[0] for fit in self._fits])
+        with np.errstate(over="ignore"):
+            return bool(np.linalg.norm(sds * self._ratios) < _LARGEST_ERROR)
 
     def _shaped(self, by_solver: list[np.ndarray]) -> Solved:
         ends = np.cumsum([x.size for x in self._example])
@@ -141,11 +150,7 @@ class ResultEmulator:
 
     def __call__(self, point: np.ndarray) -> Solved:
         """Empty where a recorded number is too uncertain, or the observation model rejects them."""
-        values = self._values(point)
-        sds = np.sqrt([fit.process.unit_variances(values[None])[0] for fit in self._fits])
-        with np.errstate(over="ignore"):
-            is_sure = np.linalg.norm(sds * self._ratios) < _LARGEST_ERROR
-        if not is_sure:
+        if not self._is_sure(values := self._values(point)):
             return ()
         if self._is_possible(point, solved := self._predicted(values)):
             return solved
