@@ -29,6 +29,7 @@ from pymc_ada.surrogates.whitening import Whitening, log_student, squared_radius
 _FAR_OUTSIDE = 1.5  # Times an ellipsoid. With many terms, one is often just outside its own.
 _ENVELOPE_DEGREES = 3.0  # The heaviest tails, of whole degrees, that have a variance.
 _ENVELOPE_SHARE = 0.01  # Of the mass: it wastes few calls, and no place is out of reach.
+_HAMILTONIAN_SHARE = 0.1  # Of that. Such moves stick in it, which cost up to two thirds of the ESS.
 _LEVEL_POINTS = 300  # They show that share to within a factor of two, as a rule.
 _QUICK_HEAD = 6000  # Operations, as for some hundreds of observations.
 
@@ -230,7 +231,8 @@ class SurrogatePosterior:
         whitening = Whitening.around(draws)
         points = whitening.student_draws(_ENVELOPE_DEGREES, _LEVEL_POINTS, rng)
         ratios = self.at_each(points)[:, 0] - whitening.log_student(_ENVELOPE_DEGREES, points)
-        level = float(logsumexp(ratios)) + math.log(_ENVELOPE_SHARE / _LEVEL_POINTS)
+        share = _ENVELOPE_SHARE * (1 if self.inputs.is_whole else _HAMILTONIAN_SHARE)
+        level = float(logsumexp(ratios)) + math.log(share / _LEVEL_POINTS)
         self._envelope = _Envelope(whitening, level)
         self.compiled = self.compiled and self.compiled._replace(envelope=self._envelope)
 
