@@ -116,10 +116,8 @@ def with_selector(
 ) -> Fit:
     if delayed.selector is None:
         return fit
-    surrogate, pairs = (
-        adapters.Surrogate(fit.posterior.predict),
-        random_pairs(fit, evaluations, rng),
-    )
+    surrogate = adapters.Surrogate(fit.posterior.predict)
+    pairs = random_pairs(fit, evaluations, rng)
     try:
         return fit._replace(selector=fit_selector(delayed.selector, surrogate, pairs))
     except OneSidedError:  # Without a selector, ADA moves as DA does.

@@ -106,9 +106,8 @@ class Learner:
         self._misses: list[_Misses] = []  # Of the latest rounds.
         self._errors: dict[int, float] = {}  # By the calls, since the draws last moved outwards.
         self._meters = [NoiseMeter() for _ in range(surrogates.terms)]
-        self.starts: list[
-            tuple[np.ndarray, float]
-        ] = []  # Draws with their calls, the latest first.
+        # Draws with their calls, the latest first.
+        self.starts: list[tuple[np.ndarray, float]] = []
         self._sample: Sample | None = None  # While it is still one of the latest fit.
         self._calls, self._is_fitted = 0, False
         self._unsure = 0.0  # The share of the draws at which ADA would make a call.
@@ -256,18 +255,20 @@ class Learner:
         surrogates, count = self.surrogates, self._batch_size
         sample = self._sample or surrogates.sample(count)
         draws = sample.draws[:_JUDGED_DRAWS]
-        (levels, _, trusted), own_sds = surrogates.posterior.at_each(draws).T, self._sds(draws)
-        uncovered = math.sqrt(surrogates.uncovered(draws))  # No one knows the error there.
+        levels, _, trusted = surrogates.posterior.at_each(draws).T
+        is_beyond = np.isnan(trusted)
+        uncovered = math.sqrt(surrogates.uncovered(draws, is_beyond))  # Their error is not known.
         residuals, is_real = yield from self._measure(*self._batch(sample, count), levels)
         noise_sd, tolerance = float(np.linalg.norm(self._noise_sds)), self._tolerance
         missed = _measured_error(self._misses[-1], noise_sd)
         is_followed = is_real and (surrogates.is_ours or missed < constants.POOR_ERROR)
         surrogates.follow(sample if is_followed else None, missed)
+        # Under noise the residuals vouch for no gain, so the sds are those before the refit.
+        own_sds = self._sds(draws) if self._objective.noisy else None
         self._refit(_good_terms(residuals, tolerance))
-        if not self._objective.noisy:  # Under noise, the residuals vouch for no gain.
-            own_sds = self._sds(draws)
+        own_sds = self._sds(draws) if own_sds is None else own_sds
         largest = _RECORDED_SD if surrogates.posterior.emulation else constants.LARGEST_OWN_SD
-        self._unsure = float(np.mean((own_sds > largest) | np.isnan(trusted)))
+        self._unsure = float(np.mean((own_sds > largest) | is_beyond))
         error = _error(self._misses, own_sds, noise_sd, tolerance) if is_real else _POOR
         if uncovered > max(error, tolerance):
             self._errors = {}

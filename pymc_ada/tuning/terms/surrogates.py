@@ -147,9 +147,9 @@ class Surrogates:
         if self.inputs.is_whole or not sample:
             self._tuner.draws = self.draws
 
-    def uncovered(self, draws: np.ndarray) -> float:
+    def uncovered(self, draws: np.ndarray, is_beyond: np.ndarray) -> float:
         """For a lone number, the share of the draws beyond its data, but by no failed call."""
-        beyond = draws[np.isnan(self.posterior.at_each(draws)[:, 2])]
+        beyond = draws[is_beyond]
         if not (self.inputs.is_whole and len(beyond)):
             return 0.0
         points, _, logliks = self._objective.evaluations.arrays()
