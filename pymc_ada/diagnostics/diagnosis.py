@@ -25,7 +25,7 @@ class Diagnosis:
         Whether the run passed every check. None can show a mode that no call came near.
     problems : list of str
         What went wrong and what to do, with the first cause first. A trusted run can have
-        remarks on its cost here.
+        remarks on its cost, or on an R-hat just over 1.01, here.
     """
 
     is_trusted: bool
@@ -68,8 +68,10 @@ def _of_any_run(stats: xr.Dataset, mixing: Mixing) -> list[Finding]:
     if count := int(np.sum(stats.get("diverging", 0))):
         text = f"{count:,} trajectories diverged. Raise target_accept=, or reparametrise."
         return [Finding("divergences", text)]
-    text = f"the chains have not mixed: {mixing}. Take more draws."
-    return [] if mixing.is_good else [Finding("mixing", text)]
+    if not mixing.is_good:
+        return [Finding("mixing", f"the chains have not mixed: {mixing}. Take more draws.")]
+    text = f"the chains differ more than PyMC allows: {mixing}. Take more draws to be sure."
+    return [Finding("mixing", text, ends_trust=False)] * mixing.is_doubtful
 
 
 def findings_of(result: Any) -> list[Finding]:

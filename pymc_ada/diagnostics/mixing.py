@@ -13,8 +13,8 @@ from pymc_ada.steps.recorded import recorded_points
 from pymc_ada.steps.stats import ORIGIN
 
 _MOST_SCALARS = 1200  # Any step's parameters. Long Deterministics would take minutes.
-_LEAST_ESS = 100  # Below it, a mean is not known to a tenth of an sd, nor is the ESS itself sure.
-_LARGEST_R_HAT = 1.05  # Chance alone reaches 1.03 at that ESS.
+_LEAST_ESS = 100  # For each chain, as in PyMC. Below it, neither R-hat nor the ESS itself is sure.
+_DOUBTFUL_R_HAT, _LARGEST_R_HAT = 1.01, 1.05  # PyMC's limit, and what chance does not reach.
 _FEWEST_DRAWS = 4  # For ArviZ.
 
 
@@ -22,13 +22,19 @@ class Mixing(NamedTuple):
     ess: float
     r_hat: float
     label: str  # Of the parameter that is worst.
+    chains: int = 1
 
     @property
     def is_good(self) -> bool:
-        return self.ess >= _LEAST_ESS and self.r_hat <= _LARGEST_R_HAT
+        return self.ess >= _LEAST_ESS * self.chains and self.r_hat <= _LARGEST_R_HAT
+
+    @property
+    def is_doubtful(self) -> bool:
+        """By PyMC's limit on R-hat, which it applies to several chains."""
+        return self.chains > 1 and self.r_hat > _DOUBTFUL_R_HAT
 
     def __str__(self) -> str:
-        r_hat = f" and an R-hat of {self.r_hat:.2f}" * (_LARGEST_R_HAT < self.r_hat < np.inf)
+        r_hat = f" and an R-hat of {self.r_hat:.3f}" * (_DOUBTFUL_R_HAT < self.r_hat < np.inf)
         return f"{self.label} has an effective sample size of {self.ess:.0f}{r_hat}"
 
 
@@ -64,6 +70,10 @@ def _worst(scalars: dict[str, np.ndarray]) -> Mixing:
                 half = x.shape[1] // 2  # ArviZ gives one chain no R-hat.
                 r_hat = arviz().rhat(x if len(x) > 1 else x[0, : 2 * half].reshape(2, half))
                 ess, r_hat = np.nan_to_num([arviz().ess(x), r_hat], posinf=np.inf).tolist()
-                found.append(Mixing(ess, r_hat, label))
+                found.append(Mixing(ess, r_hat, label, len(x)))
     nothing = Mixing(1.0, np.inf, next(iter(scalars), "the run"))
-    return min(found, key=lambda mixing: (mixing.is_good, mixing.ess), default=nothing)
+    return min(
+        found,
+        key=lambda mixing: (mixing.is_good, not mixing.is_doubtful, mixing.ess),
+        default=nothing,
+    )

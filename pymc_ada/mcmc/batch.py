@@ -26,7 +26,7 @@ _FIRST_STAND_IN_BATCH, STAND_IN_BATCH = 2, 5
 class Shortcuts(NamedTuple):
     """With these the draws are exact for a likelihood that is `stand_in` where that is not NaN."""
 
-    stand_in: Callable[[np.ndarray], float]
+    stand_in: Callable[[np.ndarray], np.ndarray]  # At each of several points.
     checked_share: float  # Of those points, which are evaluated all the same.
     selector: CaseSelector  # Its cases are recorded, and decide nothing.
 
@@ -103,8 +103,10 @@ class Batch:
         shortcuts, evaluator, current = self._move.shortcuts, self._kernel.evaluator, self._current
         for vertex in self._path:
             vertex.log_prior = self._kernel.prior(vertex.proposal.point)
-            if shortcuts:
-                vertex.stand_in = shortcuts.stand_in(vertex.proposal.point)
+        if shortcuts:
+            points = np.array([vertex.proposal.point for vertex in self._path])
+            for vertex, value in zip(self._path, shortcuts.stand_in(points).tolist()):
+                vertex.stand_in = value
         share = shortcuts.checked_share if shortcuts else 0.0
         checks = np.diff(np.floor(self._rng.random() + share * np.arange(len(self._new) + 1)))
         for vertex, is_checked in zip(self._new, checks > 0):

@@ -30,7 +30,7 @@ class Emulators(NamedTuple):
     is_local: np.ndarray
     u: np.ndarray
     stretches: np.ndarray  # The slope of each coordinate in its input.
-    gaussians: np.ndarray
+    kernels: np.ndarray
     by_input: np.ndarray
     by_point: np.ndarray
     by_output: np.ndarray
@@ -73,24 +73,28 @@ def emulate(packed: Emulators, slots: np.ndarray, places: np.ndarray, out: np.nd
     first = 0
     for k in range(len(packed.sizes)):
         d, n, r, m = packed.sizes[k, 0], packed.sizes[k, 1], packed.sizes[k, 2], packed.sizes[k, 3]
-        u, gaussians, own, y = packed.u[k], packed.gaussians[k], packed.by_input, out[first:]
+        u, kernels, own, y = packed.u[k], packed.kernels[k], packed.by_input, out[first:]
         for j in range(d):
             value = slots[places[packed.rows[k, j]]]
             own[j], packed.stretches[k, j] = on_scale(value, packed.input_logs[k, j])
             own[j] -= packed.centres[k, j]
         for i in range(n):
-            gaussians[i] = 0.0
+            kernels[i] = 0.0
         for j in range(d):
             u[j] = coordinate = _dot(packed.projections[k, j], own, d)
             basis, growth = packed.bases[k, j], packed.is_local[k] * 0.5 * coordinate**2
             for i in range(n):
-                gaussians[i] += growth - 0.5 * (basis[i] - coordinate) * (basis[i] - coordinate)
-        for i in range(n):
-            gaussians[i] = exp_or_zero(min(gaussians[i], 700.0))
+                kernels[i] += growth - 0.5 * (basis[i] - coordinate) * (basis[i] - coordinate)
+        if packed.is_local[k]:
+            for i in range(n):
+                kernels[i] = exp_or_zero(min(kernels[i], 700.0))
+        else:
+            for i in range(n):
+                kernels[i] = 4 / ((2 - kernels[i]) * (2 - kernels[i]))
         for i in range(m):
             y[i] = packed.levels[k, i]
         for c in range(r):
-            score = _dot(packed.linear[k, c], u, d) + _dot(packed.weights[k, c], gaussians, n)
+            score = _dot(packed.linear[k, c], u, d) + _dot(packed.weights[k, c], kernels, n)
             _add(y, score, packed.loadings[k, c], m)
         for i in range(m):
             if packed.is_log[k, i]:
@@ -118,9 +122,11 @@ def pull_back(
             slope = _dot(packed.loadings[k, c], by_output, m)
             _add(by_input, slope, packed.linear[k, c], d)
             _add(by_point, slope, packed.weights[k, c], n)
-        total = 0.0 if packed.is_local[k] else _dot(by_point, packed.gaussians[k], n)
+        for i in range(0 if packed.is_local[k] else n):
+            by_point[i] *= math.sqrt(packed.kernels[k, i])
+        total = 0.0 if packed.is_local[k] else _dot(by_point, packed.kernels[k], n)
         for i in range(n):
-            by_point[i] *= packed.gaussians[k, i]
+            by_point[i] *= packed.kernels[k, i]
         for j in range(d):
             by_input[j] += _dot(by_point, packed.bases[k, j], n) - total * packed.u[k, j]
         for i in range(d):

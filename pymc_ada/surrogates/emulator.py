@@ -1,12 +1,13 @@
 """One Gaussian process for all outputs of a solver: one kernel, and many right-hand sides."""
 
+import functools
 from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from pymc_ada.surrogates.hyperparameters import correlation
+from pymc_ada.surrogates.hyperparameters import correlation, decay
 from pymc_ada.surrogates.input_scales import InputScales
 from pymc_ada.surrogates.linear_algebra import spaced_rows
 from pymc_ada.surrogates.whitening import Whitening
@@ -18,13 +19,19 @@ _LOG_LENGTH_SD = 1.0  # Of a prior about their mean. A few points cannot tell ma
 _KERNEL_POINTS = (250, 4)  # a + b d, to fit the kernel, whose cost is their cube.
 _NEGLIGIBLE = 1e-3  # In sds of the noise. A component that varies less moves no likelihood.
 _MOST_COMPONENTS = 256  # A prediction's cost is linear in them.
+_METRIC_POWER = 0.3  # 0.5 would equalise the slopes, but a weak direction can bend as much as any.
+_LEAST_SLOPE = 1e-6  # Of the metric's largest eigenvalue, so that no direction is lost.
 _STOPPING = {"maxfun": 30, "ftol": 1e-4}  # A rough optimum predicts about as well.
+
+
+_correlation = functools.partial(correlation, is_rational=True)
 
 
 class Emulator(NamedTuple):
     """y = level + loadings' (linear u + weights k(u)), or its exponential where it `is_log`.
 
-    Here u = projection (coordinates - centre), and k(u) are Gaussians around the rows of `basis`.
+    Here u = projection (coordinates - centre), and k(u) are rational quadratics around the rows of
+    `basis`.
     """
 
     coordinates: InputScales
@@ -36,7 +43,7 @@ class Emulator(NamedTuple):
     loadings: np.ndarray  # (components, outputs)
     level: np.ndarray
     is_log: np.ndarray
-    is_local: bool = False  # Then k(u) is multiplied by exp(|u|^2 / 2), as an ascent has it.
+    is_local: bool = False  # Then k(u) is exp(u.b - |b|^2 / 2), as an ascent has it.
 
     def whitened(self, values: np.ndarray) -> np.ndarray:
         return (self.coordinates(values) - self.centre) @ self.projection.T
@@ -44,7 +51,7 @@ class Emulator(NamedTuple):
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """The outputs at one row of a `TermInputs`' values."""
         u = self.whitened(values)
-        scores = self.linear @ u + self.weights @ correlation(u[None], self.basis)[0]
+        scores = self.linear @ u + self.weights @ _correlation(u[None], self.basis)[0]
         y = self.level + scores @ self.loadings
         return np.exp(y, out=y, where=self.is_log)
 
@@ -57,7 +64,7 @@ class Kriging:
     """With a linear mean, and a signal of variance 1. `points` are in units of the lengths."""
 
     def __init__(self, points: np.ndarray, nugget: float) -> None:
-        self.points, self.nugget, self.kernel = points, nugget, correlation(points, points)
+        self.points, self.nugget, self.kernel = points, nugget, _correlation(points, points)
         factor = scipy.linalg.cholesky(self.kernel + nugget * np.eye(len(points)), lower=True)
         self._whitener = scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
         self._trend, triangle = np.linalg.qr(self._whitener @ _features(points))
@@ -95,7 +102,7 @@ class Kriging:
 
     def _parts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The roots of the covariance that the calls explain, and that the trend's error adds."""
-        whitened = correlation(points, self.points) @ self._whitener.T
+        whitened = _correlation(points, self.points) @ self._whitener.T
         return whitened, _features(points) @ self._to_trend - whitened @ self._trend
 
     def variances(self, points: np.ndarray) -> np.ndarray:
@@ -104,7 +111,7 @@ class Kriging:
 
     def covariance(self, points: np.ndarray) -> np.ndarray:
         known, missed = self._parts(points)
-        prior = correlation(points, points) + self.nugget * np.eye(len(points))
+        prior = _correlation(points, points) + self.nugget * np.eye(len(points))
         return prior - known @ known.T + missed @ missed.T
 
 
@@ -118,7 +125,7 @@ def _loss(logs: np.ndarray, points: np.ndarray, values: np.ndarray) -> tuple[flo
     squares, weights = (kriging.residuals(values) ** 2).sum() + 1e-300, kriging.weights(values)
     slopes = kriging.precision() - kriging.degrees / squares * weights @ weights.T
     nugget_slope = 0.5 * nugget * np.trace(slopes)
-    slopes *= kriging.kernel
+    slopes *= decay(kriging.kernel, is_rational=True)
     apart = (logs[:-1] - logs[:-1].mean()) / _LOG_LENGTH_SD
     lengths = slopes.sum(1) @ scaled**2 - (scaled * (slopes @ scaled)).sum(0)
     loss = kriging.half_log_determinant + 0.5 * (kriging.degrees * np.log(squares) + apart @ apart)
@@ -204,6 +211,22 @@ class OutputProcess:
     def refitted(self, values: np.ndarray, units: np.ndarray, is_log: np.ndarray) -> Self:
         """For other values at the same inputs."""
         return type(self)(*self._design, values, units, is_log, self.kernel)
+
+    def stretched(self, whitening: Whitening, values: np.ndarray) -> Whitening:
+        """The `whitening` of its inputs, followed by M^0.3 at the same volume.
+
+        M is the mean of J'J / trace(J'J) at rows of a `TermInputs`' `values`, where J are the
+        outputs' slopes. So a kernel reaches further along directions in which they change little.
+        """
+        emulator, metric = self.emulator, np.zeros_like(whitening.root)
+        points, to_own = emulator.whitened(values), emulator.projection @ whitening.root
+        for u, decays in zip(points, decay(_correlation(points, emulator.basis), is_rational=True)):
+            slopes = (emulator.linear + emulator.weights * decays @ (emulator.basis - u)) @ to_own
+            metric += slopes.T @ slopes / ((slopes**2).sum() + 1e-300)
+        sizes, axes = np.linalg.eigh(np.nan_to_num(metric))
+        logs = _METRIC_POWER * np.log(np.maximum(sizes, _LEAST_SLOPE * sizes.max() + 1e-300))
+        stretch, inverse = (axes * np.exp(k * (logs - logs.mean())) @ axes.T for k in (1, -1))
+        return Whitening(whitening.centre, whitening.root @ inverse, stretch @ whitening.whitener)
 
     def unit_variances(self, values: np.ndarray) -> np.ndarray:
         """At each row of a `TermInputs`' values, for a signal of variance 1."""

@@ -25,7 +25,6 @@ from pymc_ada.surrogates.prediction import BASIS_BLOCK, Predictor
 
 _MOST_FEATURES = 64  # A quadratic in so many has over 2,000 coefficients.
 _KERNEL_POINTS = (170, 35)  # a + b d, to fit the kernel, whose cost is their cube.
-_BASIS_BLOCKS = (3, 10)  # One for each input, within these. A prediction's cost is linear in them.
 
 
 def fewest_points(dim: int) -> int:
@@ -66,6 +65,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     """
 
     regularise = False  # For an instance that was pickled without the option.
+    _basis_blocks = (3, 10)  # One for each input, within these. A prediction is linear in them.
+    _is_rational = False  # As for `correlation`.
 
     def __init__(
         self,
@@ -124,6 +125,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
                 extra[few],
                 start,
                 flag("regularise", self.regularise),
+                self._is_rational,
             )
             self.length_scales_ = self._kernel.length_scales
             self.signal_sd_, self.noise_sd_ = np.sqrt(self._kernel[1:])
@@ -152,11 +154,12 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
     def _choose_basis(self, scaled: np.ndarray, extra: np.ndarray) -> None:
         """Pivoted Cholesky picks each time the point that the ones before explain least."""
-        most = BASIS_BLOCK * int(np.clip(scaled.shape[1], *_BASIS_BLOCKS))
+        most = BASIS_BLOCK * int(np.clip(scaled.shape[1], *self._basis_blocks))
         candidates = spaced_rows(len(scaled), 3 * most)
         noise = self._kernel.noise_variance
         worth = np.sqrt((1 + noise) / (1 + noise + extra[candidates]))
-        matrix = correlation(scaled[candidates], scaled[candidates]) * np.outer(worth, worth)
+        matrix = correlation(scaled[candidates], scaled[candidates], self._is_rational)
+        matrix *= np.outer(worth, worth)
         negligible = float(np.clip(1e-3 * noise / self._kernel.signal_variance, 1e-10, 1e-3))
         factor, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix, tol=negligible, lower=True)
         chosen = order[: min(max(rank, 1), most)] - 1
@@ -167,7 +170,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
     def _design(self, scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Features with standard normal weights, then the mean's; and the variance they miss."""
-        basis = correlation(scaled, self._basis) @ self._decorrelate
+        basis = correlation(scaled, self._basis, self._is_rational) @ self._decorrelate
         missed = np.maximum(self._kernel.signal_variance - (basis * basis).sum(1), 0.0)
         mean = quadratic_features(scaled * self.length_scales_)[:, self.terms_]
         return np.hstack([basis, mean]), missed
@@ -199,6 +202,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             np.ascontiguousarray(to_unit / self.length_scales_[:, None]),
             as_triangle(coefficients, dim) * np.outer(scales, scales),
             np.ascontiguousarray(blocks.transpose(0, 2, 1)),
+            is_rational=self._is_rational,
         )
 
     def _sd(self, points: np.ndarray) -> np.ndarray:
@@ -209,7 +213,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         """The covariance of its errors at the points."""
         design = self._design(scaled := self._predictor.scaled(points))[0]
         basis, spread = design[:, : len(self._basis)], design @ self._spread
-        prior = self._kernel.signal_variance * correlation(scaled, scaled)
+        prior = self._kernel.signal_variance * correlation(scaled, scaled, self._is_rational)
         return prior - basis @ basis.T + spread @ spread.T
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -230,3 +234,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         X = validate_data(self, X, dtype=float, reset=False)
         mean = self._predictor.at_each(X)
         return (mean, self._sd(X)) if return_std else mean
+
+
+class RationalProcess(GaussianProcess):
+    """With a rational-quadratic kernel, which follows a tail that is smoother than the peak."""
+
+    _basis_blocks = (8, 12)  # Its spectrum falls more slowly.
+    _is_rational = True

@@ -18,12 +18,22 @@ class Kernel(NamedTuple):
     noise_variance: float
 
 
-def correlation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """exp(-|a - b|^2 / 2) between the rows of two arrays."""
+def correlation(a: np.ndarray, b: np.ndarray, is_rational: bool = False) -> np.ndarray:
+    """exp(-r^2 / 2), or else (1 + r^2 / 4)^-2, where r is the distance from a row of a to one of b.
+
+    The latter is a rational quadratic: a mixture of the former over a range of length scales.
+    """
     exponent = a @ b.T
     exponent -= 0.5 * (a * a).sum(1)[:, None]
     exponent -= 0.5 * (b * b).sum(1)
+    if is_rational:
+        return np.square(2 / (2 - np.minimum(exponent, 0.0, out=exponent)))
     return np.exp(np.clip(exponent, -200.0, 0.0, out=exponent), out=exponent)
+
+
+def decay(correlations: np.ndarray, is_rational: bool) -> np.ndarray:
+    """Minus the slope of each of those in r^2 / 2."""
+    return correlations * np.sqrt(correlations) if is_rational else correlations
 
 
 def _usual_length(dim: int) -> float:
@@ -44,13 +54,13 @@ def _loss(
     y: np.ndarray,
     extra: np.ndarray,
     regularise: bool,
+    is_rational: bool,
 ) -> tuple[float, np.ndarray]:
     """Minus the log-likelihood and its gradient, with the mean's coefficients profiled out."""
     scaled = points * np.exp(-logs[:-2])
     signal, noise = np.exp(logs[-2:])
-    kernel = correlation(scaled, scaled)
-    kernel *= signal
-    covariance = kernel.copy()
+    kernel = correlation(scaled, scaled, is_rational)
+    covariance = signal * kernel
     covariance.flat[:: len(y) + 1] += noise + 1e-10 * signal + extra
     factor, failed = scipy.linalg.lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
     if failed:
@@ -75,10 +85,11 @@ def _loss(
 
     precision -= np.outer(alpha, alpha)
     noise_slope = 0.5 * noise * np.trace(precision)
-    precision *= kernel
+    signal_slope = 0.5 * signal * np.vdot(precision, kernel)
+    precision *= signal * decay(kernel, is_rational)
     sums = precision.sum(1)
     length_slopes = sums @ scaled**2 - (scaled * (precision @ scaled)).sum(0) + penalty_slopes
-    gradient = np.array([*length_slopes, 0.5 * sums.sum(), noise_slope])
+    gradient = np.array([*length_slopes, signal_slope, noise_slope])
     return (0.5 * residual @ alpha + half_log_determinant + penalty) / len(y), gradient / len(y)
 
 
@@ -89,6 +100,7 @@ def fit_kernel(
     extra: np.ndarray,
     start: Kernel | None,
     regularise: bool,
+    is_rational: bool,
 ) -> Kernel:
     """`points` have unit scale; `extra` is a known variance added to the noise of each.
 
@@ -108,7 +120,7 @@ def fit_kernel(
     best = scipy.optimize.minimize(
         _loss,
         np.clip(logs, lower, upper),
-        args=(points, features, y, extra, regularise),
+        args=(points, features, y, extra, regularise, is_rational),
         jac=True,
         method="L-BFGS-B",
         bounds=list(zip(lower, upper)),

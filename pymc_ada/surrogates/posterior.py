@@ -27,9 +27,11 @@ from pymc_ada.surrogates.term_prediction import Terms, TermSurrogate, pack, pred
 from pymc_ada.surrogates.whitening import Whitening, log_student, squared_radius
 
 _FAR_OUTSIDE = 1.5  # Times an ellipsoid. With many terms, one is often just outside its own.
-_ENVELOPE_DEGREES = 3.0  # The heaviest tails, of whole degrees, that have a variance.
+ENVELOPE_DEGREES = 3.0  # The heaviest tails, of whole degrees, that have a variance.
 _ENVELOPE_SHARE = 0.01  # Of the mass: it wastes few calls, and no place is out of reach.
-_HAMILTONIAN_SHARE = 0.1  # Of that. Such moves stick in it, which cost up to two thirds of the ESS.
+_BLOCKS_SHARE = (
+    0.1  # Of that, for solvers and terms. A hundredth would add a quarter to ADA's calls.
+)
 _LEVEL_POINTS = 300  # They show that share to within a factor of two, as a rule.
 _QUICK_HEAD = 6000  # Operations, as for some hundreds of observations.
 
@@ -124,7 +126,7 @@ def _judged(
     floor, total, is_trusted = envelope.level, log_prior + value, True
     if floor > -np.inf:
         radius = squared_radius(envelope.whitening, point)
-        floor += log_student(radius, _ENVELOPE_DEGREES, len(point))
+        floor += log_student(radius, ENVELOPE_DEGREES, len(point))
     if not abs(total) < np.inf:
         return floor, log_prior, np.nan
     for radius in radii:
@@ -229,9 +231,9 @@ class SurrogatePosterior:
     def add_envelope(self, draws: np.ndarray, rng: np.random.Generator) -> None:
         """Around the `draws`. Importance sampling from it sets its share of the mass."""
         whitening = Whitening.around(draws)
-        points = whitening.student_draws(_ENVELOPE_DEGREES, _LEVEL_POINTS, rng)
-        ratios = self.at_each(points)[:, 0] - whitening.log_student(_ENVELOPE_DEGREES, points)
-        share = _ENVELOPE_SHARE * (1 if self.inputs.is_whole else _HAMILTONIAN_SHARE)
+        points = whitening.student_draws(ENVELOPE_DEGREES, _LEVEL_POINTS, rng)
+        ratios = self.at_each(points)[:, 0] - whitening.log_student(ENVELOPE_DEGREES, points)
+        share = _ENVELOPE_SHARE * (1 if self.inputs.is_whole else _BLOCKS_SHARE)
         level = float(logsumexp(ratios)) + math.log(share / _LEVEL_POINTS)
         self._envelope = _Envelope(whitening, level)
         self.compiled = self.compiled and self.compiled._replace(envelope=self._envelope)
@@ -242,6 +244,11 @@ class SurrogatePosterior:
         other._terms = terms._replace(feasibilities=firmness * terms.feasibilities)
         other.compiled = self.compiled and self.compiled._replace(terms=other._terms)
         return other
+
+    @property
+    def has_own_sd(self) -> bool:
+        """Whether it is one of the package's own, which know where they are unsure."""
+        return bool(self.processes or self.emulation)
 
     @property
     def has_quick_head(self) -> bool:
@@ -317,6 +324,10 @@ class SurrogatePosterior:
     def sds(self, points: np.ndarray) -> np.ndarray:
         """Its own, of the log-likelihood at each point."""
         return np.linalg.norm(self.sd_by_term(points), axis=1)
+
+    def error_sds(self, points: np.ndarray, is_noisy: bool) -> np.ndarray:
+        """The same, and with what it takes for the noise of a likelihood that has none."""
+        return np.sqrt(self.sds(points) ** 2 + self.nugget * (not is_noisy))
 
     def uncertainty(self, points: np.ndarray) -> np.ndarray:
         """The covariance of its errors at the points, summed over the blocks."""

@@ -4,19 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_ada.surrogates.hyperparameters import correlation
 from pymc_ada.surrogates.input_scales import NO_LOGITS, declared
 
 BASIS_BLOCK = 64  # Compiled code takes so many basis functions at once.
 
 
 class Predictor(NamedTuple):
-    """A quadratic plus Gaussian basis functions, in the coordinates u = projection (x - centre)."""
+    """A quadratic plus radial basis functions, in the coordinates u = projection (x - centre)."""
 
     centre: np.ndarray  # (d,)
     projection: np.ndarray  # (d, d)
     quadratic: np.ndarray  # (d + 1, d + 1), upper triangular, acting on (u, 1).
     basis: np.ndarray  # (blocks, d + 2, BASIS_BLOCK): the centres b, then -|b|^2 / 2, then weights.
     is_logit: np.ndarray = NO_LOGITS  # Those of x that are first put on their declared scale.
+    is_rational: bool = False  # As for `correlation`.
 
     def scaled(self, points: np.ndarray) -> np.ndarray:
         """A row of u for each point."""
@@ -25,7 +27,6 @@ class Predictor(NamedTuple):
     def at_each(self, points: np.ndarray) -> np.ndarray:
         u = np.column_stack([self.scaled(points), np.ones(len(points))])
         values = ((u @ self.quadratic) * u).sum(1)
-        half_squares = 0.5 * (u[:, :-1] ** 2).sum(1, keepdims=True)
         for block in self.basis:
-            values += np.exp(np.maximum(u @ block[:-1] - half_squares, -200.0)) @ block[-1]
+            values += correlation(u[:, :-1], block[:-2].T, self.is_rational) @ block[-1]
         return values

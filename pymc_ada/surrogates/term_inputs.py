@@ -3,6 +3,7 @@
 Nothing here needs to be right for DA to be exact: a wrong finding only gives a poorer surrogate.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, Protocol
@@ -122,6 +123,31 @@ class TermInputs:
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return np.array([self.function(point) for point in points])
+
+    @functools.cached_property
+    def rescalings(self) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters that are the log of a scale of others, and for each a row of rates.
+
+        No block's inputs change if e is added to it, and the point is multiplied by exp(e * rates).
+        """
+        own = [choices[0] for choices in self.choices[: len(self.choices) - bool(self.solvers)]]
+        blocks = [*own, *(self.solvers.inputs if self.solvers else ())]
+        rows, dim = np.unique(np.concatenate([block.rows for block in blocks])), len(self.scales)
+        bases = 0.5 * self.scales * np.random.default_rng(0).standard_normal((_BASE_POINTS, dim))
+        steps = _DIFFERENCE * self.scales
+        with np.errstate(all="ignore"):
+            slopes = (
+                np.array([_jacobian(self.function, x, steps)[rows].toarray() for x in bases])
+                / steps
+            )
+        slopes /= np.maximum(np.linalg.norm(slopes, axis=2, keepdims=True), SMALLEST_GAP)
+        stretches, slopes = np.vstack(slopes * bases[:, None]), np.vstack(slopes)
+        rates = -scipy.linalg.lstsq(stretches, slopes, _DEPENDENT, lapack_driver="gelsy")[
+            0
+        ].T.round()
+        misses, sizes = (np.linalg.norm(x, axis=0) for x in (slopes + stretches @ rates.T, slopes))
+        is_scale = (misses < _DEPENDENT**0.5 * sizes) & (np.diag(rates) == 0)
+        return np.flatnonzero(is_scale), rates[is_scale]
 
     def point_with(
         self, own: Coordinates, goal: np.ndarray, start: np.ndarray

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ada.compiler.native import add_in_any_order, inlined, jit, stack_array
-from pymc_ada.compiler.vector_math import exp_or_zero
 from pymc_ada.surrogates.prediction import BASIS_BLOCK, Predictor
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, SMALLEST_GAP, Coordinates
 from pymc_ada.surrogates.whitening import Whitening
@@ -20,7 +19,7 @@ class TermSurrogate(NamedTuple):
     """Beyond its ellipsoid it falls linearly, as a quadratic that peaks above `cap` begins to."""
 
     coordinates: Coordinates
-    predictor: Predictor
+    predictor: Predictor  # Any basis functions are rational quadratics.
     axes: np.ndarray  # Of the ellipsoid, in the predictor's own coordinates; may be infinite.
     cap: float
     feasibility: np.ndarray  # The log-odds that it is not zero, like the predictor's quadratic.
@@ -72,7 +71,7 @@ def stacked(arrays: Sequence[np.ndarray], dtype: type = float) -> np.ndarray:
 
 def pack(surrogates: Sequence[TermSurrogate], inputs: int) -> Terms:
     rows, lower, upper = zip(*(s.coordinates for s in surrogates))
-    centres, projections, quadratics, bases, _ = zip(*(s.predictor for s in surrogates))
+    centres, projections, quadratics, bases, *_ = zip(*(s.predictor for s in surrogates))
     blocks = [block for basis in bases for block in basis] or [np.zeros((1, BASIS_BLOCK))]
     return Terms(
         np.array(list(map(len, rows))),
@@ -122,6 +121,7 @@ def _quadratic(forms: np.ndarray, k: int, d: int, u: np.ndarray, gradient: np.nd
 @inlined
 def _add_basis(terms: Terms, k: int, d: int, u: np.ndarray, gradient: np.ndarray) -> float:
     basis, parts, half_square, total = terms.basis, stack_array(BASIS_BLOCK), 0.0, 0.0
+    decay = 0.0
     for j in range(d):
         half_square += 0.5 * u[j] * u[j]
     for block in range(terms.first_blocks[k], terms.first_blocks[k + 1]):
@@ -132,16 +132,17 @@ def _add_basis(terms: Terms, k: int, d: int, u: np.ndarray, gradient: np.ndarray
             for i in range(BASIS_BLOCK):
                 parts[i] += u[j] * own[j, i]
         for i in range(BASIS_BLOCK):
-            parts[i] = own[d + 1, i] * exp_or_zero(parts[i])
-        for i in range(BASIS_BLOCK):
-            total = add_in_any_order(total, parts[i])
+            root = 2 / (2 - min(parts[i], 0.0))
+            total = add_in_any_order(total, own[d + 1, i] * root * root)
+            parts[i] = own[d + 1, i] * root * root * root
+            decay = add_in_any_order(decay, parts[i])
         for j in range(d):
             moment = 0.0
             for i in range(BASIS_BLOCK):
                 moment = add_in_any_order(moment, parts[i] * own[j, i])
             gradient[j] += moment
     for j in range(d):
-        gradient[j] -= total * u[j]
+        gradient[j] -= decay * u[j]
     return total
 
 

@@ -1,5 +1,7 @@
 """A user's options, the surrogate that they ask for, and its case selector."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,7 +10,7 @@ import numpy as np
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.proposal import Move
 from pymc_ada.surrogates import adapters
-from pymc_ada.surrogates.gaussian_process import GaussianProcess
+from pymc_ada.surrogates.gaussian_process import GaussianProcess, RationalProcess
 from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.selectors import CaseSelector, OneSidedError
 from pymc_ada.tuning import constants
@@ -61,6 +63,9 @@ class Fit(NamedTuple):
     divergences: float = 0.0  # Their share, if the subchain is Hamiltonian.
     selector: CaseSelector | None = None
     offset: float = 0.0  # Of the likelihood's log over a user's surrogate.
+    log_mass: float = math.nan  # Of its posterior, up to a constant, if that has been measured.
+    is_mixing: bool = False  # Whether stage one's proposals are nearly independent.
+    refit: Callable[[Evaluations], SurrogatePosterior] | None = None  # To more of them.
 
 
 class Pairs(NamedTuple):
@@ -70,7 +75,7 @@ class Pairs(NamedTuple):
 
 
 def default_process() -> GaussianProcess:
-    return GaussianProcess(drop_lowest=0.0, warm_start=True, regularise=True)
+    return RationalProcess(drop_lowest=0.0, warm_start=True, regularise=True)
 
 
 def given_model(delayed: DelayedOptions) -> tuple[Any, bool]:

@@ -18,8 +18,10 @@ from pymc_ada.tuning.evaluations import TooLittleDataError
 from pymc_ada.tuning.fitting import DelayedOptions, Fit
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.stand_in import calibration, largest_own_sd, squares
 from pymc_ada.tuning.tail_probes import shows_missed_tail
-from pymc_ada.tuning.terms.surrogates import Sample, Surrogates
+from pymc_ada.tuning.terms.population import Sample
+from pymc_ada.tuning.terms.surrogates import Surrogates
 
 _DA_ERROR = 0.15  # Stage two then accepts 92%, and more training would not repay its calls.
 _ERROR_PER_NOISE = 0.4  # An error of this share of the noise adds a sixth to its variance.
@@ -37,9 +39,7 @@ _CANDIDATES, _WIDE_WEIGHT = 120, 0.3  # Of each kind, and what the variance at a
 _JUDGED_DRAWS = 500  # They show a share of a hundredth to within a half.
 _GOOD_ROUNDS = 2  # One batch can be lucky.
 _LOW_DRAWS = 0.25  # A point that is higher than this share of the draws counts as one of them.
-_LEAST_RATIO = 0.25  # Of the error's variance to the fit's own, since a few calls can be lucky.
 _REPEATS = 3  # In a batch, to measure noise.
-_EXPLAINED_BY_NOISE = 3.0  # In its sds, which are larger in the tails. Residuals beyond are error.
 _GOOD_TERM_SHARE = 0.25  # Of its even share of the error's variance. Such a term is not refitted.
 _POOR = 1.0  # Stands for the error of a surrogate that missed a tail, or could not be measured.
 
@@ -52,17 +52,11 @@ class _Misses(NamedTuple):
     weights: np.ndarray  # 1 at a draw, and less where the posterior is lower.
 
 
-def _squares(errors: np.ndarray, noise_sd: float) -> np.ndarray:
-    """Large ones are shrunk as in a Hellinger distance, so none counts for more than its mass."""
-    most = 2 * (1 + _EXPLAINED_BY_NOISE * noise_sd)
-    return (most * np.expm1(-np.abs(errors) / most)) ** 2
-
-
 def _measured_error(misses: _Misses, noise_sd: float) -> float:
     """Its sd over the posterior, by the residuals alone."""
     if not misses.weights.sum() > 1:
         return _POOR
-    variance = np.average(_squares(misses.residuals, noise_sd), weights=misses.weights)
+    variance = np.average(squares(misses.residuals, noise_sd), weights=misses.weights)
     return math.sqrt(max(variance - noise_sd**2, 0.0))
 
 
@@ -75,18 +69,19 @@ def _error(rounds: list[_Misses], own_sds: np.ndarray, noise_sd: float, toleranc
     measured = _measured_error(misses, noise_sd)
     if not (sds.any() and weights.sum() > 1):
         return measured
-    allowed, variances = (_EXPLAINED_BY_NOISE * noise_sd) ** 2, _squares(sds, noise_sd)
+    allowed, variances = (constants.NOISE_ALLOWANCE * noise_sd) ** 2, squares(sds, noise_sd)
     weights = weights / (variances + allowed + tolerance**2)  # Lest the least sure decide alone.
-    ratio = weights @ (_squares(residuals, noise_sd) - allowed) / (weights @ variances)
-    own = float(_squares(own_sds, noise_sd).mean())
-    return math.sqrt(max(min(ratio * own, measured**2), own * (1 if noise_sd else _LEAST_RATIO)))
+    ratio = weights @ (squares(residuals, noise_sd) - allowed) / (weights @ variances)
+    own = float(squares(own_sds, noise_sd).mean())
+    least = 1 if noise_sd else constants.LEAST_CALIBRATION**2
+    return math.sqrt(max(min(ratio * own, measured**2), least * own))
 
 
 def _good_terms(residuals: np.ndarray, tolerance: float) -> list[int]:
     """Of several, those that need no better fit."""
-    squares, count = np.nan_to_num(residuals, nan=np.inf) ** 2, residuals.shape[1]
-    is_good = squares.max(0) < constants.LARGEST_OWN_SD**2
-    is_good &= squares.mean(0) < _GOOD_TERM_SHARE * tolerance**2 / count
+    misses, count = np.nan_to_num(residuals, nan=np.inf) ** 2, residuals.shape[1]
+    is_good = misses.max(0) < constants.LARGEST_OWN_SD**2
+    is_good &= misses.mean(0) < _GOOD_TERM_SHARE * tolerance**2 / count
     return np.flatnonzero(is_good & (count > 1)).tolist()
 
 
@@ -149,15 +144,15 @@ class Learner:
         calls, is_poor = calls - calls[0], self.error > constants.POOR_ERROR
         is_late = calls > calls[-1] / 2
         late, early = np.median(errors[is_late]), np.median(errors[~is_late][-is_late.sum() :])
-        return bool(calls[-1] > (1 + is_poor) * _FEWEST_TO_STALL and late > _SLOW_GAIN * early)
+        usual = (1 + is_poor) * max(_FEWEST_TO_STALL, self.surrogates.fewest)
+        fewest = max(usual, self._saving / 2)  # Slow gains are worth more where they spare calls.
+        return bool(calls[-1] > fewest and late > _SLOW_GAIN * early)
 
     @property
-    def _saves_calls(self) -> bool:
-        """Whether another round would, since ADA makes a call wherever its surrogate is unsure."""
-        is_used = (
-            self._delayed.selector is not None and self.surrogates.is_feasible and self._has_own_sd
-        )
-        return is_used and self._unsure * _DRAWS_PER_SAVING > self._batch_size
+    def _saving(self) -> float:
+        """The calls that a round may spare ADA, which calls wherever its surrogate is unsure."""
+        is_used = self._delayed.selector is not None and self._has_own_sd
+        return is_used * self._unsure * _DRAWS_PER_SAVING
 
     def run(self) -> Batches[None]:
         surrogates = self.surrogates
@@ -168,7 +163,7 @@ class Learner:
             self._refit()
         while self._is_fitted and self._calls < _MOST_CALLS[0] + _MOST_CALLS[1] * surrogates.fewest:
             yield from self._round()
-            if self.is_good and self._saves_calls:
+            if self.is_good and self._saving > self._batch_size and not self._has_stalled:
                 continue
             if self.is_good and (yield from self._has_missed_a_tail()):
                 self._start_over()
@@ -179,7 +174,9 @@ class Learner:
         """The quadratic mean of a lone number falls away beyond its data, and hides a plateau."""
         surrogates, noise_sd = self.surrogates, float(self._noise_sds[0])
         if surrogates.inputs.is_whole and surrogates.is_ours:
-            return (yield from shows_missed_tail(self._objective, surrogates, noise_sd))
+            sample = self._sample or surrogates.sample(self._batch_size)
+            posterior = surrogates.posterior
+            return (yield from shows_missed_tail(self._objective, posterior, sample, noise_sd))
         return surrogates.has_unseen_mass()
 
     def _start_over(self) -> None:
@@ -213,8 +210,7 @@ class Learner:
 
     @property
     def _has_own_sd(self) -> bool:
-        posterior = self.surrogates.posterior
-        return bool(posterior.processes or posterior.emulation)
+        return self.surrogates.posterior.has_own_sd
 
     @property
     def _batch_size(self) -> int:
@@ -245,11 +241,9 @@ class Learner:
         return points[rows], len(drawn)
 
     def _sds(self, points: np.ndarray) -> np.ndarray:
-        """The fit's own. What it takes for the noise of an exact likelihood is error too."""
-        posterior = self.surrogates.posterior
         if not self._has_own_sd:
             return np.zeros(len(points))
-        return np.sqrt(posterior.sds(points) ** 2 + posterior.nugget * (not self._objective.noisy))
+        return self.surrogates.posterior.error_sds(points, self._objective.noisy)
 
     def _round(self) -> Batches[None]:
         surrogates, count = self.surrogates, self._batch_size
@@ -267,12 +261,14 @@ class Learner:
         own_sds = self._sds(draws) if self._objective.noisy else None
         self._refit(_good_terms(residuals, tolerance))
         own_sds = self._sds(draws) if own_sds is None else own_sds
-        largest = _RECORDED_SD if surrogates.posterior.emulation else constants.LARGEST_OWN_SD
-        self._unsure = float(np.mean((own_sds > largest) | is_beyond))
         error = _error(self._misses, own_sds, noise_sd, tolerance) if is_real else _POOR
+        largest = largest_own_sd(own_sds, calibration(own_sds, error))
+        largest = min(largest, _RECORDED_SD) if surrogates.posterior.emulation else largest
+        self._unsure = float(np.mean((own_sds > largest) | is_beyond))
         if uncovered > max(error, tolerance):
             self._errors = {}
         self.error = self._errors[self._calls] = max(error, uncovered)
+
         # Drawing again takes longer than a fit, and is needless if the fit has hardly changed.
         change = np.ptp(surrogates.posterior.at_each(draws)[:, 0] - levels)
         self._sample = sample if self.error < tolerance and change < constants.FALSE_MASS else None

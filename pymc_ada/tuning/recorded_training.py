@@ -9,7 +9,6 @@ import numpy as np
 
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.mcmc.kernel import Transition
-from pymc_ada.mcmc.moves.subchain import Subchain
 from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.surrogates.angles import Window
 from pymc_ada.surrogates.linear_algebra import one_thread
@@ -30,7 +29,7 @@ from pymc_ada.tuning.tuner import Tuner
 _RECORDED_NOISE_PAIRS = 200  # The latest in a stored run; the meter keeps fewer still.
 _BULK = 0.99  # Of the draws. A proposal beyond them says little of the error that matters.
 _FEWEST_HELD_OUT, _MOST_HELD_OUT = 30, 300  # They show an sd to within 13% and 4%.
-_PILOTS, _QUARTILES = 2, (0.25, 0.5, 0.75)  # Of the surrogate posterior, which cost no calls.
+_QUARTILES = (0.25, 0.5, 0.75)
 _LARGEST_SHIFT = 0.3  # Of the draws' quartile range. It is beyond the error of a hundred draws.
 _SPARED = 10  # At most one evaluation in so many is held out.
 
@@ -134,11 +133,8 @@ def _held_out(run: RecordedRun) -> np.ndarray:
 
 def _has_same_shape(fit: Fit, draws: np.ndarray) -> bool:
     """An error over the `draws` says nothing of a posterior that another prior has moved."""
-    move = fit.move
-    assert isinstance(move, Subchain)
-    path = move.pilot(draws[-1], _PILOTS * move.pilot_length, np.random.default_rng(0), 1.0)
     low, middle, high = np.quantile(draws, _QUARTILES, axis=0)
-    shifts = np.quantile(path, _QUARTILES, axis=0) - [low, middle, high]
+    shifts = np.quantile(fit.draws, _QUARTILES, axis=0) - [low, middle, high]
     return bool((np.abs(shifts) < _LARGEST_SHIFT * (high - low)).all())
 
 

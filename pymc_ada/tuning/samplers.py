@@ -27,17 +27,18 @@ from pymc_ada.tuning.adaptation import Adaptation, Refitting, tuning_move
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.published import pilot_step_root
 from pymc_ada.tuning.recorded_training import RecordedFit
+from pymc_ada.tuning.stand_in import StandIn
 from pymc_ada.tuning.start import Start
-from pymc_ada.tuning.surrogate_checks import StandIn, SurrogateChecks
+from pymc_ada.tuning.surrogate_checks import SurrogateChecks
 from pymc_ada.tuning.trained import Stage, Trained
-from pymc_ada.tuning.training import partition_of
+from pymc_ada.tuning.training import jump_weights, partition_of
 from pymc_ada.tuning.training_phase import TrainingPhase
 from pymc_ada.tuning.tuner import Phase, Sampler, Tuner
 
 _JUMP_SHARE = 0.4  # Of plain moves. Rarer jumps leave a chain's share of a mode uncertain.
 # Shares of plain moves. A user's poor surrogate, or one of another posterior, needs more.
 _BETA_MH, _POOR_BETA_MH = 0.05, 0.3
-_LARGEST_STAND_IN_ERROR = 0.15  # The most, in sds, by which that can then shift a mean.
+_LEAST_STAND_IN = 0.5  # Of the posterior, where a poor surrogate must be sure, to be worth batches.
 _ADA_PATIENCE = 8  # ADA is approximate anyway, and need not sit out an overestimate.
 
 
@@ -69,6 +70,7 @@ def delayed_acceptance(
         phases=phases,
         move=move,
         has_exact_move=is_exact,
+        prepare=partial(_with_stand_in, delayed),
         refresh=refresh,
         checks=None if is_exact else SurrogateChecks,
         is_published=delayed.published,
@@ -100,7 +102,10 @@ def _after_training(delayed: DelayedOptions, tuner: Tuner) -> Iterable[Transitio
 def _partition(trained: Trained) -> Partition:
     laplace = partition_of(trained.modes)
     fitted = [fit.posterior.whitening for fit in trained.fits]
-    return Partition(fitted or laplace.whitenings, laplace.weights.tolist())
+    measured = [fit.log_mass for fit in trained.fits]
+    is_measured = bool(measured) and all(map(math.isfinite, measured))
+    weights = jump_weights(measured) if is_measured else laplace.weights.tolist()
+    return Partition(fitted or laplace.whitenings, weights)
 
 
 def _plain_move(chain: Chain, trained: Trained) -> Move:
@@ -144,6 +149,20 @@ def _delayed_move(
     return one_by_one
 
 
+def _with_stand_in(delayed: DelayedOptions, chain: Chain, trained: Trained) -> Trained:
+    """Our own surrogate stands in point by point, and a user's only if it is accurate."""
+    fits, error = trained.fits, trained.status.error
+    if not fits or fits[0].selector is None or math.isnan(error):
+        return trained
+    is_accurate = error < constants.STAND_IN_ERROR and all(fit.is_feasible for fit in fits)
+    if not (is_accurate or fits[0].posterior.has_own_sd):
+        return trained
+    calls, is_noisy = trained.evaluations, chain.evaluator.noisy
+    stand_in = StandIn.of(_partition(trained), fits, calls, error, is_noisy)
+    is_used = error < constants.POOR_ERROR or stand_in.share > _LEAST_STAND_IN
+    return trained._replace(stand_in=stand_in if is_used else None)
+
+
 def _accelerated(
     delayed: DelayedOptions, chain: Chain, trained: Trained, exact: Mixture
 ) -> Move | InBatches | None:
@@ -152,10 +171,9 @@ def _accelerated(
     if (selector := fits[0].selector) is None:
         return None
     # Only a call can tell that a proposal lies where the likelihood is zero.
-    is_feasible = all(fit.is_feasible for fit in fits)
-    early = EarlyDecision(stage_one, selector, is_feasible)
-    if is_feasible and trained.status.error < _LARGEST_STAND_IN_ERROR:
-        stand_in, share = StandIn(_partition(trained), fits), trained.checked_share
+    early = EarlyDecision(stage_one, selector, all(fit.is_feasible for fit in fits))
+    if stand_in := trained.stand_in:
+        share = trained.checked_share
         if delayed.may_batch(chain):
             plain = SurrogateDecision(walk, stand_in, share)
             share = 1.0 if chain.evaluator.has_outputs else share  # Each draw needs a call then.

@@ -12,6 +12,7 @@ from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import Fit
 from pymc_ada.tuning.search.multistart import Agreement, Restart
 from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.stand_in import StandIn
 
 
 class Stage(enum.IntEnum):
@@ -72,6 +73,7 @@ class Trained(NamedTuple):
     doubts: Doubts = Doubts()
     walk: AdaptiveMetropolis | None = None
     checked_share: float = constants.CHECKED_SHARE  # Of the surrogate's decisions for ADA.
+    stand_in: StandIn | None = None  # If ADA has one.
 
     def at(self, stage: Stage) -> "Trained":
         return self._replace(status=self.status._replace(stage=stage))

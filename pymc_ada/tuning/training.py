@@ -41,10 +41,14 @@ _MOST_OVERLOOKED = 3  # Times that training goes on for overlooked mass.
 _MOST_DIVERGENCES = 0.05  # Of the trajectories. Fewer are made up for by short steps.
 
 
+def jump_weights(log_masses: Sequence[float]) -> list[float]:
+    """A lone mode's mass may be unknown."""
+    return np.maximum(softmax(np.nan_to_num(log_masses)), _LEAST_JUMP_WEIGHT).tolist()
+
+
 def partition_of(modes: Sequence[Mode]) -> Partition:
-    log_masses = np.nan_to_num([mode.log_mass for mode in modes])  # A lone one may be unknown.
-    weights = np.maximum(softmax(log_masses), _LEAST_JUMP_WEIGHT)
-    return Partition([mode.whitening for mode in modes], weights.tolist())
+    weights = jump_weights([mode.log_mass for mode in modes])
+    return Partition([mode.whitening for mode in modes], weights)
 
 
 def promising_inputs(prior: Prior, delayed: DelayedOptions | None) -> TermInputs | None:

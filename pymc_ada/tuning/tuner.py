@@ -26,8 +26,9 @@ class Sampler:
     phases: tuple[Phase, ...]
     move: Callable[[Chain, Trained], Move | InBatches]  # For the draws after the phases.
     has_exact_move: bool
+    prepare: Callable[[Chain, Trained], Trained] = lambda _, trained: trained  # For that move.
     refresh: bool = False  # As for the kernel.
-    checks: Callable[[Chain], SurrogateChecks] | None = None  # On a failure, `move` is made anew.
+    checks: Callable[[Chain], SurrogateChecks] | None = None  # They have `move` made anew.
     is_published: bool = False  # The paper's algorithm, which checks nothing.
     batch_size: int = 0  # 0 if it takes no such argument.
     most_at_once: float = math.inf  # Calls in flight.
@@ -71,13 +72,14 @@ class Tuner:
         if self.is_tuning and (transition := self._next_iteration()):
             return transition
         transition = self.chain.advance(self.finish())
-        if self._checks and (failure := self._checks.failure(transition)):
-            self.trained, self._checks = self.trained.doubting(failed_check=failure), None
-            self.chain.end_batch()
-            self.move = self.sampler.move(self.chain, self.trained)
-        elif self._checks and self._checks.share != self.trained.checked_share:
-            self.trained = self.trained._replace(checked_share=self._checks.share)
-            self.move = self.sampler.move(self.chain, self.trained)
+        if (
+            self._checks
+            and (now := self._checks.after(transition, self.trained)) is not self.trained
+        ):
+            if now.doubts.failed_check:
+                self._checks = None
+                self.chain.end_batch()
+            self.trained, self.move = now, self.sampler.move(self.chain, now)
         return transition
 
     def finish(self) -> Move | InBatches:
@@ -85,6 +87,7 @@ class Tuner:
         if self.move is None:
             self.is_tuning = False
             self._next_iteration()
+            self.trained = self.sampler.prepare(self.chain, self.trained)
             self.move = self.sampler.move(self.chain, self.trained)
             self._checks = self.sampler.checks(self.chain) if self.sampler.checks else None
             self.trained = self.trained.at(Stage.READY)

@@ -15,6 +15,7 @@ import numpy as np
 from pymc_ada.compiler.kernel_cache import cached_kernel
 from pymc_ada.mcmc.metric import Factor, Metric, drift, kick
 from pymc_ada.mcmc.moves.independence import Independence
+from pymc_ada.mcmc.moves.rescaling import Rescaling
 from pymc_ada.mcmc.proposal import Proposal, Variates
 from pymc_ada.mcmc.stage_two import End, stage_two
 from pymc_ada.surrogates.posterior import Evaluated, SurrogatePosterior, TapeDensity, log_density
@@ -59,6 +60,8 @@ class Hamiltonian:
     duration: float  # The longest; each trajectory lasts a uniform share of it.
     length: int = 1  # In trajectories.
     jump: Independence | None = None
+    rescaling: Rescaling | None = None  # It goes before, between and after the trajectories.
+    is_mixing: bool = False  # Whether its end is nearly independent of its start.
 
     def _integrate(
         self, step: float, count: int, point: np.ndarray, momentum: np.ndarray, gradient: np.ndarray
@@ -102,8 +105,9 @@ class Hamiltonian:
         end, there, rng = point, (here := self.posterior(point)), variates.rng
         place = rng.integers(self.length + 1) if self.jump else -1
         for k in range(self.length + 1):
-            if self.jump and k == place:
-                there = self.posterior(end := self.jump(end, rng))
+            moves = [self.rescaling, *[self.jump, self.rescaling] * bool(k == place)]
+            for move in filter(None, moves):
+                there = self.posterior(end := move(end, rng))
             if k < self.length:
                 end, there, _ = self.trajectory(end, there, rng)
         return stage_two(point, end, End(*here[:3]), End(*there[:3]), variates.log_uniform)

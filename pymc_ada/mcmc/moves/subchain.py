@@ -12,7 +12,7 @@ import numpy as np
 from pymc_ada.compiler.kernel_cache import cached_kernel
 from pymc_ada.compiler.native import jit
 from pymc_ada.mcmc.autocorrelation import mixing_lag
-from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
+from pymc_ada.mcmc.moves.independence import Independence
 from pymc_ada.mcmc.proposal import Proposal, Variates
 from pymc_ada.mcmc.stage_two import End, stage_two
 from pymc_ada.surrogates.posterior import SurrogatePosterior, values_at
@@ -25,11 +25,7 @@ _LAGS = {True: 10, False: 3}  # The length, in lags of the pilot's autocorrelati
 _INDEPENDENT_SHARE = {True: 0.9, False: 0.7}  # Higher where such proposals are scored in a batch.
 OPTIMAL_SCALE = 2.38  # Over sqrt(d), the best step for a normal target.
 _DEGREES = 4.0  # Plus d, of the Student-t: in many dimensions, heavier tails are seldom accepted.
-_FEWEST_DISTINCT = 10  # Points for each parameter, to estimate a covariance.
-_QUICK_LAG = 3  # A nearly normal posterior mixes so fast, and is not worth a mixture's time.
-_MIXTURE_ROUNDS, _MIXTURE_THINNING = 2, 4  # The second mixture sees the tails that the first found.
-_MOST_FOR_A_MIXTURE = 10  # Parameters. With more, the surrogate itself is what holds a chain back.
-_PILOT_STRETCH = 200  # Steps of one kind in a row.
+_QUICK_LAG = 3  # A nearly normal posterior mixes so fast, and is not worth the time of jumps.
 
 
 class _Moves(NamedTuple):
@@ -59,13 +55,13 @@ def _place(moves: _Moves, k: int, current: np.ndarray, out: np.ndarray) -> float
 
 
 @cached_kernel
-def _walk(density: Any, moves: _Moves, power: float, path: np.ndarray) -> tuple[tuple, tuple]:
+def _walk(density: Any, moves: _Moves, path: np.ndarray) -> tuple[tuple, tuple]:
     """Fill `path` on from its first row. Returns `values_at` at both ends."""
     first = here = values_at(density, path[0], np.nan)
     for k in range(len(path) - 1):
         correction = _place(moves, k, path[k], path[k + 1])
         there = values_at(density, path[k + 1], moves.known[k])
-        if moves.log_uniform[k] < power * (there[0] - here[0]) + correction:
+        if moves.log_uniform[k] < there[0] - here[0] + correction:
             here = there
         else:
             for j in range(path.shape[1]):
@@ -74,54 +70,35 @@ def _walk(density: Any, moves: _Moves, power: float, path: np.ndarray) -> tuple[
 
 
 class Subchain:
-    """Pilot runs shape the moves and, unless it is given, set the length and fit any jumps."""
+    """Shaped by `draws` of the posterior. Unless it is given, a pilot run sets the length.
+
+    That also shows whether the `jump` is needed.
+    """
 
     def __init__(
         self,
         posterior: SurrogatePosterior,
-        whitening: Whitening,
+        draws: np.ndarray,
         length: int | None,
-        start: np.ndarray,
+        jump: Independence | None,
         rng: np.random.Generator,
     ) -> None:
-        self.posterior, self._whitening = posterior, whitening
-        dim, self._is_compiled = len(start), posterior.compiled is not None
+        self.posterior, self._whitening = posterior, Whitening.around(draws)
+        dim, self._is_compiled = draws.shape[1], posterior.compiled is not None
         pilot, longest = _PILOT[self._is_compiled]
         pilot += _PILOT_PER_PARAMETER * dim * self._is_compiled
-        is_batched = not np.isnan(posterior.in_advance(start[None])[0])
+        is_batched = not np.isnan(posterior.in_advance(draws[:1])[0])
         self._independent_share = _INDEPENDENT_SHARE[is_batched]
         self._step = OPTIMAL_SCALE / math.sqrt(dim)
-        for _ in range(2 if self._is_compiled else 0):
-            path, _, _ = self.run(start, pilot, rng)
-            core = path[~np.isnan(posterior.at_each(path)[:, 2])]
-            if len(np.unique(core[:, 0])) > _FEWEST_DISTINCT * dim:
-                self._whitening = Whitening.around(core)
         self.jump: Independence | None = None
-        self.length, self.pilot_length = length or longest, pilot
+        self.length, self.is_mixing = length or longest, False
         if length is None:
-            path = self.run(start, pilot, rng)[0]
-            lag = mixing_lag(self._whitening.whitened(path), longest)
-            self.length = min(longest, _LAGS[self._is_compiled] * lag)
-            if self._is_compiled and lag > _QUICK_LAG and dim <= _MOST_FOR_A_MIXTURE:
-                self._fit_jump(path, rng)
-
-    def _fit_jump(self, path: np.ndarray, rng: np.random.Generator) -> None:
-        for _ in range(_MIXTURE_ROUNDS):
-            if mixture := StudentMixture.around(path[::_MIXTURE_THINNING], rng):
-                self.jump = Independence(mixture, self.posterior.at_each)
-            path = self.pilot(path[-1], 2 * self.pilot_length, rng)
-
-    def pilot(
-        self, start: np.ndarray, steps: int, rng: np.random.Generator, power: float = 1.0
-    ) -> np.ndarray:
-        """A path of about so many steps, by both kinds of move."""
-        if self.jump is None:
-            return self.run(start, steps, rng, power)[0]
-        parts = [start[None]]
-        for _ in range(math.ceil(steps / (2 * _PILOT_STRETCH))):
-            parts.append(self.jump.path(parts[-1][-1], rng, _PILOT_STRETCH, power))
-            parts.append(self.run(parts[-1][-1], _PILOT_STRETCH, rng, power)[0])
-        return np.vstack(parts)
+            lag = mixing_lag(self._whitening.whitened(self.run(draws[-1], pilot, rng)[0]), longest)
+            self.length, self.is_mixing = (
+                min(longest, _LAGS[self._is_compiled] * lag),
+                lag < longest,
+            )
+            self.jump = jump if self._is_compiled and lag > _QUICK_LAG else None
 
     def __call__(self, point: np.ndarray, variates: Variates) -> Proposal:
         rng = variates.rng
@@ -134,9 +111,9 @@ class Subchain:
         return stage_two(point, end, here, there, variates.log_uniform)
 
     def run(
-        self, start: np.ndarray, steps: int, rng: np.random.Generator, power: float = 1.0
+        self, start: np.ndarray, steps: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, End, End]:
-        """The path of a chain on the density raised to `power`, and the values at its ends."""
+        """The path of a chain, and the values at its ends."""
         posterior, whitening, degrees = self.posterior, self._whitening, _DEGREES + len(start)
         independent = rng.random(steps) < (self._independent_share if steps > 1 else 0.0)
         normal = rng.standard_normal((steps, len(start)))
@@ -159,5 +136,5 @@ class Subchain:
         path = np.empty((steps + 1, len(start)))
         path[0] = start
         walk = _walk if self._is_compiled else _walk.__wrapped__  # type: ignore[attr-defined]
-        first, last = walk(posterior.compiled or posterior, moves, power, path)
+        first, last = walk(posterior.compiled or posterior, moves, path)
         return path, End(*first), End(*last)

@@ -17,14 +17,14 @@ class SurrogateDecision:
     """
 
     move: Move
-    stand_in: Callable[[np.ndarray], float]
+    stand_in: Callable[[np.ndarray], np.ndarray]  # At each of several points.
     checked_share: float  # Of the accepted proposals, which are evaluated all the same.
 
     def __call__(self, point: np.ndarray, variates: Variates) -> Proposal:
         proposal = self.move(point, variates)
         if proposal.route is Route.STAGE_ONE_REJECTION:
             return proposal
-        here, there = self.stand_in(point), self.stand_in(proposal.point)
+        here, there = self.stand_in(np.array([point, proposal.point])).tolist()
         route = Route.METROPOLIS if proposal.route is Route.METROPOLIS else Route.STAGE_TWO
         if math.isnan(there):
             return proposal._replace(route=route, origin_stand_in=here, likely=False)

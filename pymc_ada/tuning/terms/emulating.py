@@ -1,5 +1,6 @@
 """From the solvers' calls to their emulators, on the scales that predict them best."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from scipy.special import chdtri
 from pymc_ada.surrogates.emulator import OutputProcess, first_kernel, kernel_rows, kriging_of
 from pymc_ada.surrogates.feasibility import fit_feasibility
 from pymc_ada.surrogates.input_scales import InputScales
+from pymc_ada.surrogates.linear_algebra import spaced_rows
 from pymc_ada.surrogates.posterior import Emulation, TrainingCalls
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, Coordinates, TermInputs
 from pymc_ada.surrogates.term_prediction import TermSurrogate
@@ -22,7 +24,7 @@ _MOST_OF_ALL = 3000  # A fit of so many takes a few seconds.
 _FEWEST_POINTS = (4, 2)  # a + b d: twice what the linear mean takes.
 _TYPICAL_DEPTH = (10, 2)  # a + b d below the best call, which nearly all draws are within.
 _CONFINING_FALL = 20.0  # In log density, at twice the radius of that region.
-_SLOPE_POINTS = 30  # Of the head, which tell each output's weight to within an eighth.
+_SLOPE_POINTS = 30  # They tell the mean size of a slope to within an eighth.
 _COMPARED_OUTPUTS = 200  # Enough to choose the inputs' scale.
 _ROUNDING = 1e-7  # An output that varies by a smaller share of its size is a constant.
 
@@ -57,8 +59,15 @@ class SolverModels:
         self._inputs, self._solvers = inputs, inputs.solvers
         self._kernels = [first_kernel(len(own.rows)) for own in self._solvers.inputs]
         self._scales = list(self._solvers.inputs)
+        self._latest: dict[int, OutputProcess] = {}  # By solver. Its slopes set the next metric.
         self.is_confined = False  # To the region of the high calls, while they make false mass.
         self.infeasible = np.zeros(0, int)  # The calls near the posterior that failed.
+
+    def __copy__(self) -> "SolverModels":
+        other = object.__new__(SolverModels)
+        lists = {name: copy.copy(vars(self)[name]) for name in ("_kernels", "_scales", "_latest")}
+        vars(other).update(vars(self) | lists)
+        return other
 
     def _is_near(self, k: int, inputs: np.ndarray, cloud: np.ndarray, factor: float) -> np.ndarray:
         own = self._scales[k]
@@ -85,6 +94,7 @@ class SolverModels:
         errors = list(map(error, others))
         if min(errors) < constants.BETTER_COORDINATES * error(own):
             self._scales[k], self._kernels[k] = others[int(np.argmin(errors))], kernel
+            self._latest.pop(k, None)
         return self._scales[k]
 
     def _process(self, k: int, data: _Data) -> OutputProcess:
@@ -98,7 +108,10 @@ class SolverModels:
             weights > 0, 1 / np.maximum(weights, 1e-100), spreads * np.sqrt(len(weights))
         )
         whitening = Whitening.around(own(data.cloud))
-        process = OutputProcess(
+        if latest := self._latest.get(k):
+            some = data.cloud[spaced_rows(len(data.cloud), _SLOPE_POINTS)]
+            whitening = latest.stretched(whitening, some)
+        self._latest[k] = process = OutputProcess(
             own, whitening, own(data.inputs), values, units, is_log, self._kernels[k]
         )
         self._kernels[k] = process.kernel

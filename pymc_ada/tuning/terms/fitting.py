@@ -67,6 +67,12 @@ class TermModels:
         self._fits: dict[int, tuple[int, GaussianProcess, TermSurrogate]] = {}
         self._failed: dict[int, np.ndarray] = {}  # By term, the evaluations near the posterior.
 
+    def __copy__(self) -> "TermModels":
+        other = object.__new__(TermModels)
+        parts = {name: copy.copy(vars(self)[name]) for name in ("solvers", "_fits", "_failed")}
+        vars(other).update(vars(self) | parts)
+        return other
+
     @property
     def is_feasible(self) -> bool:
         """Whether no call near the posterior has failed."""

@@ -7,7 +7,8 @@ import numpy as np
 from pymc_ada.mcmc.autocorrelation import mixing_lag
 from pymc_ada.mcmc.metric import Metric
 from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian, Trajectory
-from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
+from pymc_ada.mcmc.moves.independence import Independence
+from pymc_ada.mcmc.moves.rescaling import Rescaling
 from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.tuning import constants
@@ -27,9 +28,6 @@ _FIRST_SHIFT, _LARGEST_CURVATURE = 1e-4, 1e150  # Of the diagonal; and before sq
 _DIVERGENT_ENERGY = 1000.0  # As in NUTS.
 _LONGEST_HMC_SUBCHAIN = 20  # Trajectories. A slower subchain needs another parametrisation.
 _MOST_EMULATED_STEPS = 600  # Of a subchain at its longest, which then takes some milliseconds.
-_MOST_FOR_A_MIXTURE = 20  # Parameters. With more, its proposals are seldom accepted.
-_LOCAL_DRAWS, _LOCAL_STRETCH = 400, 5  # Trajectories, with a jump after every so many.
-_MIXTURE_DRAWS, _MIXTURE_THINNING, _MIXTURE_ROUNDS = 250, 4, 2  # The first for each parameter.
 
 
 def _positive_definite(precision: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, Metric]:
@@ -49,14 +47,19 @@ def _positive_definite(precision: np.ndarray, floor: np.ndarray) -> tuple[np.nda
 class HamiltonianTuner:
     """Follows a surrogate posterior as it changes. The mass matrix is its average curvature."""
 
-    def __init__(self, inputs: TermInputs, draws: np.ndarray, rng: np.random.Generator) -> None:
-        self._inputs, self.draws, self._rng = inputs, draws, rng
+    def __init__(
+        self,
+        inputs: TermInputs,
+        draws: np.ndarray,
+        rng: np.random.Generator,
+        jump: Independence | None = None,
+    ) -> None:
+        self._inputs, self.draws, self._rng, self._jump = inputs, draws, rng, jump
         self._hessian = SparseHessian(inputs, draws[-1])
         self._precision = np.diag((constants.LOCAL_WIDTH * inputs.scales) ** -2.0)
         self.metric = Metric.of(self._precision)
         self._step, self._duration = _FIRST_STEP_SIZE, math.pi
         self.divergences = 0.0
-        self._mixture: StudentMixture | None = None
         self._settled_on: SurrogatePosterior | None = None
 
     @property
@@ -89,21 +92,25 @@ class HamiltonianTuner:
         if np.diff(self.draws, axis=0).any(1).mean() < _LEAST_HMC_ACCEPTANCE:
             self._duration = max(self._duration / 2, self._step)
             return
-        slowest = math.sqrt((self.draws.var(0) / self.metric.variances).max())
+        ratios, (scales, rates) = self.draws.var(0) / self.metric.variances, self._inputs.rescalings
+        ratios[scales] = ratios[rates.any(0)] = 1.0  # Those have a quicker move of their own.
+        slowest = math.sqrt(ratios.max())
         self._duration = min(math.pi * max(slowest, 1.0), 1.5 * self._duration)
 
-    def _run(
-        self, posterior: SurrogatePosterior, count: int, gain: float, jumps_every: int = 1
-    ) -> list[Trajectory]:
+    def _rescaling(self, posterior: SurrogatePosterior) -> Rescaling | None:
+        scales, rates = self._inputs.rescalings
+        return Rescaling(scales, rates, posterior.at_each) if len(scales) else None
+
+    def _run(self, posterior: SurrogatePosterior, count: int, gain: float) -> list[Trajectory]:
         starts = ((point, posterior(point)) for point in self.draws[::-1])
         last = self.draws[-1], posterior(self.draws[-1])
         point, here = next((s for s in starts if s[1].log_density > -math.inf), last)
         path = []
         for k in range(count):
             move = Hamiltonian(posterior, self.metric, self._step, self._duration)
-            if self._mixture and k % jumps_every == 0:
-                point = Independence(self._mixture, posterior.at_each)(point, self._rng)
-                here = posterior(point)
+            for other in self._jump, self._rescaling(posterior):
+                if other is not None:
+                    here = posterior(point := other(point, self._rng))
             path.append(end := move.trajectory(point, here, self._rng))
             point, here, _ = end
             if gain:
@@ -127,24 +134,9 @@ class HamiltonianTuner:
             if has_moved and np.mean(levels[window // 2 :]) < levels[2] + 2 * math.sqrt(dim):
                 break
         self._fit_metric(posterior)
-        if posterior.has_quick_head and dim <= _MOST_FOR_A_MIXTURE:
-            self._fit_mixture(posterior)
         self._run(posterior, count, _LATE_STEP_GAIN)
         self._fit_duration()
         return self.draws
-
-    def _fit_mixture(self, posterior: SurrogatePosterior) -> None:
-        """To draws that it helps to make, so that each round follows the tails further."""
-        count = _MIXTURE_DRAWS * (self.draws.shape[1] + 1)
-        for _ in range(1 if self._mixture else 2):
-            self._run(posterior, _LOCAL_DRAWS, 0.0, _LOCAL_STRETCH)
-            draws = self.draws
-            for _ in range(_MIXTURE_ROUNDS):
-                if self._mixture:
-                    jump = Independence(self._mixture, posterior.at_each)
-                    path = jump.path(draws[-1], self._rng, _MIXTURE_THINNING * count)
-                    draws = np.vstack([self.draws, path[::_MIXTURE_THINNING]])
-                self._mixture = StudentMixture.around(draws, self._rng) or self._mixture
 
     def _jittered(
         self, posterior: SurrogatePosterior, draw: np.ndarray, width: float
@@ -196,6 +188,14 @@ class HamiltonianTuner:
         if posterior.emulation:
             longest = min(longest, math.ceil(_MOST_EMULATED_STEPS * self._step / self._duration))
         # A solver's calls are so few that one more trajectory, which makes none, is worth its time.
-        length = length or min(mixing_lag(z, longest) + bool(posterior.emulation), longest)
-        jump = Independence(self._mixture, posterior.at_each) if self._mixture else None
-        return Hamiltonian(posterior, self.metric, self._step, self._duration, length, jump)
+        lag = mixing_lag(z, longest)
+        length = length or min(lag + bool(posterior.emulation), longest)
+        shape = self.metric, self._step, self._duration
+        return Hamiltonian(
+            posterior,
+            *shape,
+            length,
+            self._jump,
+            self._rescaling(posterior),
+            is_mixing=lag <= length < longest,
+        )

@@ -1,40 +1,46 @@
 """The surrogates of one mode's blocks while they are trained, and the draws that they give."""
 
-from collections.abc import Callable, Collection
-from typing import NamedTuple
+import copy
+import functools
+from collections.abc import Collection
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian
+from pymc_ada.mcmc.moves.independence import Independence
+from pymc_ada.mcmc.moves.subchain import Subchain
 from pymc_ada.surrogates.gaussian_process import fewest_points
 from pymc_ada.surrogates.linear_algebra import spaced_rows
 from pymc_ada.surrogates.partition import Partition
+from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
+from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions, Fit
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.terms.ascent import Ascent, cloud_size
 from pymc_ada.tuning.terms.fitting import TermModels
-from pymc_ada.tuning.terms.metropolis_sampling import MetropolisTuner
+from pymc_ada.tuning.terms.population import Population, Sample
 from pymc_ada.tuning.terms.sampling import HamiltonianTuner
 
 _LAPLACE_DRAWS = 50  # Times one more than a block's inputs, to place the first fit.
 _DESIGN_WIDTH = 1.2  # Of the first points, in sds of the Laplace approximation.
 _SAMPLE_SIZES = (200, 700)  # The least and the most. On a large emulator a draw takes milliseconds.
+_KEPT_DRAWS = 1000  # Of a population. They show a tail of a few in a thousand.
 _CANDIDATES = 10  # For each point of a batch. The tails of many terms are met only so.
 _FALSE_MASS_ERROR = 1.0  # A fifth of the draws, or more, then lie where there is no posterior.
 _MOST_UNSEEN = 0.25  # Of the draws. Fewer cost only that share of rejections.
+_MOST_FOR_A_POPULATION = 20  # Parameters, with solvers. With more, its jumps are seldom accepted.
 
-Sampling = HamiltonianTuner | MetropolisTuner
 
-
-class Sample(NamedTuple):
-    """Of the surrogate posterior."""
-
-    draws: np.ndarray
-    wide: np.ndarray  # With about twice the variance.
+def _refitted(
+    models: TermModels, cloud: np.ndarray, noise_sds: np.ndarray, first: int, calls: Evaluations
+) -> SurrogatePosterior:
+    """The `models` stay as they are, since all chains of a process share them."""
+    return copy.copy(models).fit(calls, cloud, noise_sds, own=range(first, len(calls)))
 
 
 class Surrogates:
@@ -64,7 +70,10 @@ class Surrogates:
         self.anchors: list[np.ndarray] = []  # Points that each fit must reach, if no draw does.
         self._region, self._models = region, TermModels(inputs, delayed)
         self.is_ours = self._models.is_ours  # Otherwise it is the user's, and is only measured.
-        self._tuner: Sampling | None = None
+        noise_sd = objective.noise_sd(mode.noise_sd)
+        self._population = Population(len(mode.mean), noise_sd, rng)
+        self._tuner: HamiltonianTuner | None = None  # Where a population would not serve.
+        self._settled: tuple[SurrogatePosterior, np.ndarray] | None = None  # A fit, and its draws.
         self._first: int | None = None  # Of the evaluations, the first that was made for it.
         self._designed, self._width = 0, _DESIGN_WIDTH
 
@@ -97,30 +106,38 @@ class Surrogates:
         own = range(len(evaluations) if self._first is None else self._first, len(evaluations))
         cloud = np.vstack([self._cloud, *self.anchors])
         self.posterior = self._models.fit(evaluations, cloud, noise_sds, kept, own)
-
-    def _sampler(self, draws: np.ndarray) -> Sampling:
-        """A Hamiltonian one starts at the last of the `draws`."""
-        if self.inputs.is_whole:
-            noise_sd = self._objective.noise_sd(self._mode.noise_sd)
-            return MetropolisTuner(self._kept_to_mode(draws), noise_sd, self._rng)
-        return HamiltonianTuner(self.inputs, draws, self._rng)
+        self._refit = functools.partial(_refitted, self._models, cloud, noise_sds, own.start)
 
     def own(self, points: np.ndarray) -> np.ndarray:
         return points[self._region[0](points) == self._region[1]]
 
-    def _drawn(self, draw: Callable[[Sampling], np.ndarray]) -> np.ndarray:
+    @property
+    def _has_population(self) -> bool:
+        is_small = len(self._mode.mean) <= _MOST_FOR_A_POPULATION
+        return self.inputs.is_whole or (is_small and self.posterior.has_quick_head)
+
+    def _from(self, start: np.ndarray, count: int) -> Sample:
+        """Without a `count`, the draws are those on which to tune a move, and none are wide."""
+        if self._has_population:
+            return self._population.sample(self.posterior, start)
+        tuner = self._tuner = self._tuner or HamiltonianTuner(self.inputs, start, self._rng)
+        if not count:
+            return Sample(tuner.settle(self.posterior), start[:0])
+        draws = tuner.sample(self.posterior, count)
+        return Sample(draws, tuner.widened(self.posterior, draws))
+
+    def _drawn(self, count: int) -> Sample:
         """Drawn again from the mode if they have left it, since no other sampler would go there.
 
         A surrogate lets them cross a valley until it has learnt it, and then they cannot return.
         """
-        self._tuner, peak = self._tuner or self._sampler(self.draws), self._mode.mean
-        draws = draw(self._tuner)
-        surround = ((draws.min(0) <= peak) & (peak <= draws.max(0))).all()
-        if not surround and 2 * len(self.own(draws)) < len(draws):
+        sample, peak = self._from(self.draws, count), self._mode.mean
+        surround = ((sample.draws.min(0) <= peak) & (peak <= sample.draws.max(0))).all()
+        if not surround and 2 * len(self.own(sample.draws)) < len(sample.draws):
             near = self._mode.whitening.normal_draws(cloud_size(self.inputs), self._rng)
-            self._tuner = self._sampler(np.vstack([self.inputs.window.wrapped(near), peak]))
-            draws = draw(self._tuner)
-        return draws
+            self._tuner = None
+            sample = self._from(np.vstack([self.inputs.window.wrapped(near), peak]), count)
+        return Sample(*map(self._kept_to_mode, sample))
 
     def _kept_to_mode(self, points: np.ndarray) -> np.ndarray:
         """One quadratic mean cannot serve two modes, as an emulator can."""
@@ -129,22 +146,19 @@ class Surrogates:
 
     def sample(self, count: int) -> Sample:
         """Enough to choose `count` points from, in a random order."""
-        posterior, size = self.posterior, int(np.clip(_CANDIDATES * count // 3, *_SAMPLE_SIZES))
-        draws = self._drawn(lambda tuner: tuner.sample(posterior, max(size, count)))
-        assert self._tuner is not None
         if self._first is None:
             self._first = len(self._objective.evaluations)
-        return Sample(*map(self._kept_to_mode, (draws, self._tuner.widened(posterior, draws))))
+        size = max(count, int(np.clip(_CANDIDATES * count // 3, *_SAMPLE_SIZES)))
+        return Sample(*(points[: max(size, _KEPT_DRAWS)] for points in self._drawn(size)))
 
     def follow(self, sample: Sample | None, error: float) -> None:
         """Take the latest sample for the posterior, or else forget it. It showed that `error`."""
-        assert self._tuner is not None
         if self._models.solvers:
             self._models.solvers.is_confined = error > _FALSE_MASS_ERROR
         if sample and len(np.unique(sample.draws[:, 0])) > 2 * self.size:
             self.draws = sample.draws
             self._cloud = sample.draws if self.inputs.is_whole else np.vstack(sample)
-        if self.inputs.is_whole or not sample:
+        if self._tuner and not sample:
             self._tuner.draws = self.draws
 
     def uncovered(self, draws: np.ndarray, is_beyond: np.ndarray) -> float:
@@ -158,26 +172,48 @@ class Surrogates:
         return float(np.isfinite(logliks[nearest]).sum() / len(draws))
 
     def _settle(self) -> np.ndarray:
-        return self._drawn(lambda tuner: tuner.settle(self.posterior))
+        """Draws of the latest fit."""
+        if not (self._settled and self._settled[0] is self.posterior):
+            self._settled = self.posterior, self._drawn(0).draws[:_KEPT_DRAWS]
+        return self._settled[1]
 
     def has_unseen_mass(self) -> bool:
         """An emulator's last draws can jump into a mode that no round has seen."""
         if not self._models.solvers:
             return False
-        sds = self.posterior.sds(self._settle())
+        sds = self.posterior.sds(self._settle()[: constants.FIT_DRAWS])
         return bool(np.mean(sds > _FALSE_MASS_ERROR) > _MOST_UNSEEN)
+
+    def _move(self, draws: np.ndarray) -> Subchain | Hamiltonian:
+        posterior, length, mixture = (
+            self.posterior,
+            self._delayed.subchain,
+            self._population.mixture,
+        )
+        jump = Independence(mixture, posterior.at_each) if mixture else None
+        if self.inputs.is_whole:
+            return Subchain(posterior, draws, length, jump, self._rng)
+        self._tuner = self._tuner or HamiltonianTuner(self.inputs, draws, self._rng, jump)
+        return self._tuner.frozen(posterior, length)
 
     def frozen(self) -> Fit:
         posterior, prior, draws = self.posterior, self._objective.prior, self._settle()
-        assert self._tuner is not None
-        tuner = self._tuner
+        log_mass = self._population.log_mass(posterior, self.own)
         # Other steps move the prior's level, and in many dimensions an envelope holds nothing.
         if not prior.has_context and len(prior.centre) <= MOST_INPUTS:
             posterior.add_envelope(draws, self._rng)
-        move = tuner.frozen(posterior, self._delayed.subchain)
-        posterior.whitening = Whitening.of(tuner.draws.mean(0), tuner.covariance)
-        # Without a hierarchy, trajectories diverge at the prior's edges, which the jumps cross.
-        divergences = tuner.divergences * (prior.hierarchical or not move.jump)
+        move, divergences = self._move(draws), 0.0
+        if self.inputs.is_whole and (prior.has_context or not self.is_ours):
+            draws = self.draws  # The surrogate's own need not be like the posterior's.
+        posterior.whitening = Whitening.around(draws)
+        if tuner := self._tuner:
+            # Without a hierarchy, trajectories diverge at the prior's edges, which jumps cross.
+            divergences = tuner.divergences * (prior.hierarchical or not move.jump)
+            if not self._has_population:
+                draws = tuner.draws
+                posterior.whitening = Whitening.of(draws.mean(0), tuner.covariance)
         model = self._models.model(posterior, prior.is_logit)
-        draws = tuner.draws[spaced_rows(len(tuner.draws), constants.FIT_DRAWS)]
-        return Fit(model, posterior, move, move.length, draws, self.is_feasible, divergences)
+        draws = draws[spaced_rows(len(draws), constants.FIT_DRAWS)]
+        fit = Fit(model, posterior, move, move.length, draws, self.is_feasible, divergences)
+        refit = self._refit if posterior.has_own_sd else None
+        return fit._replace(log_mass=log_mass, is_mixing=move.is_mixing, refit=refit)
