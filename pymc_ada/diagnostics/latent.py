@@ -12,9 +12,9 @@ import xarray as xr
 from pymc_ada.arguments import whole_number
 from pymc_ada.compat import group, set_group
 from pymc_ada.diagnostics.results import posterior_of
+from pymc_ada.diagnostics.scenarios import Horizon, changed_theta, warn_if_edited
 from pymc_ada.diagnostics.state_space_view import StateSpaceView
 from pymc_ada.evaluation.likelihood import Estimate
-from pymc_ada.filtering.arrays import Series
 from pymc_ada.filtering.particle_filter import ParticleFilter
 
 _MOST_TRIES = 50  # For one draw, since a filter can be lost by chance.
@@ -30,10 +30,13 @@ def _over_draws(
     draws: int | None,
     random_seed: Any,
     run: Callable[..., tuple[Any, ...]],
-    series: Series,
+    then: Callable[..., tuple[Any, ...]] | None = None,
 ) -> tuple[list[np.ndarray], dict[str, Any]]:
-    """The arrays that `run` returns for a filter, by chain and draw, and those coordinates."""
-    posterior, rng = posterior_of(result), np.random.default_rng(random_seed)
+    """The arrays that `run` returns for a filter, by chain and draw, and those coordinates.
+
+    `then` makes others of them, given the draw and a generator that nothing else uses.
+    """
+    posterior, seeds = posterior_of(result), np.random.default_rng(random_seed)
     chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
     if draws is not None:
         each = min(length, -(-whole_number("draws", draws, 1) // chains))
@@ -41,9 +44,10 @@ def _over_draws(
     arrays = {str(name): variable.values for name, variable in posterior.items()}
     outputs, settings = [], view.settings(result)
     for place in np.ndindex(chains, posterior.sizes["draw"]):
-        theta = view.theta({name: values[place] for name, values in arrays.items()})
+        theta = view.theta(point := {name: values[place] for name, values in arrays.items()})
+        rng = np.random.default_rng(seeds.integers(2**63))  # Scenarios stay paired, draw by draw.
         particle_filter = view.declaration.filters.for_parameters(theta)
-        arguments = theta, series, settings
+        arguments = theta, view.series, settings
         for _ in range(_MOST_TRIES):
             estimate, *output = run(particle_filter, *arguments, rng)
             if np.isfinite(estimate.value):
@@ -55,29 +59,18 @@ def _over_draws(
                 f"The filter failed {_MOST_TRIES} times at chain {place[0]}, draw {place[1]}: "
                 f"{_with_cause(estimate, cause)}. Check that the result is of this model{remedy}."
             )
-        outputs.append(output)
+        outputs.append(then(point, rng, *output) if then else output)
     stacked = [np.reshape(part, (chains, -1, *part[0].shape)) for part in zip(*outputs)]
     return stacked, {dim: posterior[dim].values for dim in ("chain", "draw")}
 
 
 def _paths(
-    view: StateSpaceView,
-    result: Any,
-    draws: int | None,
-    random_seed: Any,
-    series: Series,
-    labels: pd.Index,
+    view: StateSpaceView, arrays: list[np.ndarray], coords: dict[str, Any], labels: pd.Index
 ) -> xr.Dataset:
-    """Paths at the last times of `series`, which have these `labels`."""
-
-    def trace(*arguments: Any) -> tuple[Any, ...]:
-        estimate, states, simulated = ParticleFilter.trace_path(*arguments)
-        return estimate, states[-len(labels) :], simulated[-len(labels) :]
-
-    (states, simulated), coords = _over_draws(view, result, draws, random_seed, trace, series)
-    dims = ["chain", "draw", view.time_dim]
+    """From the states and the simulated observations, at times with those `labels`."""
+    (states, simulated), dims = arrays, ["chain", "draw", view.time_dim]
     observations, columns = view.observations(simulated, dims)
-    coords |= {view.time_dim: labels.rename(None), **columns}
+    coords = coords | {view.time_dim: labels.rename(None), **columns}
     return xr.Dataset(view.states(states, dims) | observations, coords)
 
 
@@ -124,7 +117,8 @@ def latent_paths(
         By chain, draw and time.
     """
     view = StateSpaceView(model, name)
-    paths = _paths(view, result, draws, random_seed, view.series, view.labels)
+    traced = _over_draws(view, result, draws, random_seed, ParticleFilter.trace_path)
+    paths = _paths(view, *traced, view.labels)
     return _kept(result, "latent_paths", name, paths, extend_inferencedata)
 
 
@@ -133,6 +127,8 @@ def forecast(
     *,
     steps: int | None = None,
     times: Any = None,
+    start: Any = None,
+    parameters: Mapping[str, Any] | None = None,
     covariates: Any = None,
     covariate_times: Any = None,
     name: str | None = None,
@@ -141,19 +137,28 @@ def forecast(
     model: pm.Model | None = None,
     random_seed: Any = None,
 ) -> xr.Dataset:
-    """For each posterior draw, draw states and observations after the last time.
+    """For each posterior draw, draw states and observations after the last time, or after `start`.
+
+    Forecasts with the same `random_seed` begin at the same states and share their random numbers,
+    so the difference between two scenarios has a small variance.
 
     Parameters
     ----------
     result : DataTree or InferenceData
         What `pm.sample` returned.
     steps : int, optional
-        The number of future times, each as far apart as the last two observations.
+        The number of future times, each as far apart as the last two observations. After a
+        `start`, the data's own times come first, and by default there are no others.
     times : array of numbers or dates, optional
         The future times, in place of `steps`.
+    start : number, date or label, optional
+        A time of the data at which to branch off, from the states given all the data.
+    parameters : dict, optional
+        Model variables to change from the start on, by name. Each has a new value, or a function
+        from a draw's value to the new one. The past is filtered with the draw's own values.
     covariates : dict or DataFrame, optional
         The future values of the model's covariates. They can be left out if the model's have times
-        of their own, and reach far enough.
+        of their own, and reach far enough. After a `start`, they replace the model's own.
     covariate_times : array of numbers or dates, optional
         The times of those values, if the model's covariates have times of their own. By default
         they are the values' labels.
@@ -175,9 +180,23 @@ def forecast(
         By chain, draw and time.
     """
     view = StateSpaceView(model, name)
-    paths = _paths(
-        view, result, draws, random_seed, *view.extended(steps, times, covariates, covariate_times)
-    )
+    horizon, theta_of = Horizon(view, start, steps, times), changed_theta(view, parameters)
+    series = horizon.series(covariates, covariate_times)
+    warn_if_edited(result, view.model)
+
+    def branch(point: Any, rng: np.random.Generator, states: np.ndarray, _: Any) -> tuple[Any, ...]:
+        simulate = view.declaration.filters.for_parameters(theta := theta_of(point)).simulate
+        for _ in range(_MOST_TRIES):
+            estimate, *path = simulate(theta, series, states[horizon.row], rng)
+            if np.isfinite(estimate.value):
+                return tuple(rows[1:] for rows in path)
+        raise ValueError(
+            f"The forecast failed {_MOST_TRIES} times at one draw: {estimate.detail}. Check that "
+            "the model's functions allow those times, and any covariates= and parameters=."
+        )
+
+    traced = _over_draws(view, result, draws, random_seed, ParticleFilter.trace_path, branch)
+    paths = _paths(view, *traced, horizon.labels)
     return _kept(result, "forecast", name, paths, extend_inferencedata)
 
 
@@ -215,7 +234,7 @@ def filtered_means(
     """
     view = StateSpaceView(model, name)
     summarise = ParticleFilter.summarise
-    [summary], coords = _over_draws(view, result, draws, random_seed, summarise, view.series)
+    [summary], coords = _over_draws(view, result, draws, random_seed, summarise)
     variables = view.states(summary[..., 2:], ["chain", "draw", view.time_dim])
     means = xr.Dataset(variables, coords | {view.time_dim: view.labels.rename(None)})
     return _kept(result, "filtered_means", name, means, extend_inferencedata)

@@ -58,9 +58,9 @@ def _longest_stay(stats: xr.Dataset) -> int:
     points = recorded_points(stats, ORIGIN)[1].reshape(*stats["route"].shape, -1)
     longest = points.shape[1] * int((np.ptp(points, axis=1) == 0).all(1).any())
     was_called = (stats["likelihood_calls"] > 0) | (stats["route"] == Route.BATCH)
-    for accepted, called in zip(stats["accepted"].values, was_called.values):
-        stays = np.bincount(np.cumsum(accepted == 1), (accepted != 1) & called)
-        longest = max(longest, int(stays.max()))
+    for origins, accepted, called in zip(points, stats["accepted"].values, was_called.values):
+        places = np.unique(origins, axis=0, return_inverse=True)[1].ravel()  # Lanes return to one.
+        longest = max(longest, int(np.bincount(places, (accepted != 1) & called).max()))
     return longest
 
 

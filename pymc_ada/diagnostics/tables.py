@@ -20,7 +20,7 @@ from pymc_ada.steps.stats import is_exact, sample_stats
 _COSTS = ["calls", "training_calls", "tuning_seconds"]
 _COSTS += ["metropolis_moves", "early_rejections", "early_acceptances", "exact"]
 _COSTS += ["surrogate_decisions", "error_bound", "restarts", "modes", "particles"]
-_COSTS += ["discarded_calls"]
+_COSTS += ["discarded_calls", "search_calls"]
 _EVIDENCE = ["log_evidence", "evidence_se", "evidence_trusted"]
 
 
@@ -29,6 +29,7 @@ def _own_costs(stats: xr.Dataset) -> dict[str, Any]:
     route = route[route != Route.UNKNOWN]
     used, dropped = stats["likelihood_calls"], stats["discarded_calls"].clip(0)
     tuning_calls = (first["calls_so_far"] - (used + dropped).isel(draw=0)).sum()
+    searched = np.asarray(stats.get("search_calls", -1))
     return {
         "seconds": float(stats["seconds"].sum()),
         "calls": int((used + dropped).sum()),
@@ -42,6 +43,7 @@ def _own_costs(stats: xr.Dataset) -> dict[str, Any]:
         "surrogate_decisions": (route == Route.SURROGATE).mean(),
         "error_bound": sum(map(error_bound, stats_by_step(stats))),
         **{name: int(stats[name].max()) for name in ("restarts", "modes") if name in stats},
+        "search_calls": int(searched.max()) if (searched >= 0).all() else np.nan,
         "particles": chosen_particles(stats) or np.nan,
     }
 
@@ -75,9 +77,10 @@ def compare(
 
     All figures are of the kept draws, except `training_calls`, which counts tuning and any training
     run, and `tuning_seconds`. Both counts include calls that workers made in vain, and
-    `discarded_calls` says how many of `calls` those were. `error_bound` is the most, in posterior
-    sds, by which ADA's decisions without a call are likely to have shifted a mean. What a sampler
-    does not record is NaN.
+    `discarded_calls` says how many of `calls` those were. `search_calls` says how many of
+    `training_calls` went to this run's search for the posterior. `error_bound` is the most, in
+    posterior sds, by which ADA's decisions without a call are likely to have shifted a mean. What a
+    sampler does not record is NaN.
 
     Parameters
     ----------

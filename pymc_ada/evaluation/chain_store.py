@@ -42,8 +42,8 @@ class ChainStore:
             self._with_outputs: dict[bytes, list[StoredEvaluation]] = {}
             for call in tables.calls_with_outputs(db):
                 self._with_outputs.setdefault(call.point.tobytes(), []).append(call)
-            query = "SELECT max(iteration) FROM evaluations WHERE chain = ?"
-            [self._last_evaluated] = db.execute(query, [key]).fetchone()
+            query = "SELECT max(iteration), count(*) FROM evaluations WHERE chain = ?"
+            self._last_evaluated, self.earlier_calls = db.execute(query, [key]).fetchone()
         self.is_replaying = False  # Whether every estimate that is asked for must be stored.
         self._start_row = None if self.draws else (key, packed(start))
         self._held: list[tuple[Seed, np.ndarray, Estimate]] = []

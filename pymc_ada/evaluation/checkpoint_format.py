@@ -181,6 +181,11 @@ def shared_keys(db: sqlite3.Connection) -> list[int]:
     return [key for [key] in db.execute(query)]
 
 
+def shared_count(db: sqlite3.Connection) -> int:
+    query = "SELECT count(*) FROM evaluations WHERE chain NOT IN (SELECT chain FROM draws)"
+    return int(db.execute(query).fetchone()[0])
+
+
 def shared_evaluations(db: sqlite3.Connection) -> list[StoredEvaluation]:
     return [call for key in shared_keys(db) for call in evaluations(db, key)]
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_ada.evaluation.cap import CallCap, CapReachedError
 from pymc_ada.evaluation.chain_store import ChainStore, NotStoredError
 from pymc_ada.evaluation.checkpoint import CheckpointError
 from pymc_ada.evaluation.isolation import end_idle_processes
@@ -68,6 +69,7 @@ class Evaluator:
         most_at_once: float = math.inf,
     ) -> None:
         self._most_at_once = most_at_once
+        self.cap = CallCap()  # On its own calls. Those for all chains are capped by their training.
         self.natural_at: Callable[[np.ndarray], np.ndarray] | None = None  # For the checkpoint.
         self.on_call: Callable[[], None] = _ignore  # After each one of a batch.
         self._likelihood, self._arguments_at, self.describe = likelihood, arguments_at, describe
@@ -99,6 +101,18 @@ class Evaluator:
         return int(min(self.workers, self._most_at_once))
 
     @property
+    def may_speculate(self) -> bool:
+        """Whether workers may begin calls that the chain has not asked for yet.
+
+        Under a cap they would take calls from the draws, and the run would depend on the workers.
+        """
+        return bool(self.capacity) and not self.cap.is_set
+
+    @property
+    def is_vectorized(self) -> bool:
+        return self._likelihood.is_vectorized
+
+    @property
     def has_outputs(self) -> bool:
         return bool(self._shared_outputs.first)
 
@@ -124,6 +138,7 @@ class Evaluator:
     def call_at(self, point: np.ndarray, iteration: int) -> Estimate:
         """A call that is made only for what it returns besides its value."""
         seed = self._seed(iteration, Stream.OUTPUTS)
+        self.cap.spend(1)
         [estimate] = self._evaluate([(seed, point)], self.particles, _ignore)
         with self._naming(point, self._ahead.values()):
             if np.isfinite(estimate.value):
@@ -184,7 +199,7 @@ class Evaluator:
         if isinstance(error, KeyboardInterrupt):  # PyMC would swallow a note with the exception.
             _log.warning(f"Interrupted while the likelihood was evaluated at {place}.")
             return
-        if not isinstance(error, CheckpointError | NotStoredError):
+        if not isinstance(error, CheckpointError | NotStoredError | CapReachedError):
             error.add_note(f"The likelihood was being evaluated at {place}.")
         if self._store:
             wait(in_flight)  # Let them be stored.
@@ -277,19 +292,29 @@ class Evaluator:
         Each is a point, an iteration and a slot. A fault has the value NaN, and counts only then.
         """
         wanted, store = [(self._seed(k, slot), point) for point, k, slot in calls], self._store
-        found = [store.find(*call) if store else None for call in wanted]
-        missing = [k for k, estimate in enumerate(found) if estimate is None]
+        keys = [(seed, point.tobytes()) for seed, point in wanted]
+        started = [k for k, key in enumerate(keys) if key in self._ahead]
+        found = [
+            store.find(*call) if store and k not in started else None
+            for k, call in enumerate(wanted)
+        ]
+        missing = [k for k, estimate in enumerate(found) if estimate is None and k not in started]
         if store and store.is_replaying and missing:
             raise NotStoredError
+        self.cap.spend(len(missing))
         if store:
             store.flush()
         keep: Keep = store.add if store else _ignore
         made = self._evaluate([wanted[k] for k in missing], self.particles, keep)
-        self.calls += len(wanted) - len(missing)
+        self.calls += len(wanted) - len(missing) - len(started)
         for estimate, k in zip(made, missing):
             found[k], self.calls = estimate, self.calls + 1
+        for k in started:
+            with self._naming(wanted[k][1], self._ahead.values()):
+                found[k], self.calls = self._ahead.pop(keys[k]).result(), self.calls + 1
+            self.on_call()
         estimates = [estimate for estimate in found if estimate is not None]
-        self._made = {(seed, x.tobytes()): e for (seed, x), e in zip(wanted, estimates)}
+        self._made = dict(zip(keys, estimates))
         return [np.nan if estimate.is_fault else estimate.value for estimate in estimates]
 
     def explain(self, failure: Failure) -> str:
@@ -305,10 +330,12 @@ class Evaluator:
         if (future := self._ahead.pop((seed, point.tobytes()), None)) is not None:
             return future.result()
         if self._store is None:
+            self.cap.spend(1)
             return self._likelihood(self._arguments_at(point), seed, self.particles)
         if (estimate := self._store.find(seed, point)) is None:
             if self._store.is_replaying:
                 raise NotStoredError
+            self.cap.spend(1)
             self._store.flush()
             job = self._job((seed, point), self._store.hold)
             job.finished(estimate := self._likelihood(job.arguments, seed, self.particles))
@@ -320,6 +347,7 @@ class Evaluator:
         store = self._store
         if store and (store.is_replaying or store.find(seed, point) is not None):
             return
+        self.cap.spend(1)
         job = self._job((seed, point), store.add if store else _ignore)
         [self._ahead[seed, point.tobytes()]] = self._workers.submit([job], self.particles)
 

@@ -58,6 +58,8 @@ class RecordedRun:
     _kept_results: bool = False  # Of its solvers. Otherwise they were just parts of the graph.
     _solver_calls: SolverCalls | None = None
     _stand_in_error: float = 0.0  # As the run's training measured it.
+    _is_settled: bool = False  # Its search ended with one mode, and any other ends are known.
+    _ends: np.ndarray | None = None  # Of its ascents.
 
     @property
     def _data(self) -> DataIdentity:

@@ -60,6 +60,16 @@ class Series(NamedTuple):
     first_steps: np.ndarray  # (T,): each row's place among those.
     is_undefined: np.ndarray  # (T, observed columns): whether a covariate that it needs is missing.
 
+    def after(self, row: int) -> "Series":
+        """The later rows, behind that one with no steps, so that it hands its state on to them."""
+        kept = {name: getattr(self, name)[row:].copy() for name in _BY_ROW}
+        kept["edges"][0], kept["substeps"][0] = kept["edges"][1], 0
+        kept["any_observed"][0] = kept["all_observed"][0] = False
+        return self._replace(**kept)
+
+
+_BY_ROW = "edges", "substeps", "data", "any_observed", "all_observed", "first_steps", "is_undefined"
+
 
 class Team(NamedTuple):
     """The threads that help the filter's own. `segments.py` says how."""

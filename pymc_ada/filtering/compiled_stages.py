@@ -56,6 +56,7 @@ class CompiledStages:
     def __init__(self, graphs: ModelGraphs, is_auto: bool) -> None:
         logged, exact_rows, random_rows = _special_rows(graphs)
         layout, _ = plan_rows(graphs, len(logged))
+        self.logged = logged  # The states whose logarithms are carried beside them.
         translator = Translator(size_of(graphs.inputs), MOST_PRODUCTS)
 
         def translate(outputs: Sequence[Variable], exact: Collection[int] = ()) -> list[Expr]:

@@ -153,6 +153,7 @@ class FallbackStages:
     def __init__(self, graphs: ModelGraphs) -> None:
         self._graphs, self.has_trials, self.kernels = graphs, bool(graphs.proposal), StageKernels()
         self.layout, self.simulated_rows = plan_rows(graphs)
+        self.logged: list[int] = []
         self.reasons: dict[str, str] = {}
         self._vectorised: dict[str, _Stage] = {}
         translator = Translator(size_of(graphs.inputs), MOST_PRODUCTS)

@@ -146,6 +146,23 @@ class ParticleFilter:
         path = clouds[np.arange(length), :, lineage]
         return estimate, path[:, :states], np.where(series.is_undefined, np.nan, path[:, states:])
 
+    def simulate(
+        self, theta: np.ndarray, series: Series, state: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Estimate, np.ndarray, np.ndarray]:
+        """As `trace_path` for one particle and no data, from that `state` in place of `initial`."""
+        program, length = self._simulator, len(series.data)
+        states, simulated = program.layout.state_rows, program.simulated_rows
+        path = np.full((length, states + simulated.stop - simulated.start, 1), np.nan)
+        with np.errstate(all="ignore"):
+            start = np.append(state, np.log(state[program.logged]))
+        history = _NOTHING._replace(clouds=path)
+        estimate = _run(program, theta, series, FilterSettings(1), rng, history, start=start)[0]
+        return (
+            estimate,
+            path[:, :states, 0],
+            np.where(series.is_undefined, np.nan, path[:, states:, 0]),
+        )
+
 
 def _changing_inputs(series: Series) -> int:
     return 2 + series.grid.values.shape[1] + series.data.shape[1]
@@ -202,12 +219,16 @@ def _run(
     rng: np.random.Generator,
     history: History,
     threads: int = 1,
+    start: np.ndarray | None = None,
 ) -> tuple[Estimate, int, np.ndarray]:
+    """A `start` holds the carried rows of every particle."""
     work = new_workspace(program, theta, series, settings, rng)
     stratified = settings.resampling == "stratified"
     loop = run_filter if program.has_compiled_loop else run_filter.__wrapped__  # type: ignore[attr-defined]
     stages = program.stages(simulate=len(history.clouds) > 0)
-    if stages.initial == 0:
+    if start is not None:
+        work.clouds[0, : len(start)], stages = start[:, None], stages._replace(initial=0)
+    elif stages.initial == 0:
         load_row(series, 0, work.inputs)
         run_stage(program.callable_stages().initial, work.clouds[0], work)
     is_shared = threads > 1 and len(work.segments) > 1

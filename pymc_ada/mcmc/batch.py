@@ -3,6 +3,9 @@
 The subchain is reversible for the surrogate posterior, and the current point has a uniform place in
 the path. Given the path, that place is then distributed as the posterior over the surrogate's, and
 so is each draw. No call waits for another.
+
+A chain can be several lanes, each an exact chain of its own, that give their batches in turn. The
+calls of one lane's batch then run while the slowest call of another's is awaited.
 """
 
 import math
@@ -21,6 +24,9 @@ from pymc_ada.surrogates.selectors import CaseSelector
 _DRAWS_PER_PLAIN_MOVE = 100  # Each is a round of its own, in which all other workers wait.
 # In batch sizes. The first is short, since its checks decide how many the others need.
 _FIRST_STAND_IN_BATCH, STAND_IN_BATCH = 2, 5
+LANES = 8  # They keep 32 workers busy when the times of calls vary tenfold.
+
+Call = tuple[np.ndarray, int, int]  # A point, an iteration and a slot.
 
 
 class Shortcuts(NamedTuple):
@@ -39,6 +45,7 @@ class InBatches:
     plain: Move
     size: int
     shortcuts: Shortcuts | None = None
+    lanes: int = 1
 
     def plan(self, done: int) -> tuple[int, bool]:
         """After so many draws: those of the next batch, and whether a plain move follows it."""
@@ -77,7 +84,7 @@ def resampled(weights: np.ndarray, count: int, offset: float) -> np.ndarray:
 
 
 class Batch:
-    """Makes its calls at once, and then gives `length` iterations."""
+    """Makes its `calls` at once, and then gives `length` iterations."""
 
     def __init__(self, kernel: Kernel, move: InBatches, state: State, length: int) -> None:
         self._kernel, self._move, self._state, self._length = kernel, move, state, length
@@ -86,7 +93,7 @@ class Batch:
         before = int(self._rng.integers(length + 1))
         left, right = self._walk(range(before)), self._walk(range(before, length))
         self._path, self._new = [*left[::-1], self._current, *right], left + right
-        self._evaluate()
+        self.calls = self._choose_calls()
 
     def _walk(self, steps: range) -> list[_Vertex]:
         path = [self._current]
@@ -99,8 +106,8 @@ class Batch:
                 path.append(_Vertex(proposal, path[-1].correction + proposal.correction, iteration))
         return path[1:]
 
-    def _evaluate(self) -> None:
-        shortcuts, evaluator, current = self._move.shortcuts, self._kernel.evaluator, self._current
+    def _choose_calls(self) -> list[Call]:
+        shortcuts, current = self._move.shortcuts, self._current
         for vertex in self._path:
             vertex.log_prior = self._kernel.prior(vertex.proposal.point)
         if shortcuts:
@@ -118,10 +125,14 @@ class Batch:
             current.loglik = self._state.loglik
         elif math.isnan(current.stand_in):
             calls.append((self._state.point, current.iteration, CURRENT_SLOT))
-        for vertex, value in zip(called, evaluator.ahead(calls)):
+        return calls
+
+    def _evaluate(self) -> None:
+        evaluator, called = self._kernel.evaluator, [v for v in self._new if v.is_called]
+        for vertex, value in zip(called, evaluator.ahead(self.calls)):
             vertex.loglik = value
-        if len(calls) > len(called):
-            current.loglik = evaluator(*calls[-1]).value
+        if len(self.calls) > len(called):
+            self._current.loglik = evaluator(*self.calls[-1]).value
 
     def _draws(self) -> list[_Vertex]:
         log_weights = np.array([vertex.log_weight for vertex in self._path])
@@ -149,6 +160,7 @@ class Batch:
 
     def __iter__(self) -> Iterator[tuple[State, Transition]]:
         """Each new point is the proposal of one iteration: the first to draw it, if any does."""
+        self._evaluate()
         draws, origin = self._draws(), self._current
         drawn = set(map(id, draws))
         left_out = iter([vertex for vertex in self._new if id(vertex) not in drawn])

@@ -9,8 +9,9 @@ import numpy as np
 from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.evaluation.seeds import FIRST_SPARE_SLOT, Stream
-from pymc_ada.mcmc.batch import Batch, InBatches
+from pymc_ada.mcmc.batch import InBatches
 from pymc_ada.mcmc.kernel import Kernel, State, Transition
+from pymc_ada.mcmc.lanes import Lanes
 from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.mcmc.prefetching import Prefetcher
 from pymc_ada.mcmc.proposal import Move, Proposal, Route, Variates
@@ -37,6 +38,8 @@ class Chain:
         self._spare_slot = (0, FIRST_SPARE_SLOT)  # An iteration, and its first unused slot.
         self._batch: Iterator[tuple[State, Transition]] = iter(())  # What is left of it.
         self._batched = 0  # The draws of all batches so far, with their plain moves.
+        self._lanes: Lanes | None = None
+        self.length = 0  # The iterations that it will make, if that is known.
 
     @property
     def state(self) -> State:
@@ -61,26 +64,26 @@ class Chain:
         if not isinstance(move, InBatches):
             return self._move(move, horizon)
         if (step := next(self._batch, None)) is None:
-            self._batch = self._next_batch(move)
+            self._lanes = self._lanes or Lanes(self.kernel, move.lanes, self._state, self._batched)
+            self._batch = self._lanes.next_batch(move, self.length)
             step = next(self._batch)
-        self._state, transition = step
-        return transition
-
-    def _next_batch(self, move: InBatches) -> Iterator[tuple[State, Transition]]:
-        length, has_plain = move.plan(self._batched)
-        self._batched += length + has_plain
-        yield from Batch(self.kernel, move, self._state, length)
-        if has_plain:
-            transition = self._move(move.plain, 1)
-            yield self._state, transition
+        before, (self._state, transition) = self._state, step
+        self._batched += 1
+        if transition.origin is before.point:
+            return transition
+        # A record goes from each draw to the next, also where another lane takes its turn.
+        compared = (
+            math.nan if before.loglik is None or math.isnan(transition.compared) else before.loglik
+        )
+        return transition._replace(origin=before.point, compared=compared)
 
     def end_batch(self) -> None:
         """The move has changed, so the rest of its draws do not apply."""
-        self._batch = iter(())
+        self._batch, self._lanes = iter(()), None
 
     def _move(self, move: Move, horizon: float) -> Transition:
         state = self._state
-        if self.evaluator.capacity:
+        if self.evaluator.may_speculate:
             proposal = self._prefetcher(state, move, min(horizon, self._most_ahead))
         else:
             proposal = move(state.point, self._variates(state.iteration))
@@ -102,7 +105,8 @@ class Chain:
         self.restore(State(point, self.iteration, loglik))
 
     def restore(self, state: State) -> None:
-        self._state, self._batch = state, iter(())
+        self._state = state
+        self.end_batch()
         self._prefetcher.clear()
 
     def keep_within(self, window: Window) -> None:

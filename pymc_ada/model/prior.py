@@ -74,6 +74,7 @@ class ModelPrior:
         own = [model.values_to_rvs[variable] for variable in layout.variables]
         sizes = [array.size for array in layout.arrays(layout.centre)[: len(own)]]
         self.is_logit = np.repeat([_is_logit(model, rv) for rv in own], sizes)
+        self.is_integer = np.repeat([not rv.dtype.startswith("float") for rv in own], sizes)
         self.centred = _centred(model, own, sizes)
         is_circular = [_transform_name(model, rv) == "circular" for rv in own]
         self.is_angle = np.repeat(is_circular, sizes)

@@ -22,10 +22,27 @@ from pymc_ada.model.split import ModelSplit, cut_of
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 
 _MOST_COMPILED_ARGUMENTS = 32  # More take longer to compile than NumPy takes over a whole run.
+_LARGEST_WHOLE = 2.0**53  # A float holds all whole numbers up to it.
 
 
 def _is_continuous(variable: Variable) -> bool:
     return variable.dtype.startswith("float")
+
+
+def _is_movable(model: pm.Model, variable: Variable) -> bool:
+    """A continuous variable, or whole numbers each of which lies on a scale of its own."""
+    op = model.values_to_rvs[variable].owner.op
+    is_ordered = not isinstance(op, pm.Categorical) and getattr(op, "ndim_supp", 0) == 0
+    return _is_continuous(variable) or is_ordered
+
+
+def _typed(values: np.ndarray, dtype: str) -> np.ndarray:
+    """A whole number k stands for all values from k - 1/2 to k + 1/2."""
+    if dtype.startswith("float"):
+        return values.astype(dtype)
+    return np.asarray(np.rint(np.nan_to_num(values).clip(-_LARGEST_WHOLE, _LARGEST_WHOLE))).astype(
+        dtype
+    )
 
 
 def _given_names(model: pm.Model, given: Any) -> set[str]:
@@ -40,7 +57,7 @@ def _given_names(model: pm.Model, given: Any) -> set[str]:
 
 def _split(model: pm.Model, given: Any, expensive: Any, keeps_results: bool) -> ModelSplit:
     """The solvers' results belong to a draw only if no other step moves what the term takes."""
-    own = set(map(str, filter(_is_continuous, model.value_vars)))
+    own = {variable.name for variable in model.value_vars if _is_movable(model, variable)}
     own &= own if given is None else _given_names(model, given)
     if keeps_results and (cut := cut_of(model, expensive)):
         split = ModelSplit(model, expensive, cut=cut)
@@ -52,7 +69,7 @@ def _split(model: pm.Model, given: Any, expensive: Any, keeps_results: bool) -> 
 def _choose_variables(
     model: pm.Model, split: ModelSplit, given: Any, sizes: Mapping[str, int], has_gradients: bool
 ) -> list[Variable]:
-    """By default all continuous variables or, if they are too many, the likelihood's inputs.
+    """By default the likelihood's inputs and, unless they are too many, all continuous variables.
 
     Where even those are too many for one surrogate, a step that `has_gradients` keeps all.
     """
@@ -67,11 +84,13 @@ def _choose_variables(
         ):
             names = needed
     chosen = [variable for variable in split.variables if variable.name in names]
-    if discrete := [variable.name for variable in chosen if not _is_continuous(variable)]:
+    if unordered := [variable.name for variable in chosen if not _is_movable(model, variable)]:
         raise ValueError(
-            f"{discrete} are discrete, and the steps of pymc_ada move only continuous variables. "
-            "Sum them out of the likelihood, or make them states of a StateSpace. If the "
-            "likelihood is not noisy, you can also list only the others in vars=."
+            f"{unordered} are categories, or counts with a fixed sum, and the steps of pymc_ada "
+            "move only continuous variables and whole numbers that have an order. Fit one model "
+            "for each category and weigh them by ada.evidence, or sum the categories out of the "
+            "likelihood. If they do have an order, declare a pm.DiscreteUniform, with a "
+            "pm.Potential for their probabilities."
         )
     if not chosen:
         raise ValueError("The model has no continuous free variable to sample: add a prior.")
@@ -143,7 +162,7 @@ class Target:
         return flat
 
     def values(self, point: np.ndarray) -> list[np.ndarray]:
-        return [point[span].reshape(shape).astype(dtype) for span, shape, dtype in self._places]
+        return [_typed(point[span].reshape(shape), dtype) for span, shape, dtype in self._places]
 
     def flatten_others(self, point: Mapping[str, np.ndarray]) -> np.ndarray | None:
         return (

@@ -12,8 +12,10 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
+from pymc_ada.arguments import whole_number
 from pymc_ada.compat import ChainStart, is_quiet
 from pymc_ada.evaluation.call_order import CallOrderError
+from pymc_ada.evaluation.cap import CallCap
 from pymc_ada.evaluation.deadlocks import raise_if_a_pool_is_awaited
 from pymc_ada.evaluation.pickling import dumps, pickled
 from pymc_ada.evaluation.recorded_run import RecordedRun
@@ -21,6 +23,7 @@ from pymc_ada.evaluation.workers import ExecutorHandle
 from pymc_ada.model.target import Target
 from pymc_ada.steps import progress, stats
 from pymc_ada.steps.call_order import depends_on_order
+from pymc_ada.steps.capped import FEWEST_CALLS
 from pymc_ada.steps.chain_run import ChainRun, Setup
 from pymc_ada.steps.chain_seed import ChainSeed
 from pymc_ada.steps.checkpoint_match import CheckpointMatch, kept_results
@@ -74,8 +77,10 @@ class Step(ChainStart, BlockedStep):
         executor: Any = None,
         options: Mapping[str, Any] | None = None,
         training: RecordedRun | None = None,
+        max_calls: Any = None,
     ) -> None:
         """`options` are those that a checkpoint must have been made with."""
+        self._max_calls = None if max_calls is None else whole_number("max_calls", max_calls, 1)
         if checkpoint is not None:
             check_has_all_inputs(target)
         handle = None if executor is None else ExecutorHandle(executor)
@@ -111,13 +116,26 @@ class Step(ChainStart, BlockedStep):
 
     def _init_traces(self, init_traces: Callable[..., Any], options: dict[str, Any]) -> Any:
         self._is_quiet = is_quiet()
-        traces, self._setup.recording = recording(self._setup.target, init_traces, options)
+        setup, chains = self._setup, options.get("chains", 1)
+        if self._max_calls and self._max_calls < (fewest := FEWEST_CALLS * (chains + 2)):
+            raise ValueError(
+                f"max_calls={self._max_calls} is too few for a search and {chains} chains: pass at "
+                f"least {fewest}."
+            )
+        traces, setup.recording = recording(setup.target, init_traces, options)
+        setup.length = options.get("expected_length", 0)
+        if self._max_calls:
+            shared = setup.checkpoint.shared_calls() if setup.checkpoint else 0
+            probes = setup.recording.calls if setup.recording else 0
+            setup.cap = CallCap(self._max_calls - probes, chains, shared)
         return traces
 
     def _remember(self, result: Any) -> None:
         """It is told of each run that it has finished."""
 
     def _first_run(self, point: dict[str, np.ndarray]) -> ChainRun:
+        if self._max_calls and not self._setup.cap.is_set:
+            raise ValueError("max_calls= works only inside pm.sample: leave it out, or use that.")
         if self._process not in (None, os.getpid()):
             raise_if_a_pool_is_awaited(_IN_ONE_PROCESS)
         if self._is_quiet and multiprocessing.parent_process() and self._process is None:

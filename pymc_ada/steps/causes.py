@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from pymc_ada.steps.call_order import OWN_STATE
 from pymc_ada.steps.condition import (
+    CAP,
     FAILED_CHECK,
     NEAREST_FAILURE,
     NOISE_REMEDY,
@@ -46,7 +47,7 @@ def search_remedy(row: Row) -> str:
 
 def _tuning(row: Row, notes: Notes) -> Iterator[Finding]:
     flags = flags_of(row)
-    if not flags & (Flag.BUDGET_SPENT | Flag.TUNING_ENDED):
+    if not flags & (Flag.BUDGET_SPENT | Flag.TUNING_ENDED | Flag.TRAINING_CAPPED):
         if SHORTAGE in notes:
             text = (
                 f"no surrogate could be fitted: {notes[SHORTAGE]}. All moves are plain Metropolis, "
@@ -57,6 +58,8 @@ def _tuning(row: Row, notes: Notes) -> Iterator[Finding]:
     cause, remedy = "tuning was too short", "Raise tune=."
     if Flag.BUDGET_SPENT in flags:
         cause, remedy = "training_budget= was spent", "Raise it."
+    if Flag.TRAINING_CAPPED in flags:
+        cause, remedy = "the share of max_calls= that tuning may take was spent", "Raise it."
     outcome = "before the surrogate was good, so more proposals are rejected or need a call"
     if Flag.NO_MODE in flags:
         outcome = "before the search had found the posterior, so the draws may not reach it"
@@ -85,7 +88,7 @@ def _search(row: Row, _: Notes) -> Iterator[Finding]:
     elif Flag.SEARCH_CUT in flags and Flag.NO_MODE not in flags:
         text = (
             "the search ended before it had tried enough starts, so it may have missed a mode. "
-            "Raise tune=, or any training_budget=."
+            "Raise tune=, or any training_budget= or max_calls=."
         )
     elif Flag.MORE_MODES in flags:
         text = (
@@ -184,6 +187,11 @@ def _surrogate(row: Row, notes: Notes) -> Iterator[Finding]:
         )
 
 
+def _cap(_: Row, notes: Notes) -> Iterator[Finding]:
+    if CAP in notes:
+        yield Finding("cap", notes[CAP], ends_trust=False)
+
+
 def doubts_search(rows: Sequence[Row]) -> bool:
     judged = (finding for row in rows for judge in (_search, _misfit) for finding in judge(row, {}))
     return any(judged) or any(Flag.NO_MODE in flags_of(row) for row in rows)
@@ -192,7 +200,7 @@ def doubts_search(rows: Sequence[Row]) -> bool:
 def known_causes(rows: Sequence[Row], notes: Notes) -> list[Finding]:
     """The first of each topic among `rows`, with the most basic causes first."""
     found: dict[str, Finding] = {}
-    for judge in (_likelihood, _noise, _tuning, _search, _misfit, _surrogate):
+    for judge in (_likelihood, _noise, _tuning, _search, _misfit, _surrogate, _cap):
         for finding in (finding for row in rows for finding in judge(row, notes)):
             found.setdefault(finding.topic, finding)
     return list(found.values())

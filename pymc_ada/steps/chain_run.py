@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from pymc_ada.evaluation.cap import CallCap, CapReachedError
 from pymc_ada.evaluation.checkpoint_format import StoredDraw
 from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.evaluation.isolation import end_idle_processes
@@ -15,7 +16,7 @@ from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.evaluation.seeds import Stream, generator
 from pymc_ada.evaluation.sharing import Meeting
 from pymc_ada.evaluation.workers import ExecutorHandle
-from pymc_ada.mcmc.batch import STAND_IN_BATCH
+from pymc_ada.mcmc.batch import LANES, STAND_IN_BATCH
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.model.target import Target
 from pymc_ada.steps import solver_calls
@@ -24,7 +25,6 @@ from pymc_ada.steps.checkpoint_match import CheckpointMatch
 from pymc_ada.steps.condition import Condition, searched_of
 from pymc_ada.steps.outputs import DrawOutputs, carrying
 from pymc_ada.steps.progress import Board, Reporter
-from pymc_ada.steps.recorded import matched
 from pymc_ada.steps.solver_results import DrawResults, Recording
 from pymc_ada.steps.stats import ChainStats
 from pymc_ada.steps.warnings import Warnings
@@ -46,6 +46,8 @@ class Setup:
     executor: ExecutorHandle | None
     meeting: Meeting = field(default_factory=Meeting)
     recording: Recording | None = None  # Of this run, if it needs the solvers' results.
+    length: int = 0  # Of its chains, if that is known.
+    cap: CallCap = field(default_factory=CallCap)
 
     def __post_init__(self) -> None:
         self.board = Board(self.meeting.folder)
@@ -58,8 +60,6 @@ class ChainRun:
         began, target, sampler = time.perf_counter(), setup.target, setup.sampler
         self._target, self._match = target, setup.checkpoint
         target.reset()
-        if setup.training and not setup.training._solver_calls:
-            matched(setup.training, target)  # pm.set_data may have been called since.
         key, point = int(rng.integers(2**63)), target.flatten(start)
         likelihood, self._key = target.split.likelihood(), key
         workers = setup.executor.connect(likelihood) if setup.executor else None
@@ -76,13 +76,15 @@ class ChainRun:
             shared,
             sampler.most_at_once,
         )
+        evaluator.cap = replace(setup.cap, own=self._store.earlier_calls if self._store else 0)
+        self._is_capped = False
 
         if self._store and solver_calls.has_only_solvers(target):
             evaluator.natural_at = target.flat_natural
         if self._match and self._match.outputs:
             evaluator.expect_outputs(self._match.outputs)
         may_emulate = sampler.checks is not None
-        longest = sampler.batch_size * (STAND_IN_BATCH if may_emulate else 1)
+        longest = sampler.batch_size * max(STAND_IN_BATCH, LANES)
         self._outputs = DrawOutputs(evaluator, target, longest)
         recording = setup.recording or Recording()
         self._results = DrawResults(evaluator, recording, may_emulate, longest)
@@ -94,6 +96,7 @@ class ChainRun:
         self._foreign = [np.array(start[name]) for name in target.foreign_inputs]
         self._returned: list[bytes] = []
         self._chain = chain = Chain(target.prior, evaluator, point, sampler.refresh)
+        chain.length = setup.length
         beginning = Start(point, Evaluations(), not np.array_equal(point, target.centre))
         tuner = Tuner(sampler, chain, beginning, seed.chain)
         self.tuner = ResumingTuner(tuner, self._store, searched_of) if self._store else tuner
@@ -103,7 +106,7 @@ class ChainRun:
         self._stats = ChainStats(sampler, target, evaluator, training_calls)
         self._stats.add_overhead(time.perf_counter() - began)
         self._is_tuning, self._sends_calls = True, seed.chain == 0
-        self._reporter = Reporter(sampler.name, seed.chain, evaluator, setup.board)
+        self._reporter = Reporter(sampler.name, seed.chain, evaluator, setup.board, target)
         evaluator.on_call = lambda: self._reporter.update(self.tuner.trained.status)
         self._reporter.update(tuner.trained.status)
 
@@ -128,6 +131,17 @@ class ChainRun:
         self, point: Mapping[str, Any], tuning: bool
     ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """The variables that change, and the stats."""
+        if not self._is_capped:
+            try:
+                return self._advance(point, tuning)
+            except CapReachedError:
+                self._is_capped = True
+        stats = self._stats.with_totals(self._stats.beyond_cap()) | self._stats.constants
+        return {}, stats | {"has_outputs": False, "warning": None}
+
+    def _advance(
+        self, point: Mapping[str, Any], tuning: bool
+    ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         chain, target = self._chain, self._target
         iteration, origin = chain.iteration, chain.point
         self._follow_context(point)

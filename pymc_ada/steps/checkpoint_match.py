@@ -246,6 +246,16 @@ class CheckpointMatch:
             )
         return store
 
+    def shared_calls(self) -> int:
+        """Those that the file holds of the training that the chains share."""
+        try:
+            if not (self.checkpoint.path.exists() and self.checkpoint.description()):
+                return 0
+            with self.checkpoint.reading() as db:
+                return checkpoint_format.shared_count(db)
+        finally:
+            self.checkpoint.close()
+
     def check_phase(self, iteration: int, tuning: bool) -> None:
         """Against all stored chains, since another may have come further than this one."""
         was_tuning = iteration <= self._last_tuning

@@ -22,7 +22,7 @@ NOISE_LIMITS = {True: 1.8, False: 1.3}  # For an exact sampler, and for an appro
 # Texts, which end up among the attributes of `sample_stats`.
 NOISE_REMEDY, SHORTAGE = "ada_noise_remedy", "ada_shortage"
 FAILED_CHECK, NEAREST_FAILURE = "ada_failed_check", "ada_nearest_failure"
-OUT_OF_RANGE, CENTRED = "ada_out_of_range", "ada_centred"
+OUT_OF_RANGE, CENTRED, CAP = "ada_out_of_range", "ada_centred", "ada_cap"
 
 
 class Flag(enum.IntFlag):
@@ -44,6 +44,8 @@ class Flag(enum.IntFlag):
     DOUBTED_TRAINING = 8192  # The search of the run in training=.
     SIMULATOR = 16384
     OUT_OF_RANGE = 32768  # The solvers' results are, by their own error, near the posterior.
+    TRAINING_CAPPED = 65536  # By max_calls=.
+    BEYOND_CAP = 131072  # The iteration made no move for want of calls, and is no draw.
 
 
 def searched_of(stats: Mapping[str, float]) -> Searched:
@@ -52,7 +54,11 @@ def searched_of(stats: Mapping[str, float]) -> Searched:
     ascents, modes = (max(int(stats.get(name, 0)), 0) for name in ("restarts", "modes"))
     best, lone = (int(stats.get(name, -1)) for name in ("best_ends", "lone_ends"))
     agreement = Agreement(best, lone, Flag.UNCONFIRMED not in flags)
-    return Searched(ascents, modes, agreement, Flag.MORE_MODES in flags, Flag.SEARCH_CUT in flags)
+    doubts, calls = (
+        (Flag.MORE_MODES in flags, Flag.SEARCH_CUT in flags),
+        stats.get("search_calls", -1),
+    )
+    return Searched(ascents, modes, agreement, *doubts, int(calls))
 
 
 class Condition:
@@ -90,7 +96,8 @@ class Condition:
         searched = trained.status.searched
         conditions = {
             Flag.BUDGET_SPENT: stop and stop.by_budget,
-            Flag.TUNING_ENDED: stop and not stop.by_budget,
+            Flag.TUNING_ENDED: stop and not (stop.by_budget or stop.by_cap),
+            Flag.TRAINING_CAPPED: stop and stop.by_cap,
             Flag.NO_MODE: stop and stop.in_search,
             Flag.NO_SURROGATE: not trained.fits,
             Flag.SEARCH_CUT: searched.is_cut,
@@ -132,6 +139,7 @@ class Condition:
 
     def _judge_fit(self) -> None:
         chain, self._has_news = self._chain, True
+        chain.evaluator.cap.spend(1)
         point, rng = self._target.point_of(chain.point), chain.rng(Stream.MISFIT)
         self._slow["misfit"] = self._target.misfit(point, rng)
         chain.evaluator.calls += 1
@@ -161,6 +169,6 @@ class Condition:
             return self._slow | {"surrogate_log_density": math.nan, "is_outside": math.nan}
         if self._draws == 1:
             self._slow["penalty"] = trained.evaluations.penalty
-            if self._judges_fit and is_new:
+            if self._judges_fit and is_new and self._chain.evaluator.cap.left > 0:
                 self._judge_fit()
         return self._slow | self._of_surrogate(transition, trained)

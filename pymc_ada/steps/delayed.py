@@ -1,29 +1,28 @@
 """The two samplers that test proposals on a surrogate first."""
 
 import contextlib
-import copy
 import functools
 import logging
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
-import numpy as np
 import pymc as pm
 
 from pymc_ada.arguments import flag, share, whole_number
-from pymc_ada.evaluation.recorded_run import RecordedRun, SolverCalls
+from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.model.target import Target
 from pymc_ada.steps import solver_calls
 from pymc_ada.steps.base import Step, check_has_all_inputs, target_of
 from pymc_ada.steps.limits import check_size
 from pymc_ada.steps.recorded import matched, read_run
 from pymc_ada.steps.user_surrogate import on_vectors
+from pymc_ada.steps.warm_start import shares_variables, warm_start
 from pymc_ada.surrogates.selectors import CaseSelector, check_kind
 from pymc_ada.tuning.fitting import DelayedOptions, Fit
 from pymc_ada.tuning.recorded_training import RecordedFit, fit_to_run
 from pymc_ada.tuning.samplers import delayed_acceptance
-from pymc_ada.tuning.start import OTHER_SOLVER, OtherLikelihoodError
+from pymc_ada.tuning.start import OtherLikelihoodError
 from pymc_ada.tuning.tuner import Sampler
 
 _LONGEST_SUBCHAIN = _LARGEST_BATCH = 100_000
@@ -36,19 +35,8 @@ class _Plan(NamedTuple):
     recorded: RecordedFit | None  # Unless the step trains while it tunes.
 
 
-def _reusable_calls(
-    run: RecordedRun, target: Target, options: DelayedOptions
-) -> SolverCalls | None:
-    """None if the run can serve only as one of the very same problem."""
-    calls = run._solver_calls
-    if not (calls and options.may_fit_terms and solver_calls.has_only_solvers(target)):
-        return None
-    if missing := solver_calls.missing_inputs(calls, target):
-        raise ValueError(
-            f"training= holds no values of {missing} with their present shapes, and the solver "
-            f"depends on those variables. {OTHER_SOLVER}"
-        )
-    return calls if target.prior.solver_inputs() else None
+def _has_solver_calls(run: RecordedRun | None, target: Target) -> bool:
+    return bool(run and run._solver_calls and solver_calls.has_only_solvers(target))
 
 
 def _fitted(options: DelayedOptions, target: Target, run: RecordedRun) -> RecordedFit:
@@ -94,10 +82,9 @@ class _Delayed(Step):
         training: RecordedRun | None,
         checkpoint: Any,
         executor: Any,
+        max_calls: Any,
     ) -> None:
-        has_calls = training is not None and training._solver_calls is not None
-        reuses_calls = has_calls and solver_calls.has_only_solvers(target)
-        check_size(target, options, training is None or reuses_calls)
+        check_size(target, options, training is None or _has_solver_calls(training, target))
         if options.selector is not None or training is not None:
             check_has_all_inputs(target)
         self._refresh = flag("refresh", refresh)
@@ -105,24 +92,47 @@ class _Delayed(Step):
         self._given, self._latest = training, None
         self._plan = self._own_plan = self._planned(target, training)
         sampler, run, _ = self._plan
-        super().__init__(sampler, target, checkpoint, executor, vars(options), run)
+        super().__init__(sampler, target, checkpoint, executor, vars(options), run, max_calls)
 
-    def _planned(self, target: Target, training: RecordedRun | None) -> _Plan:
-        options, earlier, recorded = self._delayed, None, None
-        if training is not None and (calls := _reusable_calls(training, target, options)):
-            # This run searches again if that one's search was doubted.
-            training = replace(training, _is_search_doubted=False)
-            earlier = functools.partial(solver_calls.scored, calls, target)
-        elif training is not None:
-            if options.restarts:
-                raise ValueError(
-                    f"restarts={options.restarts} is not allowed with training=, which takes the "
-                    "place of the search: leave one of them out."
-                )
-            training = matched(training, target)
-            recorded = _fitted(options, target, training)
-        sampler = delayed_acceptance(self._sampler, self._refresh, options, recorded, earlier)
-        return _Plan(sampler, training, recorded)
+    def _plan_with(
+        self, run: RecordedRun | None, recorded: RecordedFit | None, earlier: Any
+    ) -> _Plan:
+        sampler = delayed_acceptance(self._sampler, self._refresh, self._delayed, recorded, earlier)
+        return _Plan(sampler, run, recorded)
+
+    def _warm_plan(
+        self, target: Target, run: RecordedRun, error: ValueError | None = None
+    ) -> _Plan:
+        """The step trains itself, from what holds of the run. `error` says why not all does."""
+        if error and (self._published or not shares_variables(run, target)):
+            raise error
+        earlier = functools.partial(warm_start, run, target)
+        # It searches again if that run's search was doubted.
+        return self._plan_with(replace(run, _is_search_doubted=False), None, earlier)
+
+    def _planned(self, target: Target, run: RecordedRun | None) -> _Plan:
+        options = self._delayed
+        if run is None:
+            return self._plan_with(None, None, None)
+        if (
+            _has_solver_calls(run, target)
+            and options.may_fit_terms
+            and target.prior.solver_inputs()
+        ):
+            if shares_variables(run, target):
+                return self._warm_plan(target, run)
+        try:
+            same = matched(run, target)
+        except OtherLikelihoodError as error:
+            return self._warm_plan(target, run, error)
+        if options.restarts:
+            raise ValueError(
+                f"restarts={options.restarts} is not allowed with training=, which takes the "
+                "place of the search: leave one of them out."
+            )
+        # Only a chain's first calls can show that the data inside a function have changed.
+        earlier = None if self._published else functools.partial(warm_start, run, target)
+        return self._plan_with(same, _fitted(options, target, same), earlier)
 
     def _remember(self, result: Any) -> None:
         """A run without tuning adds nothing to what it was given."""
@@ -132,39 +142,28 @@ class _Delayed(Step):
 
     def _init_traces(self, init_traces: Callable[..., Any], options: dict[str, Any]) -> Any:
         """With tune=0, a step that has been used goes on from its latest training."""
-        self._adopt(self._own_plan)
-        target = self._setup.target
+        plan, target = self._own_plan, self._setup.target
+        target.reset()
         if self._latest is not None and options.get("tune") == 0 and not target.foreign_inputs:
-            target.reset()
             try:
-                self._adopt(self._planned(target, self._latest))
+                plan = self._planned(target, self._latest)
             except ValueError as error:
-                self._forget_latest(error)
+                _log.warning(
+                    f"{self._sampler}: with tune=0 the step would go on from its last training, "
+                    "but that does not serve. Leave tune= out, and it trains again. As training=, "
+                    f"its run is refused so: {error}"
+                )
+        elif plan.recorded and plan.training:
+            try:  # pm.set_data may have been called since.
+                matched(plan.training, target)
+            except OtherLikelihoodError as error:
+                plan = self._warm_plan(target, self._given or plan.training, error)
+        self._adopt(plan)
         return super()._init_traces(init_traces, options)
 
     def _adopt(self, plan: _Plan) -> None:
         self._plan = plan
         self._setup.sampler, self._setup.training, _ = plan
-
-    def _forget_latest(self, error: ValueError) -> None:
-        self._adopt(self._own_plan)
-        _log.warning(
-            f"{self._sampler}: with tune=0 the step would go on from its last training, but that "
-            "does not serve the model as it is now. Leave tune= out, and it trains again. As "
-            f"training=, its run is refused so: {error}"
-        )
-
-    def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
-        if self._run is not None or self._plan is self._own_plan:
-            return super().step(point)
-        rng = copy.deepcopy(self.rng)
-        try:  # Only a chain's first calls can show that a function has changed.
-            return super().step(point)
-        except OtherLikelihoodError as error:
-            self._forget_latest(error)
-            self._end_chain()
-            self.rng = rng
-            return super().step(point)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_latest": None}
@@ -225,12 +224,12 @@ class DelayedAcceptance(_Delayed):
     Parameters
     ----------
     vars : list of variables, optional
-        The variables to sample. By default all continuous ones. If they hold over 30 numbers, it
-        may be only those that the expensive part depends on.
+        The variables to sample. By default all continuous ones, and the whole numbers that the
+        expensive part depends on. If they hold over 30 numbers, it may be only its inputs.
     training : result, str or path, optional
         A result of any step of this package, its netCDF file, or its checkpoint, to fit the
-        surrogate to. Without it the step trains itself while tuning. A run of the same `Solver`
-        may have had other data, priors or another observation model.
+        surrogate to. Without it the step trains itself while tuning. If the run had other data
+        or variables, the calls that still hold are reused, and otherwise it is a warm start.
     surrogate : regressor or callable, optional
         A scikit-learn regressor on the unconstrained scale, which is used as it is if it is fitted
         already. Or a function that returns an approximate log-likelihood, given variables by name
@@ -255,6 +254,9 @@ class DelayedAcceptance(_Delayed):
         How many calls may be in flight at once, on an executor or in a vectorized function. By
         default the draws come in batches of 50. It changes the draws, which the number of workers
         never does.
+    max_calls : int, optional
+        The most calls of the whole run, over all chains. At that cap it ends with its draws so far,
+        and a `checkpoint` lets it go on under a higher one.
     expensive : list of str or variables, optional
         Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
         `BlackBox`. In a model with neither, the default is all of them. Any other tensor or
@@ -282,6 +284,7 @@ class DelayedAcceptance(_Delayed):
         training_budget: int | None = None,
         restarts: int | None = None,
         batch_size: int | None = None,
+        max_calls: int | None = None,
         expensive: Any = None,
         checkpoint: Any = None,
         executor: Any = None,
@@ -292,7 +295,7 @@ class DelayedAcceptance(_Delayed):
         )
         run = None if training is None else read_run(training)
         target = target_of(model, vars, expensive, checkpoint, run, has_gradients=True)
-        self._set_up(options, refresh, target, run, checkpoint, executor)
+        self._set_up(options, refresh, target, run, checkpoint, executor, max_calls)
 
 
 class AcceleratedDelayedAcceptance(_Delayed):
@@ -304,12 +307,12 @@ class AcceleratedDelayedAcceptance(_Delayed):
     Parameters
     ----------
     vars : list of variables, optional
-        The variables to sample. By default all continuous ones. If they hold over 30 numbers, it
-        may be only those that the expensive part depends on.
+        The variables to sample. By default all continuous ones, and the whole numbers that the
+        expensive part depends on. If they hold over 30 numbers, it may be only its inputs.
     training : result, str or path, optional
         A result of any step of this package, its netCDF file, or its checkpoint, to fit the
-        surrogate to. Without it the step trains itself while tuning. A run of the same `Solver`
-        may have had other data, priors or another observation model.
+        surrogate to. Without it the step trains itself while tuning. If the run had other data
+        or variables, the calls that still hold are reused, and otherwise it is a warm start.
     surrogate : regressor or callable, optional
         A scikit-learn regressor on the unconstrained scale, which is used as it is if it is fitted
         already. Or a function that returns an approximate log-likelihood, given variables by name
@@ -337,6 +340,9 @@ class AcceleratedDelayedAcceptance(_Delayed):
         How many calls may be in flight at once, on an executor or in a vectorized function. By
         default the draws come in batches of 50. It changes the draws, which the number of workers
         never does.
+    max_calls : int, optional
+        The most calls of the whole run, over all chains. At that cap it ends with its draws so far,
+        and a `checkpoint` lets it go on under a higher one.
     expensive : list of str or variables, optional
         Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
         `BlackBox`. In a model with neither, the default is all of them. Any other tensor or
@@ -365,6 +371,7 @@ class AcceleratedDelayedAcceptance(_Delayed):
         selector: Any = "tree",
         restarts: int | None = None,
         batch_size: int | None = None,
+        max_calls: int | None = None,
         expensive: Any = None,
         checkpoint: Any = None,
         executor: Any = None,
@@ -376,7 +383,7 @@ class AcceleratedDelayedAcceptance(_Delayed):
         )
         run = None if training is None else read_run(training)
         target = target_of(model, vars, expensive, checkpoint, run, has_gradients=True)
-        self._set_up(options, refresh, target, run, checkpoint, executor)
+        self._set_up(options, refresh, target, run, checkpoint, executor, max_calls)
 
     @property
     def selector(self) -> CaseSelector | None:

@@ -17,7 +17,7 @@ from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.evaluation.sharing import end_meetings
 from pymc_ada.evaluation.supervisor import ending
 from pymc_ada.likelihoods.op import is_declared
-from pymc_ada.steps import pointwise
+from pymc_ada.steps import capped, pointwise
 from pymc_ada.steps.forward import solvers_of
 from pymc_ada.steps.outputs import unpack_notes, unpack_outputs, unpack_solver_calls
 from pymc_ada.steps.stats import label_result
@@ -121,7 +121,19 @@ def end_run(report: Report, convert: Callable[..., Any], given: Given) -> Any:
         end_idle_processes()
         return convert(**given)
     with _as_quiet_as_asked():
-        result = complete_result(convert, given)
+        cut = capped.cut_of(given["traces"], given["tune"]) if step._max_calls else None
+        note = cut.note(step._max_calls, bool(step._checkpoint_path)) if cut else ""
+        if cut and cut.draws < 1:
+            _tidy_up()
+            raise ValueError(
+                f"max_calls={step._max_calls} was spent before every chain had made a draw. Raise "
+                "it. With checkpoint=, the calls so far are kept, and are not made again."
+            )
+        result = complete_result(convert, capped.with_cut_traces(given, cut) if cut else given)
+        if cut and is_ours(result):
+            capped.mark(result, cut, note)
+        elif cut:
+            _log.warning(note)
         _tidy_up()
         with logging_failure("keep the run for a later one with tune=0"):
             if is_ours(result):

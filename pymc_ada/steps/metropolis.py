@@ -19,6 +19,7 @@ class _Metropolis(Step):
         *,
         target_accept: float | None = None,
         restarts: int | None = None,
+        max_calls: int | None = None,
         expensive: Any = None,
         checkpoint: Any = None,
         executor: Any = None,
@@ -30,7 +31,7 @@ class _Metropolis(Step):
         sampler = metropolis(self._sampler, self._refresh, target_accept, restarts or 1)
         target = target_of(model, vars, expensive, checkpoint)
         options = {"target_accept": target_accept, "restarts": restarts}
-        super().__init__(sampler, target, checkpoint, executor, options)
+        super().__init__(sampler, target, checkpoint, executor, options, max_calls=max_calls)
 
 
 class PMCMC(_Metropolis):
@@ -42,13 +43,16 @@ class PMCMC(_Metropolis):
     Parameters
     ----------
     vars : list of variables, optional
-        The variables to sample. By default all continuous ones. If they hold over 30 numbers, it
-        may be only those that the expensive part depends on.
+        The variables to sample. By default all continuous ones, and the whole numbers that the
+        expensive part depends on. If they hold over 30 numbers, it may be only its inputs.
     target_accept : float, optional
         The acceptance rate to tune for. By default the best for the dimension and the noise.
     restarts : int, optional
         The fewest ascents that the search for the posterior makes, from different starts. By
         default it stops when they agree or grow dear.
+    max_calls : int, optional
+        The most calls of the whole run, over all chains. At that cap it ends with its draws so far,
+        and a `checkpoint` lets it go on under a higher one.
     expensive : list of str or variables, optional
         Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
         `BlackBox`. In a model with neither, the default is all of them. Any other tensor or
@@ -74,13 +78,16 @@ class MCWM(_Metropolis):
     Parameters
     ----------
     vars : list of variables, optional
-        The variables to sample. By default all continuous ones. If they hold over 30 numbers, it
-        may be only those that the expensive part depends on.
+        The variables to sample. By default all continuous ones, and the whole numbers that the
+        expensive part depends on. If they hold over 30 numbers, it may be only its inputs.
     target_accept : float, optional
         The acceptance rate to tune for. By default the best for the dimension and the noise.
     restarts : int, optional
         The fewest ascents that the search for the posterior makes, from different starts. By
         default it stops when they agree or grow dear.
+    max_calls : int, optional
+        The most calls of the whole run, over all chains. At that cap it ends with its draws so far,
+        and a `checkpoint` lets it go on under a higher one.
     expensive : list of str or variables, optional
         Observed variables or Potentials to treat as expensive, beside any `StateSpace` and
         `BlackBox`. In a model with neither, the default is all of them. Any other tensor or

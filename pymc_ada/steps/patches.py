@@ -47,10 +47,10 @@ def _patches(report: hooks.Report) -> list[Patch]:
         Patch(
             "pymc.sampling.mcmc",
             "_sample_return",
-            ("model",),
+            ("model", "traces", "tune"),
             hooks.has_begun,
             functools.partial(hooks.end_run, report),
-            "a run gives no warnings at its end, so call ada.diagnose",
+            "a run gives no warnings at its end, and repeats its last draw at max_calls=",
         ),
         Patch(
             "pymc",

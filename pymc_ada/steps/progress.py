@@ -13,23 +13,28 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from rich.console import Console
 from rich.progress import ProgressColumn, Task
 from rich.table import Column
 from rich.text import Text
 
 from pymc_ada.evaluation.evaluator import Evaluator
+from pymc_ada.model.target import Target
 from pymc_ada.tuning.trained import Stage, Status
 
 _log = logging.getLogger("pymc.ada")
 _POST_SECONDS = 0.2  # About as often as the bar is drawn.
 _POST_GROWTH = 1.005  # Of the calls, so that a chain's last post is that near its total.
 _LOG_SECONDS = 60.0  # Between lines. A run that is shorter needs none.
+_MOST_SHOWN = 10  # Numbers of one variable, in a line of the log.
+_SHORT: Any = {"float": "{:.4g}".format}
 _LONG_NUMBER = 1e5  # It would not fit a column.
 # Each with its heading and its least width, which a terminal of 80 characters would not leave it.
 _COLUMNS = {
-    "ada_stage": ("Phase", 8),
+    "ada_stage": ("Phase", 10),
     "ada_calls": ("Calls", 6),
+    "ada_failures": ("Failed", 6),
     "ada_best": ("Best logp", 8),
     "ada_error": ("Surrogate error", 5),
     "ada_rate": ("Accept rate", 4),
@@ -94,7 +99,7 @@ class _LiveColumn(ProgressColumn):
         if self._field == "ada_calls" and len(self._bars) == 1:
             calls = sum(self._board.read(k).get("ada_calls", 0) for k in range(self._chains))
             posted = posted | {"ada_calls": calls}
-        is_newer = posted.get("ada_calls", 0) > known["ada_calls"]
+        is_newer = posted.get("ada_calls", 0) >= known["ada_calls"]
         fields = (
             known | posted if is_newer else posted | {k: v for k, v in known.items() if v != ""}
         )
@@ -117,7 +122,10 @@ class _Counts(NamedTuple):
 class Reporter:
     """Of one chain. It only reads it, so its clock can change no draw."""
 
-    def __init__(self, name: str, chain: int, evaluator: Evaluator, board: Board) -> None:
+    def __init__(
+        self, name: str, chain: int, evaluator: Evaluator, board: Board, target: Target
+    ) -> None:
+        self._target = target
         self._name, self._chain, self._evaluator, self._board = name, chain, evaluator, board
         self._counts, self._best, self._draws = _Counts(0, 0), -math.inf, 0
         console = Console()
@@ -128,6 +136,12 @@ class Reporter:
     def _made(self) -> int:
         evaluator = self._evaluator
         return evaluator.calls + evaluator.discarded + evaluator.started
+
+    def _describe(self, point: np.ndarray) -> str:
+        return ", ".join(
+            f"{name}={np.array2string(x, separator=', ', threshold=_MOST_SHOWN, formatter=_SHORT)}"
+            for name, x in self._target.natural(point).items()
+        )
 
     def end_iteration(self, stats: dict[str, Any], status: Status, tuning: bool) -> None:
         self._counts = _Counts(stats["calls_so_far"], self._made)
@@ -142,16 +156,22 @@ class Reporter:
             return
         self._posted, self._posted_calls, self._best = now, calls, max(self._best, status.best)
         fields = {
-            "ada_stage": _phase(status.stage),
+            "ada_stage": f"ascent {status.ascent}" if status.ascent else _phase(status.stage),
             "ada_calls": calls,
+            "ada_failures": f"{status.failures:.0%}" if status.failures > 0 else "",
             "ada_best": _number(self._best, 1) if self._best > -math.inf else "",
             "ada_error": _number(status.error, 2) if status.error >= 0 else "",
         }
         self._board.post(self._chain, fields)
-        if self._logs and now >= self._logged + _LOG_SECONDS:
+        # A bar has no room for parameters, so a search is logged beside one too.
+        is_logged = self._logs or (status.ascent and self._chain == 0)
+        if is_logged and now >= self._logged + _LOG_SECONDS:
             self._logged = now
             phase = f"{self._draws:,} draws" if self._draws else fields["ada_stage"]
-            parts = [phase, f"{fields['ada_calls']:,} calls"]
+            parts = [*["search"] * bool(status.ascent), phase, f"{fields['ada_calls']:,} calls"]
+            parts += [f"{fields['ada_failures']} failed"] * bool(fields["ada_failures"])
             parts += [f"best log posterior {fields['ada_best']}"] * bool(fields["ada_best"])
             parts += [f"surrogate error {fields['ada_error']}"] * bool(fields["ada_error"])
+            if status.best_point is not None:
+                parts.append(f"at {self._describe(status.best_point)}")
             _log.info(f"{self._name}, chain {self._chain}: {', '.join(map(str, parts))}.")

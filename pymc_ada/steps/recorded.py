@@ -24,6 +24,7 @@ from pymc_ada.steps import stats as stat_format
 from pymc_ada.steps.causes import Row, doubts_search
 from pymc_ada.steps.stored_calls import STRICT_CHECKS, Repeater, latest_finite
 from pymc_ada.tuning.evaluations import term_table
+from pymc_ada.tuning.start import OtherLikelihoodError
 from pymc_ada.tuning.trained import Stage
 
 _RECORD_AGAIN = "Record a run of this model, or leave training= out and the step trains itself."
@@ -147,14 +148,25 @@ def _from_result(result: Any) -> RecordedRun:
         _kept_results=kept,
         _solver_calls=_with_search(solver_calls.of_result(result), rows),
         _stand_in_error=error,
+        _is_settled=_is_settled(rows),
+        _ends=_ends(stats),
     )
 
 
-def _with_search(calls: SolverCalls | None, rows: Sequence[Row]) -> SolverCalls | None:
-    """`rows` are the stats of each chain's last draw."""
+def _ends(stats: xr.Dataset) -> np.ndarray | None:
+    """Of the search's ascents."""
+    ends = _by_term(stats.isel(chain=[0]), stat_format.RESTART)[1]
+    return None if ends is None else ends[np.isfinite(ends).all(1)]
+
+
+def _is_settled(rows: Sequence[Row]) -> bool:
+    """Whether the search ended with one mode. `rows` are the stats of each chain's last draw."""
     has_one_mode = all(row.get("modes") == 1 and row["stage"] > Stage.SEARCH for row in rows)
-    is_settled = bool(rows) and has_one_mode and not doubts_search(rows)
-    return calls and calls._replace(is_search_settled=is_settled)
+    return bool(rows) and has_one_mode and not doubts_search(rows)
+
+
+def _with_search(calls: SolverCalls | None, rows: Sequence[Row]) -> SolverCalls | None:
+    return calls and calls._replace(is_search_settled=_is_settled(rows))
 
 
 def _solver_calls_of(db: sqlite3.Connection, example: Mapping[str, Any]) -> SolverCalls | None:
@@ -234,6 +246,8 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
         _is_search_doubted=doubts_search(rows),
         _kept_results=bool(described.get("solvers")),
         _solver_calls=_with_search(of_solvers, rows),
+        _is_settled=_is_settled(rows)
+        and all(row.get("best_ends") == row["restarts"] for row in rows),
     )
 
 
@@ -265,20 +279,20 @@ def matched(run: RecordedRun, target: Target, argument: str = "training") -> Rec
     labels = stat_format.point_stats("", target.labels)
     recorded = stat_format.point_stats("", run.labels)
     if sorted(labels) != sorted(recorded):
-        raise ValueError(
+        raise OtherLikelihoodError(
             f"{argument}= sampled the variables {run.labels}, and this step samples "
             f"{target.labels}. {remedy}"
         )
     order, data = [recorded.index(label) for label in labels], target.split.data_identity()
     is_same = data.matches(run._data)
     if not (_calls_show_same_data(run, target, order) if is_same is None else is_same):
-        raise ValueError(f"{argument}= was recorded on other data. {remedy}")
+        raise OtherLikelihoodError(f"{argument}= was recorded on other data. {remedy}")
     run = replace(run, _fingerprint=data.digest, _sketch=data.sketch)
     if run._example is not None and not target.others:
         point, values = run._example
         for name, value in target.natural(point[order]).items():
             if name in values and not np.allclose(value, values[name], rtol=1e-6, atol=0):
-                raise ValueError(
+                raise OtherLikelihoodError(
                     f"{argument}= was recorded with other bounds or another transform for the "
                     f"variable {name!r}. {remedy}"
                 )

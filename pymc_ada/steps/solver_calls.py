@@ -5,7 +5,7 @@ In a DataTree they have a group of their own, since `update` replaces `constant_
 InferenceData they lie in that group, which `extend` keeps, since ArviZ cannot join any other.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,11 @@ from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.evaluation.recorded_run import SolverCalls
 from pymc_ada.model.target import Target
 from pymc_ada.tuning.evaluations import Evaluations
-from pymc_ada.tuning.start import OTHER_SOLVER, OtherLikelihoodError, Start
+from pymc_ada.tuning.start import Start
 from pymc_ada.tuning.trained import Searched
 
 _MOST_CALLS, _MOST_NUMBERS = 3000, 2**23  # No emulator takes more of the former.
+_USUAL_CONSTANTS = 1, 0  # A factor or an offset, before it became a parameter.
 _GROUPS = "ada_calls", "constant_data"
 _AXIS, _VARIABLE, _RESULT = "ada_call", "ada_call:", "ada_call_result:"
 
@@ -88,7 +89,7 @@ def _known(calls: SolverCalls, target: Target) -> dict[str, np.ndarray]:
     return {k: x for k, x in found.items() if x is not None and x.shape[1:] == np.shape(own[k])}
 
 
-def missing_inputs(calls: SolverCalls, target: Target) -> list[str]:
+def _new_inputs(calls: SolverCalls, target: Target) -> list[str]:
     """The variables that the solvers depend on, and of which the calls hold no values."""
     assert target.split.cut is not None
     needed, known = target.split.inputs_of(target.split.cut.inputs), _known(calls, target)
@@ -96,15 +97,22 @@ def missing_inputs(calls: SolverCalls, target: Target) -> list[str]:
     return [name for value, name in pairs if value.name in needed and name not in known]
 
 
-def scored(calls: SolverCalls, target: Target) -> Start | None:
-    """As points of this model, with its log posterior. A variable that is new has its default.
+def _padded(solved: Solved, like: Solved) -> Solved:
+    """Each result as the leading part of the one that it is `like`. Raises unless it fits."""
+    whole = tuple(x.copy() for x in like)
+    for part, x in zip(solved, whole, strict=True):
+        x[tuple(map(slice, part.shape))] = part
+    return whole
 
-    None if this model rules them all out.
-    """
+
+def _scored(
+    calls: SolverCalls, target: Target, fixed: Mapping[str, Any], like: Solved
+) -> Start | None:
+    """None if this model rules them all out, or cannot take their results."""
     term, inputs = target.split.solved_term, target.prior.solver_inputs()
     assert term and inputs and inputs.solvers
     is_input = inputs.solvers.touches.any(0)
-    known, default = _known(calls, target), target.natural(target.centre)
+    known, default = _known(calls, target), target.natural(target.centre) | dict(fixed)
     evaluations, points = Evaluations(), []
     for k in range(len(calls.results[0])):
         point = target.unconstrained(default | {name: x[k] for name, x in known.items()})
@@ -116,15 +124,26 @@ def scored(calls: SolverCalls, target: Target) -> Start | None:
             evaluations.add(point, log_prior, np.nan)
             continue
         try:
+            solved = _padded(solved, like) if like else solved
             value = term.scored(target.arguments(point)[-1], solved).value
-        except (TypeError, ValueError) as error:
-            shapes = ", ".join(str(x.shape) for x in solved)
-            raise OtherLikelihoodError(
-                f"training= holds results of the shapes {shapes}, which do not fit this model. "
-                f"{OTHER_SOLVER}"
-            ) from error
+        except (TypeError, ValueError, IndexError, AssertionError):
+            return None
         evaluations.add(point, log_prior, value if value < np.inf else np.nan, solved=solved)
     if not len(ranked := evaluations.ranked()):
         return None
     searched = Searched(modes=int(calls.is_search_settled))
-    return Start(ranked[0], evaluations, True, searched, is_inherited=True, earlier_best=points[0])
+    return Start(ranked[0], evaluations, True, searched, earlier_best=points[0])
+
+
+def rescored(calls: SolverCalls | None, target: Target, like: Solved) -> Iterator[Start]:
+    """As points of this model, with its log posterior. A variable that is new has its default.
+
+    If a solver takes it, that is only the first guess at the value at which it was fixed before.
+    """
+    if calls and has_only_solvers(target) and target.prior.solver_inputs():
+        default, new = target.natural(target.centre), _new_inputs(calls, target)
+        guesses = [{name: np.full_like(default[name], x) for name in new} for x in _USUAL_CONSTANTS]
+        guesses = [x for x in guesses if any(np.any(x[name] != default[name]) for name in x)]
+        for fixed in [{}, *guesses]:
+            if start := _scored(calls, target, fixed, like):
+                yield start

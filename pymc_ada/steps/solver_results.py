@@ -178,7 +178,9 @@ class _Probe:
         rng, results = np.random.default_rng(0), self._cut.results
         for tries in range(_SHAPE_TRIES):
             point = self._start + (rng.standard_normal(len(self._start)) if tries else 0)
-            if solved := self._solve(point):
+            if (not tries or self._target.prior(point) > -math.inf) and (
+                solved := self._solve(point)
+            ):
                 check(point, solved)
                 self._refuse_unless_repeatable(point, solved)
                 self.at_start = () if tries else solved

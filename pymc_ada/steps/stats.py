@@ -22,7 +22,7 @@ from pymc_ada.steps.condition import Flag
 from pymc_ada.tuning.trained import Trained
 from pymc_ada.tuning.tuner import Sampler
 
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
 SAMPLERS = ("PMCMC", "MCWM", "DA", "ADA")  # Positions are stored in results.
 UNKNOWN = -1  # For a whole number; any other unknown stat is NaN.
 PROPOSAL, ORIGIN, RESTART = "proposal:", "origin:", "restart:"
@@ -32,6 +32,7 @@ _STEP_PREFIX = re.compile(r"^sampler_\d+__")
 _COUNTS = {"likelihood_calls", "discarded_calls", "faults", "calls_so_far", "training_calls"}
 _COUNTS |= {"route", "case", "ada_format", "ada_sampler", "stage", "restarts", "modes", "particles"}
 _COUNTS |= {"faults_so_far", "ada_prior", "ada_flags", "best_ends", "lone_ends", "ada_solvers"}
+_COUNTS |= {"search_calls"}
 _NUMBERS = (
     "accepted acceptance_so_far proposal_loglik compared_loglik surrogate_loglik seconds "
     "seconds_so_far data_fingerprint surrogate_error restart_log_posterior proposal_log_prior "
@@ -143,6 +144,7 @@ class ChainStats:
             "seconds": seconds,
             "stage": int(trained.status.stage),
             "surrogate_error": trained.status.error,
+            "search_calls": trained.status.searched.calls,
             "restarts": trained.status.searched.ascents,
             "particles": most_particles(self._evaluator.particles),
             "modes": trained.status.searched.modes,
@@ -166,6 +168,12 @@ class ChainStats:
         return stats | {
             name: int(stats[name]) for name in (*_COUNTS, *self._particles) if name in stats
         }
+
+    def beyond_cap(self) -> dict[str, Any]:
+        """Of an iteration that only fills the trace."""
+        calls, discarded, faults = self._new_counts()
+        counts = {"likelihood_calls": calls, "discarded_calls": discarded, "faults": faults}
+        return self._unknown | counts | {"accepted": 0.0, "ada_flags": int(Flag.BEYOND_CAP)}
 
     def with_totals(self, stats: dict[str, Any]) -> dict[str, Any]:
         self._calls += stats["likelihood_calls"] + max(stats["discarded_calls"], 0)

@@ -39,14 +39,22 @@ class GivenPosterior(SurrogatePosterior):
     def _at(self, point: np.ndarray, known: float = math.nan) -> np.ndarray:
         values, radii, value = super()._at(point), self._terms.radii, math.nan
         if radii[0] <= 1:
-            value = self.given.at_each(point[None])[0] if math.isnan(known) else known
+            value = (
+                self.given.at_each(self.inputs.rounded(point)[None])[0]
+                if math.isnan(known)
+                else known
+            )
         if not math.isfinite(value):
             value, radii[0] = self._floor, np.nextafter(max(radii[0], 1), 2)
         return values + min(value, self._cap)
 
     def in_advance(self, points: np.ndarray) -> np.ndarray:
         is_batched = self.given.prefers_batches and len(points)
-        return self.given.at_each(points) if is_batched else super().in_advance(points)
+        return (
+            self.given.at_each(self.inputs.rounded(points))
+            if is_batched
+            else super().in_advance(points)
+        )
 
     def sd_by_term(self, points: np.ndarray) -> np.ndarray:
         sds = self.given.sd_at_each

@@ -83,6 +83,8 @@ class TapeDensity(NamedTuple):
     envelope: _Envelope
     one: np.ndarray
     no_gradient: np.ndarray  # Empty.
+    integers: np.ndarray  # The places of whole numbers.
+    rounded: np.ndarray  # It is written to.
 
 
 @jit
@@ -93,6 +95,11 @@ def log_density(
     prior, inputs, head, dim = density.prior, density.inputs, density.head, len(point)
     if not is_within(density.window, point):
         return -np.inf, 0.0
+    for j in range(dim):
+        density.rounded[j] = point[j]
+    for j in density.integers:
+        density.rounded[j] = np.rint(point[j])
+    point = density.rounded
     forward(prior, point)
     forward(inputs, point)
     total = predict_terms(density.terms, inputs.slots, inputs.outputs)
@@ -226,7 +233,13 @@ class SurrogatePosterior:
         if isinstance(self._prior, Tape) and isinstance(self._function, Tape):
             if isinstance(self._head.function, Tape):
                 parts = [self._prior, self._function, self._terms, self._head, inputs.window]
-                self.compiled = TapeDensity(*parts, self._envelope, np.ones(1), np.zeros(0))  # type: ignore[call-arg]
+                parts += [
+                    self._envelope,
+                    np.ones(1),
+                    np.zeros(0),
+                    np.flatnonzero(inputs.is_integer),
+                ]
+                self.compiled = TapeDensity(*parts, np.zeros(self._dim))  # type: ignore[call-arg]
 
     def add_envelope(self, draws: np.ndarray, rng: np.random.Generator) -> None:
         """Around the `draws`. Importance sampling from it sets its share of the mass."""
@@ -263,10 +276,14 @@ class SurrogatePosterior:
             return Evaluated(*out[0].tolist(), gradient)  # type: ignore[call-arg]
         values = self._values(point)
         is_finite = math.isfinite(values[1] + self._terms.values.sum())
-        return Evaluated(*values, self._gradient(point) if is_finite else gradient + math.nan)
+        return Evaluated(
+            *values,
+            self._gradient(self.inputs.rounded(point)) if is_finite else gradient + math.nan,
+        )
 
     def _values(self, point: np.ndarray, known: float = math.nan) -> tuple[float, float, float]:
-        log_prior = self._prior(point)[0] if is_within(self.inputs.window, point) else -math.inf
+        is_inside = is_within(self.inputs.window, point)
+        log_prior = self._prior(self.inputs.rounded(point))[0] if is_inside else -math.inf
         value = float(self._at(point, known).sum()) if log_prior > -math.inf else 0.0
         return _judged(log_prior, value, self._terms.radii, self._envelope, point)
 
@@ -278,14 +295,15 @@ class SurrogatePosterior:
         """Those of all solvers, until the next call. It also predicts the other terms."""
         head = self._head
         outputs = head.arguments[self._dim :]
-        _predict(self._terms, head.emulators, self._function(point), self._places, outputs)
+        values = self._function(self.inputs.rounded(point))
+        _predict(self._terms, head.emulators, values, self._places, outputs)
         return outputs
 
     def _at(self, point: np.ndarray, known: float = math.nan) -> np.ndarray:
         """By term. `known` is what `in_advance` gave."""
         head = self._head
         if len(self.outputs(point)):
-            head.arguments[: self._dim] = point
+            head.arguments[: self._dim] = self.inputs.rounded(point)
             self._terms.values[head.term] += head.function(head.arguments)[0]
         return self._terms.values
 
@@ -315,7 +333,8 @@ class SurrogatePosterior:
         return np.array([self._at(*pair).copy() for pair in pairs]).reshape(len(points), -1)
 
     def sd_by_term(self, points: np.ndarray) -> np.ndarray:
-        values, pairs = self.inputs.values(points), zip(self._surrogates, self.processes)
+        values = self.inputs.values(self.inputs.rounded(points))
+        pairs = zip(self._surrogates, self.processes)
         sds = [process._sd(s.coordinates(values)) for s, process in pairs]
         if self.emulation:
             sds.append(np.sqrt(sum(p.variances(values) for p in self.emulation.processes)))
@@ -331,7 +350,8 @@ class SurrogatePosterior:
 
     def uncertainty(self, points: np.ndarray) -> np.ndarray:
         """The covariance of its errors at the points, summed over the blocks."""
-        values, total = self.inputs.values(points), np.zeros((len(points), len(points)))
+        values = self.inputs.values(self.inputs.rounded(points))
+        total = np.zeros((len(points), len(points)))
         for surrogate, process in zip(self._surrogates, self.processes):
             total += process._uncertainty(surrogate.coordinates(values))
         for emulated in self.emulation.processes if self.emulation else ():

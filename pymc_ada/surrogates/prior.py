@@ -17,6 +17,7 @@ class Prior(Protocol):
     centre: np.ndarray  # PyMC's default start.
     is_logit: np.ndarray  # Of each parameter: whether it is that of a variable between two bounds.
     is_angle: np.ndarray
+    is_integer: np.ndarray  # The model sees such a parameter rounded, so it is level in between.
     window: Window  # Outside it the prior is zero. Tuning sets it, once it knows the posterior.
 
     def __call__(self, point: np.ndarray) -> float:

@@ -101,6 +101,8 @@ class ResultEmulator:
         emulation, solvers = posterior.emulation, posterior.inputs.solvers
         assert emulation and solvers
         self._values, self._solvers = posterior.inputs.function, solvers
+        self._rounded = posterior.inputs.rounded
+        draws = self._rounded(draws)
         self._example, self._recorded = emulation.calls[0].solved[0], recorded
         self._fits: list[_Fitted] = []
         self._constants: list[np.ndarray] = []  # By solver: NaN or infinite at every call, or 0.
@@ -150,7 +152,7 @@ class ResultEmulator:
 
     def __call__(self, point: np.ndarray) -> Solved:
         """Empty where a recorded number is too uncertain, or the observation model rejects them."""
-        if not self._is_sure(values := self._values(point)):
+        if not self._is_sure(values := self._values(point := self._rounded(point))):
             return ()
         if self._is_possible(point, solved := self._predicted(values)):
             return solved

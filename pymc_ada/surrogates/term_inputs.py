@@ -5,7 +5,7 @@ Nothing here needs to be right for DA to be exact: a wrong finding only gives a 
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -14,6 +14,7 @@ import scipy.optimize
 import scipy.sparse
 
 from pymc_ada.surrogates.angles import UNBOUNDED, Window
+from pymc_ada.surrogates.lattice import rounded
 
 if TYPE_CHECKING:
     from pymc_ada.surrogates.solver_inputs import Solvers
@@ -86,13 +87,18 @@ class TermInputs:
     prior: Differentiable | None = None
     solvers: "Solvers | None" = None  # Of the last term, whose own coordinates then mean nothing.
     window: Window = UNBOUNDED
+    is_integer: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # Empty in an ascent.
     is_whole: bool = False  # Whether the one term is the whole likelihood, of all parameters.
 
     def with_prior(self, prior: Differentiable) -> "TermInputs":
         return replace(self, prior=prior)
 
-    def within(self, window: Window) -> "TermInputs":
-        return replace(self, window=window)
+    def within(self, window: Window, is_integer: np.ndarray) -> "TermInputs":
+        return replace(self, window=window, is_integer=is_integer)
+
+    def rounded(self, points: np.ndarray) -> np.ndarray:
+        """As the model sees them. Its functions here are smooth between whole numbers."""
+        return rounded(points, self.is_integer)
 
     def through(self, summary: Coordinates) -> "TermInputs":
         plain = [] if summary.is_plain else [Coordinates.plain(summary.rows)]

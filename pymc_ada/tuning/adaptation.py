@@ -22,6 +22,7 @@ from pymc_ada.tuning.trained import Stage, Stop, Trained
 from pymc_ada.tuning.training import fit_without_calls
 from pymc_ada.tuning.tuner import Tuner
 
+_CAPPED_SHARE = 0.4  # Of a chain's part of a cap, so that most calls are left for its draws.
 _BLOCK = 16  # Iterations between changes of the move; workers can run that far ahead.
 _TUNING_BETA_MH = 0.15  # Enough plain moves to steer the walk's scale.
 _TUNING_PATIENCE = 20  # Rejections before an estimate is dropped: a stuck chain learns nothing.
@@ -66,7 +67,8 @@ class Adaptation:
 
     def __iter__(self) -> Iterator[Transition]:
         tuner, chain, start = self._tuner, self._chain, self._tuner.start
-        while tuner.is_tuning and tuner.start is start:
+        most = _CAPPED_SHARE * chain.evaluator.cap.part / (1 + chain.kernel.refresh)
+        while tuner.is_tuning and tuner.start is start and len(self._draws) < most:
             if (done := len(self._draws) % _BLOCK) == 0:
                 move, noise_sd = self._next_move(), self._noise_sd * self._keeps_noisy_estimates
             transition = chain.advance(move, _BLOCK - done)

@@ -11,6 +11,8 @@ BATCH_SIZE = 50
 SEARCH_SHARE = 0.4  # Of a budget, since the surrogate needs the rest.
 # Of the first steps at a given and at a random start, in prior sds.
 LOCAL_WIDTH, COLD_WIDTH = 0.1, 0.3
+# Of a whole number: in an ascent, whose calls must reach the next one, and within one of its steps.
+LATTICE_REACH, LATTICE_SD = 0.8, 0.3
 LEAST_MODE_MASS = 1e-3  # Of the heaviest; Laplace's approximation can be off tenfold.
 
 # Learning

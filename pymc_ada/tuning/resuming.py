@@ -124,7 +124,7 @@ def _with_mode(start: Start, chain: Chain, draws: Sequence[StoredDraw]) -> Start
         return start
     if start.searched.modes and draws[-1].stats.get("stage") == Stage.TRAINING:
         if len(ranked := start.evaluations.ranked()):
-            return start._replace(point=ranked[0], is_inherited=True)
+            return start._replace(point=ranked[0])
     waited = [k for k, draw in enumerate(draws) if _was_waiting(draw)]
     points = np.array([draw.point for draw in draws[max(waited, default=-1) + 1 :]])
     if len(points) < _FEWEST_MOVES:

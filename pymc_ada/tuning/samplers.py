@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import cast
 
-from pymc_ada.mcmc.batch import InBatches, Shortcuts
+from pymc_ada.mcmc.batch import LANES, InBatches, Shortcuts
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.moves.early_decision import EarlyDecision
@@ -28,12 +28,13 @@ from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.published import pilot_step_root
 from pymc_ada.tuning.recorded_training import RecordedFit
 from pymc_ada.tuning.stand_in import StandIn
-from pymc_ada.tuning.start import Start
+from pymc_ada.tuning.start import OtherLikelihoodError
 from pymc_ada.tuning.surrogate_checks import SurrogateChecks
 from pymc_ada.tuning.trained import Stage, Trained
 from pymc_ada.tuning.training import jump_weights, partition_of
 from pymc_ada.tuning.training_phase import TrainingPhase
 from pymc_ada.tuning.tuner import Phase, Sampler, Tuner
+from pymc_ada.tuning.warm_start import WarmStart
 
 _JUMP_SHARE = 0.4  # Of plain moves. Rarer jumps leave a chain's share of a mode uncertain.
 # Shares of plain moves. A user's poor surrogate, or one of another posterior, needs more.
@@ -52,7 +53,7 @@ def delayed_acceptance(
     refresh: bool,
     delayed: DelayedOptions,
     recorded: RecordedFit | None,
-    earlier: Callable[[], Start | None] | None = None,
+    earlier: Callable[[], WarmStart] | None = None,
 ) -> Sampler:
     pilot = recorded.run if recorded and delayed.published else None
     pilot_walk = RandomWalk(pilot_step_root(pilot)) if pilot else None
@@ -63,7 +64,8 @@ def delayed_acceptance(
     )
     if recorded:
         own = cast(Callable[[Chain, Trained], Move], move)  # The paper's has no batches.
-        phases = recorded.phase, partial(_after_recording, own if pilot_walk else tuning_move)
+        first = partial(_from_record, recorded, phases[0] if earlier else None)
+        phases = first, partial(_after_recording, own if pilot_walk else tuning_move)
     is_exact = delayed.selector is None
     return Sampler(
         name=name,
@@ -82,6 +84,20 @@ def delayed_acceptance(
 def _adaptation(target_accept: float | None, tuner: Tuner) -> Iterable[Transition]:
     """One walk cannot adapt to several modes, so each keeps the shape that the search found."""
     return Adaptation(tuner, target_accept) if len(tuner.trained.modes) == 1 else ()
+
+
+def _from_record(
+    recorded: RecordedFit, otherwise: Phase | None, tuner: Tuner
+) -> Iterable[Transition]:
+    """If a call shows that the run is of another likelihood, that training takes over."""
+    before = tuner.trained
+    try:
+        yield from recorded.phase(tuner)
+    except OtherLikelihoodError:
+        if otherwise is None:
+            raise
+        tuner.trained = before
+        yield from otherwise(tuner)
 
 
 def _after_recording(move: Callable[[Chain, Trained], Move], tuner: Tuner) -> Iterable[Transition]:
@@ -145,7 +161,9 @@ def _delayed_move(
     if shortcuts := _accelerated(delayed, chain, trained, one_by_one):
         return shortcuts
     if delayed.may_batch(chain) and trained.status.error < constants.POOR_ERROR:
-        return InBatches(stage_one, walk, delayed.width)
+        # All lanes begin at one point, which a slow subchain would not forget in their time.
+        has_lanes = delayed.batch_size is None and all(fit.is_mixing for fit in trained.fits)
+        return InBatches(stage_one, walk, delayed.width, lanes=LANES if has_lanes else 1)
     return one_by_one
 
 

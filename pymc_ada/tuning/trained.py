@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.adaptive_metropolis import AdaptiveMetropolis
@@ -32,6 +34,7 @@ class Searched(NamedTuple):
     agreement: Agreement = Agreement()
     has_more_modes: bool = False  # Probably, than the chain covers.
     is_cut: bool = False  # By the budget or the end of tuning.
+    calls: int = 0
 
 
 class Status(NamedTuple):
@@ -39,6 +42,9 @@ class Status(NamedTuple):
     error: float = math.nan  # The sd of the surrogate's error over the posterior, if it is known.
     best: float = -math.inf  # Of the log posteriors so far.
     searched: Searched = Searched()
+    ascent: int = 0  # The number of the one under way.
+    failures: float = math.nan  # Their share of the search's calls.
+    best_point: np.ndarray | None = None
 
 
 class Stop(NamedTuple):
@@ -46,6 +52,7 @@ class Stop(NamedTuple):
 
     by_budget: bool  # Or else by the end of tuning.
     in_search: bool  # Before any mode was found.
+    by_cap: bool = False  # By `max_calls`, and so by neither.
 
 
 class Doubts(NamedTuple):

@@ -33,6 +33,7 @@ from pymc_ada.tuning.terms.search import TermSearch
 from pymc_ada.tuning.terms.summaries import summarised
 from pymc_ada.tuning.terms.surrogates import Surrogates
 from pymc_ada.tuning.trained import Doubts, Searched, Stage, Status, Stop, Trained
+from pymc_ada.tuning.warm_start import Reuse, WarmStart, extended
 
 _LEAST_JUMP_WEIGHT = 0.05  # In case Laplace's approximation underrates a mode.
 _NOISY_SEARCH = 0.7  # Above this sd, the search's estimates are too low to mix with better ones.
@@ -106,13 +107,13 @@ class Training:
         rng: np.random.Generator,
         chooser: ParticleChooser | None = None,
         restarts: int = 1,
+        warm: WarmStart | None = None,
     ) -> None:
         objective.evaluations = start.evaluations
-        if start.earlier_best is not None:  # It is called again, for results of this very solver.
-            objective.evaluations = start.evaluations.without(start.point)
-        objective.inherited = len(objective.evaluations) * start.is_inherited
         self.objective, self._delayed, self._rng = objective, delayed, rng
-        self._start, self._restarts = start, restarts
+        self._start, self._restarts, self._warm = start, restarts, warm
+        self.reuse = Reuse.NONE if warm is None else Reuse.POSTERIOR
+        self._inherited_error = 0.0
         self.window = objective.prior.window = UNBOUNDED
         objective.width = delayed.width if delayed else objective.width
         self._solvers = (
@@ -129,7 +130,8 @@ class Training:
         self._irreproducibility = 0.0
         self._added: list[Learner] = []  # For mass that the others overlooked.
         self._overlooks_mass = False
-        self.batches = 0
+        self.batches = self._search_calls = 0
+        self.is_capped = False
         self.chooser = chooser
         self._steps = self._run()
         self._points: np.ndarray | None = None
@@ -152,11 +154,21 @@ class Training:
     def status(self) -> Status:
         errors = [learner.error for learner in self.learners]
         error = max(errors) if errors and max(errors) < math.inf else math.nan
+        error = math.hypot(error, self._inherited_error)
         best = self.objective.best[0] if self.objective.best else -math.inf
         if self.stage is Stage.SEARCH:
-            return Status(self.stage, error, best)
+            objective, ascent = self.objective, len(self.search.restarts) + 1
+            failures, point = (
+                objective.failures / max(objective.calls, 1),
+                objective.best and objective.best[1],
+            )
+            return Status(
+                self.stage, error, best, ascent=ascent, failures=failures, best_point=point
+            )
         search, more = self.search, self.search.has_more_modes or self._overlooks_mass
-        searched = Searched(len(search.restarts), 0, search.agreement, more, search.is_cut)
+        searched = Searched(
+            len(search.restarts), 0, search.agreement, more, search.is_cut, self._search_calls
+        )
         if self._start.is_resumed and self._start.searched.modes == 1:  # None was made since.
             searched, more = self._start.searched, more or self._start.searched.has_more_modes
         searched = searched._replace(modes=len(self.modes), has_more_modes=more)
@@ -167,7 +179,7 @@ class Training:
         objective, status, stop = self.objective, self.status, None
         if self.stopped_in is not None:
             in_search = self.stopped_in is Stage.SEARCH and not self.search.modes
-            stop = Stop(objective.calls >= objective.budget, in_search)
+            stop = Stop(objective.calls >= objective.budget, in_search, self.is_capped)
         divergences = max((fit.divergences for fit in self._fits), default=0.0)
         doubts = Doubts(
             stop,
@@ -191,8 +203,13 @@ class Training:
         self.batches += 1
         self._send(lambda: self._steps.send(values))
 
-    def stop(self) -> None:
+    @property
+    def next_calls(self) -> int:
+        return 0 if self._points is None else len(self._points)
+
+    def stop(self, by_cap: bool = False) -> None:
         """Make do with the calls that were made."""
+        self.is_capped = by_cap
         self._send(lambda: self._steps.throw(Stopped))
 
     def _send(self, resume: Callable[[], np.ndarray]) -> None:
@@ -207,8 +224,8 @@ class Training:
 
     def _run(self) -> Batches[None]:
         try:
-            if self._start.earlier_best is not None:
-                yield from self._start.verify(self.objective)
+            if self._warm:
+                yield from self._inherit(self._warm)
             if self._inputs:
                 inputs = yield from summarised(self.objective, self._inputs, self._rng)
                 self._inputs = inputs if inputs.is_sparse else None
@@ -238,15 +255,57 @@ class Training:
             ]
         self.stage = Stage.READY
 
+    def _inherit(self, warm: WarmStart) -> Batches[None]:
+        """The calls of an earlier run, if they hold."""
+        objective, given = self.objective, self._start
+        for start in warm.rescored(()):
+            if (yield from start.has_same_solver(objective)):
+                self._start = start._replace(point=given.point) if given.is_local else start
+                # Its start is called again, for results of this very solver.
+                objective.evaluations = start.evaluations.without(self._start.point)
+                self.reuse, self.search = Reuse.CALLS, self._joint_search()
+                return
+        if not given.is_local:
+            self._start = given._replace(point=warm.draws.mean(0))
+        is_alone = not (self._solvers or self._inputs or objective.prior.has_context)
+        if (
+            is_alone
+            and warm.values
+            and warm.is_settled
+            and self._restarts == 1
+            and not given.is_local
+        ):
+            objective.particles = warm.values.particles if self.chooser else objective.particles
+            objective.particles = objective.particles or (
+                self.chooser.begin_search() if self.chooser else 0
+            )
+            found = yield from extended(warm, objective, self._rng)
+            if found and not (yield from warm.has_rival(objective, found.mode)):
+                objective.evaluations, self.modes = found.evaluations, [found.mode]
+                self.reuse, self._inherited_error = Reuse.EXTENDED, found.error
+                if self.chooser:
+                    self.chooser.chosen = objective.particles
+            else:
+                objective.evaluations = Evaluations()
+
+    def _is_vouched_for(self, search: Search, warm: WarmStart) -> Batches[bool]:
+        """Whether the earlier search stands for this one's, after one ascent from its posterior."""
+        start, objective, mode = self._start, self.objective, search.modes[0]
+        if self.reuse is Reuse.CALLS:
+            return start.vouches_for(mode, self._is_solver_input)
+        if self._solvers and (solved := objective.evaluations.solved_at(mode.mean)):
+            for padded in warm.rescored(solved):  # The results may only have grown.
+                if padded.vouches_for(mode, self._is_solver_input):
+                    if (yield from padded.has_same_solver(objective, warm.shapes)):
+                        return not (yield from warm.has_rival(objective, mode))
+        return False
+
     def _search(self) -> Batches[None]:
-        objective, start, chooser, rng = self.objective, self._start, self.chooser, self._rng
+        objective, chooser, rng = self.objective, self.chooser, self._rng
         first = chooser.begin_search() if chooser else 0
         if not (self._inputs and (yield from self._search_by_term(self._inputs))):
             self.search = self.search if isinstance(self.search, Search) else self._joint_search()
-            yield from self.search.run(start.is_local, self._restarts)
-            if start.earlier_best is not None and len(self.search.restarts) == 1:
-                if not start.vouches_for(self.search.modes[0], self._is_solver_input):
-                    yield from self.search.explore()
+            yield from self._search_jointly(self.search)
         self._irreproducibility = yield from objective.irreproducibility()
         search, modes = self.search, self.search.weighty_modes()
         if chooser and (cloud := modes[0].cloud) is not None:
@@ -262,6 +321,18 @@ class Training:
         if chooser:
             search.modes = [mode._replace(noise_sd=objective.noise.sd) for mode in search.modes]
         self.modes = search.weighty_modes()
+
+    def _search_jointly(self, search: Search) -> Batches[None]:
+        start, warm = self._start, self._warm
+        if warm and not start.is_local:
+            yield from search.run_from(warm.guess)
+        else:
+            yield from search.run(start.is_local, self._restarts)
+        is_inherited = self.reuse is Reuse.CALLS or not start.is_local  # Not a user's initvals.
+        if warm and is_inherited and len(search.restarts) <= 1:
+            is_known = search.modes and self._restarts == 1
+            if not (is_known and (yield from self._is_vouched_for(search, warm))):
+                yield from search.explore(self._restarts)
 
     def _search_by_term(self, inputs: TermInputs) -> Batches[bool]:
         """False if the joint search, which covers several modes, should follow."""
@@ -289,6 +360,7 @@ class Training:
 
     def _begin_learning(self, has_mode: bool = True) -> None:
         self._keep_to_one_turn()
+        self._search_calls = self.objective.calls
         if self._delayed and has_mode:
             self.learnt_inputs = self._solvers or (self._inputs if len(self.modes) == 1 else None)
             self.stage = Stage.TRAINING

@@ -2,12 +2,14 @@
 
 import contextlib
 import copy
+import logging
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from pymc_ada.evaluation.cap import TRAINING_SHARE, CapReachedError
 from pymc_ada.evaluation.likelihood import Estimate, Particles
 from pymc_ada.evaluation.seeds import Stream, generator
 from pymc_ada.mcmc.kernel import Transition
@@ -23,6 +25,7 @@ from pymc_ada.tuning.start import Start
 from pymc_ada.tuning.trained import Stage, Status
 from pymc_ada.tuning.training import Training
 from pymc_ada.tuning.tuner import Tuner
+from pymc_ada.tuning.warm_start import WarmStart
 
 _TRAINING_SPEED_UP = 3  # Iterations gain a batch this often, so that about 100 hold any training.
 _SILENT_FAILURES = 60  # Calls. A prior of which a twentieth is possible seldom begins with so many.
@@ -40,7 +43,7 @@ class TrainingPhase:
     """A few batches an iteration, so that the progress bar moves. The chain waits meanwhile.
 
     A chain that has calls of its own, from a checkpoint or from a first tuning, trains alone and
-    at once. `earlier` gives the start that the calls of another run make.
+    at once. `earlier` gives what another run knows.
     """
 
     def __init__(
@@ -48,7 +51,7 @@ class TrainingPhase:
         tuner: Tuner,
         delayed: DelayedOptions | None = None,
         restarts: int = 1,
-        earlier: Callable[[], Start | None] | None = None,
+        earlier: Callable[[], WarmStart] | None = None,
     ) -> None:
         self._tuner, self._chain, self._delayed = tuner, tuner.chain, delayed
         self._restarts, self._earlier = restarts, earlier
@@ -61,7 +64,8 @@ class TrainingPhase:
             self._hand_over(self._train_alone(start, self._restarts if must_search else 1))
             return
         shared = chain.evaluator.shared
-        first = shared.first_start(chain.point, tuner.index == 0, start.is_local)
+        waits = start.is_local or chain.evaluator.cap.is_set  # A cap allows for one training.
+        first = shared.first_start(chain.point, tuner.index == 0, waits)
         key = shared.key_from(first)
         if (progress := shared.memory.get(key)) is None or progress.training.is_broken:
             progress = shared.memory[key] = _Progress(self._shared_training(first, key))
@@ -92,10 +96,9 @@ class TrainingPhase:
         prior, objective = self._chain.prior, self._objective()
         start = Start(point, Evaluations(), not np.array_equal(point, prior.centre))
         with prior.first_context(), self._explaining_no_start(prior.centre):
-            if self._earlier and (earlier := self._earlier()):
-                start = earlier._replace(point=point) if start.is_local else earlier
             rng, chooser = generator(key, 0, Stream.SEARCH), self._chooser(objective)
-            return Training(objective, start, self._delayed, rng, chooser, self._restarts)
+            warm = self._earlier() if self._earlier else None
+            return Training(objective, start, self._delayed, rng, chooser, self._restarts, warm)
 
     def _objective(self) -> Objective:
         chain = self._chain
@@ -121,16 +124,21 @@ class TrainingPhase:
         except NoStartError:
             raise no_start(self._chain, centre) from None
 
-    def _run(self, training: Training, evaluate: Callable, until: Callable[..., bool]) -> None:
+    def _run(
+        self, training: Training, evaluate: Callable, until: Callable[..., bool], most: float
+    ) -> None:
+        """It is stopped before its calls would pass the `most`."""
         with self._explaining_no_start(training.search.centre):
             objective, is_first = training.objective, self._tuner.index == 0
             while not training.is_over and not until():
-                before = objective.calls
+                if (before := objective.calls) + training.next_calls > most:
+                    training.stop(by_cap=True)
+                    break
                 training.advance(evaluate)
                 if is_first and not objective.best and before < _SILENT_FAILURES <= objective.calls:
                     log_no_start_yet(self._chain, training.search.centre, objective.calls)
             if training.is_over and objective.best is None and training.stopped_in is Stage.SEARCH:
-                raise NoStartError
+                raise CapReachedError if training.is_capped else NoStartError
         self._chain.evaluator.forget_faults()  # Training tries absurd values on purpose.
 
     def _run_shared(self, training: Training, key: int, until: Callable[..., bool]) -> None:
@@ -139,19 +147,28 @@ class TrainingPhase:
             return self._chain.evaluator.for_all_chains(list(points), key, batch, particles)
 
         with self._chain.prior.first_context():
-            self._run(training, evaluate, until)
+            self._run(training, evaluate, until, TRAINING_SHARE * self._chain.evaluator.cap.total)
+
+    def _run_alone(self, training: Training, until: Callable[..., bool]) -> None:
+        most = training.objective.calls + TRAINING_SHARE * self._chain.evaluator.cap.left
+        self._run(training, self._evaluate_alone, until, most)
 
     def _train_alone(self, start: Start, restarts: int = 1) -> Training:
         objective, rng = self._objective(), self._chain.rng(Stream.SEARCH)
         objective.noise, objective.calls = copy.deepcopy(self._chain.noise), len(start.evaluations)
         chooser = None if start.keeps_point else self._chooser(objective)
         training = Training(objective, start, self._delayed, rng, chooser, restarts)
-        self._run(training, self._evaluate_alone, lambda: False)
+        self._run_alone(training, lambda: False)
         return training
 
     def _hand_over_shared(self, training: Training, first: np.ndarray) -> None:
         """A chain that did not start at the `first` point trains alone, if in another mode."""
-        point, is_unexplored = self._chain.point, False
+        point, is_unexplored, cap = self._chain.point, False, self._chain.evaluator.cap
+        cap.shared = max(cap.shared, training.objective.calls)
+        if training.reuse.value and self._tuner.index == 0:
+            logging.getLogger("pymc.ada").info(
+                f"{self._tuner.sampler.name}: {training.reuse.value}."
+            )
         if not np.array_equal(point, first):
             if self._budget == math.inf and training.stopped_in is None:
                 training = self._of_own_mode(training)
@@ -167,7 +184,7 @@ class TrainingPhase:
         start = Start(chain.point, Evaluations(), is_local=True, known=shared.modes)
         probe = Training(self._objective(), start, self._delayed, chain.rng(Stream.FIT))
         with contextlib.suppress(NoFiniteStartError):
-            self._run(probe, self._evaluate_alone, lambda: bool(probe.search.restarts))
+            self._run_alone(probe, lambda: bool(probe.search.restarts))
         if len(probe.search.modes) == len(shared.modes):
             return shared
         calls, mode = probe.objective.evaluations, probe.search.modes[-1]

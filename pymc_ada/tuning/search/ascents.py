@@ -39,9 +39,9 @@ class Ascents:
         return (yield from self.latest.run(known))
 
     def from_mode(self, mode: Mode, known: Sequence[Mode]) -> Batches[Mode]:
-        """Again, now that the estimates are less noisy."""
+        """From one that was found with other data, or with noisier estimates."""
         objective, scales = self._objective, self._spread.scales
-        if objective.shows_scores(len(mode.mean)):
+        if objective.noisy and objective.shows_scores(len(mode.mean)):
             ascent = ScoreAscent(objective, (mode.mean, mode.peak), scales, 1.0, self._rng)
             ascent.covariance = mode.covariance
             if found := (yield from ascent.run(known)):

@@ -1,6 +1,7 @@
 """Finding the posterior from a cold start: ascents from dispersed points, pooled into modes."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -101,6 +102,13 @@ class Search:
             else:
                 starts.candidates.append((value, self._start))
         yield from self.explore(fewest)
+
+    def run_from(self, guess: Callable[[np.ndarray], Mode]) -> Batches[None]:
+        """One ascent, if the mode is possible that `guess` makes of the prior's sds."""
+        mode = guess(self._spread.scales)
+        if (value := (yield from self._objective.at(mode.mean))) > -math.inf:
+            start = Mode.at_peak(mode.mean, mode.covariance, value)
+            yield from self._record((yield from self._ascents.from_mode(start, self.modes)))
 
     def explore(self, fewest: int = 1) -> Batches[None]:
         """From dispersed starts, until there are at least the `fewest` ascents in all."""

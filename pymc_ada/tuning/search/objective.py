@@ -16,6 +16,7 @@ from pymc_ada.evaluation.call_order import MOST_CALLS, Call, CallOrder
 from pymc_ada.evaluation.likelihood import Estimate, Particles, Solved
 from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.surrogates.angles import Window
+from pymc_ada.surrogates.lattice import rounded
 from pymc_ada.surrogates.prior import Prior
 from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.tuning.constants import BATCH_SIZE, REPEAT_TOLERANCE
@@ -37,8 +38,7 @@ class Objective:
         self.width = BATCH_SIZE  # The calls that a batch should hold, where it has the choice.
         self.noise = NoiseMeter()
         self.particles: Particles = 0  # For the coming batch, where tuning chooses their number.
-        self.calls = 0
-        self.inherited = 0  # Of the evaluations, those that another run made.
+        self.calls = self.failures = 0
         self.parts = 0  # Of an estimate, if any has shown them.
         self.best: tuple[float, np.ndarray] | None = None  # The highest value so far, and where.
         self.best_loglik = -math.inf  # There.
@@ -61,12 +61,14 @@ class Objective:
         self, points: np.ndarray, trains: bool
     ) -> Batches[tuple[np.ndarray, dict[int, Estimate]]]:
         """The log priors, and by row an estimate wherever the prior is not zero."""
+        points = rounded(points, self.prior.is_integer)
         log_priors = without_penalties(np.array([self.prior(point) for point in points]), 0.0)
         wanted = np.flatnonzero((log_priors > -math.inf) & np.isfinite(points).all(1))
         allowed = wanted[: int(min(len(wanted), self.budget - self.calls))]
         estimates = dict(zip(allowed.tolist(), (yield points[allowed]))) if len(allowed) else {}
         self.calls += len(allowed)
         for k, estimate in estimates.items():
+            self.failures += not math.isfinite(estimate.value)
             self.parts = self.parts if estimate.parts is None else len(estimate.parts)
             if trains:
                 self.evaluations.add(

@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_ada.surrogates.lattice import on_lattice, rounded, spanning_lattice
 from pymc_ada.surrogates.linear_algebra import root
+from pymc_ada.tuning.constants import LATTICE_REACH, LATTICE_SD
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import LOST_NOISE, Mode, attracting, is_hopeless
 
@@ -62,18 +64,21 @@ class ScoreAscent:
     ) -> None:
         self._objective, self._scales, self._rng = objective, scales, rng
         (self.point, self.value), self.covariance = start, np.diag((width * scales) ** 2)
-        self._noise_sd, self._trust = 0.0, 1.0
+        self._noise_sd, self._trust, self._is_integer = 0.0, 1.0, objective.prior.is_integer
+        self.point = rounded(self.point, self._is_integer)
 
     @property
     def mode(self) -> Mode:
-        return Mode.at_peak(self.point, self.covariance, self.value, self._noise_sd)
+        covariance = spanning_lattice(self.covariance, self._is_integer, LATTICE_SD)
+        return Mode.at_peak(self.point, covariance, self.value, self._noise_sd)
 
     def _measure(self, axes: np.ndarray) -> Batches[_Slopes | None]:
         """None if too many calls fail."""
         dim = len(self.point)
         frame = np.linalg.qr(self._rng.standard_normal((dim + _SPARE_PAIRS, dim)))[0]
         offsets = frame * math.sqrt(len(frame))
-        steps = offsets @ axes.T
+        steps = on_lattice(offsets @ axes.T, self._is_integer, self.covariance)
+        offsets = np.linalg.solve(axes, steps.T).T if self._is_integer.any() else offsets
         points = self.point + np.vstack([steps, -steps, np.zeros((2, dim))])
         values, parts = yield from self._objective.by_part(points)
         up, down, repeats = np.split(parts, [len(steps), 2 * len(steps)])
@@ -114,6 +119,7 @@ class ScoreAscent:
 
     def _round(self) -> Batches[bool]:
         """Whether the scores promised little, and showed the shape that the cloud had."""
+        self.covariance = spanning_lattice(self.covariance, self._is_integer, LATTICE_REACH)
         axes, dim = root(_CLOUD_VARIANCE * self.covariance), len(self.point)
         if (found := (yield from self._measure(axes))) is None:
             self.covariance = self.covariance / _MOST_SHRINKAGE
@@ -125,7 +131,8 @@ class ScoreAscent:
         gain = (gradient @ inverse @ gradient - np.trace(inverse @ found.noise)) / 2
         step = self._trust * axes @ inverse @ gradient
         step /= max(1.0, np.abs(step / self._scales).max() / _LONGEST_STEP)
-        values = yield from self._objective(ends := self.point + _LENGTHS[:, None] * step)
+        ends = on_lattice(self.point + _LENGTHS[:, None] * step, self._is_integer, self.covariance)
+        values = yield from self._objective(ends)
         best = int(values.argmax())
         if values[best] > self.value - 2 * self._noise_sd:
             self.point, self.value = ends[best], float(values[best])

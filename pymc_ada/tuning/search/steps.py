@@ -3,6 +3,7 @@
 import numpy as np
 from sklearn.svm import SVC
 
+from pymc_ada.surrogates.lattice import on_lattice
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning.design import most_informative
 from pymc_ada.tuning.search.local_posterior import LocalPosterior
@@ -19,8 +20,10 @@ _WALL_TILT = 0.1  # In radians. The plane is not known better, so steps keep off
 class Steps:
     """From the centre of the `region` in which `local` was fitted to calls at the `points`."""
 
-    def __init__(self, local: LocalPosterior, region: Whitening, points: np.ndarray) -> None:
-        self.local, self.region = local, region
+    def __init__(
+        self, local: LocalPosterior, region: Whitening, points: np.ndarray, is_integer: np.ndarray
+    ) -> None:
+        self.local, self.region, self._is_integer = local, region, is_integer
         self.wall = self._wall(region.whitened(points)) if local.has_failed.any() else None
 
     def _wall(self, z: np.ndarray) -> tuple[np.ndarray, float] | None:
@@ -34,6 +37,9 @@ class Steps:
         [normal], [level] = plane.coef_, plane.intercept_
         length = float(np.linalg.norm(normal))
         return (normal / length, level / length) if level > 0 and length > 0 else None
+
+    def _on_lattice(self, points: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
+        return on_lattice(points, self._is_integer, self.region.covariance, rng)
 
     def lengths(self, points: np.ndarray) -> np.ndarray:
         """From the centre, in the region's sds, for the block whose inputs move furthest."""
@@ -66,7 +72,7 @@ class Steps:
             gradient, sizes, axes = self.derivatives(point)
             damped = sizes + 1e-9 + _DAMPINGS[:, None] * np.linalg.norm(gradient)
             steps = (gradient @ axes / damped) @ (self.region.root @ axes).T
-            values = self.local(tries := self._allowed(point + steps, widths))
+            values = self.local(tries := self._on_lattice(self._allowed(point + steps, widths)))
             if not (gain := values.max() - here) > 0:
                 break
             point, here, total = tries[values.argmax()], values.max(), total + gain
@@ -81,6 +87,7 @@ class Steps:
         region, local = self.region, self.local
         steps = 1e-3 * rng.standard_normal((count + _SPARE_POINTS, len(point))) @ region.root.T
         points = point + spread * steps / self.lengths(region.centre + steps)[:, None]
+        points = self._on_lattice(points, rng)  # Plain rounding would never reach the next one.
         points = np.vstack([point, points[local(points) > -np.inf]])
         pairs = zip(local.processes, local.whitened(points))
         covariance = np.sum([process.uncertainty(z) for process, z in pairs], axis=0)

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_ada.surrogates.lattice import rounded, spanning_lattice
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.search.local_posterior import LocalNumber, LocalPosterior, LocalSolvers
@@ -46,13 +47,14 @@ class TrustRegion:
     ) -> None:
         self._objective, self._spread, self._rng = objective, spread, rng
         self.mode, self._origin, self._dim = start, start.mean, len(start.mean)
-        self._point, self._value = start.mean, start.peak
-        self._covariance = start.covariance  # Of the region.
+        self._is_integer = objective.prior.is_integer
+        self._point, self._value = rounded(start.mean, self._is_integer), start.peak
+        self._covariance = self._spanning(start.covariance)  # Of the region.
         self._radius = float((np.sqrt(np.diag(start.covariance)) / spread.scales).max())
-        solved, inputs = objective.evaluations.solved_at(start.mean), objective.solver_inputs
+        solved, inputs = objective.evaluations.solved_at(self._point), objective.solver_inputs
         self._is_number = not (inputs and solved)
         self._local: LocalPosterior = (
-            LocalSolvers(objective, inputs, start.mean, solved)
+            LocalSolvers(objective, inputs, self._point, solved)
             if inputs and solved
             else LocalNumber(objective, self._dim)
         )
@@ -68,13 +70,16 @@ class TrustRegion:
         """The prior's, or more once the ascent has left its bulk far behind."""
         return np.maximum(self._spread.scales, np.abs(self._point - self._origin) / 4)
 
+    def _spanning(self, covariance: np.ndarray, sd: float = constants.LATTICE_REACH) -> np.ndarray:
+        return spanning_lattice(covariance, self._is_integer, sd)
+
     def _widths(self, radius: float) -> np.ndarray:
         most = np.where(self._spread.is_improper, _WIDEST, 1.0)
-        return np.minimum(radius, most) * self._scales
+        return np.maximum(np.minimum(radius, most) * self._scales, self._is_integer)
 
     def _fitted(self) -> Steps:
         self._local.fit(region := Whitening.of(self._point, self._covariance))
-        return Steps(self._local, region, self._objective.evaluations.arrays()[0])
+        return Steps(self._local, region, self._objective.evaluations.arrays()[0], self._is_integer)
 
     def _first_points(self) -> np.ndarray:
         """For a number, opposite pairs, which show its curvature too."""
@@ -82,7 +87,7 @@ class TrustRegion:
             size, spread = self._local.size, _FIRST_SOLVER_SPREAD
             return self._fitted().around(self._point, size, spread, self._rng)[1:]
         frame = np.linalg.qr(self._rng.standard_normal((self._dim, self._dim)))[0]
-        steps = frame @ self.mode.whitening.root.T
+        steps = frame @ Whitening.of(self._point, self._covariance).root.T
         return self._point + np.vstack([steps, -steps])
 
     def _batch(self, steps: Steps) -> np.ndarray:
@@ -126,11 +131,12 @@ class TrustRegion:
         wanted = precision / (2 * temperature * min(1, self._radius / _SMALL_RADIUS) ** 2)
         variances, axes = limited(wanted, self._widths(self._radius))
         growth = np.clip(np.sqrt(variances), max(_RESHAPING[0], may_only_grow), _RESHAPING[1])
-        self._covariance = (axes * growth) @ axes.T
+        self._covariance = self._spanning((axes * growth) @ axes.T)
         if steps.wall:  # Against it, the slope sets the posterior's width.
             precision = precision + np.outer(gradient, gradient)
         variances, axes = limited(precision, 2 * self._widths(max(self._radius, 1)))
-        self.mode = Mode.at_peak(self._point, (axes * variances) @ axes.T, self._value, self._noise)
+        covariance = self._spanning((axes * variances) @ axes.T, constants.LATTICE_SD)
+        self.mode = Mode.at_peak(self._point, covariance, self._value, self._noise)
         return float(growth.max())
 
     def _round(self) -> Batches[bool]:

@@ -144,7 +144,8 @@ class SolverModels:
 
     def _head_slopes(self, evaluations: Evaluations, rows: np.ndarray) -> list[np.ndarray]:
         """Their root mean square in each solver's outputs."""
-        solvers, points, solved = self._solvers, evaluations.arrays()[0], evaluations.solved
+        solvers, solved = self._solvers, evaluations.solved
+        points = self._inputs.rounded(evaluations.arrays()[0])
         head, arguments = (
             solvers.head(solved[rows[0]], True),
             [solvers.joined(points[k], solved[k]) for k in rows],
@@ -172,6 +173,7 @@ class SolverModels:
     ) -> tuple[TermSurrogate, Emulation]:
         """The former says only where calls fail, and where the emulators are not to be believed."""
         solvers, (points, log_priors, logliks) = self._solvers, evaluations.arrays()
+        points = self._inputs.rounded(points)
         values = np.nan_to_num(log_priors + logliks, nan=-np.inf, neginf=-np.inf)
         best, solved = int(values.argmax()), evaluations.solved
         ok = solvers.are_usable(solved, solved[best], logliks) & np.isfinite(inputs).all(1)

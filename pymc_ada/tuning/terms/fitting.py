@@ -142,7 +142,7 @@ class TermModels:
         if not len(evaluations):
             raise TooLittleDataError("there are no evaluations yet")
         points, log_priors, _ = evaluations.arrays()
-        inputs, cloud = self._inputs.values(points), self._inputs.values(cloud)
+        inputs, cloud = map(self._inputs.values, (self._inputs.rounded(points), cloud))
         cloud = cloud[np.isfinite(cloud).all(1)]
         # Correcting the bias of noise doubles the time of a fit.
         noise_sds = noise_sds * (np.linalg.norm(noise_sds) > constants.NEGLIGIBLE_NOISE)

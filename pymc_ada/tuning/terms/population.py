@@ -21,6 +21,7 @@ from pymc_ada.surrogates.posterior import SurrogatePosterior
 
 _WALKERS = {True: 200, False: 24}  # By whether the surrogate is compiled, and so quick.
 _SWEEPS = 12  # Plus d, of each stage. Its draws then show a tail of a few in a thousand.
+_MOST_HOT_STAGES, _SPREADING = 6, 1.5  # They go on while a variance grows by more than chance.
 _FITTED_DRAWS = 300  # Times d + 1. More would only slow the fit of a mixture.
 _SHORTEST_STEP = 0.03  # Of the best for a normal posterior. It fits a neck that is so much thinner.
 _WALL_FIRMNESS = 0.2  # At the high temperature, which must get past a wall that is not there.
@@ -83,8 +84,10 @@ class Population:
     def sample(self, posterior: SurrogatePosterior, start: np.ndarray) -> Sample:
         """Thousands of draws. Those to `start` from need only lie near the posterior."""
         soft, wide = posterior.with_softer_walls(_WALL_FIRMNESS), start
-        for _ in range(2):  # The second mixture sees the tails that the first found.
-            wide = self._stage(soft, self._power, wide)
+        for turn in range(_MOST_HOT_STAGES):  # Each mixture sees the tails that the last one found.
+            before, wide = wide, self._stage(soft, self._power, wide)
+            if turn and not (wide.var(0) > _SPREADING * before.var(0)).any():
+                break
         log_weights = posterior.at_each(wide)[:, 0] - self._power * soft.at_each(wide)[:, 0]
         weights = softmax(np.nan_to_num(log_weights, nan=-1e300, neginf=-1e300))
         draws = wide[resampled(weights, len(wide), self._rng.random())]

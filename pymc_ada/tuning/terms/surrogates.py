@@ -56,7 +56,7 @@ class Surrogates:
         region: tuple[Partition, int],
     ) -> None:
         self._objective, self._delayed, self._mode, self._rng = objective, delayed, mode, rng
-        self.inputs = inputs = inputs.within(objective.prior.window)
+        self.inputs = inputs = inputs.within(objective.prior.window, objective.prior.is_integer)
         self.terms, solver = len(inputs.choices), inputs.largest_solver
         self.size = max(inputs.largest, solver)  # The inputs of the largest block.
         # About the calls of a first fit. An emulator's mean is linear, and a number's quadratic.
