@@ -42,7 +42,7 @@ benchmarks: $(VENV)/ready
 	$(BENCH) benchmarks/black_boxes.py --seeds 5 --first-seed 61 --write
 	$(BENCH) benchmarks/black_boxes.py --part shapes --steps DA ADA --seeds 2 --write
 	$(BENCH) benchmarks/black_boxes.py --part ridge --steps DA ADA --write
-	for script in hierarchical reuse rounds evidence precision overheads double_well_posteriors; do \
+	for script in real hierarchical reuse rounds uneven evidence precision overheads double_well_posteriors; do \
 		$(BENCH) benchmarks/$$script.py --write || exit; done
 
 field: $(VENV)/ready

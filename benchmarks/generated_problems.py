@@ -4,6 +4,7 @@ The truth is drawn from the prior and the data are simulated, so no reference ru
 family gives a `Family`: a solver, and a function that declares the model around it.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -291,8 +292,30 @@ def sloppy(rng):
     return Family(forward, in_a_model(declare), len(times) * (steps + 1))
 
 
+def swapped_rates(rng):
+    """SEIR in which the rates of onset and recovery nearly swap roles, under unlike priors."""
+    days, widths = 36, rng.permutation([0.9, float(rng.uniform(0.3, 0.6))])
+
+    def forward(theta):
+        r0, onset, recovery, seeds = theta.tolist()
+        s, e, i, cases = 1e5, seeds, 0.0, []
+        for _ in range(days):
+            infected = s * -math.expm1(-r0 * -math.expm1(-recovery) * i / 1e5)
+            ill, recovered = e * -math.expm1(-onset), i * -math.expm1(-recovery)
+            s, e, i = s - infected, e + infected - ill, i + ill - recovered
+            cases.append(recovered)
+        return np.array(cases[2:])
+
+    def declare(solver, y):
+        rates = [pm.LogNormal(name, -1, sd) for name, sd in zip(("onset", "recovery"), widths)]
+        theta = pt.stack([pm.LogNormal("r0", 1.2, 0.2), *rates, pm.LogNormal("seeds", 4, 0.5)])
+        pm.NegativeBinomial("y", mu=solver(theta) + 0.1, alpha=200, observed=y)
+
+    return Family(forward, in_a_model(declare), days - 2)
+
+
 FAMILIES = [kinetics, compartments, bounds, ridge, oscillation, exponentials, failures]
-FAMILIES += [jitter, nuisance, state_space, shares, plateaus, sloppy]
+FAMILIES += [jitter, nuisance, state_space, shares, plateaus, sloppy, swapped_rates]
 
 
 def simulate(family, solver, rng):

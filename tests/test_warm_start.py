@@ -58,7 +58,8 @@ def test_the_calls_of_a_shorter_series_are_reused(refit, of_series):
 
 
 @pytest.mark.parametrize(
-    "y", [np.append(SERIES[:40], Gaussian(150, a=-0.3).simulate()), np.append(SERIES[:20], SERIES[:22])]
+    "y",
+    [np.append(SERIES[:40], Gaussian(150, a=-0.3).simulate()), np.append(SERIES[:20], SERIES[:22])],
 )
 def test_rows_that_move_the_posterior_far_or_are_corrected_give_a_warm_start(refit, of_series, y):
     result, _, said = refit(series_model(y), of_series, ada.DA)

@@ -4,7 +4,9 @@ It begins with the search's calls. It stops by the surrogates' own sd over their
 how far off they were on the latest calls, which they had not seen.
 """
 
+import copy
 import math
+from collections import deque
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -23,11 +25,13 @@ from pymc_ada.tuning.tail_probes import shows_missed_tail
 from pymc_ada.tuning.terms.population import Sample
 from pymc_ada.tuning.terms.surrogates import Surrogates
 
-_DA_ERROR = 0.15  # Stage two then accepts 92%, and more training would not repay its calls.
+# DA settles for more as its calls grow. At the latter, stage two accepts 92%.
+_DA_ERRORS = 0.04, 0.15
 _ERROR_PER_NOISE = 0.4  # An error of this share of the noise adds a sixth to its variance.
 _ADA_ERROR, _NOISY_ADA_ERROR = 0.1, 0.12  # Halving it under noise takes four times the calls.
 _CALLS_PER_ERROR = 3000  # About what an error of 1 loses in rejections, over a default run.
-_DRAWS_PER_SAVING = 1500  # A default run has 4,000, and a round saves about a third of their calls.
+# A default run has 4,000. A round saves about a third of their calls, and under noise a tenth.
+_DRAWS_PER_SAVING = {False: 1500, True: 400}
 _RECORDED_SD = 0.02  # Where an emulator is less sure, the outputs that a run records need a call.
 _MOST_CALLS = (1200, 4)  # For a mode: a + b times the calls of a first fit.
 # Twice the calls that gain less show jitter, or a wrong model. It takes so many to tell.
@@ -37,6 +41,7 @@ _LARGE_BATCH = 18  # Fewer would not show an error under noise, or without an ow
 _WIDEST_ROUND = 90  # Calls, that more workers alone can ask for. A few such fill a surrogate.
 _CANDIDATES, _WIDE_WEIGHT = 120, 0.3  # Of each kind, and what the variance at a wide one counts.
 _JUDGED_DRAWS = 500  # They show a share of a hundredth to within a half.
+_TRIED_FITS = 4  # The latest. An earlier one has seen under half of the calls.
 _GOOD_ROUNDS = 2  # One batch can be lucky.
 _LOW_DRAWS = 0.25  # A point that is higher than this share of the draws counts as one of them.
 _REPEATS = 3  # In a batch, to measure noise.
@@ -100,6 +105,9 @@ class Learner:
         self.surrogates, self.error = surrogates, math.inf
         self._misses: list[_Misses] = []  # Of the latest rounds.
         self._errors: dict[int, float] = {}  # By the calls, since the draws last moved outwards.
+        self._tried: deque[tuple[float, Surrogates]] = deque(
+            maxlen=_TRIED_FITS
+        )  # With their errors.
         self._meters = [NoiseMeter() for _ in range(surrogates.terms)]
         # Draws with their calls, the latest first.
         self.starts: list[tuple[np.ndarray, float]] = []
@@ -127,8 +135,11 @@ class Learner:
             return _NOISY_ADA_ERROR if self._objective.noisy else _ADA_ERROR
         noise = _ERROR_PER_NOISE * float(np.linalg.norm(self._noise_sds))
         # A large emulator gains so slowly that rejections soon cost less.
-        spent = (self.surrogates.size > MOST_INPUTS) * self._calls / _CALLS_PER_ERROR
-        return max(_DA_ERROR, noise, min(spent, constants.POOR_ERROR))
+        most = constants.POOR_ERROR if self.surrogates.size > MOST_INPUTS else _DA_ERRORS[1]
+        least = _DA_ERRORS[
+            self.surrogates.terms > 1 or self._objective.noisy or not self.surrogates.is_ours
+        ]
+        return max(noise, float(np.clip(self._calls / _CALLS_PER_ERROR, least, most)))
 
     @property
     def is_good(self) -> bool:
@@ -152,7 +163,7 @@ class Learner:
     def _saving(self) -> float:
         """The calls that a round may spare ADA, which calls wherever its surrogate is unsure."""
         is_used = self._delayed.selector is not None and self._has_own_sd
-        return is_used * self._unsure * _DRAWS_PER_SAVING
+        return is_used * self._unsure * _DRAWS_PER_SAVING[self._objective.noisy]
 
     def run(self) -> Batches[None]:
         surrogates = self.surrogates
@@ -168,7 +179,12 @@ class Learner:
             if self.is_good and (yield from self._has_missed_a_tail()):
                 self._start_over()
             if self.is_good or self._has_stalled:
-                return
+                break
+        if not self.is_good and any(error >= _POOR for error, _ in self._tried):
+            # A fit that no call has tried may hold false mass, as some before it did.
+            error, tried = min(self._tried, key=lambda pair: pair[0])
+            if error < _POOR:
+                self.error, self.surrogates, self._sample = error, tried, None
 
     def _has_missed_a_tail(self) -> Batches[bool]:
         """The quadratic mean of a lone number falls away beyond its data, and hides a plateau."""
@@ -181,6 +197,7 @@ class Learner:
 
     def _start_over(self) -> None:
         self._misses, self._sample, self.error = [], None, _POOR
+        self._tried.clear()
         self._refit()
 
     def extend_to(self, point: np.ndarray) -> Batches[None]:
@@ -257,6 +274,7 @@ class Learner:
         missed = _measured_error(self._misses[-1], noise_sd)
         is_followed = is_real and (surrogates.is_ours or missed < constants.POOR_ERROR)
         surrogates.follow(sample if is_followed else None, missed)
+        self._tried.append((max(missed, uncovered) if is_real else math.inf, copy.copy(surrogates)))
         # Under noise the residuals vouch for no gain, so the sds are those before the refit.
         own_sds = self._sds(draws) if self._objective.noisy else None
         self._refit(_good_terms(residuals, tolerance))

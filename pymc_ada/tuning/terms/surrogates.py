@@ -77,6 +77,14 @@ class Surrogates:
         self._first: int | None = None  # Of the evaluations, the first that was made for it.
         self._designed, self._width = 0, _DESIGN_WIDTH
 
+    def __copy__(self) -> "Surrogates":
+        """It keeps the present fit."""
+        other = object.__new__(Surrogates)
+        vars(other).update(
+            vars(self), _models=copy.copy(self._models), _tuner=copy.copy(self._tuner)
+        )
+        return other
+
     @property
     def is_feasible(self) -> bool:
         return self._models.is_feasible
