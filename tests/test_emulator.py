@@ -16,8 +16,9 @@ from pymc_ada.model.target import Target
 from pymc_ada.surrogates.emulator import Kriging, _loss
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions
+from pymc_ada.tuning.terms.ascent import cloud_size
 from pymc_ada.tuning.terms.fitting import TermModels
-from pymc_ada.tuning.terms.sampling import HamiltonianTuner
+from pymc_ada.tuning.terms.population import Population, Sample
 from pymc_ada.tuning.terms.surrogates import Surrogates
 
 
@@ -34,7 +35,7 @@ def test_the_kernels_loss_has_its_gradient_and_held_out_errors_are_those_of_refi
     np.testing.assert_allclose(_loss(logs, points, values)[1], expected, atol=1e-6)
 
     others, first = Kriging(points[1:], 1e-3), points[0]
-    near = np.exp(-0.5 * ((points[1:] - first) ** 2).sum(1))
+    near = (1 + ((points[1:] - first) ** 2).sum(1) / 4) ** -2
     predicted = near @ others.weights(values[1:]) + [*first, 1] @ others.trend(values[1:])
     whole = Kriging(points, 1e-3)
     np.testing.assert_allclose(whole.held_out_errors(values)[0], values[0] - predicted)
@@ -81,7 +82,8 @@ def test_independence_moves_are_exact_for_any_mixture(is_broken, monkeypatch):
     )
     if is_broken:
         monkeypatch.setattr(StudentMixture, "log_density", lambda _, points: np.zeros(len(points)))
-    path = Independence(mixture, log_gammas).path(np.ones(2), rng, 40_000)
+    move = Independence(mixture, log_gammas)
+    path = np.array([move(point, rng) for point in rng.gamma(2, size=(2000, 2))])
     if is_broken:
         with pytest.raises(WrongAnswerError):
             assert_moments(path[None], [2, 2], np.sqrt(2))
@@ -114,14 +116,14 @@ def test_only_variables_between_two_bounds_count_as_logits():
 
 @pytest.mark.slow
 def test_training_goes_on_if_the_last_draws_lie_where_no_call_has_been(monkeypatch):
-    def straying(tuner, posterior):
+    def straying(surrogates):
         shifts.append(0 if shifts else 3.0)
-        return settle(tuner, posterior) + shifts[-1]
+        return settle(surrogates) + shifts[-1]
 
-    shifts, settle = [], HamiltonianTuner.settle
+    shifts, settle = [], Surrogates._settle
     with linear_model(lambda x: ada.Solver("mu", lambda x: DESIGN @ (x + 0.1 * np.sin(3 * x)), x)):
         usual = sample(ada.DA(), tune=100, draws=1)
-        monkeypatch.setattr(HamiltonianTuner, "settle", straying)
+        monkeypatch.setattr(Surrogates, "_settle", straying)
         longer = sample(ada.DA(), tune=100, draws=1)
     assert stat(longer, "calls_so_far").max() >= stat(usual, "calls_so_far").max() + 12
 
@@ -129,17 +131,21 @@ def test_training_goes_on_if_the_last_draws_lie_where_no_call_has_been(monkeypat
 def assert_both_roots_with_a_stray_sampler(monkeypatch, stray):
     """The sampler of one of the two modes crosses over to the other, and stays there."""
 
-    class Stray(HamiltonianTuner):
-        def sample(self, posterior, count):
-            found = super().sample(posterior, count)
-            self.draws, self._mixture = np.copysign(found, side), None
-            return self.draws
+    class Stray(Population):
+        def sample(self, posterior, start):
+            found = super().sample(posterior, start)
+            if len(start) == cloud_size(posterior.inputs) + 1:  # It was started again at its mode.
+                self.__class__ = Population
+                return found
+            found = Sample(*(np.copysign(points, side) for points in found))
+            self.mixture = StudentMixture.around(found.draws, self._rng)
+            return found
 
-    def tuner(*arguments):
-        return (Stray if next(numbers) == stray else HamiltonianTuner)(*arguments)
+    def population(*arguments):
+        return (Stray if next(numbers) == stray else Population)(*arguments)
 
     numbers, side = itertools.count(), [-1, 1][stray]  # The heavier mode is positive, and first.
-    monkeypatch.setattr("pymc_ada.tuning.terms.surrogates.HamiltonianTuner", tuner)
+    monkeypatch.setattr("pymc_ada.tuning.terms.surrogates.Population", population)
     with pm.Model():
         square = ada.Solver("square", lambda x: np.array([x**2]), pm.Normal("x", 0.2, 2))
         pm.Normal("y", square, 0.2, observed=[4.0])

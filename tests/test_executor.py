@@ -12,6 +12,7 @@ from support import (
     Gaussian,
     draws,
     gaussian_series,
+    normal_loglik,
     normal_model,
     sample,
     stat,
@@ -137,3 +138,30 @@ def test_the_totals_count_work_that_was_thrown_away():
     assert row["calls"] - row["discarded_calls"] == stat(result, "likelihood_calls").sum()
     assert row["discarded_calls"] > 200
     assert row["calls"] + row["training_calls"] == pytest.approx(len(calls), abs=2 * 16)
+
+
+def test_later_batches_run_while_a_slow_call_is_awaited():
+    """The first call of the draws ends only when calls of four more batches have."""
+
+    def loglik(x):
+        if is_drawing:
+            with lock:
+                calls.append(x)
+                is_first = len(calls) == 1
+            if len(calls) > 200:
+                enough.set()
+            if is_first:
+                waited.append(enough.wait(20))
+        return normal_loglik(x)
+
+    def note(trace, draw):
+        is_drawing[:] = [True] * (draw.draw_idx >= 99)
+
+    is_drawing, calls, waited, lock, enough = [], [], [], threading.Lock(), threading.Event()
+    with normal_model(loglik), ThreadPoolExecutor(32) as pool:
+        wide = sample(ada.DA(executor=pool), tune=100, draws=600, callback=note)
+    with normal_model():
+        alone = sample(ada.DA(), tune=100, draws=600)
+    assert waited == [True]
+    np.testing.assert_array_equal(draws(wide), draws(alone))
+    assert stat(wide, "calls_so_far").max() == stat(alone, "calls_so_far").max()

@@ -92,7 +92,7 @@ def test_da_corrects_poor_surrogates_and_the_check_would_notice(model, exact, mo
         process.fit(points := inputs[chosen.rows], chosen._values + 0.07 * points[:, 0])
 
     monkeypatch.setattr(Selection, "fit", tilted)
-    monkeypatch.setattr("pymc_ada.tuning.learner._DA_ERROR", 10.0)
+    monkeypatch.setattr("pymc_ada.tuning.learner._DA_ERRORS", (10.0, 10.0))
     monkeypatch.setattr("pymc_ada.tuning.terms.selection._FELT_CURVATURE", 1e-9)
     step = ada.DA(model=model, subchain=3)
     assert_moments(poisson_draws(sample(step, model, tune=60, draws=1500)), *exact)

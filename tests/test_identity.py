@@ -69,12 +69,11 @@ def test_a_job_resumes_and_trains_on_a_processor_that_rounds_otherwise(tmp_path)
             draws(sample(ada.DA(checkpoint=path), **options)), draws(first)
         )
         assert len(calls) == 1
-        for run in (first, path):
-            ada.DA(training=run)
+        assert all(ada.DA(training=run).surrogate is not None for run in (first, path))
     with logs_model(LOGS * [1, 1, 1.000001, 1, 1, 1]):
-        for stored in ({"checkpoint": path}, {"training": path}, {"training": first}):
-            with pytest.raises(ValueError, match="other data"):
-                ada.DA(**stored)
+        with pytest.raises(ValueError, match="other data"):
+            ada.DA(checkpoint=path)
+        assert all(ada.DA(training=run).surrogate is None for run in (first, path))
 
 
 def without_sketch(result):
@@ -86,16 +85,13 @@ def test_an_older_run_is_judged_by_its_calls(tmp_path):
     with logs_model(LOGS):
         older = without_sketch(sample(ada.PMCMC(), tune=60, draws=200))
     with logs_model(np.nextafter(LOGS, 9)):
-        ada.DA(training=older)
-    with (
-        logs_model(LOGS * [1, 1, 1.000001, 1, 1, 1]),
-        pytest.raises(ValueError, match="other data"),
-    ):
-        ada.DA(training=older)
+        assert ada.DA(training=older).surrogate is not None
+    with logs_model(LOGS * [1, 1, 1.000001, 1, 1, 1]):
+        assert ada.DA(training=older).surrogate is None  # It is only a warm start.
     path = shutil.copy(FIXTURES / "checkpoint_v3_filter.sqlite", tmp_path)
     with pm.Model():
         gaussian_series(np.nextafter(STORED_SERIES, 9), a=pm.Uniform("x", -1, 1))
-        ada.DA(training=path)
+        assert ada.DA(training=path).surrogate is not None
 
 
 def used_generator():

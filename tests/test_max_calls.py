@@ -24,7 +24,14 @@ def counted_model(is_solver=False):
 
 @pytest.mark.parametrize(
     ("kind", "is_solver", "cap"),
-    [("DA", False, 700), ("DA", True, 400), ("PMCMC", False, 900), ("MCWM", True, 600), ("DA", False, 110), ("ADA", True, 100)],
+    [
+        ("DA", False, 700),
+        ("DA", True, 400),
+        ("PMCMC", False, 900),
+        ("MCWM", True, 600),
+        ("DA", False, 110),
+        ("ADA", True, 100),
+    ],
 )
 def test_a_run_ends_at_the_cap_with_its_draws_and_says_so(kind, is_solver, cap):
     model, function = counted_model(is_solver)

@@ -32,8 +32,9 @@ def test_the_columns_follow_each_call():
     with normal_model(loglik):
         config += (step := ada.DA())._progressbar_config(1)
         sample(step, tune=100, draws=50)
-    phases, calls, best, errors, _ = zip(*rows[1:])
-    assert list(dict.fromkeys(phases)) == ["search", "training", "ready"]
+    phases, calls, _, best, errors, _ = zip(*rows[1:])
+    first, second, *_, before_last, last = dict.fromkeys(phases)
+    assert (first, second, before_last, last) == ("ascent 1", "ascent 2", "training", "ready")
     assert max(abs(int(count) - k) for k, count in enumerate(calls, 1)) <= 1
     assert float(best[-1]) == pytest.approx(-3.81, abs=0.1) and float(errors[-1]) < 0.15
 
@@ -53,7 +54,8 @@ def test_a_log_gets_lines_where_no_bar_is_seen(monkeypatch, caplog):
         assert "best log posterior" not in caplog.text
         monkeypatch.setattr(progress, "_LOG_SECONDS", 0.0)
         total = stat(sample(ada.DA(), tune=100, draws=50), "calls_so_far").max()
-    assert re.search(r"DA, chain 0: search, \d+ calls, best log posterior -\d", caplog.text)
+    search = r"DA, chain 0: search, ascent 2, \d+ calls, best log posterior -3.8, at x=\[0.9\d*, -1"
+    assert re.search(search, caplog.text)
     assert f"50 draws, {total} calls, best log posterior -3.8, surrogate error 0." in caplog.text
 
 
@@ -66,3 +68,11 @@ def test_a_chain_in_its_own_process_reaches_the_columns():
         options = {"chains": 2, "cores": 2, "callback": lambda **_: rows.append(shown(*config))}
         sample(step, tune=100, draws=50, mp_ctx="fork", **options)
     assert rows[-1][0] == "ready" and int(rows[-1][1]) > 40
+
+
+def test_a_search_shows_the_share_of_its_calls_that_failed(monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "pymc.ada")
+    monkeypatch.setattr(progress, "_LOG_SECONDS", 0.0)
+    with normal_model(lambda x: normal_loglik(x) if x[1] < 0.5 else float("nan")):
+        sample(ada.DA(), tune=100, draws=1)
+    assert re.search(r"ascent \d, \d+ calls, [1-9]\d?% failed", caplog.text)

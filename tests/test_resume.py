@@ -129,9 +129,9 @@ def test_a_noisy_run_goes_on_exactly_and_can_itself_be_resumed(
 
 def test_stats_and_the_accepted_estimate_come_back_as_stored(path, monkeypatch):
     with normal_model(with_noise(0.8)):
-        first = run(ada.DA, path)
+        first = run(ada.DA, path, draws=50)
         alter_tuning(monkeypatch)
-        second = run(ada.DA, path, draws=101)
+        second = run(ada.DA, path, draws=51)
     for name in first["sample_stats"].data_vars:
         stored, returned = (whole(result, name, "sample_stats") for result in (first, second))
         np.testing.assert_array_equal(returned[:, :-1], stored, err_msg=name)

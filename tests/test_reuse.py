@@ -39,7 +39,7 @@ def first(tmp_path_factory):
 
 
 @pytest.mark.pymc5
-@pytest.mark.parametrize("kind", ["result", "checkpoint", "run_v8.nc", "run_v9.nc"])
+@pytest.mark.parametrize("kind", ["result", "checkpoint", "run_v8.nc", "run_v9.nc", "run_v10.nc"])
 def test_another_noise_costs_few_calls(first, kind):
     training = {"result": first[0], "checkpoint": first[1]}.get(kind, FIXTURES / kind)
     with model_of(solver := Linear(), noise=0.8):
@@ -69,19 +69,20 @@ def test_data_that_move_the_posterior_bring_a_new_search(first):
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
+    "options",
     [
-        ({"solve": lambda x: 1.01 * DESIGN @ x}, "another solver.*differs by"),
-        ({"solve": lambda x: DESIGN[:4] @ x, "observed": MEASURED[:4]}, "shapes.*do not fit"),
-        ({"solve": Linear(), "name": "theta"}, r"no values of \['theta'\]"),
+        {"solve": lambda x: 1.01 * DESIGN @ x},
+        {"solve": lambda x: DESIGN[:4] @ x, "observed": MEASURED[:4]},
     ],
 )
-def test_another_solver_is_refused(first, options, message):
-    with model_of(**options), pytest.raises(ValueError, match=message):
-        sample(ada.ADA(training=first[0]), tune=50, draws=10)
+def test_another_solver_is_only_a_warm_start(first, options, caplog):
+    caplog.set_level("INFO", "pymc.ada")
+    with model_of(**options):
+        result = sample(ada.ADA(training=first[0]), tune=50, draws=10)
+    assert "warm start" in caplog.text and stat(result, "restarts").max() > 1
 
 
-def test_a_change_in_a_small_output_is_not_hidden_by_a_large_one():
+def test_a_change_in_a_small_output_is_not_hidden_by_a_large_one(caplog):
     def model(scale):
         with pm.Model() as model:
             x = pm.Normal("x", shape=2)
@@ -91,12 +92,15 @@ def test_a_change_in_a_small_output_is_not_hidden_by_a_large_one():
 
     with model(1.0):
         first = sample(ada.DA(), tune=100, draws=50)
-    with model(1.002), pytest.raises(ValueError, match="another solver"):
+    caplog.set_level("INFO", "pymc.ada")
+    with model(1.002):
         sample(ada.DA(training=first), tune=0, draws=10)
+    assert "warm start" in caplog.text
 
 
 @pytest.mark.parametrize("is_solver", [False, True])
-def test_a_used_step_forgets_a_function_that_has_changed(is_solver, caplog):
+def test_a_used_step_trains_again_if_its_function_has_changed(is_solver, caplog):
+    caplog.set_level("INFO", "pymc.ada")
     shift = np.zeros(2)
     with (
         model_of(lambda x: DESIGN @ (x - shift))
@@ -105,9 +109,12 @@ def test_a_used_step_forgets_a_function_that_has_changed(is_solver, caplog):
     ):
         sample(step := ada.DA(), tune=100, draws=400)
         shift += 1
-        again, fresh = (sample(own, tune=0, draws=20, chains=2) for own in (step, ada.DA()))
-    np.testing.assert_array_equal(draws(again), draws(fresh))
-    assert caplog.text.count("Leave tune= out") == 1
+        again, fresh = (
+            sample(step, tune=0, draws=400, chains=2),
+            draws(sample(ada.DA(), draws=4000)),
+        )
+    assert_moments(draws(again), fresh.mean((0, 1)), fresh.std((0, 1)))
+    assert caplog.text.count("warm start") == 1
 
 
 @pytest.mark.pymc5

@@ -66,7 +66,6 @@ def test_scenarios_with_one_seed_are_paired_and_reset_their_accumulators():
         usual, lower = cases(0), {"a": 0.78}
         paired, unpaired = ((usual - cases(k, parameters=lower)).sum("time") for k in (0, 1))
         assert (cases(0, parameters={"a": 0.0}) == 0).all()
-    print(float(paired.std()), float(unpaired.std()))
     assert paired.std() < 0.6 * unpaired.std()
 
 
@@ -76,8 +75,9 @@ def test_covariates_change_from_the_start_on(has_grid):
     grid = {"covariate_times": np.arange(7.0), "interpolation": "constant"} if has_grid else {}
     with pm.Model():
         ada.StateSpace(
-            "y", initial=0.0, transition=lambda x, u: x + u, observed=np.full(6, np.nan), times=times,
-            observation=lambda x: pm.Normal.dist(x), covariates={"u": np.append(inputs, [0] * has_grid)}, **grid,
+            "y", initial=0.0, transition=lambda x, u: x + u, observed=np.full(6, np.nan),
+            times=times, observation=lambda x: pm.Normal.dist(x),
+            covariates={"u": np.append(inputs, [0] * has_grid)}, **grid,
         )  # fmt: skip
 
         def path(**options):

@@ -33,7 +33,6 @@ from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.evaluation.sharing import Meeting
 from pymc_ada.mcmc.moves.mode_jump import ModeJump
 from pymc_ada.model.target import Target
-from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import tail_probes
 from pymc_ada.tuning.constants import BATCH_SIZE
 from pymc_ada.tuning.evaluations import Evaluations, TooLittleDataError
@@ -320,15 +319,7 @@ def test_a_peak_along_a_direction_that_looks_flat_is_found():
     assert min(searched(model, seed)[1] for seed in range(5)) > 20
 
 
-def test_the_probes_of_a_tail_follow_a_ridge_that_bends():
-    x = np.random.default_rng(0).standard_normal(1000)
-    ridge = np.column_stack([x, x**2])
-    probes = tail_probes.tail_probes(ridge, Whitening.around(ridge))
-    beyond = probes[probes[:, 0] > x.max()]
-    assert np.abs(beyond[:, 1] / beyond[:, 0] ** 2 - 1).min() < 0.3
-
-
-def test_a_surrogate_that_covers_part_of_a_thin_ridge_is_found_out(monkeypatch):
+def test_a_surrogate_that_covers_part_of_a_thin_ridge_is_found_out():
     def is_found_out(seed):
         rng = np.random.default_rng(seed)
         x = rng.uniform(-1, 1, 400)
@@ -339,12 +330,13 @@ def test_a_surrogate_that_covers_part_of_a_thin_ridge_is_found_out(monkeypatch):
         place = target.prior.whole_inputs(), rng, (partition_of([mode]), 0)
         surrogates = Surrogates(objective, DelayedOptions(), mode._replace(cloud=part), *place)
         surrogates.refit(np.zeros(1), ())
-        return driven(tail_probes.shows_missed_tail(objective, surrogates, 0.0), target)
+        drawn = surrogates.sample(6)
+        return driven(
+            tail_probes.shows_missed_tail(objective, surrogates.posterior, drawn, 0.0), target
+        )
 
     target = Target(normal_model(lambda x: -5000 * (x[1] - x[0] ** 2) ** 2))
     assert all(map(is_found_out, range(8)))
-    monkeypatch.setattr(tail_probes, "_RIDGE_WIDTHS", np.inf)  # Straight probes alone.
-    assert not any(map(is_found_out, range(8)))
 
 
 def test_a_prior_that_is_zero_everywhere_is_named():

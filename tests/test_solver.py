@@ -87,7 +87,9 @@ def test_a_biased_emulator_misleads_only_the_step_that_does_not_check_it(step):
     unchecked = mock.patch("pymc_ada.tuning.learner._error", return_value=0.0)
     with linear_model(declared(Linear())), unchecked:
         with mock.patch("pymc_ada.surrogates.emulator.Emulator", shifted):
-            with mock.patch("pymc_ada.tuning.tuner.SurrogateChecks.failure", return_value=""):
+            with mock.patch(
+                "pymc_ada.tuning.tuner.SurrogateChecks.after", lambda *given: given[-1]
+            ):
                 result = sample(step(), draws=1500)
     with pytest.raises(WrongAnswerError) if step is ada.ADA else contextlib.nullcontext():
         assert_moments(draws(result), *exact())

@@ -221,10 +221,7 @@ def test_another_method_may_not_move_an_input_of_a_noisy_likelihood():
             sample([ada.PMCMC(), pm.Metropolis([b])], tune=20, draws=20)
 
 
-def test_discrete_inputs_and_too_many_parameters_get_a_message():
-    with pm.Model(), pytest.raises(ValueError, match=r"\['k'\] are discrete"):
-        ada.BlackBox("fit", lambda k: 0.0, pm.Poisson("k", 3))
-        ada.DA()
+def test_too_many_parameters_get_a_message():
     with pm.Model(), pytest.raises(ValueError, match="31 parameters.*at most 30"):
         ada.BlackBox("fit", lambda x: 0.0, pm.Normal("x", shape=31))
         ada.DA()

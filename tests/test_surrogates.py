@@ -39,9 +39,10 @@ def test_predictions_match_direct_algebra():
 
 
 @pytest.mark.parametrize("regularise", [False, True])
-def test_the_gradient_of_the_marginal_likelihood(regularise):
+@pytest.mark.parametrize("is_rational", [False, True])
+def test_the_gradient_of_the_marginal_likelihood(regularise, is_rational):
     X = np.random.default_rng(1).normal(size=(40, 2))
-    arguments = X, quadratic_features(X), bumpy(X), np.full(40, 0.01), regularise
+    arguments = X, quadratic_features(X), bumpy(X), np.full(40, 0.01), regularise, is_rational
     logs = np.array([0.2, 0.5, -0.3, -2])
     numeric = approx_fprime(logs, lambda logs: hyperparameters._loss(logs, *arguments)[0], 1e-6)
     np.testing.assert_allclose(hyperparameters._loss(logs, *arguments)[1], numeric, atol=1e-4)

@@ -118,7 +118,7 @@ def series_model(y, name="a", upper=1):
     return model
 
 
-def test_a_run_of_another_problem_is_refused():
+def test_as_published_refuses_a_run_of_another_problem():
     y = Gaussian(10).simulate()
     with series_model(y):
         pilot = sample(ada.PMCMC(), tune=100, draws=200)
@@ -129,7 +129,7 @@ def test_a_run_of_another_problem_is_refused():
     }
     for reason, arguments in others.items():
         with series_model(*arguments), pytest.raises(ValueError, match=reason):
-            ada.DA(training=pilot)
+            ada.DA.as_published(pilot)
 
 
 @pytest.mark.parametrize("initvals", [None, {"x": [1.0, -1.0]}])
@@ -139,7 +139,10 @@ def test_data_hidden_in_a_function_are_checked_too(pilot, initvals):
     noisy = lambda x, rng: with_noise(0.5)(x, rng) - 7  # noqa: E731
     for fn, run in ((lambda x: normal_loglik(x - 0.1), exact_pilot), (noisy, pilot)):
         with normal_model(fn), pytest.raises(ValueError, match="other data or another likelihood"):
-            sample(ada.DA(training=run), tune=0, initvals=initvals)
+            sample(ada.DA.as_published(run), tune=0, initvals=initvals)
+        with normal_model(fn):
+            result = sample(ada.DA(training=run), tune=0, draws=5, initvals=initvals)
+        assert stat(result, "search_calls").max() > 0
 
 
 def test_unusable_training_is_explained(model, pilot, tmp_path):

@@ -21,7 +21,7 @@ from pymc_ada.tuning.search.trust_region import TrustRegion
 
 class FlatPrior:
     def __init__(self, dim):
-        self.is_logit = np.zeros(dim, bool)
+        self.is_logit = self.is_integer = np.zeros(dim, bool)
 
     def __call__(self, point):
         return 0.0

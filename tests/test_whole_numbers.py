@@ -57,8 +57,13 @@ def assert_shares(days, values, shares):
 
 @pytest.mark.parametrize(
     ("kind", "form"),
-    [("PMCMC", "number"), ("DA", "number"), ("ADA", "number"), ("DA", "solver")]
-    + [pytest.param("ADA", "solver", marks=pytest.mark.pymc5)],
+    [
+        ("PMCMC", "number"),
+        ("DA", "number"),
+        ("ADA", "number"),
+        ("DA", "solver"),
+        pytest.param("ADA", "solver", marks=pytest.mark.pymc5),
+    ],
 )
 def test_a_change_day_has_its_exact_probabilities(kind, form):
     model = ramp_model(form, seen := [])
