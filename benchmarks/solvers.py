@@ -22,7 +22,7 @@ from pymc_ada.diagnostics.results import components, posterior_of
 
 SMALL = ["sir", "pantheon", "desi", "one_comp", "pinene", "lynx_hare", "theophylline"]
 # With a step, and how many runs. One of the last three takes minutes.
-HARD = [("bruno", "ADA", 5), ("boehm", "ADA", 5), ("k2_24", "DA", 2)]
+HARD = [("bruno", "ADA", 5), ("boehm", "ADA", 10), ("k2_24", "DA", 5)]
 HARD += [("smooth_membrane", "DA", 1), ("crauste", "DA", 1), ("membrane", "DA", 1)]
 TAILS = {"desi": ("wa", -2.8)}  # A thin tail that a surrogate can lose. It holds 7 to 11%.
 LYNX_HARE = "alpha beta gamma delta u0 v0 s[hare] s[lynx]"

@@ -104,3 +104,9 @@ def test_a_bad_cap_is_refused_before_any_call(cap):
     with pytest.raises((TypeError, ValueError), match="max_calls="):
         sample(ada.ADA(model=model, max_calls=cap), model)
     assert function.calls == 0
+
+
+def test_a_cap_is_refused_where_another_step_makes_calls_too():
+    with pm.Model(), pytest.raises(ValueError, match="max_calls="):
+        ada.BlackBox("y", lambda a, b: -(a**2) - b**2, a := pm.Normal("a"), pm.Normal("b"))
+        ada.DA([a], max_calls=400)

@@ -39,7 +39,9 @@ def test_it_calls_beside_a_wall_and_stands_in_elsewhere():
 
 
 def surrogate(log_density):
-    own = types.SimpleNamespace(compiled=True, at_each=lambda x: log_density(x)[:, None])
+    own = types.SimpleNamespace(
+        compiled=True, emulation=None, at_each=lambda x: log_density(x)[:, None]
+    )
     own.with_softer_walls = lambda _: own
     return own
 

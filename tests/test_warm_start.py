@@ -122,3 +122,21 @@ def test_a_mode_that_new_data_open_is_found(refit):
 def test_a_run_with_no_variable_in_common_is_refused(of_line):
     with pytest.raises(ValueError, match="training= sampled the variables"):
         ada.DA(model=series_model(SERIES), training=of_line)
+
+
+def test_a_second_update_still_knows_the_rival_of_the_first_search():
+    def run(signs, training=None):
+        def by_row(x):
+            return np.append(
+                -20 * (x**2 - 1) ** 2 * np.ones(4), -1 - 0.5 * (x - np.array(signs)) ** 2
+            )
+
+        with pm.Model():
+            ada.BlackBox("y", lambda x: {"loglik": by_row(x)}, pm.Normal("x", 0, 1.5))
+            options = {"restarts": 12} if training is None else {"training": training}
+            return sample(ada.DA(**options), draws=300)
+
+    first = run([1] * 18)
+    second = run([1] * 18 + [0], first)
+    assert (draws(second) > 0).all() and stat(second, "restarts").max() == 0
+    assert (draws(run([1] * 18 + [0] + [-1] * 30, second)) < 0).all()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 from scipy.special import softmax
@@ -108,3 +109,24 @@ def test_categories_are_refused_once_and_clearly(size):
         ada.BlackBox("y", lambda kind, x: -((x - kind) ** 2).sum(), kind, x)
         with pytest.raises(ValueError, match=r"\['kind'\] are categories.*ada.evidence"):
             ada.DA()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("place", ["prior", "input", "result"])
+def test_a_whole_number_can_be_an_index(place):
+    table, weights = np.array([1.0, 1.15, 1.3, 1.5]), np.array([0.1, 0.2, 0.3, 0.4])
+    with pm.Model() as model:
+        a, k = pm.Normal("a", 1, 0.3), pm.DiscreteUniform("k", 0, 3)
+        if place == "prior":
+            pm.Potential("weights", pt.log(pt.as_tensor(weights)[k]))
+            mean = ada.Solver("mean", lambda a, k: a * table[k], a, k, shape=())
+        elif place == "input":
+            mean = ada.Solver("mean", np.multiply, a, pt.as_tensor(table)[k], shape=())
+        else:
+            mean = ada.Solver("mean", lambda a: a * table, a, shape=4)[k]
+        pm.Normal("y", mean, 0.05, observed=1.3)
+    shares = stats.norm.pdf(1.3, table, np.hypot(0.3 * table, 0.05)) * (
+        weights if place == "prior" else 1
+    )
+    result = sample(ada.DA(model=model, subchain=1), model, draws=400)
+    assert_shares(draws(result, "k"), np.arange(4), shares / shares.sum())

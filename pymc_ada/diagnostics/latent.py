@@ -265,7 +265,11 @@ def filter_diagnostics(
     view, rng = StateSpaceView(model, name), np.random.default_rng(random_seed)
     settings = view.settings(at)
     if not isinstance(at, Mapping) or group(at, "posterior") is not None:
-        at = {k: v.values for k, v in posterior_of(at, "at").mean(["chain", "draw"]).items()}
+        means = (posterior := posterior_of(at, "at")).mean(["chain", "draw"])
+        at = {
+            k: v.values if posterior[k].dtype.kind == "f" else v.values.round()
+            for k, v in means.items()
+        }
     theta = view.theta(at)
     particle_filter, replay = view.declaration.filters.for_parameters(theta), copy.deepcopy(rng)
     estimate, summary = particle_filter.summarise(theta, view.series, settings, rng)

@@ -26,7 +26,7 @@ _DRAWS_PER_PLAIN_MOVE = 100  # Each is a round of its own, in which all other wo
 _FIRST_STAND_IN_BATCH, STAND_IN_BATCH = 2, 5
 LANES = 8  # They keep 32 workers busy when the times of calls vary tenfold.
 
-Call = tuple[np.ndarray, int, int]  # A point, an iteration and a slot.
+Request = tuple[np.ndarray, int, int]  # A point, an iteration and a slot.
 
 
 class Shortcuts(NamedTuple):
@@ -106,7 +106,7 @@ class Batch:
                 path.append(_Vertex(proposal, path[-1].correction + proposal.correction, iteration))
         return path[1:]
 
-    def _choose_calls(self) -> list[Call]:
+    def _choose_calls(self) -> list[Request]:
         shortcuts, current = self._move.shortcuts, self._current
         for vertex in self._path:
             vertex.log_prior = self._kernel.prior(vertex.proposal.point)

@@ -4,12 +4,15 @@ import math
 from collections import deque
 from collections.abc import Iterator
 
+import numpy as np
+
 from pymc_ada.evaluation.seeds import PROPOSAL_SLOT, Stream
-from pymc_ada.mcmc.batch import Batch, Call, InBatches
+from pymc_ada.mcmc.batch import Batch, InBatches, Request
 from pymc_ada.mcmc.kernel import Kernel, State, Transition
 from pymc_ada.mcmc.proposal import NEEDS_CALL, Move, Variates
 
 _QUEUED_CALLS = 12  # For each worker. The slowest call of a batch takes about six times the mean.
+_FIRST_SHARE = 0.8  # Of a chain's part of a cap. Its start may have taken some.
 
 
 class _Plain:
@@ -20,7 +23,7 @@ class _Plain:
         variates = Variates.of(kernel.evaluator.rng(state.iteration, Stream.MOVE))
         self._proposal = proposal = move(state.point, variates)
         is_called = proposal.route in NEEDS_CALL and kernel.prior(proposal.point) > -math.inf
-        self.calls: list[Call] = [(proposal.point, state.iteration, PROPOSAL_SLOT)] * is_called
+        self.calls: list[Request] = [(proposal.point, state.iteration, PROPOSAL_SLOT)] * is_called
 
     def __iter__(self) -> Iterator[tuple[State, Transition]]:
         yield self._kernel(self._state, self._proposal)
@@ -45,12 +48,8 @@ class Lanes:
             length, self._is_plain_due = 1, False
         else:
             length, self._is_plain_due = move.plan(self._done)
-            # A low cap must leave the chain some draws.
-            length = (
-                int(max(min(length, self._kernel.evaluator.cap.left - 1), 1))
-                if is_first
-                else length
-            )
+            if is_first:  # A low cap must leave the chain some draws.
+                length = int(np.clip(_FIRST_SHARE * self._kernel.evaluator.cap.part, 1, length))
             self._planned.append(Batch(self._kernel, move, state, length))
         self._iteration, self._done = self._iteration + length, self._done + length
 

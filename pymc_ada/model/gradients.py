@@ -43,6 +43,12 @@ class Layout(NamedTuple):
     centre: np.ndarray
     context: np.ndarray  # Flat, and changed in place.
 
+    @property
+    def is_integer(self) -> np.ndarray:
+        """Of each parameter."""
+        own = self.arrays(self.centre)[: len(self.variables)]
+        return np.concatenate([np.full(x.size, x.dtype.kind != "f") for x in own])
+
 
 @as_unsupported("their arithmetic")
 def as_tape(graphs: Sequence[Variable], layout: Layout) -> tuple[Tape, list[int]]:
@@ -128,7 +134,7 @@ class GraphFunction:
         try:
             with np.errstate(all="ignore"):
                 return np.array(self._values(*self._layout.arrays(point)))[self._rows]
-        except (ValueError, ArithmeticError):  # Such as a factorisation, far from the posterior.
+        except (ValueError, ArithmeticError, IndexError):  # Far from the posterior, or its prior.
             return np.full(self._size, np.nan)[self._rows]
 
     def prepare(self) -> None:

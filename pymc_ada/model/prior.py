@@ -74,7 +74,7 @@ class ModelPrior:
         own = [model.values_to_rvs[variable] for variable in layout.variables]
         sizes = [array.size for array in layout.arrays(layout.centre)[: len(own)]]
         self.is_logit = np.repeat([_is_logit(model, rv) for rv in own], sizes)
-        self.is_integer = np.repeat([not rv.dtype.startswith("float") for rv in own], sizes)
+        self.is_integer = layout.is_integer
         self.centred = _centred(model, own, sizes)
         is_circular = [_transform_name(model, rv) == "circular" for rv in own]
         self.is_angle = np.repeat(is_circular, sizes)
@@ -94,7 +94,12 @@ class ModelPrior:
     def __call__(self, point: np.ndarray) -> float:
         if not is_within(self.window, point):
             return -math.inf
-        value = float(self._function(*self._layout.arrays(point)))
+        try:
+            value = float(self._function(*self._layout.arrays(point)))
+        except IndexError:
+            if not self.is_integer.any():
+                raise
+            return -math.inf  # A whole number outside its prior is used as an index.
         return value if value < math.inf else -math.inf
 
     def whole_inputs(self) -> TermInputs:

@@ -194,7 +194,7 @@ class Structure:
             sizes = function.sizes
         ends = np.cumsum([0, *sizes])[np.cumsum(list(map(len, groups)))]
         rows = [np.arange(*span) for span in itertools.pairwise(ends)]
-        inputs = examine(function, rows, [], self._log_prior, layout.centre)
+        inputs = examine(function, rows, [], self._log_prior, layout.centre, layout.is_integer)
         counts = [len(block.results) for block in cut.blocks]
         inputs = with_solvers(inputs, counts, _Heads(split, layout))
         if inputs.largest > MOST_INPUTS or inputs.largest_solver > MOST_SOLVER_INPUTS:
@@ -221,7 +221,9 @@ class Structure:
             function, all_sizes = GraphFunction("the terms' inputs", graphs, layout), []
         ends = np.cumsum([dim, *sizes, *all_sizes[len(graphs) :]])
         rows, count = [np.arange(*span) for span in itertools.pairwise(ends)], len(sizes)
-        inputs = examine(function, rows[:count], rows[count:], self._log_prior, layout.centre)
+        inputs = examine(
+            function, rows[:count], rows[count:], self._log_prior, layout.centre, layout.is_integer
+        )
         if inputs.largest > MOST_INPUTS:
             return inputs
         if isinstance(function, GraphFunction):

@@ -38,8 +38,8 @@ def check_has_all_inputs(target: Target) -> None:
     if target.foreign_inputs:
         raise ValueError(
             f"The expensive part depends on {target.foreign_inputs}, which vars= leaves to "
-            "another method. ADA, training= and checkpoint= need all its inputs: add them to "
-            "vars=, or use DA or PMCMC without those options."
+            "another method. ADA, training=, max_calls= and checkpoint= need all its inputs: add "
+            "them to vars=, or use DA or PMCMC without those options."
         )
 
 
@@ -81,7 +81,7 @@ class Step(ChainStart, BlockedStep):
     ) -> None:
         """`options` are those that a checkpoint must have been made with."""
         self._max_calls = None if max_calls is None else whole_number("max_calls", max_calls, 1)
-        if checkpoint is not None:
+        if checkpoint is not None or max_calls is not None:
             check_has_all_inputs(target)
         handle = None if executor is None else ExecutorHandle(executor)
         if handle and not handle.in_process:

@@ -1,6 +1,7 @@
 """A run of other data or other variables, in the coordinates of the present model."""
 
 import functools
+import re
 
 import numpy as np
 
@@ -38,13 +39,9 @@ def _columns(run: RecordedRun, target: Target) -> dict[int, int]:
 
 def shares_variables(run: RecordedRun, target: Target) -> bool:
     """By name, whatever their bounds or transforms."""
-    calls = run._solver_calls
-    has_calls = calls is not None and not calls.variables.keys().isdisjoint(
-        point_stats("", target.natural_names)
-    )
-    return has_calls or not set(point_stats("", target.labels)).isdisjoint(
-        point_stats("", run.labels)
-    )
+    stems = {label.partition("[")[0] for label in point_stats("", run.labels)}
+    names = point_stats("", target.natural_names)
+    return any(re.fullmatch(rf"{re.escape(name)}(_.+__)?", x) for name in names for x in stems)
 
 
 def warm_start(run: RecordedRun, target: Target) -> WarmStart:

@@ -228,6 +228,11 @@ class OutputProcess:
         stretch, inverse = (axes * np.exp(k * (logs - logs.mean())) @ axes.T for k in (1, -1))
         return Whitening(whitening.centre, whitening.root @ inverse, stretch @ whitening.whitener)
 
+    @property
+    def jitter(self) -> float:
+        """The part of `variances` that no further call would lower."""
+        return self._signal * self.kriging.nugget
+
     def unit_variances(self, values: np.ndarray) -> np.ndarray:
         """At each row of a `TermInputs`' values, for a signal of variance 1."""
         return self.kriging.variances(self.emulator.whitened(values))

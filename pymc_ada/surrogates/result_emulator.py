@@ -23,6 +23,12 @@ _ROUNDING = 1e-10  # A number that varies by a smaller share of its size is a co
 _LEAST_SURE = 0.75  # Of the draws. An emulator that is sure at fewer is believed at none.
 _JUDGED_SHARE = 0.7  # Of the calls, the highest. The others lie beyond nearly all draws.
 _SAME_POINT = 6  # Decimals of a length scale. An ascent ends with calls that are as near.
+# A solver's own jitter is no error of an emulator's, if it is so small beside the data's noise.
+# It is then allowed so many times the largest error.
+_JITTER_OF_NOISE, _JITTER_ALLOWANCE = 0.03, 10.0
+_JITTER_SHARE = (
+    0.25  # Of the held-out variance. If the nugget holds more, calls would not lower it.
+)
 _ATOM_SHARE = 0.05  # Of the calls. Fewer are equal by the rounding of a program's output.
 
 
@@ -86,6 +92,11 @@ def _fitted(
     process = like.refitted(values, units / np.where(is_log, np.median(y, axis=0), 1.0), is_log)
     predicted = values - process.kriging.held_out_errors(values - values[0])
     predicted = np.where(is_log, np.exp(np.minimum(predicted, 230)), predicted)
+    rows, kriging = _judged(calls), process.kriging
+    misses = np.sqrt(((predicted - y)[rows] ** 2).mean(0))
+    if kriging.nugget * np.median(np.diag(kriging.precision())[rows]) > _JITTER_SHARE:
+        is_jitter = (_LARGEST_ERROR / 3 * sds < misses) & (misses < _JITTER_OF_NOISE * noises)
+        predicted = np.where(is_jitter, y + (predicted - y) / _JITTER_ALLOWANCE, predicted)
     distinct = np.unique(like.kriging.points.round(_SAME_POINT), axis=0, return_index=True)[1]
     is_rough = is_needed & ~is_observed & _varies(outputs) & _has_atom(outputs[distinct])
     held_out = np.where(sds < least, outputs, np.where(is_rough, np.nan, predicted))

@@ -194,11 +194,14 @@ def _prior_scales(log_prior: Callable[[np.ndarray], float], centre: np.ndarray) 
 
 
 def _jacobian(
-    function: Differentiable, point: np.ndarray, steps: np.ndarray
+    function: Differentiable, point: np.ndarray, steps: np.ndarray, is_integer: Sequence[bool] = ()
 ) -> scipy.sparse.csr_array:
+    """A whole number may be an index, so a value that fails as it moves counts as changed."""
     rows, columns, changes = [], [], []
     for axis, step in enumerate(np.diag(steps)):
         change = function(point + step) - function(point - step)
+        if len(is_integer) and is_integer[axis]:
+            change = np.nan_to_num(change, nan=1.0)
         [moved] = np.nonzero(np.isfinite(change) & (change != 0))
         rows.append(moved)
         columns.append(np.full(len(moved), axis))
@@ -262,14 +265,17 @@ def examine(
     summary_rows: Sequence[np.ndarray],
     log_prior: Callable[[np.ndarray], float],
     centre: np.ndarray,
+    is_integer: np.ndarray,
 ) -> TermInputs:
     """`function` gives the point and then, in those rows, what each term receives."""
     rng, dim = np.random.default_rng(0), len(centre)
     with np.errstate(all="ignore"):
         scales, wide_scales = _prior_scales(log_prior, centre)
         bases = centre + 0.5 * scales * rng.standard_normal((_BASE_POINTS, dim))
+        is_possible = np.isfinite(list(map(log_prior, bases)))[:, None]
+        bases = np.where(is_integer & ~is_possible, centre, bases)
         jacobians = [_jacobian(function, base, _DIFFERENCE * scales) for base in bases]
-        coarse = _jacobian(function, bases[0], _WIDE * wide_scales)
+        coarse = _jacobian(function, bases[0], _WIDE * wide_scales, is_integer.tolist())
         found = [_inputs_of(jacobians, coarse, rows) for rows in [*term_rows, *summary_rows]]
         used = np.unique(np.concatenate([np.arange(dim), *(rows for rows, _ in found)]))
         function = function.select(used)

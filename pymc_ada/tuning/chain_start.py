@@ -17,8 +17,9 @@ _SETTLING_TRIES, _SETTLING_SHRINKAGE = 20, 0.7  # Down to a thousandth of an sd.
 _MOST_STARTS = 50  # Recorded draws that are tried before a chain gives up.
 _START_STRIDE = 64  # Between one chain's tries, so that up to this many chains never share one.
 _FEWEST_EVALUATED_DRAWS = 8  # With more, chains start only where the run has a value to check.
-_NOISY_CHECKS = 10  # Calls that show a shift of about 2.5 sds.
-_CHECK_SDS = 2.5  # A mean gap beyond this many sds of one gap is no chance.
+_NOISY_CHECKS = 10  # Calls. By chance their mean gap passes 1.2 sds once in 200.
+# Of their mean gap, in sds of one: where a false alarm only costs a training, and where it refuses.
+_CHECK_SDS = {False: 1.2, True: 2.5}
 
 
 def start_from_training(chain: Chain, training: Training, index: int) -> None:
@@ -51,7 +52,7 @@ def _other_likelihood(chain: Chain, point: np.ndarray, recorded: float, now: flo
     )
 
 
-def _check_noisy(chain: Chain, run: RecordedRun, rows: np.ndarray) -> None:
+def _check_noisy(chain: Chain, run: RecordedRun, rows: np.ndarray, refuses: bool) -> None:
     """A digest cannot see data inside a function, so some points are evaluated again."""
     near = np.argsort(np.abs(run.proposals[rows] - run.draws.mean(0)) @ (1 / run.draws.std(0)))
     rows = rows[near[: len(near) // 2 : max(1, len(near) // (2 * _NOISY_CHECKS))][:_NOISY_CHECKS]]
@@ -59,12 +60,15 @@ def _check_noisy(chain: Chain, run: RecordedRun, rows: np.ndarray) -> None:
     now = np.array([e.value for e in chain.evaluator.many(list(run.proposals[rows]), 0, slot)])
     gaps = (now - run.loglik[rows])[np.isfinite(now)]
     # Fewer particles lower the mean of a log estimate by half its variance.
-    if len(gaps) > 3 and abs(gaps.mean()) > _CHECK_SDS * gaps.std(ddof=1) + gaps.var() / 2 + 0.01:
+    if (
+        len(gaps) > 3
+        and abs(gaps.mean()) > _CHECK_SDS[refuses] * gaps.std(ddof=1) + gaps.var() / 2 + 0.01
+    ):
         raise _other_likelihood(chain, run.proposals[rows[0]], run.loglik[rows[0]], now[0])
 
 
 def start_from_record(
-    chain: Chain, run: RecordedRun, index: int, start_given: bool, hides_data: bool
+    chain: Chain, run: RecordedRun, index: int, start_given: bool, hides_data: bool, refuses: bool
 ) -> None:
     """At one of its draws, whose call also checks that the run is of this likelihood."""
     evaluator, given = chain.evaluator, chain.point
@@ -79,7 +83,7 @@ def start_from_record(
         evaluated if len(evaluated) > _FEWEST_EVALUATED_DRAWS else draws
     )
     if hides_data and evaluator.noisy:
-        _check_noisy(chain, run, np.fromiter(known.values(), int))
+        _check_noisy(chain, run, np.fromiter(known.values(), int), refuses)
 
     candidates = [draws[(index + k * _START_STRIDE) % len(draws)] for k in range(_MOST_STARTS - 1)]
     if start_given:

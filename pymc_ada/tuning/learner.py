@@ -281,7 +281,9 @@ class Learner:
         own_sds = self._sds(draws) if own_sds is None else own_sds
         error = _error(self._misses, own_sds, noise_sd, tolerance) if is_real else _POOR
         largest = largest_own_sd(own_sds, calibration(own_sds, error))
-        largest = min(largest, _RECORDED_SD) if surrogates.posterior.emulation else largest
+        if emulation := surrogates.posterior.emulation:
+            jitter = math.sqrt(sum(process.jitter for process in emulation.processes))
+            largest = min(largest, _RECORDED_SD + 2 * jitter)
         self._unsure = float(np.mean((own_sds > largest) | is_beyond))
         if uncovered > max(error, tolerance):
             self._errors = {}

@@ -65,7 +65,14 @@ class RecordedFit(NamedTuple):
         if not start.is_resumed:
             if chain.evaluator.particles and self.run._particles:
                 chain.evaluator.particles = self.run._particles
-            start_from_record(chain, self.run, tuner.index, start.is_local, self.hides_data)
+            start_from_record(
+                chain,
+                self.run,
+                tuner.index,
+                start.is_local,
+                self.hides_data,
+                tuner.sampler.is_published,
+            )
         yield from ()
 
 

@@ -58,13 +58,13 @@ def delayed_acceptance(
     pilot = recorded.run if recorded and delayed.published else None
     pilot_walk = RandomWalk(pilot_step_root(pilot)) if pilot else None
     move = partial(_delayed_move, delayed, pilot_walk)
-    phases: tuple[Phase, ...] = (
-        partial(TrainingPhase, delayed=delayed, restarts=delayed.restarts or 1, earlier=earlier),
-        partial(_after_training, delayed),
-    )
+    train = partial(TrainingPhase, delayed=delayed, restarts=delayed.restarts or 1, earlier=earlier)
+    phases: tuple[Phase, ...] = train, partial(_after_training, delayed)
     if recorded:
         own = cast(Callable[[Chain, Trained], Move], move)  # The paper's has no batches.
-        first = partial(_from_record, recorded, phases[0] if earlier else None)
+        first = partial(
+            _from_record, recorded, partial(train, is_for_all=False) if earlier else None
+        )
         phases = first, partial(_after_recording, own if pilot_walk else tuning_move)
     is_exact = delayed.selector is None
     return Sampler(

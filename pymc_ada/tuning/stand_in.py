@@ -160,7 +160,7 @@ class StandIn:
     def refitted(self, evaluations: Evaluations) -> "StandIn":
         """A new fit is taken only if it is sure at more draws."""
         modes = []
-        for mode in (mode.knowing(evaluations) for mode in self.modes):
+        for mode in (before.knowing(evaluations) for before in self.modes):
             choices = [mode]
             with one_thread(), np.errstate(all="ignore"), contextlib.suppress(TooLittleDataError):
                 if mode.fit.refit:

@@ -24,7 +24,7 @@ from pymc_ada.tuning.fitting import DelayedOptions, Fit, with_selector
 from pymc_ada.tuning.learner import Learner
 from pymc_ada.tuning.overlooked import Surroundings
 from pymc_ada.tuning.particle_count import NOISE_POINTS, ParticleChooser
-from pymc_ada.tuning.search.multistart import Search
+from pymc_ada.tuning.search.multistart import Restart, Search
 from pymc_ada.tuning.search.objective import Batches, Objective, Stopped
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.search.starts import NoStartError
@@ -189,7 +189,10 @@ class Training:
             divergences=divergences * (divergences > _MOST_DIVERGENCES),
             irreproducibility=self._irreproducibility,
         )
-        found = self.modes, self.search.restarts, self.learnt_inputs, self._fits
+        ends = list(self.search.restarts)
+        if self._warm and len(ends) <= 1:  # The next update must still know of the first search's.
+            ends += [Restart(point, math.nan) for point in self._warm.rivals]
+        found = self.modes, ends, self.learnt_inputs, self._fits
         return Trained(copy.copy(objective.evaluations), status, *found, doubts)
 
     @property

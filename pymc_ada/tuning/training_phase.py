@@ -43,7 +43,8 @@ class TrainingPhase:
     """A few batches an iteration, so that the progress bar moves. The chain waits meanwhile.
 
     A chain that has calls of its own, from a checkpoint or from a first tuning, trains alone and
-    at once. `earlier` gives what another run knows.
+    at once. `earlier` gives what another run knows. Unless it `is_for_all` chains, each one that
+    takes part pays for all of it out of its own part of a cap.
     """
 
     def __init__(
@@ -52,7 +53,9 @@ class TrainingPhase:
         delayed: DelayedOptions | None = None,
         restarts: int = 1,
         earlier: Callable[[], WarmStart] | None = None,
+        is_for_all: bool = True,
     ) -> None:
+        self._is_for_all = is_for_all
         self._tuner, self._chain, self._delayed = tuner, tuner.chain, delayed
         self._restarts, self._earlier = restarts, earlier
         self._budget = delayed.budget if delayed and delayed.budget is not None else math.inf
@@ -146,8 +149,10 @@ class TrainingPhase:
             self._show(training.status)  # For the progress bar.
             return self._chain.evaluator.for_all_chains(list(points), key, batch, particles)
 
+        cap = self._chain.evaluator.cap
+        most = TRAINING_SHARE * cap.total if self._is_for_all else cap.part / 2
         with self._chain.prior.first_context():
-            self._run(training, evaluate, until, TRAINING_SHARE * self._chain.evaluator.cap.total)
+            self._run(training, evaluate, until, most)
 
     def _run_alone(self, training: Training, until: Callable[..., bool]) -> None:
         most = training.objective.calls + TRAINING_SHARE * self._chain.evaluator.cap.left
@@ -164,7 +169,10 @@ class TrainingPhase:
     def _hand_over_shared(self, training: Training, first: np.ndarray) -> None:
         """A chain that did not start at the `first` point trains alone, if in another mode."""
         point, is_unexplored, cap = self._chain.point, False, self._chain.evaluator.cap
-        cap.shared = max(cap.shared, training.objective.calls)
+        if self._is_for_all:
+            cap.shared = max(cap.shared, training.objective.calls)
+        else:
+            cap.own += training.objective.calls
         if training.reuse.value and self._tuner.index == 0:
             logging.getLogger("pymc.ada").info(
                 f"{self._tuner.sampler.name}: {training.reuse.value}."

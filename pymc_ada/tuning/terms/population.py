@@ -19,7 +19,7 @@ from pymc_ada.mcmc.moves.subchain import OPTIMAL_SCALE
 from pymc_ada.surrogates.linear_algebra import spaced_rows
 from pymc_ada.surrogates.posterior import SurrogatePosterior
 
-_WALKERS = {True: 200, False: 24}  # By whether the surrogate is compiled, and so quick.
+_WALKERS = {True: 200, False: 24}  # Fewer for a number whose surrogate runs in Python.
 _SWEEPS = 12  # Plus d, of each stage. Its draws then show a tail of a few in a thousand.
 _MOST_HOT_STAGES, _SPREADING = 6, 1.5  # They go on while a variance grows by more than chance.
 _FITTED_DRAWS = 300  # Times d + 1. More would only slow the fit of a mixture.
@@ -58,7 +58,10 @@ class Population:
         self, posterior: SurrogatePosterior, power: float, archive: np.ndarray
     ) -> np.ndarray:
         """The draws of all sweeps on that power, by walkers that start from the `archive`."""
-        rng, count = self._rng, _WALKERS[posterior.compiled is not None]
+        rng, count = (
+            self._rng,
+            _WALKERS[posterior.compiled is not None or posterior.emulation is not None],
+        )
         fitted = archive[spaced_rows(len(archive), _FITTED_DRAWS * (archive.shape[1] + 1))]
         mixture = self.mixture = StudentMixture.around(fitted, rng)
         points = archive[rng.integers(len(archive), size=count)]

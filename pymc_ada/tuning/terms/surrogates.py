@@ -122,7 +122,8 @@ class Surrogates:
     @property
     def _has_population(self) -> bool:
         is_small = len(self._mode.mean) <= _MOST_FOR_A_POPULATION
-        return self.inputs.is_whole or (is_small and self.posterior.has_quick_head)
+        is_needed = bool(self.inputs.is_integer.any())  # No gradient leads across a step.
+        return self.inputs.is_whole or (is_small and (is_needed or self.posterior.has_quick_head))
 
     def _from(self, start: np.ndarray, count: int) -> Sample:
         """Without a `count`, the draws are those on which to tune a move, and none are wide."""
