@@ -71,8 +71,8 @@ def planck_and_lensing(step, seed):
 
 # Each with its steps, and its number of runs.
 CASES = {
-    "planck": (planck_and_lensing, ["ADA"], 2),
-    "covid": (covid, ["DA", "ADA"], 2),
+    "planck": (planck_and_lensing, ["ADA"], 1),
+    "covid": (covid, ["DA", "ADA"], 1),
     "ebola": (ebola, ["ADA"], 5),
     "next_week": (next_week, ["ADA"], 5),
     "change_day": (change_day, ["ADA"], 3),

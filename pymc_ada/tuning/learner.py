@@ -33,6 +33,7 @@ _CALLS_PER_ERROR = 3000  # About what an error of 1 loses in rejections, over a 
 # A default run has 4,000. A round saves about a third of their calls, and under noise a tenth.
 _DRAWS_PER_SAVING = {False: 1500, True: 400}
 _RECORDED_SD = 0.02  # Where an emulator is less sure, the outputs that a run records need a call.
+_NEAR_JITTER = 1.6  # Times the sd of a solver's jitter. Calls hardly bring an emulator nearer.
 _MOST_CALLS = (1200, 4)  # For a mode: a + b times the calls of a first fit.
 # Twice the calls that gain less show jitter, or a wrong model. It takes so many to tell.
 _SLOW_GAIN, _FEWEST_TO_STALL = 0.8, 200
@@ -283,7 +284,7 @@ class Learner:
         largest = largest_own_sd(own_sds, calibration(own_sds, error))
         if emulation := surrogates.posterior.emulation:
             jitter = math.sqrt(sum(process.jitter for process in emulation.processes))
-            largest = min(largest, _RECORDED_SD + 2 * jitter)
+            largest = min(largest, max(_RECORDED_SD, _NEAR_JITTER * jitter))
         self._unsure = float(np.mean((own_sds > largest) | is_beyond))
         if uncovered > max(error, tolerance):
             self._errors = {}

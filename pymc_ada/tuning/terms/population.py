@@ -19,7 +19,9 @@ from pymc_ada.mcmc.moves.subchain import OPTIMAL_SCALE
 from pymc_ada.surrogates.linear_algebra import spaced_rows
 from pymc_ada.surrogates.posterior import SurrogatePosterior
 
-_WALKERS = {True: 200, False: 24}  # Fewer for a number whose surrogate runs in Python.
+_WALKERS = 200
+# On a surrogate that runs in Python: a number's, and solvers', whose whole numbers need the jumps.
+_SLOW_WALKERS = 24, 72
 _SWEEPS = 12  # Plus d, of each stage. Its draws then show a tail of a few in a thousand.
 _MOST_HOT_STAGES, _SPREADING = 6, 1.5  # They go on while a variance grows by more than chance.
 _FITTED_DRAWS = 300  # Times d + 1. More would only slow the fit of a mixture.
@@ -58,10 +60,9 @@ class Population:
         self, posterior: SurrogatePosterior, power: float, archive: np.ndarray
     ) -> np.ndarray:
         """The draws of all sweeps on that power, by walkers that start from the `archive`."""
-        rng, count = (
-            self._rng,
-            _WALKERS[posterior.compiled is not None or posterior.emulation is not None],
-        )
+        rng, count = self._rng, _WALKERS
+        if posterior.compiled is None:
+            count = _SLOW_WALKERS[posterior.emulation is not None]
         fitted = archive[spaced_rows(len(archive), _FITTED_DRAWS * (archive.shape[1] + 1))]
         mixture = self.mixture = StudentMixture.around(fitted, rng)
         points = archive[rng.integers(len(archive), size=count)]
@@ -104,7 +105,7 @@ class Population:
         """Of the latest sample's posterior among the points that are its `own`."""
         if self.mixture is None or posterior.compiled is None:
             return math.nan
-        count = _WALKERS[True] * _SWEEPS
+        count = _WALKERS * _SWEEPS
         points = own(self.mixture.draws(count, self._rng))
         log_weights = posterior.at_each(points)[:, 0] - self.mixture.log_density(points)
         return float(logsumexp(np.append(log_weights, -np.inf))) - math.log(count)
