@@ -157,7 +157,7 @@ class Search:
         # With 2 W^2 + 3 W + 1 of them, a Bayesian stopping rule expects about half an end more.
         ends, best = len(self.modes), self._best
         fewest = (2 * ends**2 + 3 * ends + 1) * self._is_rugged
-        fewest = max(fewest, _PLATEAU_RESTARTS * int(self._idle(best).sum() > 1))
+        fewest = max(fewest, _PLATEAU_RESTARTS * self._is_on_plateau)
         count, hits = len(self.restarts), self._hits(best)
         near = sum(end.log_posterior > best.peak - _FAR_BELOW for end in self.restarts)
         wanted = min(_FEWEST_RESTARTS + max(near - hits, 0), _CONFIRMATIONS)
@@ -168,7 +168,12 @@ class Search:
         """Whether the best end lies on a plateau, or has a rival."""
         floor = self._best.log_posterior - HOPELESS
         rivals = sum(mode.log_posterior > floor for mode in self.modes)
-        return bool(rivals > 1 or self._idle(self._best).sum() > 1)
+        return rivals > 1 or self._is_on_plateau
+
+    @property
+    def _is_on_plateau(self) -> bool:
+        """Noise hides the curvature of any weak parameter, so there a scan must tell."""
+        return not self._objective.noisy and bool(self._idle(self._best).sum() > 1)
 
     def _restart(self) -> None:
         start = self._starts.take(len(self.restarts) + len(self._running), self.modes)
