@@ -36,13 +36,14 @@ tutorials: $(VENV)/ready
 	$(BIN)/python docs/tutorials/render.py
 
 benchmarks: $(VENV)/ready
-	$(BENCH) benchmarks/solvers.py --first-seed 61 --write
+	$(BENCH) benchmarks/solvers.py --first-seed 81 --write
 	$(BENCH) benchmarks/solvers.py --hard --first-seed 61 --write
-	$(BENCH) benchmarks/field.py --generated 130 --published 0 --first-seed 9000 --write
-	$(BENCH) benchmarks/black_boxes.py --seeds 5 --first-seed 61 --write
+	$(BENCH) benchmarks/field.py --generated 130 --published 0 --first-seed 11070 --write
+	$(BENCH) benchmarks/black_boxes.py --seeds 5 --first-seed 81 --write
 	$(BENCH) benchmarks/black_boxes.py --part shapes --steps DA ADA --seeds 2 --write
 	$(BENCH) benchmarks/black_boxes.py --part ridge --steps DA ADA --write
-	for script in real hierarchical reuse rounds uneven evidence precision overheads double_well_posteriors; do \
+	$(BENCH) benchmarks/real.py --first-seed 81 --write
+	for script in hierarchical reuse rounds uneven evidence precision overheads double_well_posteriors; do \
 		$(BENCH) benchmarks/$$script.py --write || exit; done
 
 field: $(VENV)/ready

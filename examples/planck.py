@@ -125,13 +125,15 @@ def main():
         parser.error("CAMB is not installed: run pip install '.[planck]'")
     args.output.mkdir(parents=True, exist_ok=True)
 
+    # Recording each bin of the spectra would cost calls, since CAMB's own error makes some jump.
+    names, options = [*PUBLISHED, "A_planck"], {"chains": 4, "cores": 1, "random_seed": args.seed}
     with planck_model(*data):
         step = ada.ADA(checkpoint=args.checkpoint)
-        runs = {"ADA": pm.sample(step=step, chains=4, cores=1, random_seed=args.seed)}
+        runs = {"ADA": pm.sample(step=step, var_names=names, **options)}
     if args.lensing:
         with planck_model(*data, frees_lensing=True):
             step = ada.ADA(training=runs["ADA"])
-            runs["with Alens"] = pm.sample(step=step, chains=4, cores=1, random_seed=args.seed)
+            runs["with Alens"] = pm.sample(step=step, var_names=[*names, "Alens"], **options)
         lensing = runs["with Alens"]["posterior"]["Alens"]
         print(f"Alens is {float(lensing.mean()):.3f}, with an sd of {float(lensing.std()):.3f}.")
     table = ada.compare_posteriors(runs, var_names=list(PUBLISHED))

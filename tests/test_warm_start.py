@@ -1,6 +1,7 @@
 """A run of other data or other variables as `training=`."""
 
 import logging
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -8,6 +9,7 @@ import pytest
 from support import Gaussian, assert_moments, draws, gaussian_series, grid_moments, sample, stat
 
 import pymc_ada as ada
+from pymc_ada.tuning.warm_start import Values, WarmStart, extended
 
 SERIES = Gaussian(42).simulate(2)
 TIMES = np.arange(1.0, 22)
@@ -140,3 +142,23 @@ def test_a_second_update_still_knows_the_rival_of_the_first_search():
     second = run([1] * 18 + [0], first)
     assert (draws(second) > 0).all() and stat(second, "restarts").max() == 0
     assert (draws(run([1] * 18 + [0] + [-1] * 30, second)) < 0).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_at_far_proposals_does_not_count_against_the_old_calls(seed):
+    rng = np.random.default_rng(seed)
+
+    def by_part(points, trains):
+        x = points[:, 0]
+        old = -(x**2) / 2 - 20 * (x > 5) * rng.exponential(size=len(x))
+        return None, np.column_stack([old, -(x**2) / 40])
+        yield
+
+    old_draws = rng.standard_normal((1000, 1))
+    points = np.vstack([old_draws, rng.uniform(5, 8, (100, 1))])
+    values = Values(points, -(points[:, 0] ** 2) / 2, np.zeros(len(points), bool), 0.0, 0)
+    warm = WarmStart(old_draws, True, np.empty((0, 1)), values, (), None)
+    objective = SimpleNamespace(noisy=True, prior=lambda _: 0.0, by_part=by_part)
+    with pytest.raises(StopIteration) as ended:
+        next(extended(warm, objective, rng))
+    assert ended.value.value.mode.covariance.item() == pytest.approx(1 / 1.05, rel=0.2)

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc, logsumexp, softmax
+from scipy.special import chdtri, fdtrc, logsumexp, softmax
 
 from pymc_ada.evaluation.likelihood import Particles, Solved
 from pymc_ada.mcmc.batch import resampled
@@ -29,6 +29,7 @@ _NOISY_REPEATS = 100  # Under a noise sd of 1, they show a change of a third in 
 _FIRST_REPEATS = 12  # They show most other data, before the rest are spent.
 _SAME_LEVEL, _CHANCE, _LEAST_P = 0.05, 3.0, 1e-3  # Plus so many standard errors; and of a trend.
 _LEAST_OVERLAP = 0.25  # The ESS of the old draws under the new rows' weights, as a share of them.
+_OUTER_MASS = 1e-3  # Of a normal posterior. Old values that lie lower than it are not repeated.
 _MOST_VALUES = 1500  # Of the old run, for a fit. More would not improve it.
 
 
@@ -116,9 +117,11 @@ def extended(
     values, whitening = warm.values, Whitening.around(warm.draws)
     assert values is not None
     are_stand_ins, fewest = bool(values.is_stand_in.any()), fewest_points(warm.draws.shape[1])
-    rows = rng.permutation(
-        np.flatnonzero(np.isfinite(values.logliks) & (values.is_stand_in == are_stand_ins))
-    )
+    rows = np.flatnonzero(np.isfinite(values.logliks) & (values.is_stand_in == are_stand_ins))
+    # Some proposals lay far out, where a filter is too noisy for its values to be compared.
+    heights = values.logliks[rows] + [objective.prior(point) for point in values.points[rows]]
+    depth = chdtri(warm.draws.shape[1], _OUTER_MASS) / 2
+    rows = rng.permutation(rows[heights > np.median(heights) - depth] if len(rows) else rows)
     count = max(2 * fewest, _NOISY_REPEATS * objective.noisy)
     if len(rows) < count:
         return None
