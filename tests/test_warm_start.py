@@ -63,6 +63,7 @@ def test_the_calls_of_a_shorter_series_are_reused(refit, of_series):
     "y",
     [np.append(SERIES[:40], Gaussian(150, a=-0.3).simulate()), np.append(SERIES[:20], SERIES[:22])],
 )
+@pytest.mark.slow
 def test_rows_that_move_the_posterior_far_or_are_corrected_give_a_warm_start(refit, of_series, y):
     result, _, said = refit(series_model(y), of_series, ada.DA)
     assert "warm start" in said
@@ -113,6 +114,7 @@ def square_model(sign_sd):
     return model
 
 
+@pytest.mark.slow
 def test_a_mode_that_new_data_open_is_found(refit):
     old = sample(ada.DA(model=(model := square_model(0.5))), model, draws=300)
     assert (draws(old) > 0).all()
@@ -126,6 +128,7 @@ def test_a_run_with_no_variable_in_common_is_refused(of_line):
         ada.DA(model=series_model(SERIES), training=of_line)
 
 
+@pytest.mark.slow
 def test_a_second_update_still_knows_the_rival_of_the_first_search():
     def run(signs, training=None):
         def by_row(x):

@@ -79,6 +79,7 @@ def test_a_change_day_has_its_exact_probabilities(kind, form):
     assert kind != "ADA" or len(seen) < 600
 
 
+@pytest.mark.slow
 def test_a_day_that_the_data_fix_is_found():
     with pm.Model() as model:
         slope, day = pm.Normal("slope"), pm.Poisson("day", 8)
@@ -89,6 +90,7 @@ def test_a_day_that_the_data_fix_is_found():
     assert_moments(draws(result, "slope"), 0.25, 0.01 / np.linalg.norm(ramp(14)))
 
 
+@pytest.mark.slow
 def test_a_filter_takes_a_whole_number():
     y, values = Gaussian(30, a=0.5).simulate(1), np.arange(1, 10)
     shares = softmax([Gaussian(30, a=k / 10).loglik(y) for k in values])
