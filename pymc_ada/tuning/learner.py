@@ -45,6 +45,7 @@ _JUDGED_DRAWS = 500  # They show a share of a hundredth to within a half.
 _TRIED_FITS = 4  # The latest. An earlier one has seen under half of the calls.
 _GOOD_ROUNDS = 2  # One batch can be lucky.
 _LOW_DRAWS = 0.25  # A point that is higher than this share of the draws counts as one of them.
+_DIP_DEPTH, _DIP_CALLS = 2.0, 5  # Bearable jitter leaves fewer calls so far above a fit.
 _REPEATS = 3  # In a batch, to measure noise.
 _GOOD_TERM_SHARE = 0.25  # Of its even share of the error's variance. Such a term is not refitted.
 _POOR = 1.0  # Stands for the error of a surrogate that missed a tail, or could not be measured.
@@ -106,9 +107,8 @@ class Learner:
         self.surrogates, self.error = surrogates, math.inf
         self._misses: list[_Misses] = []  # Of the latest rounds.
         self._errors: dict[int, float] = {}  # By the calls, since the draws last moved outwards.
-        self._tried: deque[tuple[float, Surrogates]] = deque(
-            maxlen=_TRIED_FITS
-        )  # With their errors.
+        # The latest fits, with their errors.
+        self._tried: deque[tuple[float, Surrogates]] = deque(maxlen=_TRIED_FITS)
         self._meters = [NoiseMeter() for _ in range(surrogates.terms)]
         # Draws with their calls, the latest first.
         self.starts: list[tuple[np.ndarray, float]] = []
@@ -186,6 +186,23 @@ class Learner:
             error, tried = min(self._tried, key=lambda pair: pair[0])
             if error < _POOR:
                 self.error, self.surrogates, self._sample = error, tried, None
+        if self._has_false_dip:
+            self.error = max(self.error, _POOR)
+
+    @property
+    def _has_false_dip(self) -> bool:
+        """Whether the fit underrates its own calls, as beside a kink. No draw of it shows that."""
+        surrogates = self.surrogates
+        if self._objective.noisy or surrogates.terms > 1 or not surrogates.is_ours:
+            return False
+        if not (self._is_fitted and self.has_draws):
+            return False
+        points, log_priors, logliks = self._objective.evaluations.arrays()
+        levels = surrogates.posterior.at_each(surrogates.draws[:_JUDGED_DRAWS])[:, 0]
+        if not (is_high := log_priors + logliks > np.quantile(levels, _LOW_DRAWS)).any():
+            return False
+        misses = logliks[is_high] - surrogates.posterior.at_each(points[is_high])[:, 2]
+        return bool((misses > _DIP_DEPTH).sum() >= _DIP_CALLS)
 
     def _has_missed_a_tail(self) -> Batches[bool]:
         """The quadratic mean of a lone number falls away beyond its data, and hides a plateau."""
