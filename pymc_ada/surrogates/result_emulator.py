@@ -93,8 +93,8 @@ def _fitted(
     predicted = values - process.kriging.held_out_errors(values - values[0])
     predicted = np.where(is_log, np.exp(np.minimum(predicted, 230)), predicted)
     rows, kriging = _judged(calls), process.kriging
-    misses = np.sqrt(((predicted - y)[rows] ** 2).mean(0))
     if kriging.nugget * np.median(np.diag(kriging.precision())[rows]) > _JITTER_SHARE:
+        misses = np.sqrt(((predicted - y)[rows] ** 2).mean(0))
         is_jitter = (_LARGEST_ERROR / 3 * sds < misses) & (misses < _JITTER_OF_NOISE * noises)
         predicted = np.where(is_jitter, y + (predicted - y) / _JITTER_ALLOWANCE, predicted)
     distinct = np.unique(like.kriging.points.round(_SAME_POINT), axis=0, return_index=True)[1]

@@ -136,12 +136,11 @@ def extended(
             old := _old_rows(parts, values.logliks[rows[known]], are_stand_ins)
         ):
             return None
-    points, before = values.points[rows[known]], values.logliks[rows[known]]
-    if len(known) < fewest or _has_trend(
-        whitening.whitened(points), parts[:, :old].sum(1) - before
-    ):
+    z = whitening.whitened(values.points[rows[known]])
+    gaps = parts[:, :old].sum(1) - values.logliks[rows[known]]
+    if len(known) < fewest or _has_trend(z, gaps):
         return None
-    added = default_process().fit(whitening.whitened(points), parts[:, old:].sum(1))
+    added = default_process().fit(z, parts[:, old:].sum(1))
     gains, sds = added.predict(whitening.whitened(warm.draws), return_std=True)
     weights, error = softmax(gains), float(np.sqrt(np.mean(sds**2)))
     if len(weights) * weights @ weights > 1 / _LEAST_OVERLAP or error > constants.STAND_IN_ERROR:
@@ -151,17 +150,14 @@ def extended(
         spaced_rows(len(values.points), _MOST_VALUES),
         np.flatnonzero(~values.is_stand_in)[:_MOST_VALUES],
     )
-    logliks, evaluations = (
-        values.logliks[kept] + added.predict(whitening.whitened(values.points[kept])),
-        Evaluations(),
-    )
+    logliks = values.logliks[kept] + added.predict(whitening.whitened(values.points[kept]))
+    evaluations = Evaluations()
     for point, loglik in zip(values.points[kept], logliks):
         evaluations.add(point, objective.prior(point), loglik)
     cloud = rng.permutation(warm.draws[resampled(weights, len(weights), rng.random())])
-    heights, (centre, _, _) = np.add(*evaluations.arrays()[1:]), (shape := Whitening.around(cloud))
-    noise_sd = float(np.std(parts[:, :old].sum(1) - before)) * objective.noisy
+    heights, shape = np.add(*evaluations.arrays()[1:]), Whitening.around(cloud)
+    height = float(np.median(heights[np.isfinite(heights)]))
+    noise_sd = float(gaps.std()) * objective.noisy
     noise_sd /= math.sqrt(1 if are_stand_ins else 2)
-    mode = Mode(
-        centre, shape.covariance, float(np.median(heights[np.isfinite(heights)])), noise_sd, cloud
-    )
+    mode = Mode(shape.centre, shape.covariance, height, noise_sd, cloud)
     return Extended(evaluations, mode, math.hypot(error, values.error * are_stand_ins))
