@@ -15,8 +15,8 @@ import tables
 from scipy import stats
 
 import pymc_ada as ada
-from pymc_ada.diagnostics.mixing import mixing_of
-from pymc_ada.diagnostics.results import posterior_of
+from pymc_ada.judging.mixing import mixing_of
+from pymc_ada.results.draws import posterior_of
 
 LEAST_P = 1e-3  # Of a test of the ranks. There are four, so a right sampler fails 1 in 250.
 

@@ -16,8 +16,8 @@ from pytensor.compile.ops import wrap_py
 
 import pymc_ada as ada
 from pymc_ada.compiler.graph_tools import quick_function
-from pymc_ada.diagnostics.results import components, posterior_of
 from pymc_ada.model.target import Target
+from pymc_ada.results.draws import components, posterior_of
 
 FORMS = ("solver", "black box")
 RANKED = 19  # Draws, far enough apart to be independent, among which the truth is ranked.

@@ -18,7 +18,7 @@ from lotka_volterra import log_likelihood, log_pelts
 from measures import Meter, default_run, shown, summarised
 
 import pymc_ada as ada
-from pymc_ada.diagnostics.results import components, posterior_of
+from pymc_ada.results.draws import components, posterior_of
 
 SMALL = ["sir", "pantheon", "desi", "one_comp", "pinene", "lynx_hare", "theophylline"]
 # With a step, and how many runs. One of the last three takes minutes.

@@ -1,6 +1,5 @@
 """Delayed-acceptance and particle MCMC for PyMC models with expensive or noisy likelihoods."""
 
-from pymc_ada.diagnostics import reporting as _reporting
 from pymc_ada.diagnostics.audit import audit
 from pymc_ada.diagnostics.cases import case_table
 from pymc_ada.diagnostics.diagnosis import diagnose
@@ -15,15 +14,15 @@ from pymc_ada.model.natural_likelihood import compile_loglik
 from pymc_ada.plots.posteriors import plot_posteriors
 from pymc_ada.plots.sampler import plot_proposals, plot_surrogate
 from pymc_ada.plots.states import plot_filter, plot_paths
+from pymc_ada.reuse.recorded import read_run
 from pymc_ada.state_space.competing_exits import competing_exits
 from pymc_ada.steps import patches as _patches
 from pymc_ada.steps.delayed import AcceleratedDelayedAcceptance, DelayedAcceptance
 from pymc_ada.steps.metropolis import MCWM, PMCMC
-from pymc_ada.steps.recorded import read_run
 from pymc_ada.surrogates.gaussian_process import GaussianProcess
 from pymc_ada.surrogates.selectors import CaseSelector
 
-_patches.install(_reporting.report)
+_patches.install()
 
 DA = DelayedAcceptance
 ADA = AcceleratedDelayedAcceptance

@@ -7,7 +7,7 @@ import contextlib
 import importlib
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from pytensor.link.numba.dispatch import basic as numba_dispatch
 from pytensor.link.numba.linker import NumbaLinker
 
 _DEEPEST = 200  # Below the largest log weight. The fit of their tail needs them all finite.
+Given = Mapping[str, Any]  # The arguments of a wrapped function.
 
 
 class PythonOp(Op):
@@ -98,7 +99,7 @@ def calling_chain() -> tuple[int | None, int]:
             return local.get("chain"), depth
         elif name == "_start_loop":
             return getattr(local.get("self"), "chain", None), depth
-        elif name not in ("of", "start_chain"):
+        elif name != "start_chain":
             break
     return None, depth
 
@@ -170,3 +171,8 @@ def set_group(result: Any, name: str, dataset: xr.Dataset) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The group .* is not defined in the InferenceData")
         result.add_groups({name: dataset})
+
+
+def is_zarr(backend: Any) -> bool:
+    """Say whether this is a ZarrTrace, without importing zarr."""
+    return hasattr(backend, "split_warmup_groups")

@@ -1,6 +1,7 @@
 """The layout of the package, and adding to it."""
 
 import ast
+import graphlib
 import math
 import pickle
 from dataclasses import dataclass
@@ -22,8 +23,8 @@ from pymc_ada.tuning.training_phase import TrainingPhase
 from pymc_ada.tuning.tuner import Sampler
 
 PACKAGE = Path(ada.__file__).parent
-LAYERS = ["__init__", "plots", "diagnostics", "steps", "model", "likelihoods", "state_space"]
-LAYERS += ["compat", "tuning"]
+LAYERS = ["__init__", "plots", "diagnostics", "steps", "recording", "reuse", "judging", "results"]
+LAYERS += ["model", "likelihoods", "state_space", "compat", "tuning"]
 LAYERS += ["mcmc", "surrogates", "filtering", "compiler", "evaluation", "arguments"]
 KNOW_PYMC = LAYERS[: LAYERS.index("tuning")]
 KNOW_PYTENSOR = [*KNOW_PYMC, "filtering", "compiler"]
@@ -54,6 +55,25 @@ def test_imports_point_down():
     }
     assert len(found) > 50
     assert {path: names for path, names in found.items() if names} == {}
+
+
+def test_no_files_import_each_other():
+    paths = {
+        ".".join(p.relative_to(PACKAGE.parent).with_suffix("").parts): p
+        for p in PACKAGE.rglob("*.py")
+    }
+    graph = {
+        module: {
+            found
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom)
+            for found in (node.module, *(f"{node.module}.{name.name}" for name in node.names))
+            if found in paths
+        }
+        for module, path in paths.items()
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # It raises on a cycle.
+    assert order.index("pymc_ada.mcmc.kernel") < order.index("pymc_ada.steps.base")
 
 
 @pytest.mark.parametrize(

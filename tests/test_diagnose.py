@@ -27,9 +27,9 @@ from support import (
 )
 
 import pymc_ada as ada
-from pymc_ada.diagnostics.missed_mass import heaviest_tail
-from pymc_ada.steps.causes import doubts_search
-from pymc_ada.steps.stats import sample_stats
+from pymc_ada.judging.causes import doubts_search
+from pymc_ada.judging.missed_mass import heaviest_tail
+from pymc_ada.results.reading import sample_stats
 from pymc_ada.tuning.search.multistart import lone_ends
 
 

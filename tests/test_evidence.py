@@ -20,7 +20,7 @@ from support import (
 
 import pymc_ada as ada
 from pymc_ada.diagnostics import evidence_estimates
-from pymc_ada.steps.stats import sample_stats
+from pymc_ada.results.reading import sample_stats
 
 EXACT = stats.norm.logpdf(CENTRE, 0, np.sqrt(4.25)).sum() + np.log(2 * np.pi / 4)
 

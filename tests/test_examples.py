@@ -14,8 +14,8 @@ import tables
 from csv_data import DataError, read_columns
 
 import pymc_ada
-from pymc_ada.diagnostics.diagnosis import findings_of
-from pymc_ada.steps import hooks
+from pymc_ada.judging.findings import findings_of
+from pymc_ada.results.reading import is_ours
 
 ROOT = Path(__file__).parents[1]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -75,7 +75,7 @@ def run_snippets(tmp_path, monkeypatch, caplog):
 def test_snippets(page, run_snippets):
     made = list(run_snippets(page).values())
     made += [x for own in made if isinstance(own, dict) for x in own.values()]
-    results = list(filter(hooks.is_ours, made))
+    results = list(filter(is_ours, made))
     assert results or "pm.sample(" not in "".join(SNIPPET.findall(page.read_text()))
     for result in results:
         table = pymc_ada.compare_posteriors({"run": result})

@@ -32,7 +32,7 @@ from support import (
 
 import pymc_ada as ada
 from pymc_ada.mcmc.moves import hamiltonian
-from pymc_ada.steps.recorded import matched
+from pymc_ada.reuse.matching import matched
 from pymc_ada.tuning.terms.selection import Selection
 
 

@@ -1,7 +1,7 @@
 """Importing the package must not cost anyone a run, and a compiler's error is no user's."""
 
-import importlib
 import logging
+import pkgutil
 
 import numpy as np
 import pymc as pm
@@ -15,7 +15,8 @@ from pymc_ada.compiler import translate
 from pymc_ada.compiler.tape import Tape
 from pymc_ada.filtering import compiled_stages
 from pymc_ada.model import structure, target
-from pymc_ada.steps import hooks, patches
+from pymc_ada.recording import completion
+from pymc_ada.steps import patches
 
 
 def fail(*_):
@@ -23,8 +24,8 @@ def fail(*_):
 
 
 def test_another_samplers_result_is_not_touched(monkeypatch, caplog):
-    for name in ("label_result", "unpack_outputs"):
-        monkeypatch.setattr(hooks, name, fail)
+    for name in ("label_result", "add_outputs"):
+        monkeypatch.setattr(completion, name, fail)
     with pm.Model():
         pm.Normal("x")
         assert draws(sample(pm.Metropolis(), tune=2, draws=3)).shape == (1, 3)
@@ -64,8 +65,8 @@ def test_a_filter_that_fails_to_compile_falls_back(monkeypatch, caplog):
 
 def test_no_wrapper_runs_for_another_sampler(monkeypatch):
     concerned = []
-    for patch in patches._patches(fail):
-        module = importlib.import_module(patch.module)
+    for patch in patches._patches():
+        module = pkgutil.resolve_name(patch.owner)
         monkeypatch.setattr(module, patch.name, getattr(module, patch.name).__wrapped__)
         patches.apply(patch._replace(wrapper=lambda *_, name=patch.name: concerned.append(name)))
     with pm.Model():

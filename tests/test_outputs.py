@@ -265,3 +265,17 @@ def test_a_zarr_trace_says_that_it_lacks_them(caplog):
     with normal_model(line):
         result = sample(ada.PMCMC(), tune=10, draws=10, trace=ZarrTrace(draws_per_chunk=20))
     assert "cannot hold the outputs" in caplog.text and draws(result).shape == (1, 10, 2)
+
+
+@pytest.mark.pymc5
+def test_no_warning_carries_them_and_no_payload_stays_in_the_result(tmp_path):
+    with pm.Model():
+        ada.BlackBox("fit", lambda x: {"loglik": -(x**2), "twice": 2 * x}, pm.Normal("x"))
+        options = {"tune": 60, "draws": 30, "discard_tuned_samples": False}
+        kept = sample(ada.DA(), keep_warning_stat=True, **options)
+        converted = pm.to_inference_data(sample(ada.DA(), return_inferencedata=False, **options))
+    assert not any(w and w.extra for w in kept["sample_stats"]["warning"].values.flat)
+    for result in kept, converted:
+        np.testing.assert_allclose(draws(result, "twice"), 2 * draws(result))
+        assert "ada_payload" not in result["sample_stats"]
+    assert "ada_payload" not in kept["warmup_sample_stats"]

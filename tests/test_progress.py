@@ -76,3 +76,15 @@ def test_a_search_shows_the_share_of_its_calls_that_failed(monkeypatch, caplog):
     with normal_model(lambda x: normal_loglik(x) if x[1] < 0.5 else float("nan")):
         sample(ada.DA(), tune=100, draws=1)
     assert re.search(r"ascent \d, \d+ calls, [1-9]\d?% failed", caplog.text)
+
+
+@pytest.mark.pymc5
+@pytest.mark.parametrize("width, last", [(80, "Elapsed"), (160, "Remaining")])
+def test_the_bar_fits_one_line(width, last, monkeypatch, capsys):
+    monkeypatch.setenv("COLUMNS", str(width))
+    with normal_model():
+        sample(ada.DA(), tune=100, draws=50, progressbar=True)
+    heading, _, row = [line for line in capsys.readouterr().out.splitlines() if line.strip()]
+    assert max(len(heading), len(row)) <= width and "…" not in heading + row
+    assert heading.split()[:4] == ["Progress", "Draw", "Phase", "Calls"]
+    assert heading.split()[-1] == last and "ready" in row

@@ -27,7 +27,7 @@ from support import (
 
 import pymc_ada as ada
 from pymc_ada.filtering import particle_filter
-from pymc_ada.steps import checkpoint_match
+from pymc_ada.reuse import checkpoint_match
 from pymc_ada.surrogates import whitening
 from pymc_ada.tuning.search import multistart
 
@@ -196,7 +196,7 @@ def test_every_format_opens_whole(name, step, fn, tune, path, monkeypatch):
     np.testing.assert_array_equal(whole(result)[0, : len(stored)], stored)
     np.testing.assert_array_equal(draws(again), draws(result)[:, :200])
     assert_moments(draws(result), MEAN, SD)
-    assert query(path, "PRAGMA user_version") == [(9,)] and ada.read_run(path).calls > calls
+    assert query(path, "PRAGMA user_version") == [(10,)] and ada.read_run(path).calls > calls
 
     old = {
         key: whole(result, key, "sample_stats")[0, tune : len(stored)]
@@ -204,6 +204,20 @@ def test_every_format_opens_whole(name, step, fn, tune, path, monkeypatch):
     }
     assert (old["route"] == -1).all() == np.isnan(old["seconds"]).all() == (name < "v3")
     np.testing.assert_array_equal(old["accepted"], np.diff(stored[tune - 1 :, 0]) != 0)
+
+
+def test_the_restarts_of_a_stored_search_come_back(path, monkeypatch):
+    path.write_bytes((FIXTURES / "checkpoint_v10.sqlite").read_bytes())
+    stored = query(path, "SELECT point, log_posterior FROM restarts ORDER BY number")
+    alter_tuning(monkeypatch)
+    with normal_model():
+        result = run(ada.DA, path, tune=40, draws=20)
+    found = np.column_stack(
+        [stat(result, f"restart{x}")[0] for x in (":x[0]", ":x[1]", "_log_posterior")]
+    )
+    expected = [[*np.frombuffer(point), value] for point, value in stored]
+    np.testing.assert_array_equal(found[: len(stored)], expected)
+    assert len(stored) >= 3 and np.isnan(found[len(stored) :]).all()
 
 
 def filtered(path, r=0.7, draws=30, y=STORED_SERIES, **options):

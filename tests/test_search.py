@@ -92,6 +92,8 @@ def test_a_stored_search_on_scores_resumes(tmp_path):
         resumed = sample(ada.DA(checkpoint=path), tune=40, draws=50)
     stored = np.tanh(np.array([np.frombuffer(x)[0] for [x] in rows]) / 2)
     np.testing.assert_allclose(draws(resumed)[0, :30], stored, atol=1e-12)
+    stats = resumed["sample_stats"]  # That format holds the restarts in the stats of its draws.
+    assert stats["restart_log_posterior"].count() == stats["restarts"][0, 0] > 0
 
 
 @pytest.mark.slow

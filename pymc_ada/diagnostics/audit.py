@@ -11,9 +11,10 @@ import xarray as xr
 from pymc_ada.arguments import whole_number
 from pymc_ada.compat import monte_carlo_errors, pareto_smoothed
 from pymc_ada.diagnostics.importance import EVEN_SHARE, SOUND_K, importance_sample
-from pymc_ada.diagnostics.results import angles_among, components, posterior_of, reopen
 from pymc_ada.model.target import Target
-from pymc_ada.steps.recorded import own_stats
+from pymc_ada.results.draws import angles_among, components, posterior_of
+from pymc_ada.results.reading import own_stats
+from pymc_ada.reuse.matching import reopen
 from pymc_ada.surrogates.angles import on_one_turn
 from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
 

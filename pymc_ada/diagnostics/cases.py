@@ -8,9 +8,9 @@ import pymc as pm
 
 from pymc_ada.arguments import whole_number
 from pymc_ada.diagnostics.fresh_calls import evaluate
-from pymc_ada.diagnostics.results import reopen
 from pymc_ada.mcmc.proposal import Route
-from pymc_ada.steps.recorded import own_stats
+from pymc_ada.results.reading import own_stats
+from pymc_ada.reuse.matching import reopen
 
 
 def case_table(

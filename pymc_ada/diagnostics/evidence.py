@@ -11,17 +11,18 @@ import xarray as xr
 
 from pymc_ada.arguments import whole_number
 from pymc_ada.compat import arviz, group
-from pymc_ada.diagnostics.diagnosis import findings_of
 from pymc_ada.diagnostics.evaluated_run import EvaluatedRun, flat
 from pymc_ada.diagnostics.evidence_estimates import Factor, HalfEstimate, stand_in_error
 from pymc_ada.diagnostics.fresh_calls import priors_and_logliks
 from pymc_ada.diagnostics.reference_density import ReferenceDensity, partition_of_draws
-from pymc_ada.diagnostics.results import reopen
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.evaluation.sharing import key_of
+from pymc_ada.judging.findings import findings_of
 from pymc_ada.model.normalisation import PriorKind
 from pymc_ada.model.target import Target
-from pymc_ada.steps.recorded import own_stats, read_run
+from pymc_ada.results.reading import own_stats
+from pymc_ada.reuse.matching import reopen
+from pymc_ada.reuse.recorded import read_run
 
 _log = logging.getLogger("pymc.ada")
 _LEAST_BUDGET = 50  # Each half needs enough calls to measure their spread.

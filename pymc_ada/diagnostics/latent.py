@@ -11,11 +11,11 @@ import xarray as xr
 
 from pymc_ada.arguments import whole_number
 from pymc_ada.compat import group, set_group
-from pymc_ada.diagnostics.results import posterior_of
 from pymc_ada.diagnostics.scenarios import Horizon, changed_theta, warn_if_edited
 from pymc_ada.diagnostics.state_space_view import StateSpaceView
 from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.filtering.particle_filter import ParticleFilter
+from pymc_ada.results.draws import posterior_of
 
 _MOST_TRIES = 50  # For one draw, since a filter can be lost by chance.
 

@@ -10,13 +10,12 @@ import numpy as np
 import pymc as pm
 
 from pymc_ada.arguments import whole_number
-from pymc_ada.diagnostics.results import points_of
 from pymc_ada.evaluation.likelihood import Arguments, Likelihood
 from pymc_ada.likelihoods.state_space import MOST_PARTICLES
 from pymc_ada.model.natural_likelihood import NaturalLikelihood
+from pymc_ada.results.draws import points_of
+from pymc_ada.results.reading import chosen_particles, sample_stats
 from pymc_ada.state_space.filter_term import FilterTerm
-from pymc_ada.steps.recorded import chosen_particles
-from pymc_ada.steps.stats import sample_stats
 from pymc_ada.tuning.particle_count import predicted_variance
 
 _AIM = 0.83  # Under 1, because a filter near its limit fails rarely and badly.

@@ -13,14 +13,14 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_ada.arguments import whole_number
-from pymc_ada.diagnostics.results import as_declared
 from pymc_ada.diagnostics.state_space_view import StateSpaceView
 from pymc_ada.filtering.arrays import Series
 from pymc_ada.model.target import Target
+from pymc_ada.results.draws import as_declared
+from pymc_ada.reuse.recorded import read_run
 from pymc_ada.state_space.columns import named_columns, read_table, shared_index
 from pymc_ada.state_space.covariate_grid import continued, read_times
 from pymc_ada.state_space.dates import frequency_of
-from pymc_ada.steps.recorded import read_run
 
 _SAME_TIME = 1e-3  # Of a row's length, which allows for a time that was rounded.
 

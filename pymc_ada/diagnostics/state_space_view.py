@@ -15,9 +15,8 @@ from pymc_ada.compiler.graph_tools import current_value, lowered, quick_function
 from pymc_ada.filtering.particle_filter import FilterSettings
 from pymc_ada.likelihoods.state_space_rv import StateSpaceRV
 from pymc_ada.model.natural_likelihood import natural_value
+from pymc_ada.results.reading import chosen_particles, sample_stats
 from pymc_ada.state_space.filter_term import StateSpaceDeclaration
-from pymc_ada.steps.recorded import chosen_particles
-from pymc_ada.steps.stats import sample_stats
 
 
 class StateSpaceView:

@@ -10,12 +10,11 @@ import xarray as xr
 
 from pymc_ada.arguments import flag
 from pymc_ada.compat import arviz, monte_carlo_errors
-from pymc_ada.diagnostics.error_bound import error_bound
 from pymc_ada.diagnostics.evidence import evidence as evidence_of
-from pymc_ada.diagnostics.results import components_by_run, posterior_of, stats_by_step
+from pymc_ada.judging.error_bound import error_bound
 from pymc_ada.mcmc.proposal import Route
-from pymc_ada.steps.recorded import chosen_particles
-from pymc_ada.steps.stats import is_exact, sample_stats
+from pymc_ada.results.draws import components_by_run, posterior_of
+from pymc_ada.results.reading import chosen_particles, is_exact, sample_stats, stats_by_step
 
 _COSTS = ["calls", "training_calls", "tuning_seconds"]
 _COSTS += ["metropolis_moves", "early_rejections", "early_acceptances", "exact"]

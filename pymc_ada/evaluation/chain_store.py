@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pymc_ada.evaluation.checkpoint import Checkpoint
 from pymc_ada.evaluation.checkpoint_format import StoredDraw, StoredEvaluation, packed
 from pymc_ada.evaluation.likelihood import Estimate, Seed
 from pymc_ada.evaluation.outputs import Outputs
+from pymc_ada.evaluation.restart import Restart
 from pymc_ada.evaluation.seeds import CONTINUATION_SLOTS, FIRST_SPARE_SLOT
 
 _DRAW = "INSERT OR IGNORE INTO draws VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
@@ -27,8 +28,9 @@ def _row(seed: Seed, point: np.ndarray, estimate: Estimate) -> tuple[Seed, np.nd
 
 
 class ChainStore:
-    """Nothing is written until there is something new, so a refused run leaves the file alone.
+    """Reads one chain's calls and draws from a checkpoint, and adds new ones.
 
+    Nothing is written until there is something new, so a refused run leaves the file alone.
     `known` holds values of a likelihood with no noise, by point, whichever chain computed them.
     """
 
@@ -38,6 +40,7 @@ class ChainStore:
         self.checkpoint, self._key, self._known = checkpoint, key, known
         with checkpoint.reading() as db:
             self.start, self.draws = tables.start(db, key), tables.draws(db, key)
+            self.restarts = tables.restarts(db, key, self.draws)
             self.continuations = tables.continuations(db, key)
             self._with_outputs: dict[bytes, list[StoredEvaluation]] = {}
             for call in tables.calls_with_outputs(db):
@@ -95,13 +98,17 @@ class ChainStore:
         held, self._held = self._held, []
         tables.add_evaluations(db, held)
 
-    def add_draw(self, iteration: int, draw: StoredDraw) -> None:
+    def add_draw(self, iteration: int, draw: StoredDraw, restarts: Sequence[Restart]) -> None:
+        """Store a draw, the calls held for it and any restarts, in one transaction."""
         others = None if draw.others is None else packed(draw.others)
         row = self._key, iteration, draw.tuning, packed(draw.point), draw.loglik, others
         with self.checkpoint.writing() as db:
             self._write_held(db)
             if iteration == 0 and self._start_row:
                 db.execute("INSERT OR IGNORE INTO chains VALUES (?, ?)", self._start_row)
+            for k, (point, value) in enumerate(restarts):
+                restart = self._key, k, packed(point), value
+                db.execute("INSERT OR IGNORE INTO restarts VALUES (?, ?, ?, ?)", restart)
             layout = self._layout(db, tuple(draw.stats))
             stats, solved = packed(list(draw.stats.values())), tables.packed_results(draw.solved)
             db.execute(_DRAW, (*row, layout, stats, solved))

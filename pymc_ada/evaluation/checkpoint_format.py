@@ -1,6 +1,6 @@
 """The tables of a checkpoint, and the only code that knows its older versions.
 
-docs/long-runs.md describes the format. Each function takes an open connection.
+docs/formats.md describes the format. Each function takes an open connection.
 """
 
 import ast
@@ -14,9 +14,10 @@ import numpy as np
 
 from pymc_ada.evaluation.likelihood import Estimate, Particles, Seed, Solved, most_particles
 from pymc_ada.evaluation.outputs import decoded, encoded
+from pymc_ada.evaluation.restart import Restart
 from pymc_ada.evaluation.seeds import PROPOSAL_SLOT
 
-VERSION = 9
+VERSION = 10
 APPLICATION_ID = int.from_bytes(b"pADA", "big")
 
 # Versions 1 and 2 have these tables, and differ only in the tuning that filled them.
@@ -53,8 +54,13 @@ _TO_VERSION_8 = (
     "ALTER TABLE draws ADD COLUMN solved BLOB",
 )
 _TO_VERSION_9 = ("ALTER TABLE evaluations ADD COLUMN parts BLOB",)
+_TO_VERSION_10 = (
+    """CREATE TABLE restarts (
+        chain INTEGER NOT NULL, number INTEGER NOT NULL, point BLOB NOT NULL, log_posterior REAL,
+        PRIMARY KEY (chain, number))""",
+)
 _UPGRADES = {3: _TO_VERSION_3, 4: _TO_VERSION_4, 5: _TO_VERSION_5, 7: _TO_VERSION_7}
-_UPGRADES |= {8: _TO_VERSION_8, 9: _TO_VERSION_9}
+_UPGRADES |= {8: _TO_VERSION_8, 9: _TO_VERSION_9, 10: _TO_VERSION_10}
 _FIRST_FILTER_DEFAULTS = {
     "particles": 1000,
     "resampling": "systematic",
@@ -278,6 +284,18 @@ def starts(db: sqlite3.Connection) -> list[np.ndarray]:
 def continuations(db: sqlite3.Connection, chain: int) -> list[int]:
     query = "SELECT iteration FROM continuations WHERE chain = ? ORDER BY number"
     return [row[0] for row in db.execute(query, [chain])] if version(db) >= 3 else []
+
+
+def restarts(db: sqlite3.Connection, chain: int, stored: list[StoredDraw]) -> list[Restart]:
+    """Read a chain's restarts. Before version 10, the stats of kept draw k held restart k."""
+    query = "SELECT point, log_posterior FROM restarts WHERE chain = ? ORDER BY number"
+    rows = db.execute(query, [chain]) if version(db) >= 10 else ()
+    found = [Restart(unpacked(point), number(value)) for point, value in rows]
+    for stats in () if found else (draw.stats for draw in stored):
+        if not math.isnan(value := stats.get("restart_log_posterior", math.nan)):
+            point = [x for name, x in stats.items() if name.startswith("restart:")]
+            found.append(Restart(np.array(point), value))
+    return found
 
 
 def draws(db: sqlite3.Connection, chain: int) -> list[StoredDraw]:

@@ -25,14 +25,10 @@ from pymc_ada.model.gradients import GraphFunction, Layout, as_tape
 from pymc_ada.model.ranges import relaxed
 from pymc_ada.model.split import ModelSplit
 from pymc_ada.state_space.densities import checks_to_minus_infinity
-from pymc_ada.surrogates.solver_inputs import MOST_SOLVER_INPUTS, with_solvers
-from pymc_ada.surrogates.term_inputs import (
-    MOST_INPUTS,
-    Differentiable,
-    TermInputs,
-    as_one_term,
-    examine,
-)
+from pymc_ada.surrogates.coordinates import Differentiable
+from pymc_ada.surrogates.probing import examine, with_solvers
+from pymc_ada.surrogates.solver_inputs import MOST_SOLVER_INPUTS
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs, as_one_term
 
 _QUICK_PRIOR = 3000  # Operations. With more, a short subchain in Python is the quicker.
 _log = logging.getLogger("pymc.ada")

@@ -155,6 +155,12 @@ class Target:
         self._natural_graphs = dict(zip((rv.name for rv in own), model.replace_rvs_by_values(own)))
         self._transformed = [(rv, model.rvs_to_transforms.get(rv)) for rv in own]
 
+    @property
+    def has_only_solvers(self) -> bool:
+        """Whether a point and the solvers' results at it give the whole log posterior."""
+        cut, is_alone = self.split.cut, len(self.split.likelihood().terms) == 1
+        return bool(cut and cut.has_predictions and is_alone and not self.others)
+
     def flatten(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
         flat = np.concatenate([np.ravel(point[v.name]) for v in self.variables]).astype(float)
         if len(flat) != len(self.labels):

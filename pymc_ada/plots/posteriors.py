@@ -8,8 +8,8 @@ import numpy as np
 import pymc as pm
 
 from pymc_ada.compat import arviz, group, without_speed_warnings
-from pymc_ada.diagnostics.results import angles_among, components, components_by_run, posterior_of
 from pymc_ada.plots.layout import COLOURS, panels, shared_legend
+from pymc_ada.results.draws import angles_among, components, components_by_run, posterior_of
 from pymc_ada.surrogates.angles import on_one_turn
 
 _STYLES = ["-", "--", "-.", ":"]

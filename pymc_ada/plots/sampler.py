@@ -8,8 +8,8 @@ import numpy as np
 
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.plots.layout import COLOURS, panels, shared_legend
-from pymc_ada.steps.recorded import own_stats, recorded_points
-from pymc_ada.steps.stats import PROPOSAL
+from pymc_ada.results.format import PROPOSAL
+from pymc_ada.results.reading import own_stats, recorded_points
 
 _MOST_DOTS = 3000
 _DOT = {"s": 5, "alpha": 0.45, "linewidths": 0, "rasterized": True}

@@ -5,7 +5,7 @@ import multiprocessing
 import os
 import pickle
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,21 +13,23 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
 from pymc_ada.arguments import whole_number
-from pymc_ada.compat import ChainStart, is_quiet
+from pymc_ada.compat import ChainStart, Given, calling_chain, is_quiet
 from pymc_ada.evaluation.call_order import CallOrderError
 from pymc_ada.evaluation.cap import CallCap
+from pymc_ada.evaluation.chain_seed import ChainSeed
 from pymc_ada.evaluation.deadlocks import raise_if_a_pool_is_awaited
 from pymc_ada.evaluation.pickling import dumps, pickled
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.evaluation.workers import ExecutorHandle
+from pymc_ada.judging.call_order import depends_on_order
 from pymc_ada.model.target import Target
-from pymc_ada.steps import progress, stats
-from pymc_ada.steps.call_order import depends_on_order
-from pymc_ada.steps.capped import FEWEST_CALLS
+from pymc_ada.recording.capped import FEWEST_CALLS
+from pymc_ada.recording.payload import PAYLOAD
+from pymc_ada.recording.solver_results import Traced, traced
+from pymc_ada.recording.stats import declared
+from pymc_ada.reuse.checkpoint_match import CheckpointMatch, kept_results
+from pymc_ada.steps import progress
 from pymc_ada.steps.chain_run import ChainRun, Setup
-from pymc_ada.steps.chain_seed import ChainSeed
-from pymc_ada.steps.checkpoint_match import CheckpointMatch, kept_results
-from pymc_ada.steps.solver_results import recording
 from pymc_ada.tuning.tuner import Sampler
 
 _ABSENT_OPTIONS = {"published": False}  # The others that a step lacks are stored as None.
@@ -51,7 +53,7 @@ def target_of(
     training: RecordedRun | None = None,
     has_gradients: bool = False,
 ) -> Target:
-    """The model is split as it was for the files that the run goes on from."""
+    """Split the model, in the same way as for any checkpoint or run that the step is given."""
     keeps_results = kept_results(checkpoint) and (training is None or training._kept_results)
     return Target(pm.modelcontext(model), variables, expensive, has_gradients, keeps_results)
 
@@ -63,6 +65,8 @@ def _restored(kind: type, state: bytes) -> Any:
 
 
 class Step(ChainStart, BlockedStep):
+    """A PyMC step that runs a `Sampler` on a `Target`, with one `ChainRun` for each chain."""
+
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         # BlockedStep would keep every argument for pickling, a live executor too.
         if not (model := pm.modelcontext(kwargs.get("model"))).value_vars:
@@ -79,7 +83,7 @@ class Step(ChainStart, BlockedStep):
         training: RecordedRun | None = None,
         max_calls: Any = None,
     ) -> None:
-        """`options` are those that a checkpoint must have been made with."""
+        """Check the arguments. `options` are those that a checkpoint must have been made with."""
         self._max_calls = None if max_calls is None else whole_number("max_calls", max_calls, 1)
         if checkpoint is not None or max_calls is not None:
             check_has_all_inputs(target)
@@ -97,8 +101,8 @@ class Step(ChainStart, BlockedStep):
 
         self.vars = target.variables + target.imputed
         self.inputs_of_terms = target.split.inputs_of_terms
-        self.stats_dtypes_shapes = stats.declared(target)
-        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
+        self.stats_dtypes: list[dict[str, Any]] = [{}]
+        self._declare_stats()
         self._checkpoint_path = match.checkpoint.path if match else None
         self._process: int | None = os.getpid()  # None once it has been pickled.
         self._run: ChainRun | None = None
@@ -107,31 +111,43 @@ class Step(ChainStart, BlockedStep):
 
     def start_chain(self, rng: np.random.Generator) -> None:
         self._end_chain()
-        self.rng, self._seed, self.tune = rng, ChainSeed.of(rng), True
+        self.rng, self._seed, self.tune = rng, ChainSeed.of(rng, *calling_chain()), True
 
     def _end_chain(self) -> None:
         if self._run is not None:
             self._run.close()
         self._run = None
 
-    def _init_traces(self, init_traces: Callable[..., Any], options: dict[str, Any]) -> Any:
+    def _begin_run(self, given: Given) -> Traced:
+        """Prepare for a run of pm.sample, given the arguments with which it sets up its traces."""
         self._is_quiet = is_quiet()
-        setup, chains = self._setup, options.get("chains", 1)
+        setup, chains = self._setup, given.get("chains", 1)
         if self._max_calls and self._max_calls < (fewest := FEWEST_CALLS * (chains + 2)):
             raise ValueError(
                 f"max_calls={self._max_calls} is too few for a search and {chains} chains: pass at "
                 f"least {fewest}."
             )
-        traces, setup.recording = recording(setup.target, init_traces, options)
-        setup.length = options.get("expected_length", 0)
+        found = traced(
+            setup.target, given["model"], given.get("trace_vars"), given["initial_point"]
+        )
+        setup.recording, setup.length = found.recording, given.get("expected_length", 0)
         if self._max_calls:
             shared = setup.checkpoint.shared_calls() if setup.checkpoint else 0
             probes = setup.recording.calls if setup.recording else 0
             setup.cap = CallCap(self._max_calls - probes, chains, shared)
-        return traces
+        return found
+
+    def _declare_stats(self, holds_objects: bool = True) -> None:
+        """Tell PyMC of the stats. A trace that holds no objects is not told of the payload."""
+        self.stats_dtypes_shapes = declared(self._setup.target)
+        if not holds_objects:
+            del self.stats_dtypes_shapes[PAYLOAD]
+        [kinds] = self.stats_dtypes
+        kinds.clear()  # In place, since a compound step holds the same dict.
+        kinds |= {name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}
 
     def _remember(self, result: Any) -> None:
-        """It is told of each run that it has finished."""
+        """Receive the result of a finished run. A subclass may keep its training."""
 
     def _first_run(self, point: dict[str, np.ndarray]) -> ChainRun:
         if self._max_calls and not self._setup.cap.is_set:

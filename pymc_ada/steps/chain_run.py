@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ada.evaluation.cap import CallCap, CapReachedError
+from pymc_ada.evaluation.chain_seed import ChainSeed
 from pymc_ada.evaluation.checkpoint_format import StoredDraw
 from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.evaluation.isolation import end_idle_processes
@@ -16,17 +17,18 @@ from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.evaluation.seeds import Stream, generator
 from pymc_ada.evaluation.sharing import Meeting
 from pymc_ada.evaluation.workers import ExecutorHandle
+from pymc_ada.judging.condition import Condition
 from pymc_ada.mcmc.batch import LANES, STAND_IN_BATCH
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.model.target import Target
-from pymc_ada.steps import solver_calls
-from pymc_ada.steps.chain_seed import ChainSeed
-from pymc_ada.steps.checkpoint_match import CheckpointMatch
-from pymc_ada.steps.condition import Condition, searched_of
-from pymc_ada.steps.outputs import DrawOutputs, carrying
+from pymc_ada.recording.outputs import DrawOutputs
+from pymc_ada.recording.payload import PAYLOAD, Payload
+from pymc_ada.recording.solver_results import DrawResults, Recording
+from pymc_ada.recording.stats import ChainStats
+from pymc_ada.results.solver_calls import training_calls_of
+from pymc_ada.reuse.checkpoint_match import CheckpointMatch
+from pymc_ada.reuse.recorded import searched_of
 from pymc_ada.steps.progress import Board, Reporter
-from pymc_ada.steps.solver_results import DrawResults, Recording
-from pymc_ada.steps.stats import ChainStats
 from pymc_ada.steps.warnings import Warnings
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.resuming import ResumingTuner
@@ -54,6 +56,8 @@ class Setup:
 
 
 class ChainRun:
+    """Joins a `Chain` and its `Tuner` to a checkpoint, and makes PyMC's stats of each iteration."""
+
     def __init__(
         self, setup: Setup, rng: np.random.Generator, seed: ChainSeed, start: Mapping[str, Any]
     ) -> None:
@@ -79,7 +83,7 @@ class ChainRun:
         evaluator.cap = replace(setup.cap, own=self._store.earlier_calls if self._store else 0)
         self._is_capped = False
 
-        if self._store and solver_calls.has_only_solvers(target):
+        if self._store and target.has_only_solvers:
             evaluator.natural_at = target.flat_natural
         if self._match and self._match.outputs:
             evaluator.expect_outputs(self._match.outputs)
@@ -105,12 +109,13 @@ class ChainRun:
         training_calls = setup.training.calls if setup.training else 0
         self._stats = ChainStats(sampler, target, evaluator, training_calls)
         self._stats.add_overhead(time.perf_counter() - began)
-        self._is_tuning, self._sends_calls = True, seed.chain == 0
+        self._is_tuning, self._is_first_chain = True, seed.chain == 0
         self._reporter = Reporter(sampler.name, seed.chain, evaluator, setup.board, target)
         evaluator.on_call = lambda: self._reporter.update(self.tuner.trained.status)
         self._reporter.update(tuner.trained.status)
 
     def _follow_context(self, point: Mapping[str, Any]) -> None:
+        """Take over the values to which other steps have moved their variables."""
         target, chain = self._target, self._chain
         incoming = [point[variable.name].tobytes() for variable in target.variables]
         if chain.iteration and incoming != self._returned:
@@ -130,14 +135,14 @@ class ChainRun:
     def advance(
         self, point: Mapping[str, Any], tuning: bool
     ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        """The variables that change, and the stats."""
+        """Make one iteration, and return the variables that it sets and its stats."""
         if not self._is_capped:
             try:
                 return self._advance(point, tuning)
             except CapReachedError:
                 self._is_capped = True
         stats = self._stats.with_totals(self._stats.beyond_cap()) | self._stats.constants
-        return {}, stats | {"has_outputs": False, "warning": None}
+        return {}, stats | {"has_outputs": False, "warning": None, PAYLOAD: None}
 
     def _advance(
         self, point: Mapping[str, Any], tuning: bool
@@ -146,8 +151,9 @@ class ChainRun:
         iteration, origin = chain.iteration, chain.point
         self._follow_context(point)
         stored = self._stored_draw(iteration, tuning)
+        is_first_kept = self._is_tuning and not tuning
         try:
-            if self._is_tuning and not tuning:
+            if is_first_kept:
                 self._end_tuning()
             began = time.perf_counter()
             transition = self.tuner.advance()
@@ -165,7 +171,7 @@ class ChainRun:
         trained, stats, others = self.tuner.trained, {}, {}
         if transition:
             condition = self._condition.of(transition, trained, tuning, is_new=stored is None)
-            stats = self._stats.of(transition, trained, tuning, seconds) | condition
+            stats = self._stats.of(transition, trained, seconds) | condition
             stats["is_emulated"] = float(self._results.is_emulated)
             self._warnings.watch(tuning)
             self._warnings.report_forced_calls(self._results.forced_calls, self._results.hardest)
@@ -177,10 +183,15 @@ class ChainRun:
                 self._warnings.report_departure(self._match.difference)
         stats = self._stats.with_totals(stats)
         self._reporter.end_iteration(stats, trained.status, tuning)
+        payload = Payload(outputs, solved, None if tuning else self._condition.new_notes())
+        if is_first_kept:
+            payload = self._with_training(payload, was_run=transition is not None)
         if stored is None and self._store:
             context = target.flatten_others(point)
             new = StoredDraw(chain.point, tuning, chain.state.loglik, stats, context)
-            self._store.add_draw(iteration, new._replace(solved=solved or ()))
+            self._store.add_draw(
+                iteration, new._replace(solved=solved or ()), payload.restarts or ()
+            )
 
         values = target.values(chain.point if stored is None else stored.point)
         self._returned = [value.tobytes() for value in values]
@@ -189,18 +200,24 @@ class ChainRun:
             rng = generator(self._key, iteration, Stream.IMPUTATION)
             changed |= target.impute(draw.point, self._results.held, rng)
         stats |= self._stats.constants
-        if notes := None if tuning else self._condition.new_notes():
-            self._warnings.report_causes(stats, notes)
-        calls = None
-        if self._sends_calls and not tuning:
-            calls, self._sends_calls = solver_calls.of_training(trained.evaluations, target), False
-        warning = carrying(self._warnings.next(), outputs, notes, solved, calls)
-        return changed, stats | {"has_outputs": bool(outputs), "warning": warning}
+        if payload.notes:
+            self._warnings.report_causes(stats, payload.notes)
+        stats |= {"has_outputs": bool(outputs), "warning": self._warnings.next()}
+        return changed, stats | {PAYLOAD: payload.unless_empty()}
+
+    def _with_training(self, payload: Payload, was_run: bool) -> Payload:
+        """Add the search's restarts and the solvers' calls, which the first kept draw carries."""
+        trained = self.tuner.trained
+        restarts = self._store.restarts if self._store and not was_run else trained.restarts
+        calls = (
+            training_calls_of(trained.evaluations, self._target) if self._is_first_chain else None
+        )
+        return replace(payload, calls=calls, restarts=restarts)
 
     def _changed_results(
         self, stored: StoredDraw | None, iteration: int, tuning: bool
     ) -> Solved | None:
-        """Those of the solvers at this draw, if they are needed and differ from the last ones."""
+        """Return the solvers' results at this draw, if they are needed and have changed."""
         if not self._needs_results:
             return None
         if stored and stored.solved:

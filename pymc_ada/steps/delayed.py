@@ -3,21 +3,22 @@
 import contextlib
 import functools
 import logging
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import pymc as pm
 
 from pymc_ada.arguments import flag, share, whole_number
+from pymc_ada.compat import Given
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.model.target import Target
-from pymc_ada.steps import solver_calls
+from pymc_ada.recording.solver_results import Traced
+from pymc_ada.reuse.matching import matched
+from pymc_ada.reuse.recorded import read_run
+from pymc_ada.reuse.warm_start import shares_variables, warm_start
 from pymc_ada.steps.base import Step, check_has_all_inputs, target_of
 from pymc_ada.steps.limits import check_size
-from pymc_ada.steps.recorded import matched, read_run
 from pymc_ada.steps.user_surrogate import on_vectors
-from pymc_ada.steps.warm_start import shares_variables, warm_start
 from pymc_ada.surrogates.selectors import CaseSelector, check_kind
 from pymc_ada.tuning.fitting import DelayedOptions, Fit
 from pymc_ada.tuning.recorded_training import RecordedFit, fit_to_run
@@ -36,7 +37,7 @@ class _Plan(NamedTuple):
 
 
 def _has_solver_calls(run: RecordedRun | None, target: Target) -> bool:
-    return bool(run and run._solver_calls and solver_calls.has_only_solvers(target))
+    return bool(run and run._solver_calls and target.has_only_solvers)
 
 
 def _fitted(options: DelayedOptions, target: Target, run: RecordedRun) -> RecordedFit:
@@ -103,7 +104,7 @@ class _Delayed(Step):
     def _warm_plan(
         self, target: Target, run: RecordedRun, error: ValueError | None = None
     ) -> _Plan:
-        """The step trains itself, from what holds of the run. `error` says why not all does."""
+        """Plan a warm start from `run`. `error` says why its calls cannot be used as they are."""
         if error and (self._published or not shares_variables(run, target)):
             raise error
         earlier = functools.partial(warm_start, run, target)
@@ -135,16 +136,16 @@ class _Delayed(Step):
         return self._plan_with(same, _fitted(options, target, same), earlier)
 
     def _remember(self, result: Any) -> None:
-        """A run without tuning adds nothing to what it was given."""
+        """Keep a run in which the step trained itself, for a later one with tune=0."""
         if self._plan is self._own_plan and self._given is None and not self._checkpoint_path:
             with contextlib.suppress(ValueError):  # It shares its run with another of our steps.
                 self._latest = read_run(result)
 
-    def _init_traces(self, init_traces: Callable[..., Any], options: dict[str, Any]) -> Any:
-        """With tune=0, a step that has been used goes on from its latest training."""
+    def _begin_run(self, given: Given) -> Traced:
+        """Choose the plan for this run. With tune=0, a used step keeps its latest training."""
         plan, target = self._own_plan, self._setup.target
         target.reset()
-        if self._latest is not None and options.get("tune") == 0 and not target.foreign_inputs:
+        if self._latest is not None and given.get("tune") == 0 and not target.foreign_inputs:
             try:
                 plan = self._planned(target, self._latest)
             except ValueError as error:
@@ -159,7 +160,7 @@ class _Delayed(Step):
             except OtherLikelihoodError as error:
                 plan = self._warm_plan(target, self._given or plan.training, error)
         self._adopt(plan)
-        return super()._init_traces(init_traces, options)
+        return super()._begin_run(given)
 
     def _adopt(self, plan: _Plan) -> None:
         self._plan = plan

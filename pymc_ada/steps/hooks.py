@@ -5,42 +5,34 @@ import logging
 import threading
 import traceback
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import pymc as pm
+import numpy as np
+from pymc.step_methods.compound import flatten_steps
 
-from pymc_ada.compat import group, is_quiet, set_group
+from pymc_ada.compat import Given, is_quiet, is_zarr
 from pymc_ada.evaluation.checkpoint import fold_logs
 from pymc_ada.evaluation.isolation import end_idle_processes
-from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.evaluation.sharing import end_meetings
 from pymc_ada.evaluation.supervisor import ending
 from pymc_ada.likelihoods.op import is_declared
-from pymc_ada.steps import capped, pointwise
+from pymc_ada.recording import capped
+from pymc_ada.recording.completion import complete_result, logging_failure
+from pymc_ada.recording.recorder import Recorder
+from pymc_ada.results.reading import is_ours
+from pymc_ada.steps.base import Step
 from pymc_ada.steps.forward import solvers_of
-from pymc_ada.steps.outputs import unpack_notes, unpack_outputs, unpack_solver_calls
-from pymc_ada.steps.stats import label_result
-from pymc_ada.steps.stored_results import compute_from_recorded, kept_solvers, remember_run
-
-Given = Mapping[str, Any]  # The arguments of a wrapped function.
-Report = Callable[[Any, pm.Model], None]  # Logs the warnings of a result.
+from pymc_ada.steps.warnings import report
 
 _log = logging.getLogger("pymc.ada")
+
 _running = threading.local()  # Has a `step` during a thread's pm.sample that involves us.
 
 
 @contextlib.contextmanager
-def logging_failure(what: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception:
-        _log.exception(f"pymc_ada could not {what}. The draws are intact.")
-
-
-@contextlib.contextmanager
 def _as_quiet_as_asked() -> Iterator[None]:
-    """PyMC silences its logs, and so ours, only while the chains run."""
+    """Extend `quiet=True` to our log, since PyMC applies it only while the chains run."""
     level = _log.level
     _log.setLevel(logging.ERROR if is_quiet() else level)
     try:
@@ -56,31 +48,12 @@ def _tidy_up() -> None:
         end_meetings()
 
 
-def is_ours(result: Any) -> bool:
-    with contextlib.suppress(Exception):
-        return any(str(name).endswith("ada_format") for name in result["sample_stats"].variables)
-    return False
-
-
-def _make_saveable(result: Any) -> None:
-    """PyMC 5 allows a slash in the name of a StateSpace."""
-    observed = group(result, "observed_data")
-    if observed and any("/" in str(name) for name in observed.variables):
-        names = {name: saveable(str(name)) for name in observed.variables if "/" in str(name)}
-        set_group(result, "observed_data", observed.rename(names))
-
-
-def is_our_trace(trace: Any) -> bool:
-    return "ada_format" in getattr(trace, "stat_names", ())
-
-
-def own_steps(given: Given) -> list[Any]:
-    steps = getattr(given["step"], "methods", [given["step"]])
-    return [step for step in steps if hasattr(step, "_init_traces")]
+def own_steps(given: Given) -> list[Step]:
+    return [step for step in flatten_steps(given["step"]) if isinstance(step, Step)]
 
 
 def involves_us(given: Given) -> bool:
-    """By a step, or by a function whose memory and processes must end with the run."""
+    """Say whether a run has one of our steps, or a function whose processes must end with it."""
     model = given["model"]
     has_functions = solvers_of(model.deterministics) or any(map(is_declared, model.potentials))
     return bool(own_steps(given) or has_functions)
@@ -91,32 +64,26 @@ def has_begun(_: Given) -> bool:
 
 
 def begin_run(init_traces: Callable[..., Any], given: Given) -> Any:
+    """Set up PyMC's traces so that they take our payloads, and never call a solver themselves."""
     for solver in solvers_of(given["model"].deterministics):
         solver.begin_run()
-    own = next(iter(own_steps(given)), None)
-    _running.step = weakref.ref(own) if own else lambda: None
+    steps = own_steps(given)
+    _running.step = weakref.ref(steps[0]) if steps else lambda: None
+    if not steps:
+        return init_traces(**given)
+    for step in steps:
+        step._declare_stats(holds_objects=not is_zarr(given.get("backend")))
     with _as_quiet_as_asked():
-        return own._init_traces(init_traces, dict(given)) if own else init_traces(**given)
+        variables, cells, _ = steps[0]._begin_run(given)
+    with np.errstate(all="ignore"):
+        run, traces = init_traces(**{**given, "trace_vars": variables})
+    for trace in traces:
+        trace.record = Recorder(trace.record, [step._setup.target.labels for step in steps], cells)
+    return run, traces
 
 
-def complete_result(convert: Callable[..., Any], given: Given) -> Any:
-    """It sees each result of pm.sample once or twice, and any that a callback asks for."""
-    result = convert(**given)
-    if is_ours(result):
-        with logging_failure("label the result"):
-            label_result(result)
-            unpack_notes(result)
-            unpack_solver_calls(result)
-            _make_saveable(result)
-            remember_run(pm.modelcontext(given.get("model")), result)
-        with logging_failure("add the likelihood's outputs to the result"):
-            if terms := unpack_outputs(result):
-                pointwise.add_pointwise(result, terms, pm.modelcontext(given.get("model")))
-    return result
-
-
-def end_run(report: Report, convert: Callable[..., Any], given: Given) -> Any:
-    """A ZarrTrace converts itself, so its result is completed only here."""
+def end_run(convert: Callable[..., Any], given: Given) -> Any:
+    """Build the result of a run, cut it at any cap on calls, tidy up, and log its findings."""
     if (step := vars(_running).pop("step")()) is None:
         end_idle_processes()
         return convert(**given)
@@ -143,34 +110,8 @@ def end_run(report: Report, convert: Callable[..., Any], given: Given) -> Any:
     return result
 
 
-def needs_our_terms(given: Given) -> bool:
-    has_terms = any(map(is_declared, pm.modelcontext(given.get("model")).potentials))
-    return given.get("kind") == "likelihood" and (has_terms or kept_solvers(given["idata"]))
-
-
-def compute_log_likelihood(compute: Callable[..., Any], given: Given) -> Any:
-    """PyMC's knows only observed variables, and replaces the whole group."""
-    model, result = pm.modelcontext(given.get("model")), given["idata"]
-    if not any(map(is_declared, model.potentials)):
-        return compute_from_recorded(compute, given)
-    terms = pointwise.of_black_boxes(result, model)
-    if not terms:
-        pointwise.report_missing(
-            model.named_vars.keys() - {p.name for p in model.potentials}, model
-        )
-        return compute_from_recorded(compute, given)
-    if model.observed_RVs:
-        terms |= compute_from_recorded(compute, {**given, "extend_inferencedata": False}).data_vars
-    pointwise.report_missing(terms, model)
-    dataset = pointwise.joined(terms, model)
-    if not given.get("extend_inferencedata", True):
-        return dataset
-    set_group(result, "log_likelihood", dataset)
-    return result
-
-
 def _lost_chain(error: BaseException) -> tuple[Any, int]:
-    """Its number and its exit code, or 0. Only the frame that talked to it knows."""
+    """Find the number and the exit code, or 0, of the chain whose process has died."""
     for frame, _ in list(traceback.walk_tb(error.__traceback__))[:0:-1]:
         adapter = frame.f_locals.get("proc") or frame.f_locals.get("self")
         if code := getattr(getattr(adapter, "_process", None), "exitcode", None):

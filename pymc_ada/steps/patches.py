@@ -6,19 +6,22 @@ package, and only if the function still has the parameters that it reads.
 
 import contextlib
 import functools
-import importlib
 import inspect
+import pkgutil
 import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from pymc_ada.steps import forward, hooks, pointwise
-from pymc_ada.steps.hooks import Given
+from pymc_ada.compat import Given
+from pymc_ada.recording import pointwise
+from pymc_ada.recording.completion import complete_result
+from pymc_ada.results.reading import is_our_trace
+from pymc_ada.steps import forward, hooks, progress
 
 
 class Patch(NamedTuple):
-    module: str
+    owner: str  # A module or a class.
     name: str
     parameters: tuple[str, ...]
     concerns: Callable[[Given], Any]
@@ -26,7 +29,7 @@ class Patch(NamedTuple):
     loss: str  # What a user misses without it.
 
 
-def _patches(report: hooks.Report) -> list[Patch]:
+def _patches() -> list[Patch]:
     return [
         Patch(
             "pymc.sampling.mcmc",
@@ -49,23 +52,23 @@ def _patches(report: hooks.Report) -> list[Patch]:
             "_sample_return",
             ("model", "traces", "tune"),
             hooks.has_begun,
-            functools.partial(hooks.end_run, report),
+            hooks.end_run,
             "a run gives no warnings at its end, and repeats its last draw at max_calls=",
         ),
         Patch(
             "pymc",
             "to_inference_data",
             ("trace", "model"),
-            lambda given: hooks.is_our_trace(given["trace"]),
-            hooks.complete_result,
+            lambda given: is_our_trace(given["trace"]),
+            complete_result,
             "a result lacks its labels, a BlackBox's outputs and a Solver's calls",
         ),
         Patch(
             "pymc.stats.log_density",
             "compute_log_density",
             ("idata", "model", "kind", "extend_inferencedata"),
-            hooks.needs_our_terms,
-            hooks.compute_log_likelihood,
+            pointwise.needs_our_terms,
+            pointwise.compute_log_likelihood,
             "pm.compute_log_likelihood calls a Solver for each draw, and drops a BlackBox's values",
         ),
         Patch(
@@ -75,6 +78,14 @@ def _patches(report: hooks.Report) -> list[Patch]:
             lambda given: forward.solvers_of_counts(given["outputs"]),
             forward.compile_with_gaps,
             "predictive counts are not NaN where a Solver fails",
+        ),
+        Patch(
+            "pymc.progress_bar.rich_progress.RichProgressBackend",
+            "_create_progress_bar",
+            ("progress_columns",),
+            progress.has_our_columns,
+            progress.fit_to_console,
+            "the progress bar can be too wide for its terminal",
         ),
     ]
 
@@ -97,8 +108,8 @@ _OF_ARVIZ = [
 
 
 def _patch_arviz() -> None:
-    """Once it has been imported, since importing it here would slow every start."""
-    for patch in [patch for patch in _OF_ARVIZ if patch.module in sys.modules]:
+    """Patch ArviZ if it has been imported, since importing it here would slow every start."""
+    for patch in [patch for patch in _OF_ARVIZ if patch.owner in sys.modules]:
         _OF_ARVIZ.remove(patch)
         apply(patch)
 
@@ -123,13 +134,13 @@ def _signature(function: Any, patch: Patch) -> inspect.Signature:
 
 def apply(patch: Patch) -> None:
     try:
-        function = getattr(module := importlib.import_module(patch.module), patch.name)
+        function = getattr(owner := pkgutil.resolve_name(patch.owner), patch.name)
         signature = _signature(function, patch)
     except (ImportError, AttributeError, TypeError, ValueError) as error:
         warnings.warn(
-            f"pymc_ada does not know this release's {patch.module}.{patch.name} ({error}). "
+            f"pymc_ada does not know this release's {patch.owner}.{patch.name} ({error}). "
             f"Therefore {patch.loss}. Upgrade pymc-ada, or install an earlier release of "
-            f"{patch.module.partition('.')[0]}.",
+            f"{patch.owner.partition('.')[0]}.",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -146,10 +157,10 @@ def apply(patch: Patch) -> None:
         _patch_arviz()
         return result
 
-    setattr(module, patch.name, wrapped)
+    setattr(owner, patch.name, wrapped)
 
 
-def install(report: hooks.Report) -> None:
-    for patch in _patches(report):
+def install() -> None:
+    for patch in _patches():
         apply(patch)
     _patch_arviz()

@@ -10,15 +10,17 @@ import logging
 import math
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from rich.console import Console
-from rich.progress import ProgressColumn, Task
+from rich.progress import Progress, ProgressColumn, Task
 from rich.table import Column
 from rich.text import Text
 
+from pymc_ada.compat import Given
 from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.model.target import Target
 from pymc_ada.tuning.trained import Stage, Status
@@ -30,15 +32,18 @@ _LOG_SECONDS = 60.0  # Between lines. A run that is shorter needs none.
 _MOST_SHOWN = 10  # Numbers of one variable, in a line of the log.
 _SHORT: Any = {"float": "{:.4g}".format}
 _LONG_NUMBER = 1e5  # It would not fit a column.
-# Each with its heading and its least width, which a terminal of 80 characters would not leave it.
-_COLUMNS = {
-    "ada_stage": ("Phase", 10),
-    "ada_calls": ("Calls", 6),
-    "ada_failures": ("Failed", 6),
-    "ada_best": ("Best logp", 8),
-    "ada_error": ("Surrogate error", 5),
-    "ada_rate": ("Accept rate", 4),
+_HEADINGS = {
+    "ada_stage": "Phase",
+    "ada_calls": "Calls",
+    "ada_failures": "Failed",
+    "ada_best": "Best logp",
+    "ada_error": "Error",
+    "ada_rate": "Accept rate",
 }
+# The columns that a narrow terminal keeps, the most needed first. All others come after these.
+_RANKS = ["Progress", "Draw", "Calls", "Phase", "Elapsed", "Best logp", "Error", "Remaining"]
+_WIDER_THAN_HEADING = {"Phase": len("ascent 100"), "Speed": len("1000.00 draws/s")}
+_MARGIN = 3  # Between two columns of PyMC's table.
 
 
 def _number(value: float, digits: int) -> str:
@@ -50,7 +55,7 @@ def _phase(stage: int) -> str:
 
 
 def fields_of(stats: dict[str, Any]) -> dict[str, Any]:
-    """At the end of an iteration, for a bar that cannot read the board."""
+    """Fill our columns from an iteration's stats, for a bar that cannot read the board."""
     error = stats["surrogate_error"]
     return {
         "ada_stage": _phase(stats["stage"]),
@@ -88,8 +93,7 @@ class Board:
 
 class _LiveColumn(ProgressColumn):
     def __init__(self, board: Board, field: str, chains: int) -> None:
-        heading, width = _COLUMNS[field]
-        super().__init__(Column(heading, ratio=1, width=width))
+        super().__init__(Column(_HEADINGS[field]))
         self._board, self._field, self._chains = board, field, chains
         self._bars: set[int] = set()  # Those seen. A combined one is alone.
 
@@ -107,11 +111,31 @@ class _LiveColumn(ProgressColumn):
 
 
 def columns(board: Board, chains: int) -> tuple[list[Any], dict[str, list[Any]]]:
-    """As PyMC asks for them when a run begins."""
+    """Return our columns of the bar and their first values, as PyMC asks when a run begins."""
     board.clear()
-    first: dict[str, list[Any]] = {field: [""] * chains for field in _COLUMNS}
-    live = [_LiveColumn(board, field, chains) for field in _COLUMNS]
+    first: dict[str, list[Any]] = {field: [""] * chains for field in _HEADINGS}
+    live = [_LiveColumn(board, field, chains) for field in _HEADINGS]
     return live, first | {"ada_calls": [0] * chains}
+
+
+def has_our_columns(given: Given) -> bool:
+    return any(isinstance(column, _LiveColumn) for column in given["progress_columns"])
+
+
+def fit_to_console(create: Callable[..., Progress], given: Given) -> Progress:
+    """Create PyMC's bar with only those columns that fit one line, each as wide as it needs."""
+    bar: Any = create(**given)
+    headings = {column: str(column.get_table_column().header) for column in bar.columns}
+    ranks = {heading: k for k, heading in enumerate(_RANKS)}
+    room, kept = bar.console.width - 1, []
+    for column, heading in sorted(headings.items(), key=lambda x: ranks.get(x[1], len(ranks))):
+        if (width := _WIDER_THAN_HEADING.get(heading, len(heading)) + _MARGIN) <= room:
+            room -= width
+            kept.append(column)
+            own = column.get_table_column()
+            own.no_wrap, own.ratio = True, 1 if heading == "Progress" else None
+    bar.columns = tuple(column for column in headings if column in kept)
+    return bar
 
 
 class _Counts(NamedTuple):
@@ -120,7 +144,7 @@ class _Counts(NamedTuple):
 
 
 class Reporter:
-    """Of one chain. It only reads it, so its clock can change no draw."""
+    """Posts and logs one chain's progress. It only reads the chain, so it can change no draw."""
 
     def __init__(
         self, name: str, chain: int, evaluator: Evaluator, board: Board, target: Target

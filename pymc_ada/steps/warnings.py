@@ -1,4 +1,4 @@
-"""What a chain says while it runs, through PyMC's `warning` stat."""
+"""The warnings of a run: a chain's own, through PyMC's `warning` stat, and those at the end."""
 
 import logging
 import sys
@@ -6,14 +6,21 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import pymc as pm
 from pymc.stats.convergence import SamplerWarning, WarningType
 
+from pymc_ada.compat import is_quiet
+from pymc_ada.judging.causes import known_causes
+from pymc_ada.judging.findings import findings_of
 from pymc_ada.mcmc.chain import Chain
-from pymc_ada.steps.causes import known_causes
+from pymc_ada.results.reading import is_our_trace, is_ours
 from pymc_ada.tuning.tuner import Sampler
 
 _IDLE_WORKERS = 2  # Batches' worth of workers. Fewer would save under half the time.
 _MANY_FORCED_CALLS = 50  # Of one chain. Four of them then double the cost of a small solver.
+_OF_PYMC, _OWN = logging.getLogger("pymc.stats.convergence"), logging.getLogger("pymc.ada")
+# PyMC's own log has R-hat and the ESS already, and no remarks.
+_APART = ("mixing", "saving", "simulator")
 
 
 class _Message(str):
@@ -43,7 +50,7 @@ logging.getLogger("pymc.stats.convergence").addFilter(once_per_run)
 
 
 class Warnings:
-    """It only reads the chain, so it can change no draw."""
+    """The queue of one chain's warnings. It only reads the chain, so it can change no draw."""
 
     def __init__(self, sampler: Sampler, chain: Chain, run: str, is_first: bool) -> None:
         self._sampler, self._chain, self._run, self._is_first = sampler, chain, run, is_first
@@ -81,7 +88,7 @@ class Warnings:
             )
 
     def report_causes(self, stats: Mapping[str, Any], notes: Mapping[str, str]) -> None:
-        """A run can take days, so what is known already is not left for its end."""
+        """Warn of the causes that are known already, since a run can take days to end."""
         for finding in known_causes([stats], notes) if self._is_first else ():
             self._warn(finding.topic, finding.text)
 
@@ -114,3 +121,16 @@ class Warnings:
                 "costs about as many calls as ada.DA() makes, which is exact. To save the calls, "
                 "return only the summed log-likelihood.",
             )
+
+
+def report(result: Any, model: pm.Model) -> None:
+    """Log the findings on a finished run that its chains have not logged already."""
+    said = set(once_per_run.seen.values())
+    once_per_run.seen.clear()
+    if is_quiet():
+        return
+    if is_our_trace(result) and len(result):
+        result = pm.to_inference_data(result, model=model)
+    for finding in findings_of(result) if is_ours(result) else ():
+        if finding.text not in said:
+            (_OWN if finding.topic in _APART else _OF_PYMC).warning(finding.text)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from pymc_ada.compiler.native import inlined
-from pymc_ada.surrogates.term_inputs import Coordinates
+from pymc_ada.surrogates.coordinates import Coordinates
 
 NO_LOGITS = np.zeros(0, bool)
 _LEAST = 1e-100  # Of a positive input, so that its log and the slope of that are finite.

@@ -18,11 +18,12 @@ from pymc_ada.compiler.native import OPTIONS, jit, jit_or_python
 from pymc_ada.compiler.tape import Tape, backward, forward
 from pymc_ada.evaluation.likelihood import Solved
 from pymc_ada.surrogates.angles import Window, is_within
+from pymc_ada.surrogates.coordinates import Differentiable
 from pymc_ada.surrogates.emulation import Emulators, emulate, pack_emulators, pull_back
 from pymc_ada.surrogates.emulator import Emulator, OutputProcess
 from pymc_ada.surrogates.gaussian_process import GaussianProcess
 from pymc_ada.surrogates.input_scales import InputScales
-from pymc_ada.surrogates.term_inputs import Differentiable, TermInputs
+from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.surrogates.term_prediction import Terms, TermSurrogate, pack, predict_terms
 from pymc_ada.surrogates.whitening import Whitening, log_student, squared_radius
 

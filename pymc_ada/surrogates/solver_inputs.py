@@ -1,16 +1,15 @@
 """The inputs of each solver, and the head that turns their outputs into a log-likelihood."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_ada.evaluation.likelihood import Solved
+from pymc_ada.surrogates.coordinates import Differentiable
 from pymc_ada.surrogates.input_scales import InputScales
-from pymc_ada.surrogates.term_inputs import Coordinates, Differentiable, TermInputs
 
 MOST_SOLVER_INPUTS = 200  # A fit then costs a few thousand calls.
-_DECADES = 100.0  # Positive bounds that are further apart come from a prior on the log.
 _RESCALING = 1e-3  # A hundred times what PyMC allows a sum of shares to be off.
 _HUGE = 1e30  # Any output that the head reads changes it at this size.
 
@@ -91,22 +90,3 @@ class Solvers:
             for k, (x, floor) in enumerate(zip(joined, floors))
             if not strict(x)[0] > -np.inf and relaxed(x)[0] > floor
         ]
-
-
-def _declared(own: Coordinates) -> InputScales:
-    """Logs where the priors suggest them. Never logits, which turn an edge into a bent tail."""
-    is_positive = own.lower >= 0
-    spans_decades = np.isinf(own.upper) | ((own.lower > 0) & (own.upper > _DECADES * own.lower))
-    return InputScales(own.rows, is_positive & spans_decades, is_positive)
-
-
-def with_solvers(inputs: TermInputs, counts: list[int], head: Heads) -> TermInputs:
-    """The last terms of `inputs` are the solvers, and then all that their term depends on."""
-    first = len(inputs.choices) - len(counts) - 1
-    declared = [_declared(own[0]) for own in inputs.choices[first:-1]]
-    return replace(
-        inputs,
-        choices=[*inputs.choices[:first], [Coordinates.plain(np.zeros(1, int))]],
-        touches=np.vstack([inputs.touches[:first], inputs.touches[-1]]),
-        solvers=Solvers(declared, inputs.touches[first:-1], counts, head),
-    )

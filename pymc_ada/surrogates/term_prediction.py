@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ada.compiler.native import add_in_any_order, inlined, jit, stack_array
+from pymc_ada.surrogates.coordinates import SMALLEST_GAP, Coordinates
 from pymc_ada.surrogates.prediction import BASIS_BLOCK, Predictor
-from pymc_ada.surrogates.term_inputs import MOST_INPUTS, SMALLEST_GAP, Coordinates
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.surrogates.whitening import Whitening
 
 _ROOM = MOST_INPUTS + 1

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_ada.evaluation.restart import Restart
 from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.adaptive_metropolis import AdaptiveMetropolis
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import Fit
-from pymc_ada.tuning.search.multistart import Agreement, Restart
+from pymc_ada.tuning.search.multistart import Agreement
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.stand_in import StandIn
 

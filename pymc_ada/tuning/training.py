@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_ada.evaluation.likelihood import Estimate, Particles, most_particles
+from pymc_ada.evaluation.restart import Restart
 from pymc_ada.surrogates.angles import UNBOUNDED, Window
 from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.partition import Partition
@@ -24,7 +25,7 @@ from pymc_ada.tuning.fitting import DelayedOptions, Fit, with_selector
 from pymc_ada.tuning.learner import Learner
 from pymc_ada.tuning.overlooked import Surroundings
 from pymc_ada.tuning.particle_count import NOISE_POINTS, ParticleChooser
-from pymc_ada.tuning.search.multistart import Restart, Search
+from pymc_ada.tuning.search.multistart import Search
 from pymc_ada.tuning.search.objective import Batches, Objective, Stopped
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.search.starts import NoStartError

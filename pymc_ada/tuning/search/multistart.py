@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_ada.evaluation.restart import Restart
 from pymc_ada.surrogates.angles import Window
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.search.ascents import Ascents
@@ -25,13 +26,6 @@ _IDLE = 0.5  # A parameter whose sd, given the others, is over this share of its
 _MOST_SEARCH_CALLS, _MOST_RUGGED_CALLS, _MOST_COUNTED_PARAMETERS = 350, 900, 6
 _MOST_MODES = 8  # Each costs a surrogate.
 _LOST_NOISE_RATIO = 2.0  # To the best end's. Noise that is large everywhere singles out no end.
-
-
-class Restart(NamedTuple):
-    """Where one ascent ended."""
-
-    point: np.ndarray
-    log_posterior: float
 
 
 class Agreement(NamedTuple):

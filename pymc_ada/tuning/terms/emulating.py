@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
+from pymc_ada.surrogates.coordinates import Coordinates
 from pymc_ada.surrogates.emulator import OutputProcess, first_kernel, kernel_rows, kriging_of
 from pymc_ada.surrogates.feasibility import fit_feasibility
 from pymc_ada.surrogates.input_scales import InputScales
 from pymc_ada.surrogates.linear_algebra import spaced_rows
 from pymc_ada.surrogates.posterior import Emulation, TrainingCalls
-from pymc_ada.surrogates.term_inputs import MOST_INPUTS, Coordinates, TermInputs
+from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
 from pymc_ada.surrogates.term_prediction import TermSurrogate
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants

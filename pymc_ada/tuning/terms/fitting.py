@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from pymc_ada.surrogates import adapters
+from pymc_ada.surrogates.coordinates import Coordinates
 from pymc_ada.surrogates.feasibility import fit_feasibility
 from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
 from pymc_ada.surrogates.given import GivenPosterior
 from pymc_ada.surrogates.linear_algebra import leave_one_out, quadratic_features
 from pymc_ada.surrogates.posterior import SurrogatePosterior
-from pymc_ada.surrogates.term_inputs import Coordinates, TermInputs
+from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.surrogates.term_prediction import TermSurrogate
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pymc_ada.surrogates.coordinates import Coordinates
 from pymc_ada.surrogates.linear_algebra import (
     leave_one_out,
     quadratic_features,
@@ -11,7 +12,6 @@ from pymc_ada.surrogates.linear_algebra import (
     quadratic_terms,
 )
 from pymc_ada.surrogates.prediction import BASIS_BLOCK, Predictor
-from pymc_ada.surrogates.term_inputs import Coordinates
 from pymc_ada.surrogates.term_prediction import TermSurrogate
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants

@@ -6,10 +6,11 @@ import math
 
 import numpy as np
 
+from pymc_ada.evaluation.restart import Restart
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
-from pymc_ada.tuning.search.multistart import Agreement, Restart
+from pymc_ada.tuning.search.multistart import Agreement
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.search.starts import NoStartError

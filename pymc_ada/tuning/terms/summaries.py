@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pymc_ada.surrogates.term_inputs import Coordinates, TermInputs
+from pymc_ada.surrogates.coordinates import Coordinates
+from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.search.objective import Batches, Objective
 

@@ -1,11 +1,9 @@
 """Reading a finished run, or a checkpoint, as training data."""
 
-import contextlib
 import os
 import sqlite3
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,20 +12,27 @@ import xarray as xr
 from pymc_ada.compat import group
 from pymc_ada.evaluation import checkpoint_format
 from pymc_ada.evaluation.checkpoint import Checkpoint
-from pymc_ada.evaluation.checkpoint_format import StoredEvaluation
-from pymc_ada.evaluation.likelihood import has_as_many, most_particles
+from pymc_ada.evaluation.likelihood import has_as_many
 from pymc_ada.evaluation.recorded_run import RecordedRun, SolverCalls
+from pymc_ada.judging.causes import doubts_search
 from pymc_ada.mcmc.proposal import Route
-from pymc_ada.model.target import Target
-from pymc_ada.steps import solver_calls
-from pymc_ada.steps import stats as stat_format
-from pymc_ada.steps.causes import Row, doubts_search
-from pymc_ada.steps.stored_calls import STRICT_CHECKS, Repeater, latest_finite
+from pymc_ada.results.format import (
+    ORIGIN,
+    PROPOSAL,
+    RESTART,
+    SKETCH,
+    TERM_LOGLIK,
+    TERM_PARTICLES,
+    Flag,
+    Row,
+)
+from pymc_ada.results.reading import chosen_particles, netcdf_result, own_stats, recorded_points
+from pymc_ada.results.solver_calls import best_first, solver_calls_in, stacked_calls
+from pymc_ada.reuse.stored_calls import STRICT_CHECKS, latest_finite
 from pymc_ada.tuning.evaluations import term_table
-from pymc_ada.tuning.start import OtherLikelihoodError
-from pymc_ada.tuning.trained import Stage
+from pymc_ada.tuning.search.multistart import Agreement
+from pymc_ada.tuning.trained import Searched, Stage
 
-_RECORD_AGAIN = "Record a run of this model, or leave training= out and the step trains itself."
 _ENOUGH_DRAWS = 200  # To show a posterior. Tuning mostly repeats one point, so it is a last resort.
 
 
@@ -55,66 +60,10 @@ def read_run(run: Any) -> RecordedRun:
         return _from_result(result)
 
 
-@contextlib.contextmanager
-def netcdf_result(name: Any, argument: str, otherwise: str = "") -> Iterator[Any]:
-    path, given = Path(name).expanduser(), f"{argument}={str(name)!r}"
-    if not path.is_file():
-        raise FileNotFoundError(f"{given} is not a file: check the path.")
-    is_netcdf = not Checkpoint(path).is_database()
-    if is_netcdf:
-        with path.open("rb") as file:
-            is_netcdf = file.read(4) == b"\x89HDF"
-    if not is_netcdf:
-        raise ValueError(
-            f"{given} is not {otherwise}a netCDF file: pass such a file, or the result of "
-            "pm.sample."
-        )
-    try:
-        with xr.open_datatree(path, engine="h5netcdf") as result:
-            yield result
-    except OSError as error:
-        raise ValueError(
-            f"{given} is damaged or truncated ({error}): restore it from a copy."
-        ) from error
-
-
-def by_chain_and_draw(dataset: xr.Dataset) -> xr.Dataset:
-    """Also if one of either was selected."""
-    dataset = dataset.expand_dims([dim for dim in ("chain", "draw") if dim not in dataset.dims])
-    return dataset.transpose("chain", "draw", ...)
-
-
-def own_stats(result: Any, argument: str = "result") -> xr.Dataset:
-    """The sample_stats of a run of one of this package's steps."""
-    stats = stat_format.sample_stats(result)
-    if stats is None or "ada_format" not in stats or not stats["ada_format"].size:
-        raise ValueError(
-            f"{argument}= got a {type(result).__name__} with no recorded proposals: pass what "
-            "pm.sample returned for ada.PMCMC, MCWM, DA or ADA, with its sample_stats."
-        )
-    if (version := int(stats["ada_format"].max())) > stat_format.FORMAT_VERSION:
-        raise ValueError(f"{argument}= is in format {version}: read it with a newer pymc_ada.")
-    stats = by_chain_and_draw(stats)
-    if stats["ada_format"].ndim > 2:
-        raise ValueError(f"{argument}= was made by several steps of pymc_ada: pass a run of one.")
-    return stats
-
-
-def recorded_points(stats: xr.Dataset, prefix: str) -> tuple[list[str], np.ndarray]:
-    names = sorted(str(name) for name in stats.data_vars if str(name).startswith(prefix))
-    columns = [stats[name].values.ravel() for name in names]
-    return [name.removeprefix(prefix) for name in names], np.column_stack(columns)
-
-
-def chosen_particles(stats: xr.Dataset) -> int:
-    """The number that tuning chose, or 0."""
-    return max(int(stats["particles"].max()), 0) if "particles" in stats else 0
-
-
 def _from_result(result: Any) -> RecordedRun:
     stats = own_stats(result, "training")
-    labels, proposals = recorded_points(stats, stat_format.PROPOSAL)
-    _, origins = recorded_points(stats, stat_format.ORIGIN)
+    labels, proposals = recorded_points(stats, PROPOSAL)
+    _, origins = recorded_points(stats, ORIGIN)
     loglik, compared, route = (
         stats[name].values.ravel() for name in ("proposal_loglik", "compared_loglik", "route")
     )
@@ -132,10 +81,10 @@ def _from_result(result: Any) -> RecordedRun:
     walked = route == Route.METROPOLIS
     stand_ins = np.where(route == Route.SURROGATE, stats["surrogate_loglik"].values.ravel(), np.nan)
     known = labels, proposals, loglik, origins, compared, origins, calls
-    names, terms = _by_term(stats, stat_format.TERM_LOGLIK)
-    counts = _by_term(stats, stat_format.TERM_PARTICLES)[1]
+    names, terms = _by_term(stats, TERM_LOGLIK)
+    counts = _by_term(stats, TERM_PARTICLES)[1]
     particles = chosen_particles(stats) if counts is None else _whole(counts[-1])
-    sketch = tuple(float(stats[name].max()) for name in stat_format.SKETCH if name in stats)
+    sketch = tuple(float(stats[name].max()) for name in SKETCH if name in stats)
     run = RecordedRun(*known, walked, fingerprint, example, stand_ins, particles, terms, names)
     last = {name: x.values[:, -1] for name, x in stats.items() if x.ndim == 2}
     rows = [dict(zip(map(str, last), values)) for values in zip(*last.values())]
@@ -146,7 +95,7 @@ def _from_result(result: Any) -> RecordedRun:
         _sketch=sketch,
         _is_search_doubted=doubts_search(rows),
         _kept_results=kept,
-        _solver_calls=_with_search(solver_calls.of_result(result), rows),
+        _solver_calls=_with_search(solver_calls_in(result), rows),
         _stand_in_error=error,
         _is_settled=_is_settled(rows),
         _ends=_ends(stats),
@@ -155,7 +104,7 @@ def _from_result(result: Any) -> RecordedRun:
 
 def _ends(stats: xr.Dataset) -> np.ndarray | None:
     """Of the search's ascents."""
-    ends = _by_term(stats.isel(chain=[0]), stat_format.RESTART)[1]
+    ends = _by_term(stats.isel(chain=[0]), RESTART)[1]
     return None if ends is None else ends[np.isfinite(ends).all(1)]
 
 
@@ -174,7 +123,7 @@ def _solver_calls_of(db: sqlite3.Connection, example: Mapping[str, Any]) -> Solv
     stored = checkpoint_format.solver_calls(db)
     values, solved = np.array([call[1] for call in stored]), [call[2] for call in stored]
     rows, ends = (
-        solver_calls.best_first(values, solved),
+        best_first(values, solved),
         np.cumsum(list(map(np.size, example.values()))),
     )
     natural = [
@@ -184,7 +133,7 @@ def _solver_calls_of(db: sqlite3.Connection, example: Mapping[str, Any]) -> Solv
         }
         for k in rows
     ]
-    return solver_calls.stacked(natural, [solved[k] for k in rows])
+    return stacked_calls(natural, [solved[k] for k in rows])
 
 
 def _by_term(stats: xr.Dataset, prefix: str) -> tuple[tuple[str, ...], np.ndarray | None]:
@@ -251,51 +200,14 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
     )
 
 
-def _with_terms_in_order(run: RecordedRun, target: Target) -> RecordedRun:
-    """Without the terms' own values if the model's terms are other ones."""
-    terms = target.split.likelihood().terms
-    names = stat_format.point_stats("", [term.name for term in terms])
-    recorded = stat_format.point_stats("", run._term_names)
-    if run._terms is None or sorted(recorded) != sorted(names):
-        return replace(run, _particles=most_particles(run._particles), _terms=None)
-    order, particles = [recorded.index(name) for name in names], run._particles
-    if not isinstance(particles, int):
-        particles = tuple(particles[k] for k in order)
-    return replace(run, _particles=particles, _terms=run._terms[:, order], _term_names=tuple(names))
-
-
-def _calls_show_same_data(run: RecordedRun, target: Target, order: list[int]) -> bool:
-    """A result holds no seeds, so its calls can be repeated only if they have no noise."""
-    calls = list(run._seeded_calls)
-    if not calls and not target.split.likelihood().noisy:
-        calls = [StoredEvaluation((0, 0, 0), *call) for call in zip(run.proposals, run.loglik)]
-    calls = [call._replace(point=call.point[order]) for call in calls]
-    return Repeater(target, run._term_options).shows_same_data(calls)
-
-
-def matched(run: RecordedRun, target: Target, argument: str = "training") -> RecordedRun:
-    """`run` with its columns in the target's order, if it is a run of the same problem."""
-    remedy = _RECORD_AGAIN if argument == "training" else "Pass its own model as model=."
-    labels = stat_format.point_stats("", target.labels)
-    recorded = stat_format.point_stats("", run.labels)
-    if sorted(labels) != sorted(recorded):
-        raise OtherLikelihoodError(
-            f"{argument}= sampled the variables {run.labels}, and this step samples "
-            f"{target.labels}. {remedy}"
-        )
-    order, data = [recorded.index(label) for label in labels], target.split.data_identity()
-    is_same = data.matches(run._data)
-    if not (_calls_show_same_data(run, target, order) if is_same is None else is_same):
-        raise OtherLikelihoodError(f"{argument}= was recorded on other data. {remedy}")
-    run = replace(run, _fingerprint=data.digest, _sketch=data.sketch)
-    if run._example is not None and not target.others:
-        point, values = run._example
-        for name, value in target.natural(point[order]).items():
-            if name in values and not np.allclose(value, values[name], rtol=1e-6, atol=0):
-                raise OtherLikelihoodError(
-                    f"{argument}= was recorded with other bounds or another transform for the "
-                    f"variable {name!r}. {remedy}"
-                )
-    reordered = {name: getattr(run, name)[:, order] for name in ("proposals", "origins", "draws")}
-    run = replace(run, labels=target.labels, _example=None, _solver_calls=None, **reordered)
-    return _with_terms_in_order(run, target)
+def searched_of(stats: Mapping[str, float]) -> Searched:
+    """What the stats of a stored draw record of the search. An older format lacks some."""
+    flags = Flag(max(int(stats.get("ada_flags", 0)), 0))
+    ascents, modes = (max(int(stats.get(name, 0)), 0) for name in ("restarts", "modes"))
+    best, lone = (int(stats.get(name, -1)) for name in ("best_ends", "lone_ends"))
+    agreement = Agreement(best, lone, Flag.UNCONFIRMED not in flags)
+    doubts, calls = (
+        (Flag.MORE_MODES in flags, Flag.SEARCH_CUT in flags),
+        stats.get("search_calls", -1),
+    )
+    return Searched(ascents, modes, agreement, *doubts, int(calls))

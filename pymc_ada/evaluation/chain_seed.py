@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_ada.compat import calling_chain
-
 
 class RunSeed(NamedTuple):
     """The arguments of the SeedSequence behind `random_seed=`."""
@@ -39,10 +37,9 @@ class ChainSeed(NamedTuple):
     place: list[int]  # The step's, among those of the run.
 
     @classmethod
-    def of(cls, rng: np.random.Generator) -> "ChainSeed":
-        """Call it while PyMC hands over `rng`."""
+    def of(cls, rng: np.random.Generator, chain: int | None, depth: int) -> "ChainSeed":
+        """Split the key of `rng`, which PyMC gave that chain through `depth` compound steps."""
         seeds: Any = rng.bit_generator.seed_seq
-        chain, depth = calling_chain()
         key = list(map(int, seeds.spawn_key))
         key, place = key[: len(key) - depth], key[len(key) - depth :]
         *users_key, child = key or [0]

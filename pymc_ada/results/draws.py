@@ -1,42 +1,24 @@
 """Reading draws out of results."""
 
-import math
-import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from pymc_ada.compat import group
-from pymc_ada.evaluation.recorded_run import RecordedRun
-from pymc_ada.model.target import Target
-from pymc_ada.steps import stats as stat_format
-from pymc_ada.steps.outputs import MARK
-from pymc_ada.steps.recorded import (
+from pymc_ada.results.format import MARK, ORIGIN
+from pymc_ada.results.reading import (
     by_chain_and_draw,
-    matched,
-    netcdf_result,
-    own_stats,
-    read_run,
-    recorded_points,
+    sample_stats,
 )
-from pymc_ada.surrogates.angles import Window, on_one_turn
+from pymc_ada.surrogates.angles import on_one_turn
 
 
 def as_declared(label: str) -> str:
     """Without the suffix that PyMC gives a transformed variable."""
     return re.sub(r"_[a-z]+__(?=\[|$)", "", label)
-
-
-def opened(result: Any) -> Any:
-    """A result, or that in a netCDF file."""
-    if not isinstance(result, str | os.PathLike):
-        return result
-    with netcdf_result(result, "result") as stored:
-        return stored.load()
 
 
 def posterior_of(result: Any, argument: str = "result") -> xr.Dataset:
@@ -90,45 +72,10 @@ def components_by_run(
 
 def angles_among(labels: Iterable[str], result: Any) -> list[str]:
     """Those that a step of this package sampled with a circular transform."""
-    pattern = re.compile(f"{stat_format.ORIGIN}(.*)_circular__")
-    found = map(pattern.match, map(str, stat_format.sample_stats(result) or ()))
+    pattern = re.compile(f"{ORIGIN}(.*)_circular__")
+    found = map(pattern.match, map(str, sample_stats(result) or ()))
     names = {match[1] for match in found if match}
     return [label for label in labels if label.partition("[")[0] in names]
-
-
-def stats_by_step(stats: xr.Dataset) -> list[xr.Dataset]:
-    """For each step of this package. A compound step stacks the stats that several steps have."""
-    stats = by_chain_and_draw(stats)
-    stacked = {name: array for name, array in stats.items() if array.ndim > 2}
-    count = math.prod(stats["ada_format"].shape[2:])
-    steps = []
-    for step in range(count):
-        own = {name: x[..., step] for name, x in stacked.items() if x.shape[2] == count}
-        one = stats.drop_vars(list(stacked)).assign(own)
-        if "accepted" not in one:  # PyMC's Metropolis has it too, so the running share must tell.
-            rises = np.diff(one["acceptance_so_far"], prepend=0.0) > 0
-            one["accepted"] = (rises | (one["acceptance_so_far"] == 1)).astype(float)
-        steps.append(own_stats({"sample_stats": one}))
-    return steps
-
-
-def reopen(result: Any, model: pm.Model | None, expensive: Any) -> tuple[Target, RecordedRun]:
-    """The problem that a run sampled, ready to be evaluated again, and the run."""
-    model = pm.modelcontext(model)
-    labels, _ = recorded_points(own_stats(result), stat_format.PROPOSAL)
-
-    def was_sampled(name: str) -> bool:
-        [stem] = stat_format.point_stats("", [name])
-        return any(label == stem or label.startswith(f"{stem}[") for label in labels)
-
-    variables = [variable for variable in model.value_vars if was_sampled(variable.name)]
-    run = read_run(result)
-    target = Target(model, variables or None, expensive, keeps_results=run._kept_results)
-    run = matched(run, target, "result")
-    if target.prior.is_angle.any():  # A weight on each of several turns would count it again.
-        points = np.vstack([run.draws, run.proposals[np.isfinite(run.loglik)]])
-        target.prior.window = Window.holding(points, target.prior.is_angle)
-    return target, run
 
 
 def points_of(at: Any, count: int, rng: np.random.Generator) -> list[dict[str, Any]]:

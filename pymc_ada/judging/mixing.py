@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_ada.compat import arviz
-from pymc_ada.diagnostics.results import as_declared, components
-from pymc_ada.steps.outputs import MARK
-from pymc_ada.steps.recorded import recorded_points
-from pymc_ada.steps.stats import ORIGIN
+from pymc_ada.results.draws import as_declared, components
+from pymc_ada.results.format import MARK, ORIGIN
+from pymc_ada.results.reading import recorded_points
 
 _MOST_SCALARS = 1200  # Any step's parameters. Long Deterministics would take minutes.
 _LEAST_ESS = 100  # For each chain, as in PyMC. Below it, neither R-hat nor the ESS itself is sure.

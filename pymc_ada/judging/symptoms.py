@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from pymc_ada.diagnostics.error_bound import error_bound
-from pymc_ada.diagnostics.missed_mass import heaviest_tail
-from pymc_ada.diagnostics.mixing import Mixing
+from pymc_ada.judging.causes import LESS_NOISE, Finding, search_remedy
+from pymc_ada.judging.condition import NOISE_LIMITS
+from pymc_ada.judging.error_bound import error_bound
+from pymc_ada.judging.missed_mass import heaviest_tail
+from pymc_ada.judging.mixing import Mixing
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.model.normalisation import PriorKind
-from pymc_ada.steps.causes import LESS_NOISE, Finding, Row, flags_of, search_remedy
-from pymc_ada.steps.condition import CENTRED, NOISE_LIMITS, NOISE_REMEDY, Flag
-from pymc_ada.steps.recorded import recorded_points
-from pymc_ada.steps.stats import ORIGIN, SAMPLERS
+from pymc_ada.results.format import CENTRED, NOISE_REMEDY, ORIGIN, SAMPLERS, Flag, Row, flags_of
+from pymc_ada.results.reading import recorded_points
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.tuning.constants import POOR_ERROR
 

@@ -1,64 +1,30 @@
 """What a chain records of its own condition, so that its result alone can be diagnosed."""
 
-import enum
 import math
-from collections.abc import Mapping
 from typing import Any
 
 from pymc_ada.evaluation.evaluator import Failure
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.evaluation.seeds import Stream
+from pymc_ada.judging.failures import failure_in_bulk, likely_failures, out_of_range
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.kernel import Transition
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.model.target import Target
-from pymc_ada.steps.failures import failure_in_bulk, likely_failures, out_of_range
-from pymc_ada.tuning.search.multistart import Agreement
+from pymc_ada.results.format import (
+    CENTRED,
+    FAILED_CHECK,
+    NEAREST_FAILURE,
+    NOISE_REMEDY,
+    OUT_OF_RANGE,
+    SHORTAGE,
+    Flag,
+)
 from pymc_ada.tuning.trained import Searched, Trained
 from pymc_ada.tuning.tuner import Sampler
 
 _UPDATE_EVERY = 25  # Draws; an update costs about as much as a draw on a cheap likelihood.
 NOISE_LIMITS = {True: 1.8, False: 1.3}  # For an exact sampler, and for an approximate one.
-# Texts, which end up among the attributes of `sample_stats`.
-NOISE_REMEDY, SHORTAGE = "ada_noise_remedy", "ada_shortage"
-FAILED_CHECK, NEAREST_FAILURE = "ada_failed_check", "ada_nearest_failure"
-OUT_OF_RANGE, CENTRED, CAP = "ada_out_of_range", "ada_centred", "ada_cap"
-
-
-class Flag(enum.IntFlag):
-    """The numbers are stored in results."""
-
-    BUDGET_SPENT = 1
-    TUNING_ENDED = 2  # Before the search or the training had.
-    NO_MODE = 4  # Either came before the end of the first ascent.
-    NO_SURROGATE = 8
-    SEARCH_CUT = 16
-    MORE_MODES = 32
-    START_UNEXPLORED = 64
-    UNCONFIRMED = 128  # The search ended because further ascents were dear, or most disagree.
-    TOO_NOISY = 256
-    NO_COUNT_IS_ENOUGH = 512
-    FAILED_CHECK = 1024
-    REFRESHES = 2048
-    PUBLISHED = 4096
-    DOUBTED_TRAINING = 8192  # The search of the run in training=.
-    SIMULATOR = 16384
-    OUT_OF_RANGE = 32768  # The solvers' results are, by their own error, near the posterior.
-    TRAINING_CAPPED = 65536  # By max_calls=.
-    BEYOND_CAP = 131072  # The iteration made no move for want of calls, and is no draw.
-
-
-def searched_of(stats: Mapping[str, float]) -> Searched:
-    """What the stats of a stored draw record of the search. An older format lacks some."""
-    flags = Flag(max(int(stats.get("ada_flags", 0)), 0))
-    ascents, modes = (max(int(stats.get(name, 0)), 0) for name in ("restarts", "modes"))
-    best, lone = (int(stats.get(name, -1)) for name in ("best_ends", "lone_ends"))
-    agreement = Agreement(best, lone, Flag.UNCONFIRMED not in flags)
-    doubts, calls = (
-        (Flag.MORE_MODES in flags, Flag.SEARCH_CUT in flags),
-        stats.get("search_calls", -1),
-    )
-    return Searched(ascents, modes, agreement, *doubts, int(calls))
 
 
 class Condition:

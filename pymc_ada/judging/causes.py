@@ -3,11 +3,11 @@
 A chain reports them as they arise, and `ada.diagnose` finds them again in its stats.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-from pymc_ada.steps.call_order import OWN_STATE
-from pymc_ada.steps.condition import (
+from pymc_ada.judging.call_order import OWN_STATE
+from pymc_ada.results.format import (
     CAP,
     FAILED_CHECK,
     NEAREST_FAILURE,
@@ -15,11 +15,11 @@ from pymc_ada.steps.condition import (
     OUT_OF_RANGE,
     SHORTAGE,
     Flag,
+    Notes,
+    Row,
+    flags_of,
 )
 from pymc_ada.tuning.search.multistart import disagree
-
-Row = Mapping[str, Any]  # The stats of one draw. An older format lacks some.
-Notes = Mapping[str, str]
 
 _LARGEST_MISFIT = 2.0  # For each datum. Normal residuals are then over twice as large as allowed.
 _MANY_RESTARTS = 200  # On published kinetic models, a few ascents in a hundred reach the mode.
@@ -34,11 +34,6 @@ class Finding(NamedTuple):
     topic: str
     text: str  # It goes on from the sampler's name and a colon.
     ends_trust: bool = True
-
-
-def flags_of(row: Row) -> Flag:
-    flags = row.get("ada_flags", 0)
-    return Flag(int(flags) if flags > 0 else 0)
 
 
 def search_remedy(row: Row) -> str:

@@ -6,10 +6,8 @@ from scipy.special import softmax
 
 from pymc_ada.compat import arviz
 from pymc_ada.mcmc.proposal import Route
-from pymc_ada.steps.causes import flags_of
-from pymc_ada.steps.condition import Flag
-from pymc_ada.steps.recorded import recorded_points
-from pymc_ada.steps.stats import ORIGIN, PROPOSAL, SAMPLERS
+from pymc_ada.results.format import ORIGIN, PROPOSAL, SAMPLERS, Flag, flags_of
+from pymc_ada.results.reading import recorded_points
 from pymc_ada.tuning import constants
 
 

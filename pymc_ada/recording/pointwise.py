@@ -5,19 +5,23 @@ counts no observation twice. ArviZ finds it by name, and is taught to take it by
 """
 
 import logging
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_ada.compat import arviz, group, set_group, without_speed_warnings
+from pymc_ada.compat import Given, arviz, group, set_group, without_speed_warnings
 from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.likelihoods.op import is_declared
 from pymc_ada.likelihoods.state_space_rv import StateSpaceRV
-from pymc_ada.steps.stats import TERM_LOGLIK
-from pymc_ada.steps.stored_results import needs_calls
+from pymc_ada.recording.stored_results import (
+    compute_from_recorded,
+    kept_solvers,
+    needs_calls,
+)
+from pymc_ada.results.format import TERM_LOGLIK
 
 _log = logging.getLogger("pymc.ada")
 _MARK = "ada_joined"  # The attribute of the coordinate that holds all terms.
@@ -100,3 +104,27 @@ def report_missing(terms: Collection[str], model: pm.Model) -> None:
                 f"The log_likelihood group lacks the observations of {missing}, so az.loo and "
                 f"az.compare would judge the model by the others alone. {remedy}."
             )
+
+
+def needs_our_terms(given: Given) -> bool:
+    has_terms = any(map(is_declared, pm.modelcontext(given.get("model")).potentials))
+    return given.get("kind") == "likelihood" and (has_terms or kept_solvers(given["idata"]))
+
+
+def compute_log_likelihood(compute: Callable[..., Any], given: Given) -> Any:
+    """PyMC's knows only observed variables, and replaces the whole group."""
+    model, result = pm.modelcontext(given.get("model")), given["idata"]
+    if not any(map(is_declared, model.potentials)):
+        return compute_from_recorded(compute, given)
+    terms = of_black_boxes(result, model)
+    if not terms:
+        report_missing(model.named_vars.keys() - {p.name for p in model.potentials}, model)
+        return compute_from_recorded(compute, given)
+    if model.observed_RVs:
+        terms |= compute_from_recorded(compute, {**given, "extend_inferencedata": False}).data_vars
+    report_missing(terms, model)
+    dataset = joined(terms, model)
+    if not given.get("extend_inferencedata", True):
+        return dataset
+    set_group(result, "log_likelihood", dataset)
+    return result

@@ -1,9 +1,10 @@
 """The solvers' results at each draw, from the call that made them to PyMC's trace.
 
 A trace computes each Deterministic anew, in the first process. So its graphs are given ones that
-read the results, which leave a chain's process beside a draw's other outputs.
+read the results, which leave a chain's process in a draw's payload.
 """
 
+import contextlib
 import math
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -18,12 +19,13 @@ from pymc_ada.evaluation.call_order import Call, CallOrder, CallOrderError
 from pymc_ada.evaluation.evaluator import Evaluator
 from pymc_ada.evaluation.isolation import end_idle_processes
 from pymc_ada.evaluation.likelihood import Estimate, Solved
+from pymc_ada.judging.call_order import depends_on_order, is_random
 from pymc_ada.likelihoods.solver import ONE_SHAPE, FailedCallError
 from pymc_ada.model.graph_terms import aligned
 from pymc_ada.model.recorded_values import RecordedValues
+from pymc_ada.model.solvers import Cut
 from pymc_ada.model.target import Target
-from pymc_ada.steps.call_order import depends_on_order, is_random
-from pymc_ada.steps.outputs import SOLVED, LatestDraws
+from pymc_ada.recording.outputs import LatestDraws
 from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.result_emulator import ResultEmulator
 from pymc_ada.tuning.trained import Trained
@@ -32,7 +34,7 @@ _SHAPE_TRIES = 30  # Around the start, as the search would try them too.
 
 
 class Recording(NamedTuple):
-    """What was learnt in setting up the traces."""
+    """What the chains must know of the traces: the values that they record, and the first calls."""
 
     values: RecordedValues | None = None  # What the traces and missing data take from the results.
     calls: int = 0
@@ -41,7 +43,11 @@ class Recording(NamedTuple):
 
 
 class DrawResults:
-    """Follows one chain. Only one that `may_emulate` does so, where it has made no call."""
+    """The solvers' results at one chain's latest draw.
+
+    They come from the call that was made there. If there was none, they come from an emulator in a
+    chain that `may_emulate`, or else from a new call.
+    """
 
     def __init__(
         self, evaluator: Evaluator, recording: Recording, may_emulate: bool, batch_size: int
@@ -55,7 +61,7 @@ class DrawResults:
         self.hardest = ""  # The recorded number that forced the latest.
 
     def _emulators(self, trained: Trained) -> Iterator[ResultEmulator]:
-        """Chains in one process share them, as they do the fits."""
+        """Yield each mode's emulator. Chains in one process share them, as they do the fits."""
         made = self._evaluator.shared.memory.setdefault("results", weakref.WeakKeyDictionary())
         for fit in trained.fits:
             if self._values and (own := fit.posterior).emulation:
@@ -93,25 +99,29 @@ def _blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.full(shape, math.nan if np.dtype(dtype).kind in "fc" else 0, dtype)
 
 
-class _Recorder:
-    """Stands in for the `record` of one chain's trace."""
+class ResultCells:
+    """Shared variables, from which a trace's graphs read the solvers' results.
 
-    def __init__(self, record: Callable[..., Any], cells: Sequence[Any], first: Solved) -> None:
-        self._record, self._cells, self._held, self._first = record, cells, first, first
+    `first` are the results of the first call, which fix their shapes.
+    """
 
-    def __call__(self, point: Any, stats: Sequence[Mapping[str, Any]], **options: Any) -> Any:
-        for own in stats:
-            extra = getattr(own.get("warning"), "extra", None)
-            if isinstance(extra, dict) and SOLVED in extra:
-                self._held = extra.pop(SOLVED) or tuple(
-                    _blank(x.shape, x.dtype) for x in self._held
-                )
-        for cell, value in zip(self._cells, aligned(self._held)):
+    def __init__(self, cut: Cut, first: Solved) -> None:
+        self.first = first
+        self.variables = [
+            pytensor.shared(x, name=name, shape=variable.type.shape)
+            for x, name, variable in zip(first, cut.names, cut.results)
+        ]
+
+    @contextlib.contextmanager
+    def holding(self, solved: Solved) -> Iterator[None]:
+        """Set the cells while a draw is recorded. A call that failed has no results, and NaN."""
+        solved = solved or tuple(_blank(x.shape, x.dtype) for x in self.first)
+        for cell, value in zip(self.variables, aligned(solved)):
             cell.set_value(value, borrow=True)
         try:
-            return self._record(point, stats, **options)
+            yield
         except ValueError as error:
-            for cell, first, now in zip(self._cells, self._first, self._held):
+            for cell, first, now in zip(self.variables, self.first, solved):
                 if first.shape != now.shape:
                     raise ValueError(
                         f"The solver {cell.name!r} returned shape {now.shape} at a draw, after "
@@ -132,7 +142,7 @@ class _Probe:
         self.at_start: Solved = ()
 
     def _solve(self, point: np.ndarray) -> Solved:
-        """Empty if the call fails."""
+        """Call the solvers at a point. The result is empty if that fails."""
         self.calls += 1
         try:
             return tuple(self._term.solve(self._target.arguments(point)[-1]))
@@ -144,7 +154,7 @@ class _Probe:
             raise
 
     def _refuse_unless_repeatable(self, point: np.ndarray, first: Solved) -> None:
-        """An Op that is only recognised as a solver may be random, and gets a warning later."""
+        """Raise if a declared `Solver` is random. An Op that is only recognised gets a warning."""
         is_declared = [block.is_declared for block in self._cut.blocks for _ in block.results]
         if not any(is_declared):
             return
@@ -162,7 +172,7 @@ class _Probe:
             raise is_random(self._cut.names[found.part], point, found, self._target)
 
     def _refuse_if_always_nan(self) -> None:
-        """In the same entries at every try, where the model does not use them."""
+        """Raise if every call was NaN in the same entries, and the model does not use those."""
         first, arguments = self._failures[0], self._target.arguments(self._start)[-1]
         is_alike = len(set(map(str, self._failures))) == len(self._cut.results) == 1
         if is_alike and first.partial is not None:
@@ -174,7 +184,7 @@ class _Probe:
                 )
 
     def example(self, check: Callable[[np.ndarray, Solved], None]) -> Solved:
-        """Real results if it finds any, since what is computed from them may not bear NaN."""
+        """Return results of the right shapes: real ones if it can, since a graph may refuse NaN."""
         rng, results = np.random.default_rng(0), self._cut.results
         for tries in range(_SHAPE_TRIES):
             point = self._start + (rng.standard_normal(len(self._start)) if tries else 0)
@@ -196,7 +206,7 @@ class _Probe:
 
 
 def _check_dims(model: pm.Model, shapes: Mapping[str, Sequence[int | None]]) -> None:
-    """PyMC would notice only as it builds the result, and lose the run."""
+    """Raise if a shape differs from its coords, which PyMC would notice only after the run."""
     for name, shape in shapes.items():
         for dim, length in zip(model.named_vars_to_dims.get(name, ()), shape):
             if (coords := model.coords.get(dim)) is not None and length not in (None, len(coords)):
@@ -207,36 +217,37 @@ def _check_dims(model: pm.Model, shapes: Mapping[str, Sequence[int | None]]) -> 
                 )
 
 
-def recording(
-    target: Target, init_traces: Callable[..., Any], options: dict[str, Any]
-) -> tuple[Any, Recording | None]:
-    """What PyMC's `init_traces` gives, and None if nothing needs the results."""
-    model = options["model"]
+class Traced(NamedTuple):
+    """How the traces of a run get what depends on the solvers' results."""
+
+    variables: Any  # To pass to PyMC as `trace_vars`.
+    cells: ResultCells | None = None  # If any of those read the results.
+    recording: Recording | None = None  # If they or missing data need them.
+
+
+def traced(target: Target, model: pm.Model, variables: Any, start: Mapping[str, Any]) -> Traced:
+    """Rewrite the variables that a trace records, so that it reads the results and makes no call.
+
+    It calls the solvers at `start`, to learn the shapes of their results.
+    """
     _check_dims(model, {v.name: model.rvs_to_values[v].type.shape for v in model.observed_RVs})
     if (cut := target.split.cut) is None:
-        return init_traces(**options), None
-    variables = options.get("trace_vars")
-    variables = model.unobserved_value_vars if variables is None else variables
-    graphs = {v.name: cut.recorded[v.name] for v in variables if v.name in cut.recorded}
+        return Traced(variables)
+    recorded = model.unobserved_value_vars if variables is None else variables
+    graphs = {v.name: cut.recorded[v.name] for v in recorded if v.name in cut.recorded}
     drawn = [(variable.name, graph) for variable, graph in cut.draws.items()]
     if not graphs and not drawn:
-        return init_traces(**options), None
+        return Traced(variables)
     values = RecordedValues(target, [*graphs.items(), *drawn])
     if not graphs:
-        return init_traces(**options), Recording(values)
-    probe = _Probe(target, start := target.flatten(options["initial_point"]))
+        return Traced(variables, None, Recording(values))
+    probe = _Probe(target, point := target.flatten(start))
     try:
-        example = probe.example(lambda *call: _check_dims(model, values.shapes(*call)))
+        first = probe.example(lambda *call: _check_dims(model, values.shapes(*call)))
     finally:
         end_idle_processes()
-    cells = [
-        pytensor.shared(x, name=name, shape=variable.type.shape)
-        for x, name, variable in zip(example, cut.names, cut.results)
-    ]
-    reading = dict(zip(graphs, rebuild(list(graphs.values()), dict(zip(cut.results, cells)))))
-    variables = [reading[v.name].copy(name=v.name) if v.name in graphs else v for v in variables]
-    with np.errstate(all="ignore"):
-        run, traces = init_traces(**options | {"trace_vars": variables})
-    for trace in traces:
-        trace.record = _Recorder(trace.record, cells, example)
-    return (run, traces), Recording(values, probe.calls, start.tobytes(), probe.at_start)
+    cells = ResultCells(cut, first)
+    rebuilt = rebuild(list(graphs.values()), dict(zip(cut.results, cells.variables)))
+    reading = {name: graph.copy(name=name) for name, graph in zip(graphs, rebuilt)}
+    recording = Recording(values, probe.calls, point.tobytes(), probe.at_start)
+    return Traced([reading.get(v.name, v) for v in recorded], cells, recording)

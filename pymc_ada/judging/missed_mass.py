@@ -13,10 +13,10 @@ import xarray as xr
 from scipy.spatial import KDTree
 from scipy.special import expit, log_expit
 
-from pymc_ada.diagnostics.results import as_declared
 from pymc_ada.mcmc.moves.subchain import OPTIMAL_SCALE
-from pymc_ada.steps.recorded import recorded_points
-from pymc_ada.steps.stats import ORIGIN, PROPOSAL
+from pymc_ada.results.draws import as_declared
+from pymc_ada.results.format import ORIGIN, PROPOSAL
+from pymc_ada.results.reading import recorded_points
 from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
 from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.whitening import Whitening

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ada.evaluation import checkpoint_format
+from pymc_ada.evaluation.chain_seed import ChainSeed, RunSeed
 from pymc_ada.evaluation.chain_store import ChainStore
 from pymc_ada.evaluation.checkpoint import Checkpoint, CheckpointError
 from pymc_ada.evaluation.checkpoint_format import StoredEvaluation
@@ -17,10 +18,9 @@ from pymc_ada.evaluation.isolation import end_idle_processes
 from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.evaluation.outputs import Outputs
 from pymc_ada.evaluation.sameness import OTHER_MACHINE, SAME_MACHINE, difference, sds_of
+from pymc_ada.judging.call_order import part_of
 from pymc_ada.model.target import Target
-from pymc_ada.steps.call_order import part_of
-from pymc_ada.steps.chain_seed import ChainSeed, RunSeed
-from pymc_ada.steps.stored_calls import Repeater, latest_finite
+from pymc_ada.reuse.stored_calls import Repeater, latest_finite
 
 _NEW_FILE = "Undo the change, or choose another path"
 _AS_TRAINING = f"{_NEW_FILE} and pass this one as training="

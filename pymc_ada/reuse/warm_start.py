@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_ada.evaluation.recorded_run import RecordedRun
 from pymc_ada.model.target import Target
-from pymc_ada.steps import solver_calls
-from pymc_ada.steps.stats import point_stats
+from pymc_ada.results.format import point_stats
+from pymc_ada.reuse.rescoring import rescored
 from pymc_ada.surrogates.linear_algebra import spaced_rows
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.search.progress import Mode
@@ -69,5 +69,5 @@ def warm_start(run: RecordedRun, target: Target) -> WarmStart:
             run._particles,
         )
     shapes = [x.shape[1:] for x in calls.results] if calls else []
-    rescored = functools.partial(solver_calls.rescored, calls, target)
-    return WarmStart(own(draws), run._is_settled, own(rivals), values, shapes, rescored)
+    starts = functools.partial(rescored, calls, target)
+    return WarmStart(own(draws), run._is_settled, own(rivals), values, shapes, starts)

@@ -1,0 +1,12 @@
+"""The end of one ascent of the search, as results and checkpoints store it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Restart(NamedTuple):
+    """Where one ascent ended."""
+
+    point: np.ndarray
+    log_posterior: float

@@ -1,0 +1,1 @@
+"""What a chain records, and its way through PyMC's traces into the result."""

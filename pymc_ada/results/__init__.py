@@ -1,0 +1,1 @@
+"""The format of a result, and how to read one."""

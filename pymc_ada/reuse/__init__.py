@@ -1,0 +1,1 @@
+"""Earlier runs and checkpoints, read and matched to the present model."""
