@@ -1,7 +1,6 @@
 """Default runs on likelihoods that return one number, with every call counted."""
 
 import functools
-import json
 from unittest import mock
 
 import numpy as np
@@ -46,7 +45,7 @@ def problem(name, meter):
         model = metered(lambda: problems.lynx_hare_black_box(*problems.lynx_hare_data()), meter)
         return model, lambda result: (draws_of(result, model), problems.LYNX_HARE)
     model = metered(posteriordb_problems.PROBLEMS[name], meter)
-    known = json.loads((problems.DATA / "posteriordb" / "reference.json").read_text())[name]
+    known = problems.reference("posteriordb", name)
 
     def scored(result):
         columns, moments = [], []

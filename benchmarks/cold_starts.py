@@ -4,18 +4,20 @@ It also draws the README's figure.
 """
 
 import functools
+import multiprocessing
 import time
 
 import lynx_hare
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import problems
 import pymc as pm
 import solvers
 import tables
 from lotka_volterra import log_pelts
 from matplotlib.ticker import FuncFormatter, NullLocator
-from measures import Meter, draws_of, errors, least_ess, sample
+from measures import RIGHT_MEAN, RIGHT_SD, Meter, draws_of, errors, sample
 from peer_process import Peer
 from peers.optimum import optimum
 
@@ -24,10 +26,12 @@ from pymc_ada.model.target import Target
 from pymc_ada.plots.layout import COLOURS
 
 PROBLEMS = ["sir", "pantheon", "desi", "pinene", "lynx_hare"]
-CHAIN_CALLS, MOST_SECONDS, PRIOR_DRAWS = 40_000, 600, 4000
+CHAIN_CALLS, MOST_SECONDS, PRIOR_DRAWS = 40_000, 240, 4000
+REPEATED = "`ada.ADA`", "`ada.DA`", "`ada.ADA`, as a `BlackBox`", "PyVBMC"  # The others run once.
 COARSE_TOLERANCE = 1e-3  # Of the ODE solver, for tinyDA. The fine one's is 1e-7.
 CHECKPOINTS = 12  # Along a chain, for the figure.
 FIGURE = tables.DOCS / "figures" / "error_against_calls.png"
+started = functools.cache(Peer)
 
 
 class Posterior:
@@ -72,7 +76,7 @@ def by_de_metropolis(model, posterior, given):
     return np.concatenate(both, axis=1)
 
 
-def by_tinyda(peer, posterior, given):
+def by_tinyda(posterior, given):
     """Only the calls of the fine solver count."""
     solver = functools.partial(log_pelts, tolerance=COARSE_TOLERANCE)
     levels = posterior, Posterior(lynx_hare.lynx_hare_model(*problems.lynx_hare_data(), solver))
@@ -80,16 +84,16 @@ def by_tinyda(peer, posterior, given):
     def level(request):
         return levels[int(request[-1])](request[:-1])
 
-    return posterior.natural(peer("with_tinyda", level, calls=CHAIN_CALLS, **given)[1])
+    return posterior.natural(started("tinyda")("with_tinyda", level, calls=CHAIN_CALLS, **given)[1])
 
 
-def samplers(name, model, meter, peer, seed):
+def samplers(name, model, meter, seed):
     """For each: a function that gives its draws or why it has none, and whether it has burn-in."""
     posterior, black_box = Posterior(model), solvers.problem(f"{name}:scalar", meter)[0]
     given = posterior.prior() | {"seed": seed}
 
-    def by_peer(task, **options):
-        _, outcome = peer(task, posterior, seconds=MOST_SECONDS, **given, **options)
+    def by_peer(task, peer="samplers", **options):
+        _, outcome = started(peer)(task, posterior, seconds=MOST_SECONDS, **given, **options)
         return outcome if isinstance(outcome, str) else posterior.natural(outcome)
 
     found = {
@@ -101,9 +105,10 @@ def samplers(name, model, meter, peer, seed):
         "nautilus": (lambda: by_peer("with_nautilus"), False),
         "PyVBMC": (lambda: by_peer("with_pyvbmc", optimises=False), False),
         "PyVBMC after BFGS": (lambda: by_peer("with_pyvbmc", optimises=True), False),
+        "GPry": (lambda: by_peer("with_gpry", "gpry"), False),
     }
     if name == "lynx_hare":
-        found["tinyDA"] = functools.partial(by_tinyda, Peer("tinyda"), posterior, given), True
+        found["tinyDA"] = functools.partial(by_tinyda, posterior, given), True
     return found
 
 
@@ -115,24 +120,37 @@ def error_curve(draws, calls, reference):
     return spent, [errors(draws[:, end // 2 : end], reference)["Mean error"] for end in ends]
 
 
-def compared(name, peer, seed, only):
+def compared(name, seed, is_first, only):
+    """Run the samplers on one problem, and return a row and a curve of errors for each."""
     model, reference = solvers.problem(name, meter := Meter())
-    reference = np.transpose(list(reference.values()))
-    for sampler, (run, has_burn_in) in samplers(name, model, meter, peer, seed).items():
-        if only not in sampler:
+    reference, runs = np.transpose(list(reference.values())), []
+    for sampler, (run, has_burn_in) in samplers(name, model, meter, seed).items():
+        if only not in sampler or not (is_first or sampler in REPEATED):
             continue
         meter.calls, began = 0, time.perf_counter()
-        draws = run()
+        draws, curve = run(), None
         row = {"Problem": name, "Sampler": sampler, "Calls": meter.calls}
-        seconds = {"Seconds": time.perf_counter() - began}
+        row["Seconds"] = time.perf_counter() - began
         if isinstance(draws, str):
-            yield row | {"ESS": draws} | seconds, None
-            continue
-        kept = draws[:, draws.shape[1] // 2 * has_burn_in :]
-        is_chain = has_burn_in or sampler.startswith("`ada")
-        row |= {"ESS": least_ess(kept) if is_chain else np.nan} | errors(kept, reference) | seconds
-        whole = [meter.calls], [row["Mean error"]]
-        yield row, error_curve(draws, meter.calls, reference) if has_burn_in else whole
+            row["Failure"] = draws
+        else:
+            row |= errors(draws[:, draws.shape[1] // 2 * has_burn_in :], reference)
+            curve = [meter.calls], [row["Mean error"]]
+            curve = error_curve(draws, meter.calls, reference) if has_burn_in else curve
+        print(row, flush=True)
+        runs.append((row, curve))
+    return runs
+
+
+def table(rows):
+    """Make a row for each problem and sampler, with its medians and its right runs."""
+    columns = ["Calls", "Mean error", "Sd error", "Seconds"]
+    rows = pd.DataFrame(rows).reindex(columns=["Problem", "Sampler", "Failure", *columns])
+    for (problem, sampler), own in rows.groupby(["Problem", "Sampler"], sort=False):
+        right = ((own["Mean error"] < RIGHT_MEAN) & (own["Sd error"] < RIGHT_SD)).sum()
+        failures = "".join(f", {n} {text}" for text, n in own["Failure"].value_counts().items())
+        row = {"Problem": problem, "Sampler": sampler, "Right": f"{right} of {len(own)}{failures}"}
+        yield row | own[columns].median().to_dict()
 
 
 def draw(runs):
@@ -140,14 +158,14 @@ def draw(runs):
     styles = dict(
         zip(
             dict.fromkeys(row["Sampler"] for row, _ in runs),
-            zip([*COLOURS, "black", "grey"], "*oXvsD^>P"),
+            zip([*COLOURS, "black", "grey", "brown"], "*oXvsD^>dP"),
         )
     )
     figure, panels = plt.subplots(2, 3, figsize=(9, 5.2), sharey=True, layout="constrained")
     lines = {}
     for row, curve in (run for run in runs if run[1]):
         axes, (colour, marker) = panels.flat[names.index(row["Problem"])], styles[row["Sampler"]]
-        style = {"color": colour, "marker": marker, "markersize": 13 if marker == "*" else 7}
+        style = {"color": colour, "marker": marker, "markersize": 11 if marker == "*" else 6}
         [lines[row["Sampler"].replace("`", "")]] = axes.loglog(*curve, markevery=[-1], **style)
         axes.set(title=row["Problem"], xlim=(50, 150_000), xlabel="calls of the solver")
     for axes in panels.flat:
@@ -164,17 +182,21 @@ def draw(runs):
 def main():
     parser = tables.parser(__doc__)
     parser.add_argument("problems", nargs="*", default=PROBLEMS)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--first-seed", type=int, default=1)
+    parser.add_argument("--seeds", type=int, default=5, help="for our steps and PyVBMC")
+    parser.add_argument("--processes", type=int, default=1, help="install the peers with one")
     parser.add_argument("--only", default="", help="the samplers whose names hold this text")
     options = parser.parse_args()
     if options.only and options.write:
         parser.error("--write would replace the whole table: leave out --only")
-    peer, runs = Peer("samplers"), []
-    for name in options.problems:
-        for run in compared(name, peer, options.seed, options.only):
-            print(run[0], flush=True)
-            runs.append(run)
-    tables.report("peers", [row for row, _ in runs], options.write)
+    cases = [
+        (name, options.first_seed + k, k == 0, options.only)
+        for name in options.problems
+        for k in range(options.seeds)
+    ]
+    with multiprocessing.Pool(options.processes) as pool:
+        runs = [run for some in pool.starmap(compared, cases, chunksize=1) for run in some]
+    tables.report("peers", list(table([row for row, _ in runs])), options.write)
     if options.write:
         draw(runs)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from csv_data import read_columns
-from problems import DATA
+from data_folder import data_file
 
 import pymc_ada as ada
 
@@ -28,8 +28,10 @@ DHAKA |= {"log_contacts": LOG_CONTACTS, "noise": 3.13, "reporting": 0.23}
 
 def dhaka_model(parameters=DHAKA.copy, **options):
     """`parameters` is called inside the model."""
-    deaths = read_columns(DATA / "dhaka_cholera.csv", "time", "deaths")
-    table = read_columns(DATA / "dhaka_covariates.csv", "time", "trend", "dpopdt", "pop", *SEASONS)
+    deaths = read_columns(data_file("dhaka_cholera.csv"), "time", "deaths")
+    table = read_columns(
+        data_file("dhaka_covariates.csv"), "time", "trend", "dpopdt", "pop", *SEASONS
+    )
     shares = _shares(["S", "I", "R1", "R2", "R3"], [0.621, 0.378, 0.000843, 0.000972, 1.16e-7])
     with pm.Model() as model:
         recovery, waning, fatality, drift, log_contacts, noise, reporting = parameters().values()
@@ -71,8 +73,8 @@ def dhaka_model(parameters=DHAKA.copy, **options):
 
 
 def london_model(parameters=measles.LONDON.copy, **options):
-    cases = read_columns(DATA / "london_measles.csv", "time", "cases")
-    table = read_columns(DATA / "london_covariates.csv", "time", "pop", "birthrate")
+    cases = read_columns(data_file("london_measles.csv"), "time", "cases")
+    table = read_columns(data_file("london_covariates.csv"), "time", "pop", "birthrate")
     with pm.Model() as model:
         measles.add_series(cases, table, **parameters(), **options)
     return model

@@ -9,6 +9,7 @@ import functools
 import numpy as np
 import problems
 import tables
+from data_folder import DATA
 from epidemics import dhaka_model, london_model
 from peer_process import Peer
 from timing import keep_to_one_core, timed
@@ -21,7 +22,7 @@ REFERENCES = {"Dhaka": (-3748, 0.7), "London": (-3823, 1.5), "Consett": (-104.32
 
 def published(name, model, peer):
     ours = ada.compile_loglik(model=model(particles=PARTICLES, filter="bootstrap"))
-    task = functools.partial(peer, "estimate", name=name, folder=str(problems.DATA))
+    task = functools.partial(peer, "estimate", name=name, folder=str(DATA))
     return functools.partial(ours, {}), [
         functools.partial(task, count=PARTICLES, double=double) for double in (False, True)
     ]

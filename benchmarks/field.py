@@ -12,6 +12,7 @@ import field_cases
 import numpy as np
 import pandas as pd
 import tables
+from published import PROBLEMS
 from scipy import stats
 
 import pymc_ada as ada
@@ -79,7 +80,7 @@ def calibration(ranks, rng):
 def cases(options):
     first = options.first_seed
     found = [("generated", seed, options.bias) for seed in range(first, first + options.generated)]
-    for name in field_cases.published_problems() if options.published else ():
+    for name in PROBLEMS if options.published else ():
         for seed in range(first + 1, first + 1 + options.published):
             for turn, form in enumerate(field_cases.FORMS):
                 found.append(("published", name, form, ("DA", "ADA")[(seed + turn) % 2], seed))

@@ -1,17 +1,15 @@
 """One run of the field benchmark: a published or a generated problem, in one of two forms."""
 
-import functools
-import importlib.util
-import json
 import time
 
 import numpy as np
+import problems
 import pymc as pm
 import pytensor.tensor as pt
 import quadrature
 from generated_problems import FAMILIES, simulate
 from measures import calls_of, sample
-from problems import DATA
+from published import PROBLEMS
 from pytensor.compile.ops import wrap_py
 
 import pymc_ada as ada
@@ -25,13 +23,6 @@ JUDGED = 400  # Draws at which the log posterior is computed.
 FAR_ABOVE, FAR_OUTSIDE = 3.0, 1.0  # In log posterior, and in sds. Chance gives under 1 in 300.
 MEAN_ERROR, SD_ERROR = 0.25, 0.2  # At an ESS of 200, these are 3.5 and 4 standard errors.
 TAIL = (0.01, 0.12)  # Of the draws, beyond the reference's 5% or 95% quantile.
-
-
-@functools.cache
-def published_problems():
-    spec = importlib.util.spec_from_file_location("published", DATA.parent / "field_problems.py")
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-    return module.PROBLEMS
 
 
 def as_solver(forward):
@@ -66,7 +57,7 @@ def run(model, sampler, seed):
 
 
 def published(name, form, sampler, seed):
-    problem = published_problems()[name]
+    problem = PROBLEMS[name]()
     solver, row = as_solver(problem.forward), {"problem": name, "form": form, "seed": seed}
     model = problem.build(solver)
     if form == "black box":
@@ -75,7 +66,7 @@ def published(name, form, sampler, seed):
         result, costs = run(model, sampler, seed)
     except ValueError as refusal:
         return row | {"sampler": sampler, "refusal": str(refusal)}, None
-    reference = json.loads((DATA / "field" / "reference.json").read_text())[name]["variables"]
+    reference = problems.reference("published", name)["variables"]
     errors = []
     for label, x in components(posterior_of(result), list(result["posterior"])).items():
         known = reference[label]

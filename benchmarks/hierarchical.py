@@ -7,12 +7,12 @@ import functools
 import itertools
 
 import numpy as np
-import problems
 import pymc as pm
 import pytensor.tensor as pt
 import tables
 import theophylline
 from black_boxes import metered
+from data_folder import data_file
 from measures import Meter, default_run, draws_of, least_ess, sample, shown, summarised
 
 import pymc_ada as ada
@@ -77,7 +77,7 @@ def subjects_as_black_boxes(data, solver):
 
 
 def real_subjects(steps, seeds):
-    data = theophylline.read(problems.DATA / "theophylline.csv")
+    data = theophylline.read(data_file("theophylline.csv"))
     make = functools.partial(subjects_as_black_boxes, data, theophylline.concentrations)
     return runs("theophylline", make, THEOPHYLLINE, steps, seeds, Meter())
 

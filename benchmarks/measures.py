@@ -12,6 +12,7 @@ import pymc as pm
 import pymc_ada as ada
 
 RIGHT_MEAN, RIGHT_SD, RIGHT_ESS = 0.15, 0.15, 400  # Those errors are 3 and 4 standard errors there.
+CHANCE = 4  # Monte Carlo standard errors, which allow for the reference's own error too.
 
 
 class Meter:
@@ -61,20 +62,22 @@ def errors(draws, reference):
     }
 
 
-def default_run(model, step, seed, scored, meter=None, terms=1):
+def default_run(model, step, seed, scored, meter=None, terms=1, **options):
     """One row. `scored` gives a result's draws and their reference.
 
     Without a `meter` the calls are the result's own count. With one, a call runs so many `terms`.
     """
     counted, began = meter or Meter(), time.process_time()
     counted.calls, counted.seconds = 0, 0.0
-    result = sample(model, getattr(ada, step)(model=model), seed, chains=4)
+    result = sample(model, getattr(ada, step)(model=model), seed, chains=4, **options)
     seconds, (draws, reference) = time.process_time() - began - counted.seconds, scored(result)
     row = {"Parameters": sum(x.size for x in model.initial_point().values()), "Step": f"`{step}`"}
     row |= {"Calls": meter.calls / terms if meter else calls_of(result), "ESS": least_ess(draws)}
     row |= errors(draws, reference) | {"Own seconds": seconds}
     is_close = row["Mean error"] < RIGHT_MEAN and row["Sd error"] < RIGHT_SD
     row["Right"] = is_close and row["ESS"] >= RIGHT_ESS
+    row["error_bound"] = ada.compare({"run": result})["error_bound"].item()
+    row["is_past_bound"] = row["Mean error"] > row["error_bound"] + CHANCE / np.sqrt(row["ESS"])
     return row | {"Trusted": ada.diagnose(result).is_trusted, "is_close": is_close}
 
 
@@ -85,6 +88,7 @@ def summarised(runs):
         row = dict(zip(keys, values)) | {"Right": f"{own['Right'].sum()} of {len(own)}"}
         row["Trusted"] = own["Trusted"].sum()
         row["Trusted but off"] = (own["Trusted"] & ~own["is_close"]).sum()
+        row["Past its bound"] = (own["Trusted"] & own["is_past_bound"]).sum()
         medians = own[["Calls", "ESS", "Mean error", "Sd error", "Own seconds"]].median()
         rows.append(row | medians.to_dict())
     return rows

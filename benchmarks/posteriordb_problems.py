@@ -7,7 +7,7 @@ import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from problems import DATA
+from data_folder import data_file
 from pymc.distributions.transforms import Ordered
 from scipy.special import gammaln
 
@@ -20,7 +20,7 @@ LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 
 
 def load(name):
-    fields = json.loads((DATA / "posteriordb" / f"{name}.json").read_text())
+    fields = json.loads(data_file(f"posteriordb/{name}.json").read_text())
     return SimpleNamespace(**{key: np.array(value, float) for key, value in fields.items()})
 
 

@@ -1,7 +1,7 @@
 """The models, data and reference values that the benchmarks and the long tests share."""
 
 import functools
-import os
+import json
 from pathlib import Path
 
 import double_well_model as double_well
@@ -9,14 +9,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from csv_data import read_columns
+from data_folder import data_file
 from lotka_volterra import log_likelihood
 from lynx_hare import dynamics
 from ricker import ricker_model
 from sir import sir_model
 
 import pymc_ada as ada
-
-DATA = Path(os.environ.get("PYMC_ADA_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 # Posterior means, then sds. docs/case-studies.md gives their sources.
 RICKER = np.array([[3.687, 2.304, -1.679], [0.088, 0.033, 0.320]])
@@ -35,12 +34,18 @@ SIMULATED_WELL = np.array([
 ])  # fmt: skip
 
 
+def reference(collection, name):
+    """Read a problem's reference posterior from references/<collection>.json."""
+    path = Path(__file__).parent / "references" / f"{collection}.json"
+    return json.loads(path.read_text())[name]
+
+
 def column(file, name):
-    return read_columns(DATA / file, name)[name].to_numpy()
+    return read_columns(data_file(file), name)[name].to_numpy()
 
 
 def lynx_hare_data():
-    data = read_columns(DATA / "lynx_hare.csv", "year", "hare", "lynx")
+    data = read_columns(data_file("lynx_hare.csv"), "year", "hare", "lynx")
     return data["year"].to_numpy(), data[["hare", "lynx"]].to_numpy()
 
 

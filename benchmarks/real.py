@@ -7,8 +7,8 @@ import pandas as pd
 import planck
 import real_problems as real
 import tables
+from data_folder import data_file
 from measures import calls_of, draws_of, errors, least_ess, sample, shown
-from problems import DATA
 from solvers import scored
 
 import pymc_ada as ada
@@ -25,8 +25,9 @@ def _row(name, step, result, reference=None, **more):
     return row | more
 
 
-def _run(model, step, seed, **options):
-    return sample(model, getattr(ada, step)(model=model, **options), seed, chains=4)
+def _run(model, step, seed, initvals=None, **options):
+    step = getattr(ada, step)(model=model, **options)
+    return sample(model, step, seed, chains=4, initvals=initvals)
 
 
 def ebola(step, seed):
@@ -53,26 +54,35 @@ def logistic_curves(step, seed):
     yield _row("20 logistic curves", step, result, ESS=least_ess(draws_of(result, model)))
 
 
-def planck_and_lensing(step, seed):
+def _planck(name, step, seed, frees_lensing=False, **options):
     """Only whole runs of CAMB count, since it refuses the others at once."""
-    data, whole, result = planck.read(DATA / "planck"), [], None
+    whole = []
 
     def solver(*arguments):
         whole.append(np.ndim(outputs := planck.spectra(*arguments)))
         return outputs
 
-    for name, reference in ("planck", planck.PUBLISHED), ("planck, then with Alens", None):
-        whole.clear()
-        result = _run(
-            planck.planck_model(*data, not reference, solver), step, seed, training=result
-        )
-        yield _row(name, step, result, reference, Calls=sum(whole))
+    model = planck.planck_model(*planck.read(data_file("planck")), frees_lensing, solver)
+    result, reference = _run(model, step, seed, **options), not frees_lensing and planck.PUBLISHED
+    return _row(name, step, result, reference, Calls=sum(whole)), result
+
+
+def planck_cold(step, seed):
+    yield _planck("planck", step, seed)[0]
+
+
+def planck_started(step, seed):
+    start = {name: planck.PUBLISHED[name][0] for name in planck.BOX}
+    row, result = _planck("planck, from the published means", step, seed, initvals=start)
+    yield row
+    yield _planck("planck, then with Alens", step, seed, True, training=result)[0]
 
 
 # Each with its steps, and its number of runs.
 CASES = {
-    "planck": (planck_and_lensing, ["ADA"], 1),
-    "covid": (covid, ["DA", "ADA"], 1),
+    "planck": (planck_cold, ["ADA"], 2),
+    "planck_started": (planck_started, ["ADA"], 1),
+    "covid": (covid, ["DA", "ADA"], 5),
     "ebola": (ebola, ["ADA"], 5),
     "next_week": (next_week, ["ADA"], 5),
     "change_day": (change_day, ["ADA"], 3),

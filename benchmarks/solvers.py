@@ -1,6 +1,5 @@
 """The calls of default runs on models with a solver, counted outside the package."""
 
-import json
 import multiprocessing
 
 import lynx_hare
@@ -12,15 +11,18 @@ import pytensor.tensor as pt
 import tables
 import theophylline
 from black_boxes import ON_LOGS
-from field_cases import as_black_box, as_solver, published_problems
+from data_folder import data_file
+from field_cases import as_black_box, as_solver
 from hierarchical import THEOPHYLLINE
 from lotka_volterra import log_likelihood, log_pelts
 from measures import Meter, default_run, shown, summarised
+from published import PROBLEMS
 
 import pymc_ada as ada
 from pymc_ada.results.draws import components, posterior_of
 
-SMALL = ["sir", "pantheon", "desi", "one_comp", "pinene", "lynx_hare", "theophylline"]
+SMALL = ["sir", "pantheon", "desi", "pinene", "lynx_hare"]
+OTHERS = ["one_comp", "lynx_hare", "theophylline"]  # Beside those of `published`.
 # With a step, and how many runs. One of the last three takes minutes.
 HARD = [("bruno", "ADA", 5), ("boehm", "ADA", 10), ("k2_24", "DA", 5)]
 HARD += [("smooth_membrane", "DA", 1), ("crauste", "DA", 1), ("membrane", "DA", 1)]
@@ -37,8 +39,7 @@ def one_comp(meter):
         C = ada.Solver("C", meter.of(solve), k_a, K_m, V_m, d.D, d.V, d.times)
         pm.LogNormal("C_hat", pt.log(C), sigma, observed=d.C_hat)
         pm.Deterministic("logs", pt.log(pt.stack([K_m, V_m])))
-    known = json.loads((problems.DATA / "posteriordb" / "reference.json").read_text())
-    known = known["one_comp_mm_elim_abs"]
+    known = problems.reference("posteriordb", "one_comp_mm_elim_abs")
     reference = {name: (*known[name]["mean"], *known[name]["sd"]) for name in ("k_a", "sigma")}
     return model, reference | dict(zip(["logs[0]", "logs[1]"], ON_LOGS.values()))
 
@@ -54,12 +55,12 @@ def problem(name, meter):
         model = problems.lynx_hare_black_box(*problems.lynx_hare_data(), meter.of(log_likelihood))
         return model, dict(zip((v.name for v in model.free_RVs), problems.LYNX_HARE.T))
     if name == "theophylline":
-        data = theophylline.read(problems.DATA / "theophylline.csv")
+        data = theophylline.read(data_file("theophylline.csv"))
         model = theophylline.theophylline_model(data, meter.of(theophylline.concentrations))
         return model, dict(zip(POPULATION.split(), THEOPHYLLINE.T))
     name, _, is_scalar = name.partition(":")
-    published = published_problems()[name]
-    known = json.loads((problems.DATA / "field" / "reference.json").read_text())[name]["variables"]
+    published = PROBLEMS[name]()
+    known = problems.reference("published", name)["variables"]
     model = published.build(lambda x: ada.Solver("predicted", meter.of(published.forward), x))
     if is_scalar:
         model = as_black_box(lambda: published.build(as_solver(meter.of(published.forward))))
@@ -72,8 +73,16 @@ def scored(reference, result):
     return np.stack([scalars[k] for k in reference], -1), np.transpose(list(reference.values()))
 
 
+def near_the_posterior(model, reference):
+    """Return `initvals` that are one posterior sd above each mean."""
+    values = {v.name: [] for v in model.free_RVs}
+    for label, (mean, sd) in reference.items():
+        values.get(label.partition("[")[0], []).append(mean + sd)
+    return {v.name: np.reshape(values[v.name], v.type.shape) for v in model.free_RVs}
+
+
 def measured(case):
-    (name, step, seed), meter = case, Meter()
+    (name, step, seed, has_start), meter = case, Meter()
     (model, reference), terms = problem(name, meter), 12 if name == "theophylline" else 1
 
     def scored_with_tail(result):
@@ -82,27 +91,35 @@ def measured(case):
             print(f"P({label} < {edge}) = {np.mean(result['posterior'][label].values < edge):.1%}")
         return scored(reference, result)
 
-    return {"Problem": name} | default_run(model, step, seed, scored_with_tail, meter, terms)
+    start = {"initvals": near_the_posterior(model, reference)} if has_start else {}
+    return {"Problem": name} | default_run(
+        model, step, seed, scored_with_tail, meter, terms, **start
+    )
 
 
 def main():
     parser = tables.parser(__doc__)
     parser.add_argument("problems", nargs="*", default=SMALL, help="as desi, or desi:scalar")
-    parser.add_argument("--hard", action="store_true", help="those, each with its step and runs")
+    parser.add_argument("--hard", action="store_true", help="run the hard problems instead")
+    parser.add_argument("--initvals", action="store_true", help="start an sd from the means")
+    parser.add_argument("--table", default="solvers", help="the table that --write replaces")
     parser.add_argument("--steps", nargs="+", default=["ADA", "DA"])
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
+    for name in options.problems:
+        if name.removesuffix(":scalar") not in (known := [*PROBLEMS, *OTHERS]):
+            parser.error(f"there is no problem {name!r}: choose from {known}")
     plan = [(name, step, options.seeds) for name in options.problems for step in options.steps]
     cases = [
-        (name, step, options.first_seed + k)
+        (name, step, options.first_seed + k, options.initvals)
         for name, step, count in (HARD if options.hard else plan)
         for k in range(count)
     ]
     with multiprocessing.Pool(options.processes) as pool:
         rows = summarised(list(shown(pool.imap(measured, cases))))
-    tables.report("hard" if options.hard else "solvers", rows, options.write)
+    tables.report(options.table, rows, options.write)
 
 
 if __name__ == "__main__":

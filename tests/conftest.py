@@ -4,6 +4,7 @@ import logging
 
 import matplotlib
 import pytest
+from data_folder import MissingDataError
 
 matplotlib.use("agg")
 # Graphs are many small objects, and collecting them so often took a tenth of the tests' time.
@@ -26,11 +27,10 @@ def both_paths(request):
         yield
 
 
-@pytest.fixture
-def data():
-    """The benchmarks' module of real data sets, which are not part of the repository."""
-    import problems
-
-    if not problems.DATA.is_dir():
-        pytest.skip(f"no data folder at {problems.DATA}; set PYMC_ADA_DATA")
-    return problems
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Real data are not part of the repository, so a test that misses a file is skipped."""
+    try:
+        return (yield)
+    except MissingDataError as error:
+        pytest.skip(str(error))

@@ -331,7 +331,7 @@ def test_a_compared_or_clipped_normal_in_its_far_tails_and_at_an_infinite_mean(b
 
 @pytest.mark.long
 @pytest.mark.parametrize("name, reference, error", [("dhaka", -3748, 0.7), ("london", -3823, 1.5)])
-def test_the_standard_models_have_their_known_likelihoods(name, reference, error, data, caplog):
+def test_the_standard_models_have_their_known_likelihoods(name, reference, error, caplog):
     import epidemics
 
     values = estimates(getattr(epidemics, f"{name}_model")(particles=5000), count=12)

@@ -2,6 +2,7 @@ import functools
 
 import matplotlib.pyplot as plt
 import numpy as np
+import problems
 import pymc as pm
 import pytest
 from matplotlib.figure import Figure
@@ -139,11 +140,11 @@ def test_the_suggested_particle_count(particles):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["ricker", "nile"])
-def test_the_suggested_particle_count_on_real_data(data, name):
+def test_the_suggested_particle_count_on_real_data(name):
     def build(particles):
         if name == "ricker":
-            return data.ricker_model(data.column("ricker.csv", "y"), particles=particles)
-        start, flow = pm.Normal.dist(1000, 500), data.column("nile.csv", "flow")
+            return problems.ricker_model(problems.column("ricker.csv", "y"), particles=particles)
+        start, flow = pm.Normal.dist(1000, 500), problems.column("nile.csv", "flow")
         return gaussian_model(flow, a=1, q=38.3, r=122.9, initial=start, t0=1, particles=particles)
 
     point = {"log_r": 3.75, "log_phi": 2.29, "log_sigma": -1.47}

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import problems
 import pymc as pm
 import pytest
 import shapes
@@ -228,10 +229,10 @@ def test_hard_shapes(make):
 
 @pytest.mark.long
 @pytest.mark.parametrize("as_authors", [False, True])
-def test_ricker_against_the_reference(data, as_authors):
-    mean, sd = data.RICKER_AS_AUTHORS if as_authors else data.RICKER
-    with data.ricker_model(
-        data.column("ricker.csv", "y"), as_authors=as_authors, filter="bootstrap"
+def test_ricker_against_the_reference(as_authors):
+    mean, sd = problems.RICKER_AS_AUTHORS if as_authors else problems.RICKER
+    with problems.ricker_model(
+        problems.column("ricker.csv", "y"), as_authors=as_authors, filter="bootstrap"
     ) as model:
         pilot = sample(ada.MCWM(), tune=2000, draws=2000)
         steps = {

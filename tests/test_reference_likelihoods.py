@@ -2,6 +2,7 @@
 
 import double_well_model as well
 import numpy as np
+import problems
 import pymc as pm
 import pytest
 from double_well_quadrature import log_likelihood
@@ -22,24 +23,24 @@ WELLS = {
     "name, exact, error", [("ricker", -146.15280, 0.0), ("measles", -104.32, 0.02)]
 )
 @pytest.mark.parametrize("kind", ["auto", "bootstrap"])
-def test_filters(data, name, exact, error, kind):
+def test_filters(name, exact, error, kind):
     loglik, rng = (
-        data.our_filter(name, data.column(*data.FILTERS[name][2]), 1000, kind),
+        problems.our_filter(name, problems.column(*problems.FILTERS[name][2]), 1000, kind),
         np.random.default_rng(0),
     )
     assert_unbiased(np.array([loglik(rng) for _ in range(150)]), exact, slack=3 * error)
 
 
 @pytest.mark.slow
-def test_ricker_to_a_part_in_a_thousand(data):
-    loglik = data.our_filter("ricker", data.column("ricker.csv", "y"), 1024, "auto")
+def test_ricker_to_a_part_in_a_thousand():
+    loglik = problems.our_filter("ricker", problems.column("ricker.csv", "y"), 1024, "auto")
     rng = np.random.default_rng(0)
     assert_unbiased(np.array([loglik(rng) for _ in range(1500)]), -146.15280, precision=0.001)
 
 
 @pytest.mark.parametrize("gaps, exact", [(False, -639.7117), (True, -387.7530)])
-def test_nile(data, gaps, exact):
-    flow = data.column("nile.csv", "flow").copy()
+def test_nile(gaps, exact):
+    flow = problems.column("nile.csv", "flow").copy()
     if gaps:
         flow[20:40] = flow[60:80] = np.nan
     start = pm.Normal.dist(1000, 500)
@@ -59,11 +60,11 @@ def test_nile(data, gaps, exact):
         ("simulated", 1000, -1055.861),
     ],
 )
-def test_quadrature(data, name, rows, exact):
+def test_quadrature(name, rows, exact):
     file, setting, theta = WELLS[name]
-    assert log_likelihood(data.column(file, "z")[:rows], setting, *np.exp(theta)) == pytest.approx(
-        exact, abs=0.03
-    )
+    assert log_likelihood(
+        problems.column(file, "z")[:rows], setting, *np.exp(theta)
+    ) == pytest.approx(exact, abs=0.03)
 
 
 @pytest.mark.slow
@@ -75,9 +76,9 @@ def test_double_well_filters_average_to_the_quadrature(kind, guided):
     assert_unbiased(values, log_likelihood(z, setting, *setting.start))
 
 
-def on_the_whole_series(data, name, **options):
+def on_the_whole_series(name, **options):
     file, setting, theta = WELLS[name]
-    model = well.filter_model(data.column(file, "z"), setting, **options)
+    model = well.filter_model(problems.column(file, "z"), setting, **options)
     values = estimates(model, dict(zip(well.NAMES, theta)), count=30)
     print(f"{name}, {options}: mean {values.mean():.1f}, sd {values.std(ddof=1):.2f}")
     return values
@@ -93,13 +94,13 @@ def on_the_whole_series(data, name, **options):
         ("simulated", True, -27063.3, 1.53),
     ],
 )
-def test_double_well_filters_on_the_whole_series(data, name, guided, mean, sd):
-    values = on_the_whole_series(data, name, guided=guided, filter="bootstrap")
+def test_double_well_filters_on_the_whole_series(name, guided, mean, sd):
+    values = on_the_whole_series(name, guided=guided, filter="bootstrap")
     assert abs(values.mean() - mean) < sd  # Both means are of a few dozen runs.
     assert 0.5 * sd < values.std(ddof=1) < 1.6 * sd
 
 
 @pytest.mark.long
-def test_a_proposal_makes_the_simulated_double_well_quiet_enough(data):
+def test_a_proposal_makes_the_simulated_double_well_quiet_enough():
     """The default filter does. No plain one can: an independent program gives an sd of 1.53."""
-    assert on_the_whole_series(data, "simulated", guided=True).std(ddof=1) < 1.5
+    assert on_the_whole_series("simulated", guided=True).std(ddof=1) < 1.5

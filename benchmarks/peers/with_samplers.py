@@ -3,9 +3,6 @@
 Each returns (chain, draw, parameter) on the unconstrained scale, or why it has no answer.
 """
 
-import functools
-import signal
-
 import emcee
 import nautilus
 import numpy as np
@@ -13,39 +10,11 @@ import pyvbmc
 from optimum import optimum
 from scipy import stats
 from serve import ask, serve
+from time_limit import capped
 
 DRAWS = 4000
 WALKERS_PER_PARAMETER = 4
 LIVE_POINTS, ESS = 500, 3000  # nautilus's defaults of 2,000 and 10,000 would take far more calls.
-
-
-class OutOfTime(BaseException):
-    """No Exception, which a peer might catch."""
-
-
-def capped(fit):
-    def interrupt(*_):
-        raise OutOfTime
-
-    @functools.wraps(fit)
-    def task(centre, scales, seed, seconds, **options):
-        def run():
-            np.random.seed(seed)  # noqa: NPY002  emcee and PyVBMC draw from the global generator.
-            signal.signal(signal.SIGPROF, interrupt)
-            signal.setitimer(signal.ITIMER_PROF, seconds)
-            try:
-                rng = np.random.default_rng(seed)
-                return fit(np.array(centre), np.array(scales), rng, **options)
-            except OutOfTime:
-                return "out of time"
-            except Exception as error:
-                return f"raised {type(error).__name__}"
-            finally:
-                signal.setitimer(signal.ITIMER_PROF, 0)
-
-        return run
-
-    return task
 
 
 def at(point):
