@@ -92,13 +92,13 @@ def missed_ridge(sd, step, first_seed):
     with pm.Model() as model:
         ada.BlackBox("fit", loglik, pm.Flat("x", shape=3))
     row = {"The ridge's sd": str(sd), "Step": f"`{step}`"}
-    row |= {"Found and trusted": 0, "Doubted": 0, "Missed and trusted": 0}
+    row |= {"Found and trusted": 0, "Flagged": 0, "Missed and trusted": 0}
     plain = np.diff(stats.norm.cdf([1.5 - 3 * sd, 1.5 + 3 * sd]))[0]
     for seed in range(first_seed, first_seed + RIDGE_SEEDS):
         result = sample(model, getattr(ada, step)(model=model), seed, chains=4)
         share = np.mean(abs(draws_of(result, model)[..., 0] - 1.5) < 3 * sd)
         verdict = "Found and trusted" if share > plain + RIDGE_MASS / 2 else "Missed and trusted"
-        row[verdict if ada.diagnose(result).is_trusted else "Doubted"] += 1
+        row[verdict if ada.diagnose(result).is_trusted else "Flagged"] += 1
     return row
 
 

@@ -5,7 +5,6 @@ It also draws the README's figure.
 
 import functools
 import multiprocessing
-import time
 
 import lynx_hare
 import matplotlib.pyplot as plt
@@ -127,10 +126,9 @@ def compared(name, seed, is_first, only):
     for sampler, (run, has_burn_in) in samplers(name, model, meter, seed).items():
         if only not in sampler or not (is_first or sampler in REPEATED):
             continue
-        meter.calls, began = 0, time.perf_counter()
+        meter.calls = 0
         draws, curve = run(), None
         row = {"Problem": name, "Sampler": sampler, "Calls": meter.calls}
-        row["Seconds"] = time.perf_counter() - began
         if isinstance(draws, str):
             row["Failure"] = draws
         else:
@@ -144,7 +142,7 @@ def compared(name, seed, is_first, only):
 
 def table(rows):
     """Make a row for each problem and sampler, with its medians and its right runs."""
-    columns = ["Calls", "Mean error", "Sd error", "Seconds"]
+    columns = ["Calls", "Mean error", "Sd error"]
     rows = pd.DataFrame(rows).reindex(columns=["Problem", "Sampler", "Failure", *columns])
     for (problem, sampler), own in rows.groupby(["Problem", "Sampler"], sort=False):
         right = ((own["Mean error"] < RIGHT_MEAN) & (own["Sd error"] < RIGHT_SD)).sum()

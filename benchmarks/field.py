@@ -42,9 +42,9 @@ def judged(case):
 def shares(name, rows):
     right, trusted = rows["is_right"].astype(bool), rows["is_trusted"].astype(bool)
     row = {"Problems": name, "Runs": len(rows), "Right and trusted": np.sum(right & trusted)}
-    row["Right but doubted"] = np.sum(right & ~trusted)
+    row["Right but flagged"] = np.sum(right & ~trusted)
     row["Of which mixed"] = np.sum(right & ~trusted & rows["has_mixed"].eq(True))
-    row["Wrong and doubted"] = np.sum(~right & ~trusted)
+    row["Wrong and flagged"] = np.sum(~right & ~trusted)
     row["Wrong and trusted"] = np.sum(~right & trusted)
     calls = {step: rows["calls"][rows["sampler"] == step].median() for step in ("DA", "ADA")}
     return row | {f"Calls of `{step}`": median for step, median in calls.items()}

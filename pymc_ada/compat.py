@@ -60,7 +60,7 @@ def _in_object_mode(op: PythonOp, node: Any = None, **kwargs: Any) -> Any:
 
 
 class _RepeatableLinker(NumbaLinker):
-    """With fast math, a graph rounds otherwise when it is compiled than when it is cached."""
+    """A linker without fast math, with which a cached graph rounds otherwise than a fresh one."""
 
     def make_all(self, *args: Any, **kwargs: Any) -> Any:
         with pytensor.config.change_flags(numba__fastmath=False):
@@ -133,7 +133,10 @@ def arviz() -> Any:
 
 
 def monte_carlo_errors(draws: np.ndarray) -> tuple[float, float]:
-    """Of the mean and the sd of (chain, draw) values. ArviZ 0.23's mcse fails on NumPy 2.4."""
+    """Return the standard errors of the mean and the sd of (chain, draw) values.
+
+    ArviZ 0.23's mcse fails on NumPy 2.4.
+    """
     squares = (draws - draws.mean()) ** 2
     errors = [x.std() / np.sqrt(float(arviz().ess(x, method="mean"))) for x in (draws, squares)]
     return errors[0], errors[1] / (2 * draws.std() or 1.0)

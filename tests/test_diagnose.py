@@ -27,7 +27,7 @@ from support import (
 )
 
 import pymc_ada as ada
-from pymc_ada.judging.causes import doubts_search
+from pymc_ada.judging.causes import is_search_flagged
 from pymc_ada.judging.missed_mass import heaviest_tail
 from pymc_ada.results.reading import sample_stats
 from pymc_ada.tuning.search.multistart import lone_ends
@@ -153,7 +153,7 @@ def test_lost_ascents_neither_raise_a_doubt_nor_hide_one(best, lone, lost, toget
     counts = np.array([best] + [1] * lone + [together] * lost)
     found = lone_ends(counts, np.arange(len(counts)) > lone, best)
     row = {"restarts": counts.sum(), "best_ends": best, "lone_ends": found}
-    assert doubts_search([row]) == is_doubted
+    assert is_search_flagged([row]) == is_doubted
 
 
 @pytest.mark.slow

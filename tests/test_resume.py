@@ -349,7 +349,7 @@ def test_the_doubts_of_a_search_outlast_a_cut(stage, path, monkeypatch):
         uncut, resumed = cut_in(stage, ada.DA, path, monkeypatch)
     for name in ("restarts", "best_ends", "lone_ends", "ada_flags"):
         assert stat(resumed, name)[0, -1] == stat(uncut, name)[0, -1]
-    assert "kept finding new ends" in str(ada.diagnose(resumed))
+    assert "kept finding new local optima" in str(ada.diagnose(resumed))
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from pymc_ada.model.target import Target
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.search.multistart import Search
 from pymc_ada.tuning.search.objective import Objective
-from pymc_ada.tuning.search.progress import Mode, is_hopeless
+from pymc_ada.tuning.search.progress import Mode, is_outpaced
 
 DESIGN = np.random.default_rng(0).standard_normal((600, 8)) @ np.triu(np.ones((8, 8)))
 MEASURED = DESIGN @ np.linspace(-2, 2, 8) + np.random.default_rng(1).standard_normal(600)
@@ -134,8 +134,8 @@ def test_rates_with_priors_over_eight_decades():
 def test_only_an_ascent_that_is_both_slow_and_far_below_is_given_up():
     slow, quick = [-5000 + k for k in range(9)], [-5000 * 0.7**k for k in range(9)]
     high, low = ([Mode(np.zeros(1), np.eye(1), level, 0.0)] for level in (0.0, -4980.0))
-    assert is_hopeless(slow, high) and not is_hopeless(slow, low)
-    assert not is_hopeless(quick, high) and not is_hopeless(slow[:3], high)
+    assert is_outpaced(slow, high) and not is_outpaced(slow, low)
+    assert not is_outpaced(quick, high) and not is_outpaced(slow[:3], high)
 
 
 def test_a_cap_on_the_prior_does_not_pass_for_a_random_likelihood():

@@ -66,7 +66,10 @@ def sampler_source(op: str) -> str:
 
 
 def sampler_lines(op: str, operands: list[str], slot: int | str) -> list[str]:
-    """Through an array of its own, so that LLVM still knows that scratch overlaps nothing."""
+    """Write the call of a block sampler.
+
+    It gets an array of its own, so that LLVM still knows that scratch overlaps nothing.
+    """
     return [
         f"for i in range({BLOCK}):",
         *(f"    operands[{k * BLOCK} + i] = {text}" for k, text in enumerate(operands)),
@@ -96,7 +99,7 @@ def _split_into_loops(ordered: list[Expr]) -> list[list[Expr]]:
 
 
 def _guards(ordered: list[Expr], outputs: Iterable[Expr]) -> dict[Expr, set[Guard]]:
-    """For each value, the conditions that all particles share and without which it is not used.
+    """Find each value's guards: the conditions, shared by all particles, under which it is used.
 
     A censored observation, for one, needs its costly tail only in the rows that lie on the bound.
     """

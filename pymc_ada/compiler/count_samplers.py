@@ -36,7 +36,7 @@ _NEGLIGIBLE = 2.0**-56  # Of a sum of masses.
 
 @inlined
 def _walk(u: Any, mass: Any, numerator: Any, odds: Any, counts: Any, lanes: int) -> None:
-    """Up distributions with mass(k + 1) / mass(k) = (numerator - k odds) / (k + 1).
+    """Invert by summing masses, where mass(k + 1) / mass(k) = (numerator - k odds) / (k + 1).
 
     All lanes walk until the last is done. One that is done has a `u` of at most 0.
     """
@@ -153,7 +153,7 @@ def _counts(means: Any, p: Any, u: Any, log_zero: Any, counts: Any, lanes: int) 
 
 @jit
 def draw_poissons(streams: Any, operands: Any, live: int) -> None:
-    """From means and uniforms."""
+    """Draw a block of Poisson counts in place, from means and uniforms."""
     means, p, u = stack_array(BLOCK), stack_array(BLOCK), stack_array(BLOCK)
     log_zero, counts, lanes = stack_array(BLOCK), stack_array(BLOCK), padded(live)
     for i in range(lanes):
@@ -167,7 +167,10 @@ def draw_poissons(streams: Any, operands: Any, live: int) -> None:
 
 @jit
 def draw_binomials(streams: Any, operands: Any, live: int) -> None:
-    """From n, p, uniforms and log(1 - p). For p <= 1/2; the caller reflects larger ones."""
+    """Draw a block of binomial counts in place, from n, p, uniforms and log(1 - p).
+
+    It needs p <= 1/2, so the caller reflects larger ones.
+    """
     means, p, u = stack_array(BLOCK), stack_array(BLOCK), stack_array(BLOCK)
     log_zero, counts, lanes = stack_array(BLOCK), stack_array(BLOCK), padded(live)
     for i in range(lanes):

@@ -38,7 +38,7 @@ def continuously_random(outputs: Sequence[Expr], given: Iterable[Expr] = ()) -> 
 def needing_exactness(
     outputs: Sequence[Expr], exact_outputs: Iterable[Expr], random_leaves: Iterable[Expr]
 ) -> set[Expr]:
-    """All values whose last digit can decide a comparison or a rounding."""
+    """Find all values whose last digit can decide a comparison or a rounding."""
     ordered = in_order(outputs)
     random = continuously_random(outputs, random_leaves)
     exact = set(exact_outputs)

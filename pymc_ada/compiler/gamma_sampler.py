@@ -16,7 +16,7 @@ from pymc_ada.compiler.vector_math import log1p, log_of_normal
 
 @inlined
 def _tried(shape: float, z: float, w: float, log_v: float, log_u: float) -> float:
-    """For the candidate d v, where v = (1 + w)**3: log v, or NaN if it is rejected.
+    """Test the candidate d v, where v = (1 + w)**3. Return log v, or NaN if it is rejected.
 
     A shape below 1 is raised by 1, and the draw multiplied by U**(1 / shape). The margin by which
     a try is accepted is a fresh exponential draw, and so serves as -log U.

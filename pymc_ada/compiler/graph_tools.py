@@ -41,7 +41,7 @@ def rebuild(
 def rebuild_and_record(
     outputs: Sequence[Variable], copies: dict[Variable, Variable], rewrite: Rewrite | None = None
 ) -> list[Variable]:
-    """Like `rebuild`, and adds each copy to `copies`, so that no draw is ever copied twice."""
+    """Copy graphs as `rebuild` does, and add each copy to `copies`, so no draw is copied twice."""
     for node in toposort(outputs, blockers=list(copies)):
         inputs = [copies.get(variable, variable) for variable in node.inputs]
         results = rewrite(node, inputs) if rewrite else None

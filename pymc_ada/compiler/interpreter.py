@@ -52,7 +52,10 @@ def _dispatch(branches: dict[str, list[str]]) -> list[str]:
 
 
 def interpreter_source() -> str:
-    """At `first` lie the ends of the instructions that run once, and of those for each block."""
+    """Write the source of the kernel that interprets a stage's instructions.
+
+    At `first` lie the ends of those that run once, and of those for each block.
+    """
     scalars = [f"inputs[{name}]" for name in _OPERANDS]
     once = {
         op: [f"inputs[out] = {operation.template.format(*scalars)}"]
@@ -122,7 +125,7 @@ class _Assembler:
         return args if is_product and expr.per_particle and not args[0].per_particle else []
 
     def _sums_of_products(self) -> tuple[dict[Expr, list[Expr]], set[Expr]]:
-        """For two steps of a product, the sum so far and the factors; and what they hide."""
+        """Find the sums of products that can be fused: their operands, and the values they hide."""
         fused, hidden = {}, set()
         for expr in reversed(self._ordered):
             if expr.op == "add" and expr not in hidden and (inner := expr.args[0]).op == "add":
@@ -171,7 +174,10 @@ def _encoded(instructions: Iterator[Instruction]) -> list[float]:
 
 
 def interpreted_source(outputs: dict[int, Expr], translator: Translator) -> str:
-    """Like `stage_source`. The instructions go to the translator's tables."""
+    """Write a stage as a call of the interpreter.
+
+    The instructions go to the translator's tables.
+    """
     assembler = _Assembler(outputs, translator)
     once, each = _encoded(assembler.once()), _encoded(assembler.for_each_block())
     first = translator.append([])

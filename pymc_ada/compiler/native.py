@@ -58,7 +58,7 @@ def add_in_any_order(_: Any, total: Any, term: Any) -> Any:
 
 @intrinsic
 def running_maximum_of_eight(_: Any, values: Any, start: Any, floor: Any) -> Any:
-    """In place on eight uint32 values, in three shifts. Returns the last, for the next eight."""
+    """Take a running maximum of eight uint32 values in place, and return the last of them."""
     vector = ir.VectorType(ir.IntType(32), 8)
 
     def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:

@@ -16,7 +16,10 @@ _signature_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
 
 
 def _linked(name: str, arity: int) -> Any:
-    """It takes one more argument, a flag of Cython's that is always 0."""
+    """Link one of SciPy's special functions.
+
+    It takes one more argument, Cython's flag, which is 0.
+    """
     wanted = f"double ({'double, ' * arity}int __pyx_skip_dispatch)".encode()
     exported = next(
         key

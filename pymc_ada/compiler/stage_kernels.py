@@ -34,7 +34,7 @@ def _call_kernel(kernel: Any, *arguments: Any) -> None:
 
 
 def as_function(address: int) -> Callable[..., None]:
-    """Of arrays, for a loop in Python."""
+    """Wrap the kernel at an address as a function of arrays, for a loop in Python."""
     return partial(_call_kernel, _KERNEL(address))
 
 
@@ -74,7 +74,7 @@ class StageKernels:
 
     @cached_property
     def routines(self) -> np.ndarray:
-        """Their addresses, or 0 for those that no stage calls. Empty if that is all."""
+        """Return each routine's address, or 0 if no stage calls it. Empty if none is called."""
         addresses = [_routine_address(name) if name in self._called else 0 for name in ROUTINES]
         return np.array(addresses if self._called else [], np.uint64)
 

@@ -7,7 +7,7 @@ from pymc_ada.compiler.native import inlined
 
 @inlined
 def position_in(values: Any, first: float, count: float, value: float, is_right: float) -> int:
-    """As `np.searchsorted`, in `count` values from `first` on."""
+    """Search as `np.searchsorted` does, in `count` values from `first` on."""
     low, high = 0, int(count)
     while low < high:
         middle = (low + high) // 2

@@ -113,7 +113,7 @@ class Tape(NamedTuple):
         return cls(*numbers, np.array(outputs, np.uint32), context, slots, *work)
 
     def select(self, rows: np.ndarray) -> "Tape":
-        """Only these outputs, and only the operations that they need."""
+        """Return a tape with only these outputs, and only the operations that they need."""
         first, needed = len(self.slots) - len(self.codes), np.zeros(len(self.slots), bool)
         needed[:first] = needed[self.outputs[rows]] = True
         for k in reversed(range(len(self.codes))):

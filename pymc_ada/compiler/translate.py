@@ -282,7 +282,7 @@ class Translator:
         raise UnsupportedError(f"{node.op} with a slice that varies")
 
     def _table(self, options: np.ndarray) -> tuple[float, float] | None:
-        """Their first place among the inputs and their stride, if they lie evenly there."""
+        """Return the options' first place among the inputs and their stride, if it is even."""
         if all(option.is_constant() for option in options):
             values = [option.value for option in options]
             if (key := np.array(values).tobytes()) not in self._places:

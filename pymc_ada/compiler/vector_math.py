@@ -100,7 +100,10 @@ def _exp_parts(x: float) -> tuple[float, Any]:
 
 @inlined
 def exp_or_zero(x: float) -> float:
-    """For x <= 700 or NaN. Zero below -700, since subnormal numbers are slow on some processors."""
+    """Compute exp(x) for x <= 700 or NaN.
+
+    It is zero below -700, since subnormal numbers are slow on some processors.
+    """
     series, k = _exp_parts(x)
     return select(x < -700.0, 0.0, series * from_bits((k << _EXPONENT_SHIFT) + _ONE))
 
@@ -162,7 +165,7 @@ def erfcx_of_size(x: float) -> float:
 
 @inlined
 def erfcx(x: float) -> float:
-    """Like `erfc`, to about 1e-13 of its value."""
+    """Compute exp(x^2) erfc(x), to about 1e-13 of its value."""
     tail = erfcx_of_size(x)
     return select(x < 0.0, 2.0 * exp(x * x) - tail, tail)
 
@@ -175,14 +178,14 @@ def erfc(x: float) -> float:
 
 @inlined
 def small_sine_cosine(angle: float) -> tuple[float, float]:
-    """To 1e-13, for |angle| <= pi / 4."""
+    """Compute the sine and the cosine to 1e-13, for |angle| <= pi / 4."""
     square = angle * angle
     return angle * polynomial(square, _SINE_SERIES), polynomial(square, _COSINE_SERIES)
 
 
 @inlined
 def normal_quantile(u: float, root: float) -> float:
-    """For 2**-53 <= u <= 1 - 2**-53, with one polynomial for the centre and the tails.
+    """Compute the normal quantile of 2**-53 <= u <= 1 - 2**-53, by one polynomial for all of it.
 
     `root` is sqrt(3 - log(4 u (1 - u))), which is quicker in a loop of its own.
     """

@@ -168,7 +168,7 @@ def audit(
     except ValueError as error:
         raise ValueError(
             f"{error} An audit of {len(target.labels)} parameters needs so many calls. If they are "
-            "too dear, see the error_bound of ada.compare, or compare with a run of ada.DA."
+            "too expensive, see the error_bound of ada.compare, or compare with a run of ada.DA."
         ) from None
     rng, posterior = np.random.default_rng(random_seed), posterior_of(result)
     if len(np.unique(run.draws, axis=0)) < 2 * len(target.labels) + 2:

@@ -12,7 +12,7 @@ from pymc_ada.mcmc.proposal import Route
 
 @dataclass(frozen=True)
 class EvaluatedRun:
-    """Each array begins with the axes chain and draw. An unknown value is NaN."""
+    """A run's draws and calls, as arrays that begin with chain and draw. NaN is unknown."""
 
     draws: np.ndarray
     held: np.ndarray  # The log posterior by which the chain accepted each draw.

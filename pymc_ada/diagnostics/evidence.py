@@ -94,7 +94,7 @@ class _Posterior:
 
 
 def _log_priors(run: RecordedRun, stats: xr.Dataset, target: Target | None) -> np.ndarray:
-    """At the proposals. A run in an older format has not recorded them."""
+    """Return the log prior at the proposals, which a run in an older format has not recorded."""
     recorded = np.ravel(stats.get("proposal_log_prior", np.full(len(run.loglik), np.nan)))
     if target is None:
         return recorded
@@ -128,7 +128,7 @@ def _ratio(half: HalfEstimate, run: EvaluatedRun, is_exact: bool, is_noisy: bool
 
 
 def _better(free: Factor, paid: Factor) -> Factor:
-    """Both by their precisions, unless the one that rests on the run cannot be trusted."""
+    """Average two estimates by their precisions, unless the one from the run cannot be trusted."""
     total = free.variance + paid.variance
     if paid.flaw and not free.flaw:
         return free
@@ -180,7 +180,7 @@ def _reason(run: EvaluatedRun, kind: PriorKind | None, flaw: str, result: Any) -
 
 
 def _kind_in_context(result: Any, expensive: Any) -> PriorKind | None:
-    """None unless the run's own model is in context."""
+    """Return the kind of the prior, or None unless the run's own model is in context."""
     try:
         return reopen(result, None, expensive)[0].prior_kind
     except (TypeError, ValueError):

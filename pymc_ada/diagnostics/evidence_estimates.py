@@ -41,14 +41,14 @@ class Factor(NamedTuple):
 
 
 def _variance_of_mean(series: np.ndarray) -> float:
-    """Of (chain, draw) values."""
+    """Estimate the Monte Carlo variance of the mean of (chain, draw) values."""
     if np.ptp(series) == 0:
         return 0.0
     return float(series.var() / min(float(arviz().ess(series, method="mean")), series.size))
 
 
 def _log_mean(logs: np.ndarray, counts: np.ndarray) -> Factor:
-    """Of exp(`logs`) over the places that count, in (chain, draw) arrays."""
+    """Estimate log mean exp(`logs`) over the places that count, in (chain, draw) arrays."""
     if (counts & np.isfinite(logs)).sum() < _FEWEST_VALUES:
         value = logsumexp(logs[counts]) - math.log(counts.sum()) if counts.any() else math.nan
         return Factor(value, math.inf, "too few calls lie in the posterior's bulk")
@@ -99,7 +99,7 @@ class HalfEstimate:
         return bool(np.isfinite(self._run.held).mean() > _KNOWN_SHARE)
 
     def from_draws(self, is_noisy: bool) -> Factor:
-        """By reciprocal importance sampling.
+        """Estimate the ratio to the reference from the draws, by reciprocal importance sampling.
 
         It holds under noise too, for a chain that keeps each estimate, but sees none that is zero.
         """
@@ -135,7 +135,10 @@ class HalfEstimate:
         return "the surrogate has mass where the draws have none" * bool(is_off)
 
     def from_proposals(self, is_noisy: bool) -> Factor:
-        """As if they were draws from the reference, which is harmless if that is accurate."""
+        """Estimate that ratio from the proposals, as if they were draws from the reference.
+
+        That is harmless if the reference is accurate.
+        """
         ratios = self._log_ratios(self._run.evaluated, self._at_proposals)
         factor = _log_mean(np.where(self._is_called, ratios, 0.0), self._is_called)
         if factor.flaw:
@@ -149,7 +152,7 @@ class HalfEstimate:
         return factor.times(Factor(0.0, (_MISMATCH * error) ** 2, flaw))
 
     def _smooth_sd(self, ratios: np.ndarray) -> float:
-        """Of the part of the log ratios that is no noise, from the covariance of neighbours."""
+        """Estimate the sd of the log ratios without noise, from the covariance of neighbours."""
         rows = self._is_called & np.isfinite(ratios)
         z = Whitening.around(flat(self._run.draws)).whitened(self._run.proposals[rows])
         neighbours, centred = KDTree(z).query(z, 2)[1][:, 1], ratios[rows] - ratios[rows].mean()

@@ -17,7 +17,10 @@ def priors_and_logliks(
     executor: Any,
     particles: Particles,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where the prior is zero, the likelihood is not called, and counts as -inf."""
+    """Evaluate both at each point.
+
+    Where the prior is zero, the likelihood is -inf without a call.
+    """
     log_priors, logliks = np.array(list(map(target.prior, points))), np.full(len(points), -np.inf)
     allowed = log_priors > -np.inf
     logliks[allowed] = evaluate(target, points[allowed], rng, executor, particles)

@@ -27,7 +27,7 @@ def _log_proposal(whitenings: list[Whitening], counts: list[int], points: np.nda
 
 
 def _moved_towards(whitening: Whitening, points: np.ndarray, log_weights: np.ndarray) -> Whitening:
-    """As far as the weights can be believed."""
+    """Move a proposal towards the weighted points, as far as the weights can be believed."""
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
     trust = 1 / (1 + _HALF_TRUST * len(whitening.centre) * (weights @ weights))

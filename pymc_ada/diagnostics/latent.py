@@ -67,7 +67,7 @@ def _over_draws(
 def _paths(
     view: StateSpaceView, arrays: list[np.ndarray], coords: dict[str, Any], labels: pd.Index
 ) -> xr.Dataset:
-    """From the states and the simulated observations, at times with those `labels`."""
+    """Make a dataset of the states and the simulated observations, at times with those `labels`."""
     (states, simulated), dims = arrays, ["chain", "draw", view.time_dim]
     observations, columns = view.observations(simulated, dims)
     coords = coords | {view.time_dim: labels.rename(None), **columns}

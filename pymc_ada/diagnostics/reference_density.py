@@ -45,7 +45,7 @@ def _is_enough(draws: np.ndarray) -> bool:
 
 
 class _Part:
-    """Of one mode: a surrogate of the log posterior, and zero wherever the draws do not reach."""
+    """One mode's surrogate of the log posterior, which is zero wherever the draws do not reach."""
 
     def __init__(self, draws: np.ndarray, points: np.ndarray, values: np.ndarray) -> None:
         self.whitening, dim = Whitening.around(draws), draws.shape[1]
@@ -65,7 +65,7 @@ class _Part:
         self._largest_sd = max(np.quantile(sds, 1 - _LEFT_OUT), _SURE_SD)
 
     def _predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With too few evaluations for a Gaussian process, the draws' normal approximation."""
+        """Predict by the Gaussian process or, with too few calls for one, by a normal density."""
         if self._model is None:
             return self._level - self.whitening.squared_radii(points) / 2, np.zeros(len(points))
         return self._model.predict(points, return_std=True)

@@ -81,7 +81,7 @@ class Horizon:
         )
 
     def series(self, covariates: Any, covariate_times: Any) -> Series:
-        """With a first row that ends at the start, and has no steps."""
+        """Return the series to simulate. Its first row ends at the start, and has no steps."""
         form, view, past = self._form, self._view, self.row + 1
         given = {} if covariates is None else named_columns("covariates", covariates) or {}
         may_omit = form.has_grid and covariates is None and covariate_times is None
@@ -109,7 +109,7 @@ class Horizon:
         return whole.after(self.row)
 
     def _continued_rows(self, given: Mapping[Any, Any]) -> list[np.ndarray]:
-        """Each covariate, with values for all new times, or only for those beyond the data."""
+        """Extend each covariate by values for all new times, or only for those beyond the data."""
         form, count, columns = self._form, len(self._future), []
         for key, own in zip(form.covariates, self._view.schedule[form.has_times :]):
             values = (
@@ -124,7 +124,7 @@ class Horizon:
         return columns
 
     def _future_times(self, given: Mapping[Any, Any], times: Any, future: np.ndarray) -> np.ndarray:
-        """Of the covariates: `times`, or else their labels, or else those of the forecast."""
+        """Find the new covariates' times: `times`, or else their labels, or else the forecast's."""
         form = self._form
         tables = {
             f"covariates[{k!r}]": read_table(f"covariates[{k!r}]", v) for k, v in given.items()
@@ -150,7 +150,7 @@ class Horizon:
     def _continued_grid(
         self, given: Mapping[Any, Any], times: Any, future: np.ndarray
     ) -> list[np.ndarray]:
-        """Each covariate, and then their times."""
+        """Extend the covariates that have their own times. Return each, and then the times."""
         form = self._form
         if not given:
             return self._view.schedule[form.has_times :]

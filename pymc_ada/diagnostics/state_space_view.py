@@ -55,7 +55,7 @@ class StateSpaceView:
     def function_of(
         self, graphs: Sequence[Variable], given: Sequence[Variable] = ()
     ) -> Callable[[Mapping[str, Any]], list[np.ndarray]]:
-        """Their values at a point, which holds the free variables and any others `given`."""
+        """Compile graphs as a function of a point with the free variables and any `given`."""
         roots = [*given, *self.model.free_RVs]
         needed = set(ancestors(graphs, blockers=roots))
         symbols = {v: v.type(v.name) for v in roots if v in needed}
@@ -66,7 +66,7 @@ class StateSpaceView:
         return self._theta(point)[0]
 
     def settings(self, result: Any) -> FilterSettings:
-        """With the particles that tuning chose, if they are more: paths need many."""
+        """Return the filter's settings, with the particles that tuning chose if those are more."""
         settings, stats = self.declaration.settings, sample_stats(result)
         chosen = chosen_particles(stats) if stats and self.declaration.tunes_particles else 0
         return replace(settings, particles=max(settings.particles, chosen))

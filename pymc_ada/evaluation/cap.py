@@ -35,7 +35,7 @@ class CallCap:
         return self.part - self.own
 
     def spend(self, calls: int) -> None:
-        """Before they are made."""
+        """Count calls before they are made, or raise if they would pass the cap."""
         if calls > max(self.left, 0):
             raise CapReachedError
         self.own += calls

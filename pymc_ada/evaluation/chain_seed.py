@@ -22,7 +22,7 @@ class RunSeed(NamedTuple):
         return list(self) if self.spawn_key or self.n_children_spawned else self.entropy
 
     def __str__(self) -> str:
-        """As a user would write it."""
+        """Write the seed as a user would pass it."""
         if self.key is self.entropy:
             return str(self.entropy)
         return (

@@ -22,7 +22,7 @@ class NotStoredError(Exception):
 
 
 def _row(seed: Seed, point: np.ndarray, estimate: Estimate) -> tuple[Seed, np.ndarray, Estimate]:
-    """Only a search reads the parts of an estimate, so those of a move are not kept."""
+    """Prepare a call for storing. Only a search reads its parts, so those of a move are dropped."""
     is_move = seed[2] % CONTINUATION_SLOTS < FIRST_SPARE_SLOT
     return seed, point, estimate._replace(parts=None) if is_move else estimate
 
@@ -63,7 +63,7 @@ class ChainStore:
         return self._known.get(point.tobytes())
 
     def find_outputs(self, point: np.ndarray, value: float | None) -> Outputs | None:
-        """Of an earlier run's call at this point: one with this value, if there is such a one."""
+        """Find the outputs of a stored call at this point, preferring one with this value."""
         if not (calls := self._with_outputs.get(point.tobytes())):
             return None
         with self.checkpoint.reading() as db:
@@ -81,7 +81,7 @@ class ChainStore:
         ]
 
     def add(self, seed: Seed, point: np.ndarray, estimate: Estimate) -> None:
-        """From any thread."""
+        """Store one call at once. Any thread may do so."""
         with self.checkpoint.writing() as db:
             tables.add_evaluations(db, [_row(seed, point, estimate)])
 

@@ -106,7 +106,7 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[sqlite3.Connection]:
-        """One consistent view, though another process may migrate the file meanwhile."""
+        """Open one consistent view, though another process may migrate the file meanwhile."""
         with self._explained():
             if self._db.in_transaction:
                 yield self._db
@@ -117,7 +117,7 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[sqlite3.Connection]:
-        """One transaction. The first brings a file of an older version up to date."""
+        """Open one transaction. The first brings a file of an older version up to date."""
         with self._explained():
             if not self._is_writable:
                 self._use_write_ahead_log()

@@ -182,7 +182,7 @@ def evaluations(db: sqlite3.Connection, chain: int | None = None) -> list[Stored
 
 
 def shared_keys(db: sqlite3.Connection) -> list[int]:
-    """Of the training that chains share, which has a key of its own and no draws."""
+    """Return the keys of the trainings that chains share, which have calls and no draws."""
     query = "SELECT DISTINCT chain FROM evaluations EXCEPT SELECT DISTINCT chain FROM draws"
     return [key for [key] in db.execute(query)]
 
@@ -197,7 +197,7 @@ def shared_evaluations(db: sqlite3.Connection) -> list[StoredEvaluation]:
 
 
 def is_same_point(stored: np.ndarray, point: np.ndarray) -> bool:
-    """But for rounding, which differs between machines."""
+    """Compare two points up to rounding, which differs between machines."""
     return bool(np.all(np.abs(stored - point) <= 1e-10 * np.abs(point) + 1e-13))
 
 
@@ -254,7 +254,7 @@ def points(db: sqlite3.Connection) -> list[tuple[int, bool, np.ndarray]]:
 
 
 def latest_stats(db: sqlite3.Connection) -> list[dict[str, float]]:
-    """Those of each chain's last draw."""
+    """Read the stats of each chain's last draw."""
     query = (
         "SELECT names, stats FROM draws JOIN layouts ON layout = id "
         "WHERE iteration = (SELECT max(iteration) FROM draws AS own WHERE own.chain = draws.chain)"
@@ -299,7 +299,7 @@ def restarts(db: sqlite3.Connection, chain: int, stored: list[StoredDraw]) -> li
 
 
 def draws(db: sqlite3.Connection, chain: int) -> list[StoredDraw]:
-    """In order, from the chain's first iteration."""
+    """Read a chain's draws in order, from its first iteration."""
     has_stats = version(db) >= 3
     added = "loglik, others, layout, stats" if has_stats else "NULL, NULL, NULL, NULL"
     columns = f"point, tuning, {_solved_column(db)}, {added}"

@@ -27,7 +27,7 @@ def digest(arrays: Sequence[Any]) -> float:
 
 
 def _on_log_scale(array: Any) -> np.ndarray:
-    """Each column's largest magnitude, and the values relative to that."""
+    """Return the log of each column's largest magnitude, and the values relative to that."""
     values = np.atleast_1d(np.asarray(array, dtype=float))
     largest = np.abs(values).max(axis=0, where=np.isfinite(values), initial=0.0)
     largest = np.where(largest > 0, largest, 1.0)
@@ -36,7 +36,7 @@ def _on_log_scale(array: Any) -> np.ndarray:
 
 
 def _weights(count: int, row: int) -> np.ndarray:
-    """From 1 to 2 in size, with either sign. NumPy does not promise to keep its own streams."""
+    """Make fixed weights of size 1 to 2, with either sign. NumPy's streams may change."""
     uniform = np.frombuffer(hashlib.shake_128(bytes([row])).digest(2 * count), "<i2") / 2**15
     return uniform + np.copysign(1.0, uniform)
 
@@ -53,7 +53,10 @@ class DataIdentity(NamedTuple):
         return cls(digest(digested), tuple(sums), len(values))
 
     def matches(self, stored: "DataIdentity") -> bool | None:
-        """None if they differ, but the stored one cannot tell by how much."""
+        """Say whether the data match.
+
+        None if they differ, but the stored ones cannot show how much.
+        """
         if stored.digest == self.digest:
             return True
         if not stored.sketch:

@@ -89,7 +89,7 @@ def watch(report: Callable[[Exception], None], remedy: str, locks_too: bool = Tr
 
 
 def raise_if_a_pool_is_awaited(remedy: str) -> None:
-    """From now on, in the main thread of a forked process."""
+    """Make a forked process's main thread raise, from now on, if it waits for its parent's pool."""
     errors: list[Exception] = []
 
     def interrupt(*_: Any) -> None:

@@ -117,7 +117,7 @@ class Evaluator:
         return bool(self._shared_outputs.first)
 
     def expect_outputs(self, outputs: Outputs) -> None:
-        """All calls must have outputs like the first that are shown here."""
+        """Check that outputs have the names and shapes of the first that were shown here."""
         if self._shared_outputs.first is None:
             check_names(outputs, self._likelihood.taken_names)
             self._shared_outputs.first = outputs
@@ -127,7 +127,7 @@ class Evaluator:
         return self._outputs.find(point, value) or self._shared_outputs.find(point, value)
 
     def outputs_at(self, point: np.ndarray, value: float | None, iteration: int) -> Outputs | None:
-        """From the checkpoint, or else from a call. None if that fails."""
+        """Return a point's outputs from the checkpoint, or else from a call. None if that fails."""
         if self._store and (stored := self._store.find_outputs(point, value)):
             return stored
         return self.call_at(point, iteration).outputs
@@ -169,7 +169,10 @@ class Evaluator:
         self.first_fault = None
 
     def __call__(self, point: np.ndarray, iteration: int, slot: int) -> Estimate:
-        """A fault comes back with the value NaN."""
+        """Return the estimate at a point, from a batch, the checkpoint or a call.
+
+        A fault is NaN.
+        """
         seed = self._seed(iteration, slot)
         if (estimate := self._made.pop((seed, point.tobytes()), None)) is not None:
             self.faults += estimate.is_fault
@@ -232,7 +235,7 @@ class Evaluator:
     def for_all_chains(
         self, points: list[np.ndarray], key: int, batch: int, particles: Particles
     ) -> list[Estimate]:
-        """A batch that other chains ask for too. A call counts for the chain that makes it."""
+        """Evaluate a batch of the shared training. A call counts for the chain that makes it."""
         calls = [((key, batch, slot), point) for slot, point in enumerate(points)]
         compute = functools.partial(self._compute, particles=particles)
         together = bool(self._workers) or self._likelihood.is_vectorized
@@ -261,7 +264,10 @@ class Evaluator:
         )
 
     def _evaluate(self, calls: list[Call], particles: Particles, keep: Keep) -> Iterator[Estimate]:
-        """In order, and as many at once as can be. Each goes to `keep` as soon as it is made."""
+        """Make calls, as many at once as can be, and yield them in order.
+
+        Each goes to `keep` as soon as it is made.
+        """
         is_wide = self._workers or self._likelihood.is_vectorized
         size = int(min(self._most_at_once, len(calls) or 1)) if is_wide else 1
         for first in range(0, len(calls), size):
@@ -287,7 +293,7 @@ class Evaluator:
         yield from estimates
 
     def ahead(self, calls: Sequence[tuple[np.ndarray, int, int]]) -> list[float]:
-        """The values of calls that are all made and counted now, and asked for later.
+        """Make and count a batch of calls now, and return their values. They are asked for later.
 
         Each is a point, an iteration and a slot. A fault has the value NaN, and counts only then.
         """

@@ -68,7 +68,7 @@ class Estimate(NamedTuple):
 
 
 class ParticleWork(NamedTuple):
-    """Of the filters whose number of particles is left to tuning."""
+    """The work of the filters whose number of particles is left to tuning."""
 
     steps: int  # Of one particle in a call.
     is_guided: bool
@@ -94,11 +94,11 @@ class Term:
     noise_remedy = "average more simulations in each call"
 
     def with_particles(self, count: int) -> "Term":
-        """For a term with `particle_work`. Any other stays as it is."""
+        """Return this term with so many particles, or unchanged if it has no `particle_work`."""
         return self
 
     def as_stored(self, options: Mapping[str, Any]) -> "Term":
-        """With the estimator that an earlier release ran, where it had these `options`."""
+        """Return this term with the estimator of an earlier release that had these `options`."""
         return self
 
     def __call__(self, arguments: Sequence[Any], rng: np.random.Generator | None) -> Estimate:

@@ -11,11 +11,11 @@ from pymc_ada.evaluation.likelihood import Particles
 
 
 class SolverCalls(NamedTuple):
-    """Each array has a row for each call, the best first. That of a failed call is NaN."""
+    """A run's calls of its solvers, a row for each and the best first. A failed one is NaN."""
 
     variables: dict[str, np.ndarray]  # Their natural values.
     results: list[np.ndarray]
-    is_search_settled: bool = False  # The run's search ended, with one mode that was not doubted.
+    is_search_settled: bool = False  # The run's search ended, with one mode that was not flagged.
 
 
 @dataclass(frozen=True)

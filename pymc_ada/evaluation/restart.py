@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Restart(NamedTuple):
-    """Where one ascent ended."""
+    """The local optimum at which one ascent ended."""
 
     point: np.ndarray
     log_posterior: float

@@ -54,7 +54,7 @@ def _parts(estimate: Estimate) -> dict[int | str, np.ndarray]:
 
 
 def sds_of(calls: Sequence[Solved]) -> list[np.ndarray]:
-    """Of each result, over those calls that have the shapes of the first."""
+    """Compute the sd of each result, over those calls that have the shapes of the first."""
     shapes = [[np.shape(x) for x in solved] for solved in calls]
     alike = [solved for solved, own in zip(calls, shapes) if own == shapes[0]]
     return [np.nan_to_num(np.std(results, axis=0)) for results in zip(*alike)]

@@ -82,7 +82,7 @@ _alive: weakref.WeakSet[Meeting] = weakref.WeakSet()
 
 
 def end_meetings() -> None:
-    """After a run in this thread. Another thread may be in the middle of its own."""
+    """Forget what the chains of this thread's run shared. Another thread may be in its own run."""
     for meeting in list(_alive):
         if meeting._thread == threading.get_ident():
             meeting.clear()
@@ -112,7 +112,7 @@ class Shared:
         return tables.unpacked(path.read_bytes()) if waits and path.exists() else own
 
     def key_from(self, start: np.ndarray) -> int:
-        """Of the training that begins there, even if a stored run rounded its start otherwise."""
+        """Return the key of the training that begins at `start`, allowing for rounding."""
         if self._file is not None:
             with self._file.reading() as db:
                 start = next(

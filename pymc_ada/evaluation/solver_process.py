@@ -32,14 +32,14 @@ class Raised(NamedTuple):
 
 
 def flush_streams() -> None:
-    """Or a fork would print what is buffered twice, and a kill would lose it."""
+    """Flush stdout and stderr, or a fork would print their buffers twice, and a kill lose them."""
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(Exception):
             stream.flush()
 
 
 def reopen_streams() -> None:
-    """After a fork. A progress bar's thread may have held their locks, or its console's."""
+    """Replace stdout and stderr after a fork, as a progress bar's thread may hold their locks."""
     for name in ("stdout", "stderr"):
         _replaced.append(stream := getattr(sys, name))
         while hasattr(stream, "rich_proxied_file"):

@@ -124,7 +124,7 @@ class _Supervisor:
         return self._failed(TimeoutError, f"ran for more than {self._timeout:g} s")
 
     def _status(self) -> int | None:
-        """Of the solver, if it has ended. Orphans that have ended are cleared away too."""
+        """Return the solver's exit status, if it has ended, and reap any ended orphans."""
         assert self._solver is not None
         while (ended := os.waitpid(-1, os.WNOHANG))[0]:
             if ended[0] == self._solver[0]:

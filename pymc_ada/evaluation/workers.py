@@ -35,7 +35,7 @@ class Job(NamedTuple):
 
 
 def _run_in_worker(token: str, payload: bytes | None, *task: Any) -> list[Estimate] | None:
-    """None asks for the task to be sent again, this time with the likelihood."""
+    """Run a task on a worker. None asks for it to be sent again, this time with the likelihood."""
     with _receiving:
         if token not in _received:
             if payload is None:

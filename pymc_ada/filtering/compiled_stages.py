@@ -49,7 +49,7 @@ def _weighted(increment: Expr, weight_row: int) -> dict[int, Expr]:
 
 
 class CompiledStages:
-    """Raises `UnsupportedError` if the filter needs an operation with no compiled form."""
+    """A filter's stages as kernels. It raises `UnsupportedError` if one cannot be compiled."""
 
     has_compiled_loop = True
 
@@ -144,7 +144,7 @@ def plain_stage(
     weighs: bool,
     translator: Translator,
 ) -> dict[int, Expr]:
-    """One stage's rows by itself, for a model whose other stages may have no compiled form."""
+    """Translate one stage by itself, for a model whose others may have no compiled form."""
     layout, simulated = plan_rows(graphs)
     flat = [expr for array in translator(outputs, _bind(graphs, layout, [])) for expr in array.flat]
     flat = accelerated(flat, flat[: len(flat) - weighs])
@@ -163,7 +163,7 @@ def _bind(graphs: ModelGraphs, layout: Layout, logged: list[int]) -> dict[Variab
 
 
 def _row_leaves(rows: Collection[int], layout: Layout) -> list[Expr]:
-    """These states, now and at the previous time."""
+    """Return the leaves for these states, now and at the previous time."""
     return [leaf("row", first + row) for row in rows for first in (0, layout.carried_rows)]
 
 

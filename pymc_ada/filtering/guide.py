@@ -54,7 +54,10 @@ class _Precision:
             self.pivots.append(where(pivot > 1.0, pivot, 1.0))
 
     def reset_unless(self, is_trusted: Expr) -> None:
-        """To the identity. What all particles share stays so, which saves rows of the cloud."""
+        """Reset to the identity where it is not trusted.
+
+        What all particles share stays so, which saves rows of the cloud.
+        """
 
         def kept(value: Expr, otherwise: float) -> Expr:
             return where(
@@ -84,7 +87,7 @@ class _Precision:
 
 
 def _gradient(h: Expr) -> dict[Expr, Expr]:
-    """With respect to each normal draw in which h varies smoothly."""
+    """Differentiate h with respect to each normal draw in which h varies smoothly."""
     gradient = {}
     for draw in (expr for expr in in_order([h]) if expr.op == "normal"):
         try:

@@ -26,7 +26,7 @@ _RETRY = 23  # Rows between later tries. A prime, so as not to keep in step with
 
 @jit
 def _mean_gain(gains: np.ndarray, weights: np.ndarray, count: int) -> tuple[float, float]:
-    """Their weighted mean, and the share of the weight for which the guide is not trusted."""
+    """Return the mean gain by weight, and the share of the weight whose guide is not trusted."""
     total = untrusted = gain = 0.0
     for i in range(count):
         is_untrusted = math.isnan(gains[i])

@@ -33,7 +33,7 @@ def size_of(symbols: Sequence[Variable]) -> int:
 
 
 def spans(symbols: Sequence[Variable], first: int = 0) -> Iterator[tuple[Variable, slice]]:
-    """Each symbol with its place when all are flattened one after another."""
+    """Yield each symbol with its place when all are flattened one after another."""
     for symbol in symbols:
         stop = first + size_of([symbol])
         yield symbol, slice(first, stop)

@@ -24,7 +24,7 @@ _ARITHMETIC = {
 
 
 def draw(op: RandomVariable, rng: Any, parameters: Sequence[Any], size: Any) -> np.ndarray:
-    """Raises ValueError for invalid parameters, as a kernel gives NaN for them."""
+    """Draw with NumPy. Invalid parameters raise ValueError, where a kernel would give NaN."""
     family = family_of(op)
     if not _is_users(op):
         if problem := violation(family, parameters):

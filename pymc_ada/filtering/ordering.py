@@ -20,7 +20,7 @@ _LARGEST = 1e150  # Anything beyond it, or NaN, is left out of the scale.
 
 @jit
 def _centre_and_spread(values: np.ndarray, weights: np.ndarray, count: int) -> tuple[float, float]:
-    """By weight, so that cells are finest where resampling will put the particles."""
+    """Measure the cloud by weight, so that cells are finest where resampling puts the particles."""
     total = moment = distance = 0.0
     for i in range(count):
         total = add_in_any_order(total, weights[i])

@@ -66,7 +66,7 @@ class ParticleFilter:
 
     @property
     def stream(self) -> int:
-        """As for a `Term`."""
+        """Identify the filter's random numbers, as `Term.stream` does."""
         return max(self._program.stream, PROPOSAL_STREAM * self._program.has_trials)
 
     @property
@@ -85,7 +85,7 @@ class ParticleFilter:
     def explain(
         self, theta: np.ndarray, series: Series, settings: FilterSettings, rng: np.random.Generator
     ) -> str:
-        """Where the NaN begins that `estimate` meets with the same generator; empty if unknown."""
+        """Say where the NaN begins that `estimate` meets with the same generator, or return ""."""
         program, graphs = self._program, self._graphs
         outputs = {name: getattr(graphs, name) for name in STAGE_NAMES}
         outputs["observation"] = [graphs.simulation]
@@ -120,7 +120,7 @@ class ParticleFilter:
     def summarise(
         self, theta: np.ndarray, series: Series, settings: FilterSettings, rng: np.random.Generator
     ) -> tuple[Estimate, np.ndarray]:
-        """Per time: the log-likelihood, the ESS and the filtered means. NaN after a failure."""
+        """Return each time's log-likelihood, ESS and filtered means, or NaN after a failure."""
         summary = np.full((len(series.data), 2 + self._program.layout.state_rows), np.nan)
         history = _NOTHING._replace(summary=summary)
         estimate, last_row, _ = _run(self._program, theta, series, settings, rng, history)
@@ -131,7 +131,7 @@ class ParticleFilter:
     def trace_path(
         self, theta: np.ndarray, series: Series, settings: FilterSettings, rng: np.random.Generator
     ) -> tuple[Estimate, np.ndarray, np.ndarray]:
-        """One particle's ancestry: its states (T, rows) and observations drawn along it (T, k)."""
+        """Trace one particle's ancestry: its states (T, rows) and observations along it (T, k)."""
         program, length, count = self._simulator, len(series.data), settings.particles
         states, simulated = program.layout.state_rows, program.simulated_rows
         clouds = np.full((length, states + simulated.stop - simulated.start, count), np.nan)
@@ -149,7 +149,7 @@ class ParticleFilter:
     def simulate(
         self, theta: np.ndarray, series: Series, state: np.ndarray, rng: np.random.Generator
     ) -> tuple[Estimate, np.ndarray, np.ndarray]:
-        """As `trace_path` for one particle and no data, from that `state` in place of `initial`."""
+        """Simulate one path without data from that `state`, in the form of `trace_path`."""
         program, length = self._simulator, len(series.data)
         states, simulated = program.layout.state_rows, program.simulated_rows
         path = np.full((length, states + simulated.stop - simulated.start, 1), np.nan)

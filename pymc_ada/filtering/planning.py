@@ -51,7 +51,7 @@ def _rows_read(outputs: Sequence[Expr]) -> set[int]:
 
 
 def _rows_to_order(model: Moves, layout: Layout, logged: Sequence[int]) -> list[int]:
-    """Those that differ between particles and bear on their future. Empty if there are too many.
+    """Choose the rows that differ between particles and bear on their future, or none if too many.
 
     A lattice under an order that ignores some of them would repeat its pattern from step to step,
     and be worse than independent noise.

@@ -21,7 +21,7 @@ def run_stage(stage: Any, cloud: np.ndarray, work: Workspace) -> None:
 
 @jit
 def load_step(series: Series, row: int, step: int, inputs: np.ndarray) -> None:
-    """Its time, its length, and the covariates that have times of their own."""
+    """Load a step's time, its length, and the covariates that have times of their own."""
     length = (series.edges[row + 1] - series.edges[row]) / max(series.substeps[row], 1)
     t, grid = series.edges[row] + step * length, series.grid
     if len(series.boundaries) and series.substeps[row]:

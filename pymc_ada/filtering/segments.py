@@ -40,7 +40,7 @@ def segment_starts(particles: int) -> range:
 
 @jit_or_python
 def _run_share(stage: Any, cloud: Any, inputs: Any, work: Workspace, share: int) -> None:
-    """Each thread keeps the same particles, which thus stay in its cache."""
+    """Run one thread's share of a stage. It keeps the same particles, which stay in its cache."""
     count, threads = len(work.segments), len(work.team.locks) + 1
     for k in range(count * share // threads, count * (share + 1) // threads):
         size = min(SEGMENT, work.size - k * SEGMENT)
@@ -83,7 +83,7 @@ def _help(work: Workspace, helper: int) -> None:
 
 @contextlib.contextmanager
 def with_helpers(work: Workspace, threads: int, changing: int) -> Iterator[Workspace]:
-    """For a compiled loop. Only the first `changing` inputs differ from step to step."""
+    """Start threads for a compiled loop. Only the first `changing` inputs differ between steps."""
     helpers = min(threads, len(work.segments)) - 1
     locks = [_allocate() for _ in range(2 * helpers)]
     for lock in locks:

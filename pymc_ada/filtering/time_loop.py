@@ -70,7 +70,7 @@ def _resample(
     total: float,
     stratified: bool,
 ) -> None:
-    """In the particles' order, if they have one. The new ones are in that order too."""
+    """Resample in the particles' order, if they have one. The new ones are in that order too."""
     n, ancestors, weights = work.size, work.ancestors, work.weights
     if len(layout.ordered_rows):
         find_order(cloud, layout.ordered_rows, work)
@@ -85,7 +85,7 @@ def _resample(
 
 @jit
 def _reorder(cloud: Any, into: Any, rows: int, layout: Layout, work: Workspace) -> None:
-    """Without resampling, so each particle keeps its weight."""
+    """Sort the particles without resampling, so that each keeps its weight."""
     n, order = work.size, work.indices[0]
     find_order(cloud, layout.ordered_rows, work)
     gather_rows(cloud, into, rows, order, n)

@@ -27,7 +27,7 @@ class Logistic(NamedTuple):
         return cls(_LOGISTIC_SCALE * (1 + _EXTRA_WIDTH[is_lattice] / count))
 
     def quantiles(self, uniforms: Sequence[Expr]) -> tuple[list[Expr], Expr]:
-        """And their joint density."""
+        """Return the quantiles of these uniforms, and their joint density."""
         values = [self.scale * apply("log_of_positive", u / (1.0 - u)) for u in uniforms]
         return values, product([u * (1.0 - u) * (1 / self.scale) for u in uniforms])
 

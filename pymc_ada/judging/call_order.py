@@ -13,7 +13,7 @@ OWN_STATE = (
 
 
 def part_of(found: Difference, target: Target) -> str:
-    """As the subject of a sentence, without its capital."""
+    """Name the part of a call that differed, as the subject of a sentence without its capital."""
     if isinstance(found.part, str):
         return f"the output {found.part!r}"
     if found.part is not None and target.split.cut:

@@ -75,7 +75,7 @@ def _search(row: Row, _: Notes) -> Iterator[Finding]:
             "a chain was moved from its initvals to the first chain's mode, so a mode near them "
             "may be missing. Leave out training_budget=, and give tune= its default."
         )
-    elif Flag.DOUBTED_TRAINING in flags:
+    elif Flag.FLAGGED_TRAINING in flags:
         text = (
             "the search of the run in training= may have missed the posterior, and this run has "
             "none of its own. Mend that run as ada.diagnose advises, or leave out training=."
@@ -92,13 +92,13 @@ def _search(row: Row, _: Notes) -> Iterator[Finding]:
         )
     elif best == 1 and count > 1:
         text = (
-            f"the search reached its best end in only one of {count} ascents, so a better one may "
-            f"be left. {search_remedy(row)}"
+            f"the search reached its best optimum in only one of {count} ascents, so a better one "
+            f"may be left. {search_remedy(row)}"
         )
     elif disagree(lone, count, best):
         text = (
-            f"the search kept finding new ends, {lone} in {count} ascents that no other reached, "
-            f"so a better one may be left. {search_remedy(row)}"
+            f"the search kept finding new local optima: {lone} of {count} ascents reached one "
+            f"that no other did, so a better one may be left. {search_remedy(row)}"
         )
     else:
         return
@@ -187,7 +187,7 @@ def _cap(_: Row, notes: Notes) -> Iterator[Finding]:
         yield Finding("cap", notes[CAP], ends_trust=False)
 
 
-def doubts_search(rows: Sequence[Row]) -> bool:
+def is_search_flagged(rows: Sequence[Row]) -> bool:
     judged = (finding for row in rows for judge in (_search, _misfit) for finding in judge(row, {}))
     return any(judged) or any(Flag.NO_MODE in flags_of(row) for row in rows)
 

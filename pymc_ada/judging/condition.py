@@ -28,7 +28,10 @@ NOISE_LIMITS = {True: 1.8, False: 1.3}  # For an exact sampler, and for an appro
 
 
 class Condition:
-    """Only the first chain `judges_fit`, since that costs a call."""
+    """Measures one chain's warning signs.
+
+    Only the first chain `judges_fit`, as that costs a call.
+    """
 
     def __init__(
         self,
@@ -53,12 +56,12 @@ class Condition:
         self._has_news = True
 
     def new_notes(self) -> dict[str, str] | None:
-        """All of them, if they or the flags have changed."""
+        """Return all notes, if they or the flags have changed."""
         has_news, self._has_news = self._has_news, False
         return dict(self._notes) if has_news else None
 
     def _flags(self, trained: Trained) -> Flag:
-        doubts, sampler, stop = trained.doubts, self._sampler, trained.doubts.stop
+        caveats, sampler, stop = trained.caveats, self._sampler, trained.caveats.stop
         searched = trained.status.searched
         conditions = {
             Flag.BUDGET_SPENT: stop and stop.by_budget,
@@ -68,32 +71,32 @@ class Condition:
             Flag.NO_SURROGATE: not trained.fits,
             Flag.SEARCH_CUT: searched.is_cut,
             Flag.MORE_MODES: searched.has_more_modes,
-            Flag.START_UNEXPLORED: doubts.is_start_unexplored,
+            Flag.START_UNEXPLORED: caveats.is_start_unexplored,
             Flag.UNCONFIRMED: not searched.agreement.is_confirmed,
             Flag.TOO_NOISY: self._chain.noise.is_surely_above(NOISE_LIMITS[sampler.exact]),
-            Flag.NO_COUNT_IS_ENOUGH: doubts.noise_at_most_particles,
-            Flag.FAILED_CHECK: doubts.failed_check,
+            Flag.NO_COUNT_IS_ENOUGH: caveats.noise_at_most_particles,
+            Flag.FAILED_CHECK: caveats.failed_check,
             Flag.REFRESHES: sampler.refresh,
             Flag.PUBLISHED: sampler.is_published,
-            Flag.DOUBTED_TRAINING: self._training and self._training._is_search_doubted,
+            Flag.FLAGGED_TRAINING: self._training and self._training._is_search_doubted,
             Flag.SIMULATOR: self._has_simulator,
             Flag.OUT_OF_RANGE: OUT_OF_RANGE in self._notes,
         }
         return Flag(sum(flag for flag, holds in conditions.items() if holds))
 
     def _update(self, trained: Trained, tuning: bool) -> None:
-        doubts, evaluator, flags = trained.doubts, self._chain.evaluator, self._flags(trained)
+        caveats, evaluator, flags = trained.caveats, self._chain.evaluator, self._flags(trained)
         self._searched = trained.status.searched
         self._has_news |= flags != self._slow.get("ada_flags")
         self._slow |= {
             "ada_flags": int(flags),
             "best_ends": trained.status.searched.agreement.best_ends,
             "lone_ends": trained.status.searched.agreement.lone_ends,
-            "noise_sd": doubts.noise_at_most_particles or self._chain.noise.sd,
-            "surrogate_divergences": doubts.divergences,
-            "irreproducibility": doubts.irreproducibility,
+            "noise_sd": caveats.noise_at_most_particles or self._chain.noise.sd,
+            "surrogate_divergences": caveats.divergences,
+            "irreproducibility": caveats.irreproducibility,
         }
-        texts = {SHORTAGE: doubts.shortage, FAILED_CHECK: doubts.failed_check}
+        texts = {SHORTAGE: caveats.shortage, FAILED_CHECK: caveats.failed_check}
         self._notes |= {name: text for name, text in texts.items() if text}
         new = evaluator.cut_off[self._judged_failures :]
         if new and not tuning and NEAREST_FAILURE not in self._notes:
@@ -127,7 +130,7 @@ class Condition:
         self._draws += not tuning
         if self._draws == 1 and (text := out_of_range(trained, self._target)):
             self._notes[OUT_OF_RANGE] = text
-        has_failed = trained.doubts.failed_check and FAILED_CHECK not in self._notes
+        has_failed = trained.caveats.failed_check and FAILED_CHECK not in self._notes
         has_changed = has_failed or trained.status.searched != self._searched
         if self._draws % _UPDATE_EVERY == 1 or has_changed:
             self._update(trained, tuning)

@@ -12,7 +12,7 @@ from pymc_ada.tuning import constants
 
 
 def _of_stand_ins(stats: xr.Dataset, errors: float) -> float:
-    """To first order a shift is the covariance of the parameter with the surrogate's error.
+    """Bound the shift from stand-ins: to first order, a parameter's covariance with their error.
 
     The error's sd bounds it, and so does its estimate, which is the closer bound under noise.
     """
@@ -35,7 +35,7 @@ def _of_stand_ins(stats: xr.Dataset, errors: float) -> float:
 def _wrong_moves(
     stats: xr.Dataset, origins: np.ndarray, steps: np.ndarray, errors: float
 ) -> np.ndarray:
-    """For each parameter, a bound on the sum of the `steps` that exact decisions would not make."""
+    """Bound, for each parameter, the sum of the `steps` that exact decisions would not make."""
     route, accepted = stats["route"].values.ravel(), stats["accepted"].values.ravel()
     compared = stats["compared_loglik"].values.ravel()
     total = np.zeros(steps.shape[1])

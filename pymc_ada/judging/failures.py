@@ -28,7 +28,10 @@ def _whitenings(trained: Trained) -> list[Whitening]:
 
 
 def likely_failures(failures: Sequence[Failure], trained: Trained) -> list[Failure]:
-    """By the surrogate, if there is one. A bent posterior leaves most of its ellipsoid empty."""
+    """Select the failures at which the surrogate, if there is one, has posterior mass.
+
+    A bent posterior leaves most of its ellipsoid empty.
+    """
     if not trained.fits:
         return list(failures)
     points = np.array([failure.point for failure in failures])
@@ -60,7 +63,7 @@ def failure_in_bulk(failures: Sequence[Failure], trained: Trained) -> tuple[Fail
 
 
 def out_of_range(trained: Trained, target: Target) -> str:
-    """Where the solvers' own error has cost a likely point its density, if it has, as a clause."""
+    """Say in a clause where the solvers' own error has made a likely point impossible."""
     evaluations, split = trained.evaluations, target.split
     if not (len(evaluations) and split.cut and split.head is not None):
         return ""

@@ -16,7 +16,7 @@ _CHANGING = ("ada_flags", "failure_distance", "misfit")  # Those stats on which 
 
 
 def _rows(stats: xr.Dataset) -> list[Row]:
-    """Each chain's first draw, and any at which its condition changed."""
+    """Return the stats of each chain's first draw, and of any at which its condition changed."""
     columns = {str(name): array.values for name, array in stats.items() if ":" not in str(name)}
     changes = np.zeros(stats["route"].shape, bool)
     changes[:, 0] = True
@@ -50,11 +50,11 @@ def _of_any_run(stats: xr.Dataset, mixing: Mixing) -> list[Finding]:
     if not mixing.is_good:
         return [Finding("mixing", f"the chains have not mixed: {mixing}. Take more draws.")]
     text = f"the chains differ more than PyMC allows: {mixing}. Take more draws to be sure."
-    return [Finding("mixing", text, ends_trust=False)] * mixing.is_doubtful
+    return [Finding("mixing", text, ends_trust=False)] * mixing.is_marginal
 
 
 def findings_of(result: Any) -> list[Finding]:
-    """With the name of the sampler before each text."""
+    """List the findings on any result, with the name of the sampler before each text."""
     posterior, stats = posterior_of(result), sample_stats(result) or xr.Dataset()
     named = []
     if "ada_format" in stats and stats["ada_format"].size:

@@ -49,7 +49,10 @@ def _fitted(
 def _limits(
     points: np.ndarray, values: np.ndarray, draws: np.ndarray, is_logit: np.ndarray
 ) -> np.ndarray:
-    """Of each parameter. The draws end at a limit if every proposal beyond them was impossible."""
+    """Find each parameter's limits.
+
+    The draws end at one if all proposals beyond were impossible.
+    """
     limits = np.where(is_logit, [[0.0], [1.0]], [[-np.inf], [np.inf]])
     ends, is_possible = (draws.min(0), draws.max(0)), (values > -np.inf)[:, None]
     for side, is_beyond in enumerate([points < ends[0], points > ends[1]]):
@@ -90,7 +93,7 @@ def _density(
 def _sample(
     density: Callable[[np.ndarray], np.ndarray], draws: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """By differential evolution from the run's draws, so that the steps follow their shape."""
+    """Sample a density by differential evolution, with steps in the shape of the run's draws."""
     walkers, longest = rng.choice(draws, _WALKERS), OPTIMAL_SCALE / np.sqrt(draws.shape[1])
     here, path = density(walkers), []
     for _ in range(_STEPS):
@@ -104,7 +107,10 @@ def _sample(
 
 
 def heaviest_tail(stats: xr.Dataset) -> Tail | None:
-    """None if there are too few calls to fit, or if the run's own surrogate fits them better."""
+    """Find the tail in which a second surrogate puts most mass beyond the draws.
+
+    None if there are too few calls to fit, or if the run's own surrogate fits them better.
+    """
     labels, proposals = recorded_points(stats, PROPOSAL)
     is_logit = np.array([bool(_LOGIT.search(label)) for label in labels])
     points, draws = (

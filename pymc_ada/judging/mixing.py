@@ -13,7 +13,7 @@ from pymc_ada.results.reading import recorded_points
 
 _MOST_SCALARS = 1200  # Any step's parameters. Long Deterministics would take minutes.
 _LEAST_ESS = 100  # For each chain, as in PyMC. Below it, neither R-hat nor the ESS itself is sure.
-_DOUBTFUL_R_HAT, _LARGEST_R_HAT = 1.01, 1.05  # PyMC's limit, and what chance does not reach.
+_MARGINAL_R_HAT, _LARGEST_R_HAT = 1.01, 1.05  # PyMC's limit, and what chance does not reach.
 _FEWEST_DRAWS = 4  # For ArviZ.
 
 
@@ -28,12 +28,12 @@ class Mixing(NamedTuple):
         return self.ess >= _LEAST_ESS * self.chains and self.r_hat <= _LARGEST_R_HAT
 
     @property
-    def is_doubtful(self) -> bool:
-        """By PyMC's limit on R-hat, which it applies to several chains."""
-        return self.chains > 1 and self.r_hat > _DOUBTFUL_R_HAT
+    def is_marginal(self) -> bool:
+        """Say whether R-hat is over PyMC's limit, which it applies to several chains."""
+        return self.chains > 1 and self.r_hat > _MARGINAL_R_HAT
 
     def __str__(self) -> str:
-        r_hat = f" and an R-hat of {self.r_hat:.3f}" * (_DOUBTFUL_R_HAT < self.r_hat < np.inf)
+        r_hat = f" and an R-hat of {self.r_hat:.3f}" * (_MARGINAL_R_HAT < self.r_hat < np.inf)
         return f"{self.label} has an effective sample size of {self.ess:.0f}{r_hat}"
 
 
@@ -53,7 +53,7 @@ def mixing_of(posterior: xr.Dataset) -> Mixing:
 
 
 def mixing_of_step(stats: xr.Dataset) -> Mixing:
-    """Of the variables that it sampled, which the posterior may leave out."""
+    """Judge the variables that a step sampled, which the posterior may leave out."""
     labels, points = recorded_points(stats, ORIGIN)
     by_chain = points.T.reshape(-1, *stats["route"].shape)
     return _worst(dict(zip(map(as_declared, labels), by_chain)))
@@ -73,6 +73,6 @@ def _worst(scalars: dict[str, np.ndarray]) -> Mixing:
     nothing = Mixing(1.0, np.inf, next(iter(scalars), "the run"))
     return min(
         found,
-        key=lambda mixing: (mixing.is_good, not mixing.is_doubtful, mixing.ess),
+        key=lambda mixing: (mixing.is_good, not mixing.is_marginal, mixing.ess),
         default=nothing,
     )

@@ -49,12 +49,12 @@ _PLAIN_MOVES = "Pass beta_mh=0.5 for more moves that ignore it, and take several
 
 
 def _column(stats: xr.Dataset, name: str) -> np.ndarray:
-    """All NaN if the format lacks it."""
+    """Return a stat over all chains as a vector, which is NaN if the format lacks it."""
     return stats[name].values.ravel() if name in stats else np.full(stats["route"].size, np.nan)
 
 
 def _longest_stay(stats: xr.Dataset) -> int:
-    """In calls, since a rejection that needs none costs nothing, unless a chain never moved."""
+    """Count the most rejections at one point. Only calls count, unless a chain never moved."""
     points = recorded_points(stats, ORIGIN)[1].reshape(*stats["route"].shape, -1)
     longest = points.shape[1] * int((np.ptp(points, axis=1) == 0).all(1).any())
     was_called = (stats["likelihood_calls"] > 0) | (stats["route"] == Route.BATCH)
@@ -65,7 +65,7 @@ def _longest_stay(stats: xr.Dataset) -> int:
 
 
 def _log_weights(stats: xr.Dataset) -> np.ndarray:
-    """At each accepted proposal, the log of the posterior over the surrogate's, less its median."""
+    """Return log(posterior / surrogate posterior) at each accepted proposal, less its median."""
     true = _column(stats, "proposal_loglik") + _column(stats, "proposal_log_prior")
     moved = _column(stats, "accepted") == 1
     weights = true[moved] - _column(stats, "surrogate_log_density")[moved]
@@ -104,7 +104,7 @@ def faults(stats: xr.Dataset) -> Iterator[Finding]:
 
 
 def slow_mixing(stats: xr.Dataset, mixing: Mixing, row: Row) -> Iterator[Finding]:
-    """One finding at most, which names the cause that the stats point to."""
+    """Yield at most one finding on slow mixing, with the cause that the stats point to."""
     stay, fault = _longest_stay(stats), _surrogates_fault(stats)
     is_noisy = bool(np.any(stats.get("ada_noisy", False)))
     stuck = f"the chain is stuck: it rejected {stay:,} proposals in a row"

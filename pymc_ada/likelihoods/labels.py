@@ -24,7 +24,7 @@ def _is_default(index: pd.Index | None) -> bool:
 
 
 def axes_of(result: Any) -> list[Axis]:
-    """There are none if it has no labels. The default numbers of pandas are not labels."""
+    """Return a result's labelled axes, if any. The default numbers of pandas are not labels."""
     if isinstance(result, pd.Series | pd.DataFrame):
         pairs = [(index.name, index) for index in result.axes]
     elif isinstance(result, xr.DataArray):
@@ -54,7 +54,7 @@ def _order(axes: Sequence[Axis], dims: Sequence[Any], coords: Mapping[Any, Any])
 
 
 class Dims:
-    """Those of a solver's result. Their coords are the model's, which pm.set_data can change."""
+    """The dims of a solver's result. Their coords are the model's, which pm.set_data can change."""
 
     def __init__(self, names: Sequence[Any], model: pm.Model) -> None:
         self._names, self._model = tuple(names), weakref.ref(model)

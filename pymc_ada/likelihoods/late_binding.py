@@ -31,7 +31,7 @@ class _Variable(NamedTuple):
 
 
 class _Names(NamedTuple):
-    """Those in a function's code, and in the functions that it defines."""
+    """The names in a function's code, and in the functions that it defines."""
 
     read: frozenset[str]  # Also as attributes, or as strings.
     of_globals: frozenset[str]
@@ -51,7 +51,10 @@ def _names(code: types.CodeType) -> _Names:
 
 
 def _variables(item: Any, words: frozenset[str], depth: int) -> Iterator[_Variable]:
-    """Those that `item` can be seen to read. Of a dict or an object, the ones among `words`."""
+    """Yield the variables that `item` visibly reads.
+
+    Of a dict or an object, those among `words`.
+    """
     found, parts = [], []
     if isinstance(item, types.FunctionType):
         code = item.__code__

@@ -122,7 +122,7 @@ class SolverOp(PythonOp):
         return Apply(self, [pt.as_tensor_variable(value) for value in inputs], [output])
 
     def solve(self, inputs: Sequence[Any]) -> np.ndarray:
-        """Raises `FailedCallError`."""
+        """Call the solver once, or raise `FailedCallError`."""
         if isinstance(outcome := self.solve_each([inputs])[0], FailedCallError):
             raise outcome
         return outcome

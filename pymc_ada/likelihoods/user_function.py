@@ -93,7 +93,7 @@ class UserFunction:
         return Guarded(self, Isolated(call, self.timeout) if self.is_isolated else call, is_batched)
 
     def rejection(self, failure: Raised) -> str:
-        """Its detail. Any failure that is not to be rejected is raised."""
+        """Describe a failure that is to be rejected, and raise any other."""
         if not self.rejects or isinstance(failure.error, ReturnError):
             raise failure.error
         return FAILED + failure.cause

@@ -30,7 +30,7 @@ Request = tuple[np.ndarray, int, int]  # A point, an iteration and a slot.
 
 
 class Shortcuts(NamedTuple):
-    """With these the draws are exact for a likelihood that is `stand_in` where that is not NaN."""
+    """ADA's stand-ins. The draws are exact for a likelihood that is `stand_in` where not NaN."""
 
     stand_in: Callable[[np.ndarray], np.ndarray]  # At each of several points.
     checked_share: float  # Of those points, which are evaluated all the same.
@@ -39,7 +39,7 @@ class Shortcuts(NamedTuple):
 
 @dataclass(frozen=True)
 class InBatches:
-    """A plain move now and then lets the chain reach what the surrogate underrates."""
+    """A move that draws in batches. A plain move now and then reaches what the surrogate misses."""
 
     subchain: Move
     plain: Move
@@ -48,7 +48,7 @@ class InBatches:
     lanes: int = 1
 
     def plan(self, done: int) -> tuple[int, bool]:
-        """After so many draws: those of the next batch, and whether a plain move follows it."""
+        """Return the length of the batch after `done` draws, and if a plain move follows it."""
         length = self.size
         if self.shortcuts:
             whole = STAND_IN_BATCH * self.size
@@ -78,7 +78,7 @@ class _Vertex:
 
 
 def resampled(weights: np.ndarray, count: int, offset: float) -> np.ndarray:
-    """Systematically, and in turn from the `offset`, so that each is a draw by the weights."""
+    """Resample `count` indices systematically, in turn from the `offset`, so each is a draw."""
     marks = (offset + np.arange(count) / count) % 1
     return np.cumsum(weights).searchsorted(marks, "right").clip(max=np.flatnonzero(weights)[-1])
 
@@ -159,7 +159,10 @@ class Batch:
         return made._replace(loglik=estimate.value, called=True, terms=estimate.terms)
 
     def __iter__(self) -> Iterator[tuple[State, Transition]]:
-        """Each new point is the proposal of one iteration: the first to draw it, if any does."""
+        """Make the calls, resample the path, and yield a state and a transition for each draw.
+
+        Each new point is the proposal of one iteration: the first to draw it, if any does.
+        """
         self._evaluate()
         draws, origin = self._draws(), self._current
         drawn = set(map(id, draws))

@@ -20,7 +20,7 @@ from pymc_ada.surrogates.prior import Prior
 
 
 class Chain:
-    """Every random number is a function of the evaluator's key and the iteration.
+    """One chain, whose random numbers are a function of the evaluator's key and the iteration.
 
     Proposals can thus be planned ahead, and evaluated by workers, without changing a draw.
     """
@@ -60,7 +60,7 @@ class Chain:
         return Variates.of(self.evaluator.rng(iteration, Stream.MOVE))
 
     def advance(self, move: Move | InBatches, horizon: float = math.inf) -> Transition:
-        """One iteration. `move` will stay the same for `horizon` iterations at least."""
+        """Make one iteration. `move` will stay the same for `horizon` iterations at least."""
         if not isinstance(move, InBatches):
             return self._move(move, horizon)
         if (step := next(self._batch, None)) is None:
@@ -78,7 +78,7 @@ class Chain:
         return transition._replace(origin=before.point, compared=compared)
 
     def end_batch(self) -> None:
-        """The move has changed, so the rest of its draws do not apply."""
+        """Drop the rest of the batch, whose draws do not apply once the move has changed."""
         self._batch, self._lanes = iter(()), None
 
     def _move(self, move: Move, horizon: float) -> Transition:
@@ -95,7 +95,7 @@ class Chain:
         return transition
 
     def end_iteration(self, origin: np.ndarray, route: Route) -> Transition:
-        """One iteration that made no Markov move: the chain is wherever `jump` has put it."""
+        """End one iteration that made no Markov move: the chain is wherever `jump` has put it."""
         state = self._state
         self._state = state._replace(iteration=state.iteration + 1)
         proposal = Proposal(state.point, route)
@@ -110,7 +110,7 @@ class Chain:
         self._prefetcher.clear()
 
     def keep_within(self, window: Window) -> None:
-        """One turn of each angle, from now on."""
+        """Keep each angle to the turn that `window` gives, from now on."""
         self.prior.window = window
         if len(window.starts):
             self.restore(self._state._replace(point=window.wrapped(self.point)))

@@ -14,7 +14,7 @@ from pymc_ada.surrogates.prior import Prior
 
 
 class State(NamedTuple):
-    """A value of None is computed when it is first needed."""
+    """A chain's point, with its log densities. One that is None is computed when first needed."""
 
     point: np.ndarray
     iteration: int = 0  # The number that have ended.
@@ -54,7 +54,10 @@ class Kernel:
         return State(state.point, state.iteration + 1, loglik, state.log_prior, rejections), info
 
     def _decide(self, state: State, proposal: Proposal) -> tuple[State, Transition]:
-        """Also returns `state` with the values that the decision needed."""
+        """Accept or reject a proposal.
+
+        It also returns `state` with the values that were computed.
+        """
         known = state.iteration, state.point, proposal
         is_rejected = proposal.route in (Route.STAGE_ONE_REJECTION, Route.EARLY_REJECTION)
         if is_rejected and not proposal.is_checked:

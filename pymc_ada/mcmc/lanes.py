@@ -30,7 +30,7 @@ class _Plain:
 
 
 class Lanes:
-    """All begin at the `state`, after the chain has made so many draws in batches.
+    """Several exact chains that give batches in turn. All begin at `state`, after `done` draws.
 
     Their order is fixed beforehand, so the draws depend neither on workers nor on timing.
     """

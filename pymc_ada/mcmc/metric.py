@@ -29,7 +29,7 @@ class Metric(NamedTuple):
 
     @classmethod
     def of(cls, precision: np.ndarray) -> "Metric":
-        """Raises LinAlgError unless it is positive definite."""
+        """Factorise a precision matrix, or raise LinAlgError if it is not positive definite."""
         order = np.argsort(np.count_nonzero(precision, axis=1), kind="stable")
         lower = np.linalg.cholesky(precision[np.ix_(order, order)])
         rows, columns = np.nonzero(np.tril(lower, -1))

@@ -12,14 +12,14 @@ _TWO_ERRORS = 1.5  # Over sqrt(pairs): two relative standard errors of the sd.
 
 
 class NoiseMeter:
-    """From the latest pairs of independent estimates at one point."""
+    """Measures the noise of a log-likelihood, from the latest pairs of estimates at one point."""
 
     def __init__(self) -> None:
         self._gaps: deque[float] = deque(maxlen=_WINDOW)
 
     @classmethod
     def of(cls, sd: float) -> "NoiseMeter":
-        """One that has measured this."""
+        """Make a meter that has measured this sd."""
         meter = cls()
         meter._gaps.extend([sd * 2 / math.sqrt(math.pi)] * _FEWEST_PAIRS)
         return meter

@@ -45,14 +45,17 @@ class Layout(NamedTuple):
 
     @property
     def is_integer(self) -> np.ndarray:
-        """Of each parameter."""
+        """Mark the parameters that are whole numbers."""
         own = self.arrays(self.centre)[: len(self.variables)]
         return np.concatenate([np.full(x.size, x.dtype.kind != "f") for x in own])
 
 
 @as_unsupported("their arithmetic")
 def as_tape(graphs: Sequence[Variable], layout: Layout) -> tuple[Tape, list[int]]:
-    """With the size of each graph. Data are constants in it. May raise `UnsupportedError`."""
+    """Compile graphs to a tape with the data as constants, and give the size of each.
+
+    It may raise `UnsupportedError`.
+    """
     graphs = lowered(list(map(without_dims, graphs)))
     numbers = [v for v in ancestors(graphs) if hasattr(v.type, "dtype")]
     if any(v.type.dtype.startswith("complex") for v in numbers):

@@ -29,7 +29,10 @@ _copying = threading.Lock()
 
 
 def compile_graph(inputs: Sequence[Variable], outputs: Any) -> Any:
-    """Failed parameter checks give -inf. Arguments must be arrays of the right type."""
+    """Compile a graph in which failed parameter checks give -inf.
+
+    Arguments must be arrays of the right type.
+    """
     with without_speed_warnings():
         function = pm.compile(
             list(inputs), outputs, mode=repeatable_mode(), on_unused_input="ignore"
@@ -43,12 +46,15 @@ def classes_of(variable: Variable) -> tuple[type, ...]:
 
 
 def aligned(values: Sequence[Any]) -> list[Any]:
-    """An array that came from another process may lie at any byte, which PyTensor refuses."""
+    """Align arrays in memory, as PyTensor requires.
+
+    One from another process may lie at any byte.
+    """
     return [np.require(x, requirements="A") if isinstance(x, np.ndarray) else x for x in values]
 
 
 class _Reentrant:
-    """A PyTensor function is not, so each thread that needs one gets a copy."""
+    """Makes a PyTensor function safe on threads, by giving each thread that needs one a copy."""
 
     def __init__(self, function: Any) -> None:
         self._function, self._idle = function, [function]
@@ -103,7 +109,7 @@ def _in_turn(call: Callable[..., list[Any]], rows: Rows) -> list[Outcome]:
 
 
 def _perform(node: Any, *inputs: Any) -> list[Any]:
-    """An Op may return the array that it returned before, filled anew."""
+    """Run an Op and copy its results, since it may fill the same array again."""
     results = perform(node, inputs)
     return [v.type.filter(np.array(x), allow_downcast=True) for v, x in zip(node.outputs, results)]
 
@@ -119,7 +125,10 @@ def _call_of(block: Block) -> Callable[[Rows], list[Outcome]]:
 
 
 class SolvedTerm(Term):
-    """Calls the solvers, and then the `factors`, which may take their results. It keeps those."""
+    """The term of a model with solvers: it calls them, and scores their results by the `factors`.
+
+    Its estimates keep the results.
+    """
 
     def __init__(
         self, cut: Cut, factors: Mapping[str, Variable], inputs: Sequence[Variable]
@@ -152,13 +161,13 @@ class SolvedTerm(Term):
         self._head = _Reentrant(compile_graph(known, outputs))
 
     def solve(self, arguments: Sequence[Any]) -> list[Any]:
-        """Raises `FailedCallError`."""
+        """Call the solvers at one point and return their results, or raise `FailedCallError`."""
         if isinstance(outcome := self._solve_each([arguments])[0], FailedCallError):
             raise outcome
         return outcome
 
     def _solve_each(self, rows: Rows) -> list[Outcome]:
-        """Solver by solver, so that each sees all rows at once. A row ends at its first failure."""
+        """Call each solver on all rows at once. A row ends at its first failure."""
         results: dict[int, list[Any]] = {k: [] for k in range(len(rows))}
         failures: dict[int, Outcome] = {}
         for number, (name, call, count) in enumerate(self._blocks):
@@ -184,7 +193,7 @@ class SolvedTerm(Term):
         ]
 
     def scored(self, arguments: Sequence[Any], results: Sequence[Any]) -> Estimate:
-        """Without a call of any solver."""
+        """Compute the log-likelihood from the solvers' results, without calling any."""
         try:
             total, *rest = self._head(*arguments, *results)
         except (ValueError, AssertionError, IndexError) as error:

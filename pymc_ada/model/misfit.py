@@ -25,7 +25,7 @@ _CHANCE = 6.0  # In those sds, which are allowed for chance.
 
 
 def _can_replicate(variable: Variable) -> bool:
-    """Its parameters must hold all that is expensive, so a user's own density is left out."""
+    """Say whether a variable's data can be simulated from its parameters without a call."""
     op = variable.owner.op
     is_own = any(base.__name__.startswith(("Custom", "Simulator")) for base in type(op).__mro__)
     return isinstance(op, RandomVariable) and not is_own
@@ -62,7 +62,7 @@ class Misfit:
 def _logliks(
     node: Apply, fixed: dict[Variable, Variable], data: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Of the data, and then of the replicates."""
+    """Compute the log-likelihood of the data, and then of replicates that are drawn like them."""
     [variable] = rebuild([node.default_output()], fixed)
     (seed, [graph]), value = with_generator_inputs([variable]), variable.type()
     draw = quick_function(seed, graph)

@@ -50,7 +50,7 @@ class PriorKind(enum.IntEnum):
 
 
 def _own_draws(variable: Variable, model: pm.Model) -> list[Variable]:
-    """Its own first, and then those of its components."""
+    """List a variable's own draw, and then those of its components."""
     return draws_in([variable], [other for other in model.basic_RVs if other is not variable])
 
 
@@ -59,7 +59,7 @@ def _op_of(draw: Variable) -> Any:
 
 
 def _family(draw: Variable) -> str:
-    """Empty for a user's own, whatever it is called."""
+    """Name a draw's distribution. That of a user's own is empty, whatever it is called."""
     kind = type(op := _op_of(draw))
     if kind.__name__ == "LogitNormal":  # PyMC's own CustomDist.
         return kind.__name__
@@ -103,7 +103,7 @@ def _has_usual_transform(draw: Variable, transform: Any) -> bool:
 
 
 def _is_measured_to_one(variable: Variable, model: pm.Model) -> bool:
-    """By quadrature, for one number whose prior depends on no other."""
+    """Check by quadrature that the prior of one independent number integrates to 1."""
     value, start = model.rvs_to_values[variable], model.initial_point(random_seed=0)
     [logp] = lowered(list(map(without_dims, model.logp([variable], sum=False))))
     centre, others = start[value.name], set(model.value_vars) - {value}

@@ -35,7 +35,7 @@ def _is_logit(model: pm.Model, variable: Variable) -> bool:
 
 
 def _warn_if_cut(variable: Variable) -> None:
-    """Of one with a circular transform."""
+    """Warn if a circular transform leaves out part of a variable's prior."""
     if isinstance(variable.owner.op, pm.Uniform):
         bounds = [x.data for x in variable.owner.inputs[-2:] if isinstance(x, Constant)]
         if any((np.abs(bound) > math.pi + 1e-3).any() for bound in bounds):
@@ -118,5 +118,5 @@ class ModelPrior:
         return inputs if inputs and inputs.prior else None
 
     def reset(self) -> None:
-        """Before a chain: forget the last one's window."""
+        """Forget the last chain's window of angles, before the next chain begins."""
         self.window = UNBOUNDED

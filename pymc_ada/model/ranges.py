@@ -42,7 +42,7 @@ class Range(NamedTuple):
     upper: float = math.inf
 
     def clipped(self, x: Variable) -> Variable:
-        """To just inside it, where logs and their slopes are finite."""
+        """Clip x to just inside the range, where logs and their slopes are finite."""
         eps = np.finfo(x.dtype).eps
         if self.lower > -math.inf:
             least = max(_LEAST_POSITIVE, float(np.finfo(x.dtype).tiny))
@@ -92,7 +92,7 @@ def _dependents(graph: Variable, results: Collection[Variable]) -> set[Variable]
 
 
 def _ranges(logp: Variable, dependents: Collection[Variable]) -> dict[Variable, Range]:
-    """Of those `dependents` that are parameters of a distribution, and must lie within bounds."""
+    """Find the bounds of those `dependents` that are parameters of a distribution."""
     ranges: dict[Variable, Range] = {}
     for condition in (each for node in toposort([logp]) for each in _checked_by(node)):
         for x, new in _compared(condition):

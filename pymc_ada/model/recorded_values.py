@@ -51,13 +51,13 @@ class RecordedValues:
         return np.concatenate([[0.0], *parts], axis=None, dtype=float)[1:]
 
     def shapes(self, point: np.ndarray, solved: Solved) -> dict[str, tuple[int, ...]]:
-        """Of the variables that it gives whole."""
+        """Return the shapes of the variables that are recorded whole."""
         with np.errstate(all="ignore"):
             self(point, solved)
         return {name: x for (name, is_whole), x in zip(self._names, self._shapes) if is_whole}
 
     def label(self, place: int) -> str:
-        """Of one number of the latest call, such as "curve[3]"."""
+        """Name one number of the latest call, such as "curve[3]"."""
         for (name, is_whole), shape in zip(self._names, self._shapes):
             if place < (size := int(np.prod(shape))):
                 index = np.unravel_index(place, shape) if is_whole else ()

@@ -69,7 +69,10 @@ def named_in(model: pm.Model, expensive: Any) -> tuple[list[str], list[Variable]
 
 
 def find_solvers(model: pm.Model, named: Sequence[Variable], recognises: bool) -> list[Apply]:
-    """In the order of their calls. If it `recognises` them, Ops that only Python can run count."""
+    """List the solvers in the order of their calls.
+
+    If it `recognises` them, Ops that only Python can run count too.
+    """
     owners, varying, found = {variable.owner for variable in named}, set(model.free_RVs), []
     outermost = set(ancestors(factors_of(model), blockers=named))
     for node in toposort(factors_of(model)):
@@ -122,7 +125,7 @@ def _is_linear(graph: Variable, results: Collection[Variable]) -> bool:
 
 
 def _repeats(solvers: Sequence[Apply], named: Collection[Variable]) -> dict[Apply, Apply]:
-    """For each call that the model writes again, the first one, as PyTensor would merge them."""
+    """Map each call that the model writes again to the first one, as PyTensor would merge them."""
     firsts: dict[Op, list[Apply]] = {}
     found = {}
     for node in (node for node in solvers if set(named).isdisjoint(node.outputs)):
@@ -215,7 +218,7 @@ class Cut:
         )
 
     def _draw(self, variable: Variable) -> Variable:
-        """Of its value variable, given all others."""
+        """Return a graph that draws a variable's value variable, given all the others."""
         [new] = self._cut([variable])
         transform = self._transforms[new]
         return self._of_values(

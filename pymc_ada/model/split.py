@@ -63,7 +63,7 @@ def _size_of(model: pm.Model) -> int:
 
 
 def cut_of(model: pm.Model, expensive: Any) -> Cut | None:
-    """None without solvers, or if their results feed a random term."""
+    """Cut the model at its solvers. None if it has none, or if their results feed a random term."""
     named, observed = named_in(model, expensive)[1], [v.owner.op for v in model.observed_RVs]
     has_terms = any(map(is_declared, model.potentials))
     has_terms |= any(isinstance(op, StateSpaceRV) for op in observed)
@@ -81,8 +81,9 @@ def cut_of(model: pm.Model, expensive: Any) -> Cut | None:
 
 
 class ModelSplit:
-    """Graphs in `variables`: the value variables or, if `natural`, untransformed ones.
+    """A model's log-density, split into a cheap graph and expensive terms.
 
+    Its graphs are in `variables`: the value variables or, if `natural`, untransformed ones.
     `cheap` is the log-density without the expensive terms, and `arguments` holds,
     flattened, what those terms take. With a `cut`, the last term calls the solvers, and `head` is
     its value in terms of their results.
@@ -148,7 +149,7 @@ class ModelSplit:
         return [values[start:stop] for start, stop in zip(self._ends, self._ends[1:])]
 
     def data_identity(self) -> DataIdentity:
-        """Of the data in the expensive part."""
+        """Return a digest and a sketch of the data in the expensive part."""
         terms, ordinary = self.likelihood().terms, list(map(current_value, self._ordinary_data))
         digested = [array for term in terms for array in term.digested or term.data]
         sketched = [array for term in terms for array in term.data]
@@ -171,7 +172,7 @@ class ModelSplit:
         }
 
     def has_definitions(self, stored: dict[str, Any] | None) -> bool | None:
-        """None if they cannot be compared."""
+        """Say whether the terms are the stored ones, or None if they cannot be compared."""
         own = self.definitions()
         return own == stored if own and stored and own["libraries"] == stored["libraries"] else None
 

@@ -74,7 +74,7 @@ def _differentiable(what: str, log_density: Variable, layout: Layout) -> Differe
 
 
 class _PlainPrior(NamedTuple):
-    """For Metropolis moves, which spare PyTensor the compiling of a gradient."""
+    """A prior without a gradient, for Metropolis moves. It spares PyTensor some compiling."""
 
     log_prior: Callable[[np.ndarray], float]
 
@@ -154,7 +154,10 @@ class Structure:
         return self._remembered("terms", self._examine)
 
     def solver_inputs(self) -> TermInputs | None:
-        """None unless the head is cheap. They have no prior if there are too many to learn."""
+        """Find the solvers' inputs, or None unless the head is cheap.
+
+        They have no prior if there are too many to learn.
+        """
         return self._remembered("solvers", self._examine_solvers)
 
     def whole_inputs(self, is_logit: np.ndarray) -> TermInputs:

@@ -69,7 +69,7 @@ def _split(model: pm.Model, given: Any, expensive: Any, keeps_results: bool) -> 
 def _choose_variables(
     model: pm.Model, split: ModelSplit, given: Any, sizes: Mapping[str, int], has_gradients: bool
 ) -> list[Variable]:
-    """By default the likelihood's inputs and, unless they are too many, all continuous variables.
+    """Choose the variables to sample: the likelihood's inputs, and all continuous ones if few.
 
     Where even those are too many for one surrogate, a step that `has_gradients` keeps all.
     """
@@ -102,7 +102,7 @@ def _choose_variables(
 
 
 class Target:
-    """Its `prior`, and the `arguments` of its terms. Those not in `variables` are a context.
+    """A model as functions of one unconstrained vector: its `prior`, and its terms' `arguments`.
 
     Unless it `keeps_results`, a solver is just a part of the graph, as older files have it.
     """
@@ -202,7 +202,7 @@ class Target:
                 self.set_context(present)
 
     def point_of(self, point: np.ndarray) -> dict[str, np.ndarray]:
-        """As PyMC has it."""
+        """Turn a vector into PyMC's dict of value variables."""
         return {v.name: x for v, x in zip(self.variables + self.others, self._arrays(point))}
 
     def impute(
@@ -252,6 +252,6 @@ class Target:
         return ", ".join(f"{name}={value.tolist()}" for name, value in self.natural(point).items())
 
     def reset(self) -> None:
-        """Before a chain: return to the first context, and allow for pm.set_data."""
+        """Return to the first context before a chain, and allow for pm.set_data."""
         self.set_context(self._start)
         self.prior.reset()

@@ -62,7 +62,7 @@ def plot_surrogate(result: Any, *, var_names: Sequence[str] | None = None) -> An
     rows = _thinned(np.isfinite(predicted) & np.isfinite(actual))
     if not len(rows):
         raise ValueError("result= used no surrogate: pass a run of DA or ADA that fitted one.")
-    # A filter that is lost now and then would otherwise set the scale of every panel.
+    # A filter that collapses now and then would otherwise set the scale of every panel.
     distances = np.abs((residuals := actual[rows] - predicted[rows]) - np.median(residuals))
     near = distances <= 6 * np.quantile(distances, 0.9)
     rows, off_scale = rows[near], f"; {np.sum(~near)} off the scale" * (not near.all())

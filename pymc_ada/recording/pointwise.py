@@ -41,7 +41,7 @@ def of_black_boxes(result: Any, model: pm.Model) -> dict[str, xr.DataArray]:
 
 
 def joined(terms: Mapping[str, xr.DataArray], model: pm.Model) -> xr.Dataset:
-    """In the model's order, so that two models of the same data can be compared."""
+    """Join the terms in the model's order, so that two models of the same data can be compared."""
     order = {saveable(name): k for k, name in enumerate(model.named_vars)}
     terms = {saveable(str(name)): array for name, array in terms.items()}
     dataset = xr.Dataset({k: terms[k] for k in sorted(terms, key=lambda k: order.get(k, -1))})
@@ -62,7 +62,7 @@ def joined(terms: Mapping[str, xr.DataArray], model: pm.Model) -> xr.Dataset:
 
 
 def unnamed_join(given: Mapping[str, Any]) -> str | None:
-    """Its name, if ArviZ is asked for no term of a result that has one. The result comes first."""
+    """Name the join of a result's terms, if ArviZ is asked for no term. The result comes first."""
     coords = getattr(group(next(iter(given.values())), "log_likelihood"), "coords", {})
     names = (str(name) for name, array in coords.items() if _MARK in array.attrs)
     return None if given.get("var_name") else next(names, None)
@@ -77,7 +77,7 @@ def _costs_calls(variable: Any, model: pm.Model, result: Any) -> bool:
 
 
 def add_pointwise(result: Any, black_boxes: Mapping[str, xr.DataArray], model: pm.Model) -> None:
-    """With the model's cheap observed variables, since a part would pass for the whole."""
+    """Add the terms and the cheap observed variables, since a part would pass for the whole."""
     terms = _terms_in(group(result, "log_likelihood")) | dict(black_boxes)
     set_group(result, "log_likelihood", joined(terms, model))
     absent = [v for v in dict.fromkeys(model.observed_RVs) if saveable(v.name) not in terms]

@@ -51,7 +51,7 @@ def _recorded(model: pm.Model, result: Any) -> list[Variable]:
 
 
 def _signature(model: pm.Model, posterior: xr.Dataset, recorded: Sequence[Variable]) -> float:
-    """Of the last draw, and of the data that the model now has for it."""
+    """Make a digest of the last draw, and of the data that the model now has for it."""
     last = posterior.isel(chain=-1, draw=-1)
     data = [v for v in ancestors(recorded) if isinstance(v, SharedVariable) and is_tensor(v)]
     values = [last[v.name].values for v in [*model.free_RVs, *recorded] if v.name in last]
@@ -101,7 +101,7 @@ def needs_calls(variable: Variable, model: pm.Model) -> bool:
 def compute_from_recorded(compute: Callable[..., Any], given: Mapping[str, Any]) -> Any:
     """PyMC's `compute_log_density` takes only the free variables from a result."""
     result, reading = given["idata"], None
-    with contextlib.suppress(Exception):  # PyMC's own way is only dearer.
+    with contextlib.suppress(Exception):  # PyMC's own way is only more expensive.
         reading = _reading(pm.modelcontext(given.get("model")), result)
     if reading is None:
         return compute(**given)

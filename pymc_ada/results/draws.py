@@ -17,7 +17,7 @@ from pymc_ada.surrogates.angles import on_one_turn
 
 
 def as_declared(label: str) -> str:
-    """Without the suffix that PyMC gives a transformed variable."""
+    """Strip the suffix that PyMC gives a transformed variable."""
     return re.sub(r"_[a-z]+__(?=\[|$)", "", label)
 
 
@@ -34,7 +34,7 @@ def posterior_of(result: Any, argument: str = "result") -> xr.Dataset:
 def components(
     dataset: xr.Dataset, var_names: Sequence[str] | None = None
 ) -> dict[str, np.ndarray]:
-    """Each scalar of each variable, as (chain, draw), labelled as ArviZ does.
+    """Split the variables into scalars of shape (chain, draw), labelled as ArviZ does.
 
     A likelihood's outputs, which may be long, are left out unless they are named.
     """
@@ -71,7 +71,7 @@ def components_by_run(
 
 
 def angles_among(labels: Iterable[str], result: Any) -> list[str]:
-    """Those that a step of this package sampled with a circular transform."""
+    """Select the labels that a step of this package sampled with a circular transform."""
     pattern = re.compile(f"{ORIGIN}(.*)_circular__")
     found = map(pattern.match, map(str, sample_stats(result) or ()))
     names = {match[1] for match in found if match}

@@ -17,6 +17,7 @@ SKETCH = [f"data_sketch:{k}" for k in range(SKETCH_SIZE)]
 NOISE_REMEDY, SHORTAGE = "ada_noise_remedy", "ada_shortage"
 FAILED_CHECK, NEAREST_FAILURE = "ada_failed_check", "ada_nearest_failure"
 OUT_OF_RANGE, CENTRED, CAP = "ada_out_of_range", "ada_centred", "ada_cap"
+
 Row = Mapping[str, Any]  # The stats of one draw. An older format lacks some.
 Notes = Mapping[str, str]
 MARK = "ada_output"  # The attribute of a posterior variable that is an output.
@@ -36,13 +37,13 @@ class Flag(enum.IntFlag):
     SEARCH_CUT = 16
     MORE_MODES = 32
     START_UNEXPLORED = 64
-    UNCONFIRMED = 128  # The search ended because further ascents were dear, or most disagree.
+    UNCONFIRMED = 128  # The search ended because further ascents were expensive, or most disagree.
     TOO_NOISY = 256
     NO_COUNT_IS_ENOUGH = 512
     FAILED_CHECK = 1024
     REFRESHES = 2048
     PUBLISHED = 4096
-    DOUBTED_TRAINING = 8192  # The search of the run in training=.
+    FLAGGED_TRAINING = 8192  # The search of the run in training=.
     SIMULATOR = 16384
     OUT_OF_RANGE = 32768  # The solvers' results are, by their own error, near the posterior.
     TRAINING_CAPPED = 65536  # By max_calls=.

@@ -19,7 +19,7 @@ _STEP_PREFIX = re.compile(r"^sampler_\d+__")
 
 
 def sample_stats(result: Any) -> xr.Dataset | None:
-    """As the default backend names them. A ZarrTrace puts the step's number before each name."""
+    """Return a result's stats, without the step's number that a ZarrTrace puts before each name."""
     stats = group(result, "sample_stats")
     if stats is None:
         return None
@@ -68,7 +68,7 @@ def netcdf_result(name: Any, argument: str, otherwise: str = "") -> Iterator[Any
 
 
 def by_chain_and_draw(dataset: xr.Dataset) -> xr.Dataset:
-    """Also if one of either was selected."""
+    """Put chain and draw first, and restore either if one of it was selected."""
     dataset = dataset.expand_dims([dim for dim in ("chain", "draw") if dim not in dataset.dims])
     return dataset.transpose("chain", "draw", ...)
 
@@ -119,7 +119,7 @@ def opened(result: Any) -> Any:
 
 
 def stats_by_step(stats: xr.Dataset) -> list[xr.Dataset]:
-    """For each step of this package. A compound step stacks the stats that several steps have."""
+    """Split the stats by our steps. A compound step stacks those that several steps have."""
     stats = by_chain_and_draw(stats)
     stacked = {name: array for name, array in stats.items() if array.ndim > 2}
     count = math.prod(stats["ada_format"].shape[2:])

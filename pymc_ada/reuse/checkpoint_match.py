@@ -40,7 +40,7 @@ def _has_same_arithmetic(stored: dict[str, str] | None) -> bool:
 def _differ_by_chance(
     repeat: Repeater, calls: Sequence[StoredEvaluation], again: np.ndarray
 ) -> bool:
-    """For a filter that draws other random numbers than it did."""
+    """Test whether new estimates differ from stored ones only by other random numbers."""
     gaps = again - [call.value for call in calls]
     noise = again - [repeat(call, 1).value for call in calls]
     if (finite := np.isfinite(gaps + noise)).sum() <= max(1, len(calls) / 2):
@@ -52,7 +52,7 @@ def _differ_by_chance(
 
 
 def kept_results(path: Any) -> bool:
-    """False for the checkpoint of a run in which solvers were just parts of the graph."""
+    """Say whether a checkpoint's run kept its solvers' results. A new file counts as doing so."""
     if (
         not isinstance(path, str | os.PathLike)
         or not (checkpoint := Checkpoint(path)).path.is_file()
@@ -68,7 +68,7 @@ def kept_results(path: Any) -> bool:
 
 
 class CheckpointMatch:
-    """All checks but those of the seed and the start are made when the step is, and write nothing.
+    """Checks that a checkpoint is of this run. All but the seed and the start are checked at once.
 
     `options` are the step's, and `defaults` the values that mean that the user chose none.
     """
@@ -231,7 +231,7 @@ class CheckpointMatch:
             )
 
     def open(self, seed: ChainSeed, key: int, start: np.ndarray) -> ChainStore:
-        """For one chain. Call it before any other step has moved the target's context."""
+        """Open one chain's store. Call it before any other step has moved the target's context."""
         seeds = {"seed": seed.run.entropy, "spawn": seed.run[1:], "place": seed.place}
         stored = self.checkpoint.begin(self._description() | seeds)
         self._compare(stored)
@@ -247,7 +247,7 @@ class CheckpointMatch:
         return store
 
     def shared_calls(self) -> int:
-        """Those that the file holds of the training that the chains share."""
+        """Count the stored calls of the training that the chains share."""
         try:
             if not (self.checkpoint.path.exists() and self.checkpoint.description()):
                 return 0

@@ -40,7 +40,7 @@ def reopen(result: Any, model: pm.Model | None, expensive: Any) -> tuple[Target,
 
 
 def _with_terms_in_order(run: RecordedRun, target: Target) -> RecordedRun:
-    """Without the terms' own values if the model's terms are other ones."""
+    """Put a run's terms in the model's order, or drop their values if they are other terms."""
     terms = target.split.likelihood().terms
     names = point_stats("", [term.name for term in terms])
     recorded = point_stats("", run._term_names)

@@ -14,7 +14,7 @@ from pymc_ada.evaluation import checkpoint_format
 from pymc_ada.evaluation.checkpoint import Checkpoint
 from pymc_ada.evaluation.likelihood import has_as_many
 from pymc_ada.evaluation.recorded_run import RecordedRun, SolverCalls
-from pymc_ada.judging.causes import doubts_search
+from pymc_ada.judging.causes import is_search_flagged
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.results.format import (
     ORIGIN,
@@ -93,7 +93,7 @@ def _from_result(result: Any) -> RecordedRun:
     return replace(
         run,
         _sketch=sketch,
-        _is_search_doubted=doubts_search(rows),
+        _is_search_doubted=is_search_flagged(rows),
         _kept_results=kept,
         _solver_calls=_with_search(solver_calls_in(result), rows),
         _stand_in_error=error,
@@ -103,7 +103,7 @@ def _from_result(result: Any) -> RecordedRun:
 
 
 def _ends(stats: xr.Dataset) -> np.ndarray | None:
-    """Of the search's ascents."""
+    """Read the local optima at which the search's ascents ended."""
     ends = _by_term(stats.isel(chain=[0]), RESTART)[1]
     return None if ends is None else ends[np.isfinite(ends).all(1)]
 
@@ -111,7 +111,7 @@ def _ends(stats: xr.Dataset) -> np.ndarray | None:
 def _is_settled(rows: Sequence[Row]) -> bool:
     """Whether the search ended with one mode. `rows` are the stats of each chain's last draw."""
     has_one_mode = all(row.get("modes") == 1 and row["stage"] > Stage.SEARCH for row in rows)
-    return bool(rows) and has_one_mode and not doubts_search(rows)
+    return bool(rows) and has_one_mode and not is_search_flagged(rows)
 
 
 def _with_search(calls: SolverCalls | None, rows: Sequence[Row]) -> SolverCalls | None:
@@ -192,7 +192,7 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
         _sketch=tuple(described.get("data_sketch", ())),
         _seeded_calls=tuple(latest_finite(evaluations, STRICT_CHECKS)),
         _term_options=tuple(described["terms"]),
-        _is_search_doubted=doubts_search(rows),
+        _is_search_doubted=is_search_flagged(rows),
         _kept_results=bool(described.get("solvers")),
         _solver_calls=_with_search(of_solvers, rows),
         _is_settled=_is_settled(rows)
@@ -206,8 +206,8 @@ def searched_of(stats: Mapping[str, float]) -> Searched:
     ascents, modes = (max(int(stats.get(name, 0)), 0) for name in ("restarts", "modes"))
     best, lone = (int(stats.get(name, -1)) for name in ("best_ends", "lone_ends"))
     agreement = Agreement(best, lone, Flag.UNCONFIRMED not in flags)
-    doubts, calls = (
+    caveats, calls = (
         (Flag.MORE_MODES in flags, Flag.SEARCH_CUT in flags),
         stats.get("search_calls", -1),
     )
-    return Searched(ascents, modes, agreement, *doubts, int(calls))
+    return Searched(ascents, modes, agreement, *caveats, int(calls))

@@ -31,7 +31,7 @@ def _new_inputs(calls: SolverCalls, target: Target) -> list[str]:
 
 
 def _padded(solved: Solved, like: Solved) -> Solved:
-    """Each result as the leading part of the one that it is `like`. Raises unless it fits."""
+    """Put each result into the leading part of the one that it is `like`, or raise if too large."""
     whole = tuple(x.copy() for x in like)
     for part, x in zip(solved, whole, strict=True):
         x[tuple(map(slice, part.shape))] = part
@@ -41,7 +41,10 @@ def _padded(solved: Solved, like: Solved) -> Solved:
 def _scored(
     calls: SolverCalls, target: Target, fixed: Mapping[str, Any], like: Solved
 ) -> Start | None:
-    """None if this model rules them all out, or cannot take their results."""
+    """Score the calls by this model.
+
+    None if it rules them all out, or cannot take their results.
+    """
     term, inputs = target.split.solved_term, target.prior.solver_inputs()
     assert term and inputs and inputs.solvers
     is_input = inputs.solvers.touches.any(0)
@@ -69,7 +72,7 @@ def _scored(
 
 
 def rescored(calls: SolverCalls | None, target: Target, like: Solved) -> Iterator[Start]:
-    """As points of this model, with its log posterior. A variable that is new has its default.
+    """Yield the calls as points of this model, scored by it. A new variable has its default.
 
     If a solver takes it, that is only the first guess at the value at which it was fixed before.
     """

@@ -31,7 +31,7 @@ class Repeater:
         return self.likelihood(self._target.arguments(call.point), seed, call.particles)
 
     def shows_same_data(self, calls: Sequence[StoredEvaluation]) -> bool:
-        """For a format whose digest of the data cannot allow for rounding."""
+        """Compare the data by repeating calls, for a format whose digest allows no rounding."""
         calls = latest_finite(calls, STRICT_CHECKS)
         same = sum(not difference(Estimate(call.value), self(call), SAME_DATA) for call in calls)
         return same > len(calls) / 2

@@ -18,7 +18,7 @@ _MOST_DRAWS = 1000  # They show where a posterior lies.
 
 
 def _columns(run: RecordedRun, target: Target) -> dict[int, int]:
-    """For each parameter that the run has on the same scale, its place there."""
+    """Map each parameter that the run has on the same scale to its column there."""
     recorded = {label: k for k, label in enumerate(point_stats("", run.labels))}
     labels = point_stats("", target.labels)
     columns = {k: recorded[label] for k, label in enumerate(labels) if label in recorded}
@@ -38,7 +38,7 @@ def _columns(run: RecordedRun, target: Target) -> dict[int, int]:
 
 
 def shares_variables(run: RecordedRun, target: Target) -> bool:
-    """By name, whatever their bounds or transforms."""
+    """Say whether the run and the model share a variable by name, whatever its transform."""
     stems = {label.partition("[")[0] for label in point_stats("", run.labels)}
     names = point_stats("", target.natural_names)
     return any(re.fullmatch(rf"{re.escape(name)}(_.+__)?", x) for name in names for x in stems)

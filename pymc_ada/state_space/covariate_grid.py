@@ -20,7 +20,10 @@ def _slack(times: np.ndarray) -> float:
 
 
 def read_times(clock: Clock, times: Any) -> Table:
-    """When a local clock is put back, the repeated times share the gap to the next new one."""
+    """Read the covariates' times.
+
+    When a local clock is put back, the repeated times share the gap to the next new one.
+    """
     table, dates = clock.read("covariate_times", times), as_dates("covariate_times", times)
     if dates is None or not (dates.is_monotonic_increasing and dates.is_unique):
         return table

@@ -124,7 +124,7 @@ class Clock:
         return cls(unit, first, is_local, bool(_local(dates.dropna()).is_month_end.all()))
 
     def _naive(self, name: str, dates: pd.Index) -> pd.DatetimeIndex:
-        """On the scale that is counted. A date with no zone is taken to be in the data's."""
+        """Put dates on the scale that is counted. One with no zone is taken to be in the data's."""
         zone = self.first_date.tz  # type: ignore[union-attr]
         zones = {date.tz is None for date in dates.dropna()[: None if dates.dtype == object else 1]}
         if len(zones) > 1 or (zone is None and False in zones):

@@ -101,7 +101,10 @@ def _check_derivable(variable: Variable, transformed: bool = False) -> None:
 
 
 def _thresholds(source: Variable, own: Sequence[Variable]) -> list[Variable]:
-    """Its comparisons and roundings of parameters. Rewritten, x / 10 > 0.3 would be true at 3."""
+    """Find a draw's comparisons and roundings of parameters, which must not be rewritten.
+
+    Otherwise x / 10 > 0.3 would be true at 3.
+    """
     found = []
     for variable in ancestors([source]):
         if variable.owner and op_name(variable.owner) in _DISCONTINUOUS:
@@ -205,7 +208,7 @@ def _marginal_multinomial_logp(
 
 
 def log_density(source: Variable, value: Variable, seen: Variable) -> Variable:
-    """Of the elements that are `seen`. Without `has_marginals`, those must be all or none."""
+    """Score the elements that are `seen`. Without `has_marginals`, those must be all or none."""
     value = pt.switch(seen, value, 0.0)
     if source.ndim == 1 and family(source) in ("MvNormal", "Multinomial"):
         is_normal = family(source) == "MvNormal"

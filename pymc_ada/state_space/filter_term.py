@@ -126,7 +126,7 @@ class FilterTerm(Term):
         return self.filters.stream + _SEGMENTED_STREAMS * is_segmented
 
     def _threads_for(self, one: ParticleFilter) -> int:
-        """Those that the replicates leave for each."""
+        """Count the threads that the replicates leave for each filter."""
         if self.settings.particles < SEGMENTED_FROM:
             return 1
         if self._most_threads:

@@ -51,13 +51,13 @@ def _generators_of(function: Any) -> Iterator[Any]:
 
 
 def generator_states(function: Any) -> list[bytes]:
-    """Of the global generators, and of those that `function` can be seen to reach."""
+    """Record the states of the global generators, and of those that `function` visibly reaches."""
     own = [g for g in _generators_of(function) if not isinstance(g, random.SystemRandom)]
     states = [np.random.get_state(), random.getstate(), *own]  # noqa: NPY002
     return [pickle.dumps(state) for state in states]
 
 
 def makes_a_generator(function: Any) -> bool:
-    """One that is seeded anew at each call gives the same numbers, and leaves no other trace."""
+    """Say whether a function seeds a generator anew at each call, which leaves no other trace."""
     code = getattr(function, "__code__", None)
     return code is not None and not _names_in(code).isdisjoint(("default_rng", "RandomState"))

@@ -16,7 +16,7 @@ from pymc_ada.state_space.joint_density import by_source, is_scorable, joint_den
 
 
 def _free_parts(moves: Sequence[Variable]) -> list[Part]:
-    """One entry for each element that is drawn. The other entries follow from those."""
+    """Return one entry for each element that is drawn. The other entries follow from those."""
     free = []
     for source, parts in by_source(parts_of(moves)).items():
         if not is_scorable(source, moves):

@@ -26,7 +26,7 @@ class Coarsened(NamedTuple):
 
 
 def as_coarsened(variable: Variable) -> Coarsened | None:
-    """None unless it is a discrete value that is made in this way."""
+    """Describe a discrete value that rounds or compares a draw, or return None for any other."""
     steps, shape, comparison = [], shape_of(variable), None
     if (name := op_name(variable.owner)) in COMPARISONS:
         variable, threshold = variable.owner.inputs

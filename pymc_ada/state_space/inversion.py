@@ -69,7 +69,7 @@ _BINARY = ("Add", "Sub", "Mul", "TrueDiv", "Pow", "Second")
 
 
 def _inverse(name: str, operand: int, y: Variable, others: Sequence[Variable]) -> Inverse:
-    """Of operand number `operand`, given the result and the other operands."""
+    """Invert an operation for operand number `operand`, given the result and the other operands."""
     if name in (*_UNARY, "Second", "Switch"):
         return _UNARY.get(name, Inverse)(y)
     c = functools.reduce(operator.mul if name == "Mul" else operator.add, others)
@@ -97,7 +97,7 @@ def take(variable: Variable, positions: np.ndarray) -> Variable:
 
 
 def broadcast_positions(operand: Variable, result: Variable) -> np.ndarray:
-    """For each element of `result`, flattened, the element of `operand` that it is made from."""
+    """Map each element of `result`, flattened, to the element of `operand` that it is made from."""
     shape = shape_of(operand)
     return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), shape_of(result)).ravel()
 

@@ -52,7 +52,7 @@ def is_scorable(source: Variable, outputs: Sequence[Variable]) -> bool:
 
 
 def _order(needs: dict[Variable, list[Variable]]) -> dict[Variable, list[Variable]] | None:
-    """Each source after its parents, the sources that its `needs` hold. None for a cycle."""
+    """Sort each source after its parents, which its `needs` hold. None if there is a cycle."""
     sources = list(needs)
     reached = {source: set(ancestors(needs[source], blockers=sources)) for source in sources}
     parents = {
@@ -139,7 +139,7 @@ class _Scorer:
         return node.clone_with_new_inputs(inputs, strict=False).outputs[source.index]
 
     def invert(self, source: Variable, parts: Sequence[Part], simulates: bool = True) -> _Inverted:
-        """If it `simulates`, what the entries leave open is drawn for those that depend on it."""
+        """Solve the entries for a draw. If it `simulates`, what they leave open is drawn afresh."""
         given = [(take(self._values, p.entries), take(self._seen, p.entries)) for p in parts]
         images = [preimage(p, *pair, self.resolve) for p, pair in zip(parts, given)]
         positions = np.concatenate([part.positions for part in parts])

@@ -59,7 +59,7 @@ class ParameterLayout:
 
 
 class Parameters:
-    """Each largest such subgraph becomes a symbol, computed once per likelihood call."""
+    """The subgraphs of model variables alone. Each becomes a symbol, computed once per call."""
 
     def __init__(self, model_variables: Sequence[Variable]) -> None:
         self.model_variables = list(model_variables)

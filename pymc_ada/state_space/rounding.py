@@ -21,7 +21,7 @@ def _fewest_digits(values: np.ndarray, scales: np.ndarray | float) -> np.ndarray
 
 
 def _last_digits(values: np.ndarray) -> np.ndarray:
-    """If they have a fixed number of decimals or of digits, or were in single precision."""
+    """Return the size of the last digit of values that were rounded, or in single precision."""
     if (values == np.round(values)).all():  # Whole numbers count days or rows, and are exact.
         return np.zeros(values.shape)
     magnitudes = 10.0 ** np.floor(np.log10(np.where(values == 0, 1.0, np.abs(values))))
@@ -59,7 +59,7 @@ def whole_steps(gaps: np.ndarray, dt: float, digits: np.ndarray) -> np.ndarray:
 
 
 def snapped(times: np.ndarray, targets: np.ndarray, doubt: np.ndarray, slack: float) -> np.ndarray:
-    """Each time, or the target that is within its `doubt`, though further off than `slack`."""
+    """Move each time to a target that is within its `doubt`, though further off than `slack`."""
     after = np.clip(targets.searchsorted(times), 1, len(targets) - 1)
     before, next_one = targets[after - 1], targets[after]
     nearest = np.where(times - before < next_one - times, before, next_one)

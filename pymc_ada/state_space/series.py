@@ -43,7 +43,7 @@ class Covariate(NamedTuple):
 
 @dataclass(frozen=True)
 class SeriesFormat:
-    """All that stays the same when pm.set_data changes the values."""
+    """What stays the same about a series when pm.set_data changes its values."""
 
     row_shape: tuple[int, ...]
     columns: list[Hashable] | None
@@ -66,7 +66,7 @@ class SeriesFormat:
 
     @property
     def interpolations(self) -> np.ndarray:
-        """Of each of those columns."""
+        """Name the interpolation of each column of the covariates."""
         each = self.covariates.values()
         return np.repeat([str(c.interpolation) for c in each], [math.prod(c.shape) for c in each])
 
@@ -125,7 +125,7 @@ class SeriesFormat:
         return grid_of(times, values, kinds)
 
     def _fill_gaps(self, data: np.ndarray, seen: np.ndarray, index: pd.Index | None) -> np.ndarray:
-        """In covariates that only missing observations need. Returns which ones those are."""
+        """Fill the gaps in covariates that only missing observations need, and mark those."""
         is_undefined = np.zeros(seen.shape, bool)
         for (key, covariate), columns in zip(self.covariates.items(), self.covariate_columns):
             values = data[:, columns]

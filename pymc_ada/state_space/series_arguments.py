@@ -46,7 +46,7 @@ def _value_of(name: str, data: Any) -> Any:
 
 
 def _interpolations(given: Any, has_grid: bool, keys: list[Hashable]) -> dict[Hashable, str | None]:
-    """By covariate."""
+    """Check `interpolation=`, and return its value for each covariate."""
     if not has_grid:
         if given is not None:
             raise ValueError(

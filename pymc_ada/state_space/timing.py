@@ -41,7 +41,7 @@ def _comparable(index: pd.Index) -> pd.Index:
 
 
 def check_evenly_spaced(index: pd.Index) -> None:
-    """For data without `times=`, whose rows are taken to be one unit apart."""
+    """Raise if data without `times=` have uneven labels, since rows count as one unit apart."""
     labels = _comparable(index)
     if len(labels) < 2 or not (isinstance(labels, pd.MultiIndex) or labels.dtype.kind in "iufmM"):
         return
@@ -62,7 +62,7 @@ def check_evenly_spaced(index: pd.Index) -> None:
 
 
 def warn_of_spacing(index: pd.Index) -> None:
-    """For a model that uses time, and data without `times=` whose labels are not 1 apart."""
+    """Warn if a model uses time, and its data have no `times=` and labels that are not 1 apart."""
     labels = index if isinstance(index, pd.PeriodIndex) else _comparable(index)
     if len(labels) < 2 or not (isinstance(labels, pd.PeriodIndex) or labels.dtype.kind in "iufmM"):
         return

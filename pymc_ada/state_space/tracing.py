@@ -34,7 +34,7 @@ def trace(
     model_variables: Sequence[Variable],
     form: SeriesFormat,
 ) -> tuple[TracedModel, Parameters, dict[str, Covariate]]:
-    """Also returns the covariates as the functions need them, and with who reads each.
+    """Trace the model's functions, and find how they need each covariate and which reads it.
 
     One that holds whole numbers is an integer only if it must be, as an index must. Otherwise
     a forecast, or pm.set_data, may give it any value.
@@ -200,7 +200,7 @@ class _Tracer:
         return dists
 
     def _check_shared_draws(self, states: Sequence[Variable]) -> None:
-        """Each function's draws are its own, though Python lets two functions hold one object."""
+        """Object if two functions hold one draw, since each function's draws are its own."""
         pairs = ("initial", "transition"), ("initial", "observation"), ("transition", "observation")
         for first, second in pairs:
             for draw in [draw for draw in self._draws[first] if draw in self._draws[second]][:1]:

@@ -108,7 +108,7 @@ class _Delayed(Step):
         if error and (self._published or not shares_variables(run, target)):
             raise error
         earlier = functools.partial(warm_start, run, target)
-        # It searches again if that run's search was doubted.
+        # It searches again if that run's search was flagged.
         return self._plan_with(replace(run, _is_search_doubted=False), None, earlier)
 
     def _planned(self, target: Target, run: RecordedRun | None) -> _Plan:
@@ -250,7 +250,7 @@ class DelayedAcceptance(_Delayed):
         step says so, and is as exact as otherwise.
     restarts : int, optional
         The fewest ascents that the search for the posterior makes, from different starts. By
-        default it stops when they agree or grow dear.
+        default it stops when they agree or grow expensive.
     batch_size : int, optional
         How many calls may be in flight at once, on an executor or in a vectorized function. By
         default the draws come in batches of 50. It changes the draws, which the number of workers
@@ -336,7 +336,7 @@ class AcceleratedDelayedAcceptance(_Delayed):
         stand in: "coin", "logistic", "tree", a scikit-learn classifier, or a fitted `CaseSelector`.
     restarts : int, optional
         The fewest ascents that the search for the posterior makes, from different starts. By
-        default it stops when they agree or grow dear.
+        default it stops when they agree or grow expensive.
     batch_size : int, optional
         How many calls may be in flight at once, on an executor or in a vectorized function. By
         default the draws come in batches of 50. It changes the draws, which the number of workers

@@ -19,12 +19,12 @@ def solvers_of(graphs: Sequence[Variable]) -> set[SolverOp]:
 
 
 def solvers_of_counts(outputs: Sequence[Variable]) -> set[SolverOp]:
-    """Those on which a discrete draw among the ancestors of `outputs` depends."""
+    """Find the solvers on which a discrete draw among the ancestors of `outputs` depends."""
     return solvers_of([draw for draw in draws_in(outputs) if not is_float(draw)])
 
 
 def compile_with_gaps(compile_draws: Callable[..., Any], given: Mapping[str, Any]) -> Any:
-    """As PyMC's `compile_forward_sampling_function`, with NaN for all that a failed call feeds."""
+    """Compile PyMC's forward sampling, with NaN for all that a failed call feeds."""
     function, *rest = compile_draws(**given)
     names = {op.function.name for op in solvers_of_counts(given["outputs"])}
     sources = [{op.function.name for op in solvers_of([x])} for x in given["outputs"]]

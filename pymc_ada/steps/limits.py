@@ -14,7 +14,7 @@ _WAYS_OUT = (
 
 
 def check_size(target: Target, options: DelayedOptions, trains: bool) -> None:
-    """Also examines the terms now, so that the chains' processes need not."""
+    """Raise if the model is too large. It examines the terms now, so that no chain need do so."""
     count = len(target.labels)
     opening = f"The step would sample {count:,} parameters"
     if count > MOST_PARAMETERS:

@@ -49,7 +49,7 @@ class PMCMC(_Metropolis):
         The acceptance rate to tune for. By default the best for the dimension and the noise.
     restarts : int, optional
         The fewest ascents that the search for the posterior makes, from different starts. By
-        default it stops when they agree or grow dear.
+        default it stops when they agree or grow expensive.
     max_calls : int, optional
         The most calls of the whole run, over all chains. At that cap it ends with its draws so far,
         and a `checkpoint` lets it go on under a higher one.
@@ -84,7 +84,7 @@ class MCWM(_Metropolis):
         The acceptance rate to tune for. By default the best for the dimension and the noise.
     restarts : int, optional
         The fewest ascents that the search for the posterior makes, from different starts. By
-        default it stops when they agree or grow dear.
+        default it stops when they agree or grow expensive.
     max_calls : int, optional
         The most calls of the whole run, over all chains. At that cap it ends with its draws so far,
         and a `checkpoint` lets it go on under a higher one.

@@ -123,7 +123,7 @@ def _by_name(signature: inspect.Signature, args: Any, kwargs: Any) -> dict[str, 
 
 
 def _signature(function: Any, patch: Patch) -> inspect.Signature:
-    """Raises if a wrapper could not call it with its arguments by name."""
+    """Return a function's signature, or raise if a wrapper could not call it by name."""
     signature = inspect.signature(function)
     if missing := [name for name in patch.parameters if name not in signature.parameters]:
         raise TypeError(f"it has no parameter {missing[0]!r}")

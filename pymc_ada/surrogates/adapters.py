@@ -54,7 +54,7 @@ def fit(model: Any, points: np.ndarray, values: np.ndarray, extra_variance: Any 
 
 
 def as_surrogate(model: Any) -> Surrogate:
-    """From a fitted regressor, or a function of one point."""
+    """Make a surrogate from a fitted regressor, or from a function of one point."""
     if isinstance(model, GaussianProcess):
         return Surrogate(model._predictor.at_each, model._sd, prefers_batches=True)
     if not is_regressor(model):

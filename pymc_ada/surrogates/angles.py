@@ -15,7 +15,7 @@ _TURN = 2 * math.pi
 
 
 class Window(NamedTuple):
-    """Of each parameter: the start of an angle's turn, or NaN. It may be empty if all are."""
+    """The turn that each angle keeps to. `starts` is NaN for other parameters, or empty."""
 
     starts: np.ndarray
 
@@ -31,7 +31,10 @@ class Window(NamedTuple):
 
     @classmethod
     def holding(cls, points: np.ndarray, is_angle: np.ndarray) -> "Window":
-        """All the points as they are. An angle in which they span over a turn gets no bounds."""
+        """Make a window that holds the points as they are.
+
+        An angle that spans over a turn is free.
+        """
         low, high = points.min(0), points.max(0)
         return cls(np.where(is_angle & (high - low <= _TURN), (low + high - _TURN) / 2, np.nan))
 
@@ -54,6 +57,6 @@ def is_within(window: Window, point: np.ndarray) -> bool:
 
 
 def on_one_turn(angles: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """Within half a turn of the circular mean of `reference`, where plain summaries make sense."""
+    """Move angles to within half a turn of the circular mean of `reference`."""
     mean = np.angle(np.nanmean(np.exp(1j * reference)))
     return mean + (angles - mean + math.pi) % _TURN - math.pi

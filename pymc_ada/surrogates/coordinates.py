@@ -42,7 +42,7 @@ class Coordinates(NamedTuple):
         return np.where(np.isinf(self.lower) & np.isinf(self.upper), own, below - above)
 
     def admitting(self, values: np.ndarray) -> "Coordinates":
-        """Without any bound that these values pass."""
+        """Return these coordinates without any bound that the values pass."""
         own = values[:, self.rows]
         lower = np.where((own < self.lower).any(0), -np.inf, self.lower)
         return Coordinates(

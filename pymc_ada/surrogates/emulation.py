@@ -14,7 +14,7 @@ from pymc_ada.surrogates.term_prediction import stacked
 
 
 class Emulators(NamedTuple):
-    """Their fields side by side, each padded to the largest. From `u` on, they are written to."""
+    """All emulators' fields side by side, padded to the largest. From `u` on they are scratch."""
 
     sizes: np.ndarray  # Of the inputs, the basis, the components and the outputs.
     rows: np.ndarray

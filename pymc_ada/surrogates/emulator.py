@@ -61,7 +61,7 @@ def _features(points: np.ndarray) -> np.ndarray:
 
 
 class Kriging:
-    """With a linear mean, and a signal of variance 1. `points` are in units of the lengths."""
+    """Kriging with a linear mean and a signal of variance 1. `points` are in length scales."""
 
     def __init__(self, points: np.ndarray, nugget: float) -> None:
         self.points, self.nugget, self.kernel = points, nugget, _correlation(points, points)
@@ -90,7 +90,7 @@ class Kriging:
         return root.T @ root
 
     def held_out_errors(self, values: np.ndarray) -> np.ndarray:
-        """Each value less its prediction from all the others."""
+        """Return the leave-one-out errors: each value less its prediction from all the others."""
         precision = self.precision()
         return precision @ values / np.maximum(np.diag(precision), 1e-300)[:, None]
 
@@ -135,7 +135,7 @@ def _loss(logs: np.ndarray, points: np.ndarray, values: np.ndarray) -> tuple[flo
 
 
 def kernel_rows(points: np.ndarray) -> np.ndarray:
-    """Those that suffice to fit a kernel."""
+    """Choose evenly spaced rows that suffice to fit a kernel."""
     most = _KERNEL_POINTS[0] + _KERNEL_POINTS[1] * points.shape[1]
     return spaced_rows(len(points), most)
 
@@ -209,7 +209,7 @@ class OutputProcess:
         del kriging.kernel  # It is as large as the factor, and no prediction needs it.
 
     def refitted(self, values: np.ndarray, units: np.ndarray, is_log: np.ndarray) -> Self:
-        """For other values at the same inputs."""
+        """Fit other values at the same inputs, with the same kernel."""
         return type(self)(*self._design, values, units, is_log, self.kernel)
 
     def stretched(self, whitening: Whitening, values: np.ndarray) -> Whitening:
@@ -234,11 +234,11 @@ class OutputProcess:
         return self._signal * self.kriging.nugget
 
     def unit_variances(self, values: np.ndarray) -> np.ndarray:
-        """At each row of a `TermInputs`' values, for a signal of variance 1."""
+        """Predict the variance at each row of `TermInputs.values`, for a signal of variance 1."""
         return self.kriging.variances(self.emulator.whitened(values))
 
     def variances(self, values: np.ndarray) -> np.ndarray:
-        """There, the sum over the outputs, in their units."""
+        """Predict the variance at each row, summed over the outputs in their units."""
         return self._signal * self.unit_variances(values)
 
     def covariance(self, values: np.ndarray) -> np.ndarray:

@@ -23,7 +23,10 @@ def _classified(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, i
 
 
 def fit_feasibility(feasible: np.ndarray, infeasible: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """For centred points with about those sds. Empty if too few have failed to matter."""
+    """Fit a classifier of failed calls to centred points with about those sds.
+
+    It is empty if too few have failed to matter.
+    """
     if len(infeasible) < max(_FEWEST_INFEASIBLE, _LEAST_INFEASIBLE_SHARE * len(feasible)):
         return np.empty((0, 0))
     dim, features = len(scales), quadratic_features(np.vstack([feasible, infeasible]) / scales)

@@ -237,7 +237,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
 
 class RationalProcess(GaussianProcess):
-    """With a rational-quadratic kernel, which follows a tail that is smoother than the peak."""
+    """A process with a rational-quadratic kernel, which follows a tail smoother than the peak."""
 
     _basis_blocks = (8, 12)  # Its spectrum falls more slowly.
     _is_rational = True

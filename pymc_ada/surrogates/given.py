@@ -13,7 +13,7 @@ _CAP_MARGIN = 0.5  # Above the highest fitted value, since no point lies at the 
 
 
 class GivenPosterior(SurrogatePosterior):
-    """It has no gradient. The `given` surrogate counts only inside the ellipsoid of the `limits`.
+    """A user's surrogate, with no gradient. It counts only inside the ellipsoid of the `limits`.
 
     Elsewhere its lowest value at the `covered` points stands for it. One that `is_fitted` to those
     is also capped, since a regression can rise without bound away from its data.

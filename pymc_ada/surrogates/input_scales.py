@@ -14,12 +14,12 @@ _LEAST = 1e-100  # Of a positive input, so that its log and the slope of that ar
 
 
 def declared(points: np.ndarray, is_logit: np.ndarray) -> np.ndarray:
-    """Each logit as its share of the way between the bounds."""
+    """Turn each logit into its share of the way between the bounds."""
     return np.where(is_logit, expit(points), points) if len(is_logit) else points
 
 
 class InputScales(NamedTuple):
-    """Of some of `TermInputs.values`."""
+    """Which rows of `TermInputs.values` a solver takes, and which of them are learnt as logs."""
 
     rows: np.ndarray
     is_log: np.ndarray
@@ -40,7 +40,7 @@ class InputScales(NamedTuple):
 
 @inlined
 def on_scale(value: float, is_log: float) -> tuple[float, float]:
-    """As `InputScales` has it, and the slope."""
+    """Return one value as `InputScales` transforms it, and the slope of that."""
     if not is_log:
         return value, 1.0
     value = max(value, _LEAST)

@@ -72,5 +72,5 @@ def root(covariance: np.ndarray) -> np.ndarray:
 
 
 def spaced_rows(count: int, most: int) -> np.ndarray:
-    """At `most` so many of `count` rows, evenly spaced."""
+    """Choose at `most` so many of `count` rows, evenly spaced."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -38,7 +38,7 @@ _QUICK_HEAD = 6000  # Operations, as for some hundreds of observations.
 
 
 class TrainingCalls(NamedTuple):
-    """Those that the emulator of one solver was fitted to."""
+    """The calls that the emulator of one solver was fitted to."""
 
     points: np.ndarray
     solved: Sequence[Solved]
@@ -48,7 +48,7 @@ class TrainingCalls(NamedTuple):
 
 
 class Emulation(NamedTuple):
-    """Of the term that has solvers."""
+    """The solvers' emulators, and the exact head that turns their outputs into a log-likelihood."""
 
     head: Differentiable  # Of the point, followed by all outputs.
     emulators: Sequence[Emulator]
@@ -199,7 +199,7 @@ def _renumbered(parts: Sequence[Any], used: np.ndarray) -> list[Any]:
 
 
 def _no_head(function: Differentiable) -> _Head:
-    """Of the same types as any other, so that one kernel serves."""
+    """Make an empty head of the same types as any other, so that one kernel serves."""
     own, nothing, one = InputScales.plain(np.zeros(1, int)), np.zeros(0), np.zeros((1, 1))
     emulator = Emulator(own, one[0], one, one, one, one, one, one[0], own.is_log)
     return _Head(function, pack_emulators([emulator]), 0, nothing, nothing)
@@ -293,7 +293,10 @@ class SurrogatePosterior:
         return np.full(len(points), math.nan)
 
     def outputs(self, point: np.ndarray) -> np.ndarray:
-        """Those of all solvers, until the next call. It also predicts the other terms."""
+        """Emulate all solvers' outputs, into an array that the next call overwrites.
+
+        It also predicts the other terms.
+        """
         head = self._head
         outputs = head.arguments[self._dim :]
         values = self._function(self.inputs.rounded(point))
@@ -301,7 +304,7 @@ class SurrogatePosterior:
         return outputs
 
     def _at(self, point: np.ndarray, known: float = math.nan) -> np.ndarray:
-        """By term. `known` is what `in_advance` gave."""
+        """Predict each term at a point. `known` is what `in_advance` gave."""
         head = self._head
         if len(self.outputs(point)):
             head.arguments[: self._dim] = self.inputs.rounded(point)
@@ -309,7 +312,7 @@ class SurrogatePosterior:
         return self._terms.values
 
     def _gradient(self, point: np.ndarray) -> np.ndarray:
-        """After `_at`."""
+        """Return the gradient of the log density at the point that `_at` was last given."""
         head, dim, gradient = self._head, self._dim, self._prior.pullback(point, np.ones(1))
         if self.emulation:
             slopes = head.function.pullback(head.arguments, np.ones(1))
@@ -342,7 +345,7 @@ class SurrogatePosterior:
         return np.column_stack(sds)
 
     def sds(self, points: np.ndarray) -> np.ndarray:
-        """Its own, of the log-likelihood at each point."""
+        """Return the surrogate's own sd of the log-likelihood at each point."""
         return np.linalg.norm(self.sd_by_term(points), axis=1)
 
     def error_sds(self, points: np.ndarray, is_noisy: bool) -> np.ndarray:

@@ -21,16 +21,16 @@ class Prior(Protocol):
     window: Window  # Outside it the prior is zero. Tuning sets it, once it knows the posterior.
 
     def __call__(self, point: np.ndarray) -> float:
-        """Never NaN."""
+        """Return the log prior at an unconstrained point. It is never NaN."""
 
     def first_context(self) -> AbstractContextManager[None]:
         """Meanwhile those variables are at the model's own start, which all chains know."""
 
     def whole_inputs(self) -> TermInputs:
-        """Of the likelihood as one term. Their prior need have no gradient."""
+        """Return the inputs of the likelihood as one term. Their prior need have no gradient."""
 
     def term_inputs(self) -> TermInputs | None:
-        """None if the terms cannot have surrogates of their own, or are unlikely to gain by it."""
+        """Return each term's inputs, or None unless terms may gain by surrogates of their own."""
 
     def solver_inputs(self) -> TermInputs | None:
-        """None unless the last term has solvers whose outputs can be learnt."""
+        """Return the solvers' inputs, or None unless their outputs can be learnt."""

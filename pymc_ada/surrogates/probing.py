@@ -31,7 +31,7 @@ _DECADES = 100.0  # Positive bounds that are further apart come from a prior on 
 
 
 def _prior_scales(log_prior: Callable[[np.ndarray], float], centre: np.ndarray) -> list[np.ndarray]:
-    """From its curvature. A vague prior says little of the scale, so the start's own limits it."""
+    """Estimate the prior's sds from its curvature. The start's own size limits a vague one's."""
     widest = np.maximum(1.0, np.abs(centre))
     steps, level = np.diag(1e-2 * widest), log_prior(centre)
     bends = np.array([log_prior(centre + s) + log_prior(centre - s) - 2 * level for s in steps])
@@ -77,7 +77,7 @@ def _inputs_of(
 def _bounds(
     function: Differentiable, centre: np.ndarray, usual: np.ndarray, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    """Of each value: limits that it approaches as the parameters go far out, or else infinite."""
+    """Find each value's limits as the parameters go far out. They are infinite if it has none."""
     signs = rng.choice([-_FAR, _FAR], (_FAR_PROBES, len(centre))) * np.maximum(1.0, np.abs(centre))
     far, further = (np.array([function(centre + k * s) for s in signs]) for k in (1, 2))
     bounds = []

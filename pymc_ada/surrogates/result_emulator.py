@@ -33,7 +33,7 @@ _ATOM_SHARE = 0.05  # Of the calls. Fewer are equal by the rounding of a program
 
 
 def _varies(table: np.ndarray) -> np.ndarray:
-    """Of each column. One that is NaN at times does."""
+    """Mark the columns that vary. One that is NaN at times does."""
     is_constant = np.ptp(table, axis=0) <= _ROUNDING * np.abs(table).max(0)
     is_finite = np.isfinite(table).all(0)
     return np.where(is_finite, ~is_constant, ~_equal(table, table[0]).all(0))
@@ -69,7 +69,7 @@ def _judged(calls: TrainingCalls) -> np.ndarray:
 
 
 class _Fitted(NamedTuple):
-    """Of one solver."""
+    """One solver's emulator, with its held-out outputs and their range."""
 
     process: OutputProcess
     held_out: np.ndarray  # The outputs of each call, as the other calls predict them.
@@ -162,7 +162,7 @@ class ResultEmulator:
         return self._shaped([fit.process.emulator(values) + constant for fit, constant in pairs])
 
     def __call__(self, point: np.ndarray) -> Solved:
-        """Empty where a recorded number is too uncertain, or the observation model rejects them."""
+        """Emulate the results. It gives none if they are invalid, or too uncertain to record."""
         if not self._is_sure(values := self._values(point := self._rounded(point))):
             return ()
         if self._is_possible(point, solved := self._predicted(values)):

@@ -58,7 +58,7 @@ class Solvers:
         return self.head(solved, False)(self.joined(point, outputs))[0]
 
     def need_logs(self, point: np.ndarray, solved: Solved) -> list[bool | None]:
-        """For each solver: True if its outputs must stay positive, False if they must keep a sum.
+        """Give True for a solver whose outputs must stay positive, and False if they keep a sum.
 
         An emulator keeps any sum of the outputs, but not if it learns their logs.
         """

@@ -44,7 +44,7 @@ class TermInputs:
         return replace(self, window=window, is_integer=is_integer)
 
     def rounded(self, points: np.ndarray) -> np.ndarray:
-        """As the model sees them. Its functions here are smooth between whole numbers."""
+        """Round whole numbers as the model does. The functions here are smooth between them."""
         return rounded(points, self.is_integer)
 
     def through(self, summary: Coordinates) -> "TermInputs":
@@ -65,7 +65,7 @@ class TermInputs:
 
     @property
     def has_many_terms(self) -> bool:
-        """So that one call tells of many parameters, and one ascent tries many subjects."""
+        """Say whether one call tells of many parameters, so that one ascent tries many subjects."""
         count, dim = self.touches.shape
         return dim > MOST_INPUTS or (count >= _MANY_TERMS and 2 * self.largest <= dim)
 

@@ -32,7 +32,7 @@ class TermSurrogate(NamedTuple):
         whitening: Whitening | None = None,
         feasibility: np.ndarray | None = None,
     ) -> "TermSurrogate":
-        """It is zero wherever it is feasible, in those whitened coordinates."""
+        """Make a surrogate that is zero wherever it is feasible, in those whitened coordinates."""
         own = own or Coordinates.plain(np.zeros(1, int))
         dim = len(own.rows)
         centre, _, projection = whitening or Whitening.of(np.zeros(dim), np.eye(dim))
@@ -43,7 +43,7 @@ class TermSurrogate(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """Their fields side by side, each padded to the largest. The last three are written to."""
+    """All terms' fields side by side, padded to the largest. The last three are scratch."""
 
     sizes: np.ndarray
     rows: np.ndarray
@@ -91,7 +91,7 @@ def pack(surrogates: Sequence[TermSurrogate], inputs: int) -> Terms:
 
 @inlined
 def to_scale(value: float, lower: float, upper: float) -> tuple[float, float]:
-    """As `Coordinates` has it, and the slope."""
+    """Return one value as `Coordinates` transforms it, and the slope of that."""
     if lower == -np.inf and upper == np.inf:
         return value, 1.0
     scaled = slope = 0.0
@@ -201,7 +201,7 @@ def _term(terms: Terms, k: int, slots: np.ndarray, places: np.ndarray) -> None:
 
 @jit
 def predict_terms(terms: Terms, slots: np.ndarray, places: np.ndarray) -> float:
-    """Their sum, where the inputs are `slots[places]`. Fills in the values, radii and slopes."""
+    """Sum the terms at the inputs `slots[places]`, and fill in their values, radii and slopes."""
     total = 0.0
     for row in range(len(terms.slopes)):
         terms.slopes[row] = 0.0

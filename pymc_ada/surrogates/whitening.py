@@ -43,7 +43,7 @@ class Whitening(NamedTuple):
         return self.centre + normal * np.sqrt(degrees / rng.chisquare(degrees, count))[:, None]
 
     def log_student(self, degrees: float, points: np.ndarray) -> np.ndarray:
-        """Up to a constant."""
+        """Return the log density of a Student-t with this centre and scale, up to a constant."""
         return -0.5 * (degrees + len(self.centre)) * np.log1p(self.squared_radii(points) / degrees)
 
 

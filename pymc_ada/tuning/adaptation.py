@@ -113,7 +113,7 @@ class Adaptation:
 
 
 class Refitting(Adaptation):
-    """It also fits the surrogate to the chain's own calls, again and again.
+    """An adaptation that also fits the surrogate to the chain's own calls, again and again.
 
     That serves where the shared training has none, or has seen only the start of another step's
     variables. It does not mend a poor surrogate: a chain that sticks shows a fit too few places.
@@ -140,9 +140,9 @@ class Refitting(Adaptation):
         if fits := tuner.trained.fits:
             calls, rng = tuner.trained.evaluations, self._chain.rng(Stream.SELECTOR)
             fit = with_selector(self._delayed, fits[0], calls, rng)
-            tuner.trained = tuner.trained._replace(fits=[fit]).doubting(shortage="")
+            tuner.trained = tuner.trained._replace(fits=[fit]).with_caveats(shortage="")
         else:
-            tuner.trained = tuner.trained.doubting(stop=Stop(by_budget=False, in_search=False))
+            tuner.trained = tuner.trained.with_caveats(stop=Stop(by_budget=False, in_search=False))
 
     def _next_move(self) -> Move:
         growth = _REFIT_GROWTH if self._tuner.trained.fits else _RETRY_GROWTH
@@ -161,4 +161,4 @@ class Refitting(Adaptation):
             tuner.trained = tuner.trained._replace(fits=[fit])
         except TooLittleDataError as error:
             if not tuner.trained.fits:
-                tuner.trained = tuner.trained.doubting(shortage=str(error))
+                tuner.trained = tuner.trained.with_caveats(shortage=str(error))

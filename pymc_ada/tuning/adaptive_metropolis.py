@@ -14,7 +14,7 @@ _SCALE_GAIN = (15, 0.6)  # The n-th change of scale is (n + a)^-b: large early, 
 
 
 def best_acceptance(dim: int, noise_sd: float = 0.0) -> float:
-    """Without noise, from 0.44 in one dimension down to 0.234 in many."""
+    """Return a random walk's best acceptance rate: without noise, 0.234 + 0.206 / dim."""
     ceiling = math.erfc(min(noise_sd, _LARGEST_USEFUL_NOISE) / 2)  # Of a step of length zero.
     return (0.234 + 0.206 / dim) * ceiling
 

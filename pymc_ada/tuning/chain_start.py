@@ -23,7 +23,7 @@ _CHECK_SDS = {False: 1.2, True: 2.5}
 
 
 def start_from_training(chain: Chain, training: Training, index: int) -> None:
-    """At a draw that it has evaluated, or else near its mode. `index` numbers the chain."""
+    """Start chain number `index` at a draw that the training evaluated, or else near its mode."""
     objective, mode = training.objective, training.modes[0]
     starts = training.learners[0].starts if training.learners else []
     if starts and (training.learnt_inputs or not chain.prior.has_context):
@@ -70,7 +70,7 @@ def _check_noisy(chain: Chain, run: RecordedRun, rows: np.ndarray, refuses: bool
 def start_from_record(
     chain: Chain, run: RecordedRun, index: int, start_given: bool, hides_data: bool, refuses: bool
 ) -> None:
-    """At one of its draws, whose call also checks that the run is of this likelihood."""
+    """Start a chain at a recorded draw, whose call checks that the run is of this likelihood."""
     evaluator, given = chain.evaluator, chain.point
     known = {
         point.tobytes(): row

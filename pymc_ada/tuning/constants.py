@@ -31,9 +31,7 @@ FIT_DRAWS = 300  # That a fit keeps. They show an sd to within a twentieth.
 
 # Deciding without a call
 LARGEST_OWN_SD = 0.3  # Where the Gaussian process is less sure, the likelihood is called.
-STAND_IN_ERROR = (
-    0.15  # An sd, where it stands in: the most, in sds, by which a mean can then shift.
-)
+STAND_IN_ERROR = 0.15  # Its sd where it stands in, and so the most sds by which a mean can shift.
 LEAST_CALIBRATION = 0.5  # Of its error over its own sd, since a few calls can be lucky.
 CHECKED_SHARE = 0.05  # 200 checks in a default run measure the error to within a twentieth.
 FEWEST_CHECKS = 10  # They measure it to within a quarter.

@@ -17,7 +17,7 @@ class TooLittleDataError(ValueError):
 
 
 def without_penalties(values: np.ndarray | float, best: float) -> np.ndarray:
-    """With -inf for a very low round number. A smooth density falls as far, but not to one."""
+    """Replace very low round numbers by -inf. A smooth density falls as far, but not to one."""
     with np.errstate(all="ignore"):
         unit = 10 ** np.floor(np.log10(-values))
         gaps = np.abs(values - unit * np.round(values / unit))

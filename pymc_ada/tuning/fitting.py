@@ -49,7 +49,10 @@ class DelayedOptions:
 
     @property
     def variance_share(self) -> float:
-        """Of a log estimate's variance, to add to it. A stand-in must be unbiased."""
+        """Return the share of a log estimate's variance to add to it.
+
+        A stand-in must be unbiased.
+        """
         return _VARIANCE_SHARE if self.selector is None else 0.5
 
 
@@ -86,7 +89,7 @@ def given_model(delayed: DelayedOptions) -> tuple[Any, bool]:
 
 
 def random_pairs(fit: Fit, evaluations: Evaluations, rng: np.random.Generator) -> Pairs:
-    """Of calls that are as high as draws. A long subchain proposes nearly independently."""
+    """Pair calls that are as high as draws at random, as a long subchain would propose them."""
     points, log_priors, logliks = evaluations.arrays()
     heights = np.nan_to_num(log_priors + logliks - fit.offset, nan=-np.inf, neginf=-np.inf)
     levels = fit.posterior.at_each(fit.draws)[:, 0]
@@ -103,7 +106,7 @@ def fit_selector(
     pairs: Pairs,
     rng: np.random.Generator | None = None,
 ) -> CaseSelector:
-    """With `rng`, the surrogate's ratios come from predictive draws, as in the paper."""
+    """Fit the case selector. With `rng`, its ratios come from predictive draws, as in the paper."""
     if isinstance(selector, CaseSelector) and hasattr(selector, "classifiers_"):
         return selector
     points, places = np.unique(np.vstack(pairs[:2]), axis=0, return_inverse=True)

@@ -52,7 +52,7 @@ _POOR = 1.0  # Stands for the error of a surrogate that missed a tail, or could 
 
 
 class _Misses(NamedTuple):
-    """Of a fit, at the calls of one round."""
+    """A fit's errors at the calls of one round."""
 
     residuals: np.ndarray
     sds: np.ndarray  # Its own.
@@ -60,7 +60,7 @@ class _Misses(NamedTuple):
 
 
 def _measured_error(misses: _Misses, noise_sd: float) -> float:
-    """Its sd over the posterior, by the residuals alone."""
+    """Estimate the sd of the surrogate's error over the posterior, from the residuals alone."""
     if not misses.weights.sum() > 1:
         return _POOR
     variance = np.average(squares(misses.residuals, noise_sd), weights=misses.weights)
@@ -85,7 +85,7 @@ def _error(rounds: list[_Misses], own_sds: np.ndarray, noise_sd: float, toleranc
 
 
 def _good_terms(residuals: np.ndarray, tolerance: float) -> list[int]:
-    """Of several, those that need no better fit."""
+    """List the terms, among several, that need no better fit."""
     misses, count = np.nan_to_num(residuals, nan=np.inf) ** 2, residuals.shape[1]
     is_good = misses.max(0) < constants.LARGEST_OWN_SD**2
     is_good &= misses.mean(0) < _GOOD_TERM_SHARE * tolerance**2 / count
@@ -93,7 +93,7 @@ def _good_terms(residuals: np.ndarray, tolerance: float) -> list[int]:
 
 
 class Learner:
-    """Its attributes hold what is known so far, since it can be stopped between any batches."""
+    """Trains one mode's surrogates. It can be stopped between any batches, and then gives a fit."""
 
     def __init__(
         self,
@@ -260,7 +260,7 @@ class Learner:
         )
 
     def _batch(self, sample: Sample, count: int) -> tuple[np.ndarray, int]:
-        """Its points, and how many of the first are plain draws. That is a third of them."""
+        """Choose a round's points, and say how many of the first are plain draws. A third are."""
         posterior, rng, plain = self.surrogates.posterior, self._rng, math.ceil(count / 3)
         draws, wide = (rng.permutation(np.unique(points, axis=0)) for points in sample)
         drawn, draws, size = draws[:plain], draws[plain:], max(_CANDIDATES, count)

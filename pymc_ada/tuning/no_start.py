@@ -14,7 +14,7 @@ class NoFiniteStartError(ValueError):
 
 
 def _cause(chain: Chain, centre: np.ndarray) -> str:
-    """And its remedy, as sentences that each begin with a space."""
+    """Explain why no start was found, and the remedy, in sentences that each begin with a space."""
     evaluator, text = chain.evaluator, ""
     furthest, fault = evaluator.furthest_failure, evaluator.first_fault
     if furthest is None:

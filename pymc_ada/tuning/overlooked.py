@@ -39,7 +39,7 @@ class _Seen(NamedTuple):
 
     @property
     def log_masses(self) -> np.ndarray:
-        """Over the mode's, if the posterior were as high as each call all the way there."""
+        """Estimate log(mass / the mode's), were the posterior as high as each call up to it."""
         return 0.5 * np.log1p(self.radii) - self.depths
 
     def where(self, rows: np.ndarray) -> "_Seen":
@@ -47,7 +47,7 @@ class _Seen(NamedTuple):
 
 
 class Surroundings:
-    """Of one `mode`, whose `learner` has been trained."""
+    """Looks for overlooked mass around one `mode`, whose `learner` has been trained."""
 
     def __init__(self, objective: Objective, mode: Mode, learner: Learner) -> None:
         draws = learner.surrogates.draws
@@ -64,7 +64,7 @@ class Surroundings:
     def _outer_calls(
         self, region: tuple[Partition, int], light: Sequence[Mode], surrogates: Sequence[Surrogates]
     ) -> _Seen:
-        """Those in its part of the space that lie beyond all draws, and in no `light` mode."""
+        """Select the calls in this region that lie beyond all draws, and in no `light` mode."""
         seen = self._seen(*self._objective.so_far())
         seen = seen.where((seen.depths < _DEEPEST) & (region[0](seen.points) == region[1]))
         for draws in (own.draws for own in surrogates):
@@ -73,7 +73,7 @@ class Surroundings:
         return seen.where(np.array([not any(m.holds(x) for m in light) for x in seen.points], bool))
 
     def is_in_a_tail(self, points: np.ndarray) -> np.ndarray:
-        """There the mode's own surrogate can follow, and a second one would only split it."""
+        """Mark the points in a tail, which the mode's own surrogate can be trained to cover."""
         low, middle, high = self._range
         shrunk = middle + (declared(points, self._objective.prior.is_logit) - middle) / _TAIL_RANGE
         return ((low <= shrunk) & (shrunk <= high)).all(-1)

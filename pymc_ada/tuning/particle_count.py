@@ -24,7 +24,7 @@ _TERM_OVERHEAD = 3000  # Calling one more filter takes as long as so many partic
 _TRIALS, _LEAP = 6, 4  # A power law holds no further. These reach every count.
 _WORTH_A_TRIAL = 1.1  # A smaller predicted saving is within the error of the measurement.
 _LARGEST_TUNED_NOISE = 1.6  # An sd that is left above it shows that no count was enough.
-_UNGUIDED_SEARCH_PARTICLES = 1024  # With fewer, a filter of counts is often lost far from the mode.
+_UNGUIDED_SEARCH_PARTICLES = 1024  # With fewer, a filter of counts often collapses far out.
 # For fewer steps than that, and for more.
 _GUIDED_SEARCH_PARTICLES, _LONG_SERIES = (256, 128), 5000
 _DRAW_OVERHEAD = 15_000  # The rest of a draw takes as long as so many particle-steps.
@@ -32,20 +32,20 @@ _TYPICAL_DEPTH = 12.0  # Plus d. A point further below the best of them is not o
 _USUAL_NOISE_POWER, _NOISE_POWERS = 1.5, (1.0, 3.0)  # Of the count, by which the variance falls.
 _NOISE_POWER_SD = 0.5  # Of that power between models, against which a noisy measurement weighs.
 _POWER_LAW_RANGE = 0.7  # A count that is twice as far off says a third as much.
-_LOST_FILTER_VARIANCE = 4.0  # No chain mixes beyond it. One estimate of zero in a trial counts so.
+_COLLAPSE_VARIANCE = 4.0  # No chain mixes beyond it. One estimate of zero in a trial counts so.
 _NO_ESTIMATE_VARIANCE = 1e4  # For a trial with no estimate above zero: worse than any that has one.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
 
 
 def inefficiency(variance: float) -> float:
     """Draws for each effective one, if noise alone causes rejections."""
-    sd = math.sqrt(min(variance, _LOST_FILTER_VARIANCE))
+    sd = math.sqrt(min(variance, _COLLAPSE_VARIANCE))
     acceptance = ndtr(-_NODES - sd) + np.exp(log_ndtr(_NODES) - _NODES * sd - sd**2 / 2)
     return float(_WEIGHTS @ (2 / acceptance - 1) / _WEIGHTS.sum())
 
 
 def predicted_variance(measured: Mapping[int, tuple[float, int]], count: float) -> float:
-    """From a variance and its degrees of freedom for each of some counts, by a local power law.
+    """Predict the variance at `count` by a local power law, from those measured at other counts.
 
     The power is 1 for independent noise, and up to 3 on a lattice.
     """
@@ -62,23 +62,23 @@ def predicted_variance(measured: Mapping[int, tuple[float, int]], count: float) 
 
 
 def variance_of(pairs: np.ndarray) -> tuple[float, int]:
-    """From pairs of estimates at one point each, with its degrees of freedom."""
+    """Estimate a variance and its degrees of freedom, from pairs of estimates at one point each."""
     gaps = np.diff(pairs)
     if not len(gaps):
         return _NO_ESTIMATE_VARIANCE, NOISE_POINTS
-    lost = _LOST_FILTER_VARIANCE * NOISE_POINTS
+    lost = _COLLAPSE_VARIANCE * NOISE_POINTS
     return float(np.where(np.isfinite(gaps), gaps**2 / 2, lost).mean()), len(gaps)
 
 
 def inefficiency_in_batches(variance: float) -> float:
-    """That of importance sampling, which resampling a wide batch comes close to."""
-    return math.exp(min(variance, _LOST_FILTER_VARIANCE))
+    """Return exp(variance), the inefficiency of importance sampling, which a wide batch nears."""
+    return math.exp(min(variance, _COLLAPSE_VARIANCE))
 
 
 def cost_of(particle_steps: float, variance: float, in_batches: bool = False) -> float:
-    """Of an effective draw."""
-    # A filter that is as good as lost must not look like the cheapest way to get nowhere.
-    excess = max(1.0, variance / _LOST_FILTER_VARIANCE)
+    """Return the work for one effective draw, in particle-steps."""
+    # A filter that nearly collapses must not look like the cheapest way to get nowhere.
+    excess = max(1.0, variance / _COLLAPSE_VARIANCE)
     draws = (inefficiency_in_batches if in_batches else inefficiency)(variance)
     return (particle_steps + _DRAW_OVERHEAD) * draws * excess**2
 
@@ -98,7 +98,7 @@ class ParticleChooser:
         self._pairs: list[dict[int, np.ndarray]] = [{}]  # Of estimates at one point, by count.
 
     def begin_search(self) -> int:
-        """Far from the posterior, differences dwarf the noise, unless the filter is lost."""
+        """Far from the posterior, differences dwarf the noise, unless the filter collapses."""
         guided = _GUIDED_SEARCH_PARTICLES[self._work.steps > _LONG_SERIES]
         self._objective.particles = count = (
             guided if self._work.is_guided else _UNGUIDED_SEARCH_PARTICLES
@@ -122,7 +122,7 @@ class ParticleChooser:
         return cost_of(work, variance, self._in_batches)
 
     def _cheapest(self, counts: Counts) -> Counts:
-        """Of those within a leap, along the path of greatest fall in variance for its work."""
+        """Find the cheapest counts within a leap, by the greatest fall in variance for work."""
         near = [[n for n in PARTICLE_COUNTS if c / _LEAP <= n <= c * _LEAP] or [c] for c in counts]
         variances = [[self._variance(k, n) for n in own] for k, own in enumerate(near)]
         moves = []
@@ -156,7 +156,7 @@ class ParticleChooser:
         return pairs.sum(2) if len(counts) > 1 else self._pairs[0][counts[0]]
 
     def run(self, draws: np.ndarray, rng: np.random.Generator) -> Batches[None]:
-        """From the objective's present counts. Leaves it with the best, and their noise."""
+        """Choose the particles, from the objective's present counts, and leave it with the best."""
         present, points = self._objective.particles, rng.permutation(draws)[:NOISE_POINTS]
         counts = tuple(particles_of(k, present) * bool(s) for k, s in enumerate(self._steps))
         tried: dict[Counts, np.ndarray] = {}

@@ -35,7 +35,7 @@ _SPARED = 10  # At most one evaluation in so many is held out.
 
 
 class Accuracy(NamedTuple):
-    """Of a surrogate over the posterior, as sds."""
+    """A surrogate's errors over the posterior, as sds."""
 
     residual: float  # At evaluations that it was not fitted to. It includes their noise.
     own: float  # What it takes for its error.
@@ -50,7 +50,7 @@ class RecordedFit(NamedTuple):
     window: Window
 
     def phase(self, tuner: Tuner) -> Iterator[Transition]:
-        """It takes the place of a training, and no iterations."""
+        """Hand the recorded fit to a chain, in place of a training. It takes no iterations."""
         chain, start, whitening = tuner.chain, tuner.start, self.fit.posterior.whitening
         chain.keep_within(self.window)
         mode = Mode(whitening.centre, whitening.covariance, math.nan, 0.0)
@@ -77,7 +77,7 @@ class RecordedFit(NamedTuple):
 
 
 def _calls_of(run: RecordedRun, prior: Prior, inputs: int) -> Evaluations:
-    """Raises `TooLittleDataError` if the run is too short for a surrogate of so many `inputs`."""
+    """Collect a run's calls, or raise `TooLittleDataError` if too few for so many `inputs`."""
     made, evaluations = np.flatnonzero(~np.isnan(run.loglik)), Evaluations()
     if (moves := len(np.unique(run.draws, axis=0))) < 2 * inputs + 2 or not len(made):
         raise TooLittleDataError(f"its chains visited only {moves} points")
@@ -90,7 +90,7 @@ def _calls_of(run: RecordedRun, prior: Prior, inputs: int) -> Evaluations:
 def _fit_terms(
     delayed: DelayedOptions, prior: Prior, run: RecordedRun, rng: np.random.Generator
 ) -> Fit | None:
-    """None where one surrogate serves as well, or must."""
+    """Fit a surrogate to each term, or return None where one for all serves as well, or must."""
     inputs, draws = promising_inputs(prior, delayed), run.draws
     if inputs is None or not inputs.is_sparse:
         return None
@@ -108,7 +108,7 @@ def _fit_terms(
 
 
 def _noise_sd(run: RecordedRun, calls: Evaluations, is_noisy: bool) -> float:
-    """From its repeated estimates of the current point, as in MCWM, or else from residuals."""
+    """Estimate a run's noise from repeats at the current point, as in MCWM, or from residuals."""
     noise = NoiseMeter()
     repeated = np.flatnonzero((run.origins[1:] == run.origins[:-1]).all(1))
     for k in repeated[-_RECORDED_NOISE_PAIRS:]:
@@ -125,7 +125,7 @@ def _noise_sd(run: RecordedRun, calls: Evaluations, is_noisy: bool) -> float:
 
 
 def _is_typical(run: RecordedRun) -> np.ndarray:
-    """Of each proposal."""
+    """Mark the proposals that lie in the bulk of the draws."""
     whitening = Whitening.around(run.draws)
     reach = np.quantile(whitening.squared_radii(run.draws), _BULK)
     return whitening.squared_radii(run.proposals) < reach

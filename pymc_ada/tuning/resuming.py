@@ -59,7 +59,7 @@ class ResumingTuner:
                 self._depart()
 
     def advance(self) -> Transition | None:
-        """None if the iteration is a stored one that was not replayed."""
+        """Make one iteration. It returns None for a stored one that was not replayed."""
         chain, iteration = self._chain, self._chain.iteration
         stored = self._store.draws[iteration] if iteration < len(self._store.draws) else None
         if self._continue_at in (None, iteration):
@@ -119,7 +119,7 @@ def _recall_calls(
 
 
 def _with_mode(start: Start, chain: Chain, draws: Sequence[StoredDraw]) -> Start:
-    """From the draws alone. Without a mode or a start in it, tuning has to search again."""
+    """Add a mode to the start, from the stored draws alone. Without one, tuning searches again."""
     if start.searched.modes > 1:  # Only a search tells them apart again.
         return start
     if start.searched.modes and draws[-1].stats.get("stage") == Stage.TRAINING:
@@ -145,7 +145,7 @@ def _particles_of(draw: StoredDraw) -> Particles:
 
 
 def _was_waiting(draw: StoredDraw) -> bool:
-    """At its start, for the search or the training."""
+    """Say whether the chain was waiting at its start, for the search or the training."""
     if "stage" in draw.stats:
         return draw.stats["stage"] in (Stage.SEARCH, Stage.TRAINING)
     return draw.tuning and draw.stats["likelihood_calls"] > _MOST_CALLS_OF_A_MOVE

@@ -82,14 +82,14 @@ def delayed_acceptance(
 
 
 def _adaptation(target_accept: float | None, tuner: Tuner) -> Iterable[Transition]:
-    """One walk cannot adapt to several modes, so each keeps the shape that the search found."""
+    """Adapt a random walk to a lone mode. Several each keep the shape that the search found."""
     return Adaptation(tuner, target_accept) if len(tuner.trained.modes) == 1 else ()
 
 
 def _from_record(
     recorded: RecordedFit, otherwise: Phase | None, tuner: Tuner
 ) -> Iterable[Transition]:
-    """If a call shows that the run is of another likelihood, that training takes over."""
+    """Use a recorded fit, or train `otherwise` if a call shows that it is of another likelihood."""
     before = tuner.trained
     try:
         yield from recorded.phase(tuner)
@@ -106,9 +106,9 @@ def _after_recording(move: Callable[[Chain, Trained], Move], tuner: Tuner) -> It
 
 
 def _after_training(delayed: DelayedOptions, tuner: Tuner) -> Iterable[Transition]:
-    """Only a chain can show a posterior that other steps move, or that the training missed."""
+    """Refit along the chain, if other steps move the posterior or the training gave no fit."""
     trained, inputs = tuner.trained, tuner.trained.inputs
-    may_call = delayed.budget is None and trained.doubts.stop is None and len(trained.modes) == 1
+    may_call = delayed.budget is None and trained.caveats.stop is None and len(trained.modes) == 1
     is_needed = tuner.chain.prior.has_context
     if not trained.fits:  # One surrogate for all is tried then.
         is_needed = not inputs or (len(inputs.scales) <= MOST_INPUTS and not inputs.solvers)
@@ -137,7 +137,7 @@ def _plain_move(chain: Chain, trained: Trained) -> Move:
 def _beta_mh(delayed: DelayedOptions, chain: Chain, trained: Trained) -> float:
     if delayed.beta_mh is not None:
         return delayed.beta_mh
-    is_misleading = trained.doubts.is_surrogate_poor and delayed.surrogate is not None
+    is_misleading = trained.caveats.is_surrogate_poor and delayed.surrogate is not None
     is_outside = trained.fits[0].posterior.is_outside(chain.point)
     return _POOR_BETA_MH if is_misleading or is_outside else _BETA_MH
 
@@ -156,7 +156,7 @@ def _delayed_move(
         return walk
     stage_one = _stage_one(trained)
     one_by_one = Mixture(walk, stage_one, _beta_mh(delayed, chain, trained))
-    if trained.doubts.failed_check:
+    if trained.caveats.failed_check:
         return one_by_one
     if shortcuts := _accelerated(delayed, chain, trained, one_by_one):
         return shortcuts
@@ -200,7 +200,7 @@ def _accelerated(
         return Refreshing(decision, _ADA_PATIENCE)
     if len(fits) > 1:  # The selector has seen one mode, and would guess wrongly between two.
         return None
-    if trained.doubts.is_surrogate_poor and delayed.surrogate is None:
+    if trained.caveats.is_surrogate_poor and delayed.surrogate is None:
         # Early decisions would save few calls, and accept its false mass. A case is still recorded.
         return replace(exact, second=replace(early, may_accept=False, may_reject=False))
     early = replace(early, checked_share=0.0 if delayed.published else constants.CHECKED_SHARE)

@@ -21,7 +21,7 @@ _WALL_DEPTH = 20.0  # Plus d, below the draws. A wall that is met only there lie
 
 
 def squares(errors: np.ndarray, noise_sd: float = 0.0) -> np.ndarray:
-    """Large ones are shrunk as in a Hellinger distance, so none counts for more than its mass."""
+    """Square errors, shrinking large ones as in a Hellinger distance so none outweighs its mass."""
     most = 2 * (1 + constants.NOISE_ALLOWANCE * noise_sd)
     return (most * np.expm1(-np.abs(errors) / most)) ** 2
 
@@ -32,7 +32,7 @@ def calibration(own_sds: np.ndarray, error: float) -> float:
 
 
 def largest_own_sd(own_sds: np.ndarray, scale: float) -> float:
-    """That at which a surrogate may stand in, if it has those at its draws.
+    """Return the largest own sd at which a surrogate may stand in, given those at its draws.
 
     Times the `scale`, none is then large, and their root mean square is at most `STAND_IN_ERROR`.
     """
@@ -62,7 +62,7 @@ class _OfMode:
         return largest_own_sd(self._sds(self.fit.draws), self.scale)
 
     def calibrated(self, points: np.ndarray, logliks: np.ndarray) -> "_OfMode":
-        """By calls that it has not seen. Those at which it is nearly sure count most."""
+        """Rescale the sds by unseen calls. Those at which it is nearly sure count most."""
         residuals = logliks - self.posterior.at_each(points)[:, 2] - self.fit.offset
         rows = np.isfinite(residuals)
         if self.is_noisy or not self.posterior.has_own_sd or rows.sum() < constants.FEWEST_CHECKS:
@@ -73,7 +73,7 @@ class _OfMode:
         return replace(self, scale=max(scale, constants.LEAST_CALIBRATION))
 
     def knowing(self, evaluations: Evaluations) -> "_OfMode":
-        """With the walls that those show."""
+        """Return a copy that knows the walls which these calls show."""
         if not len(evaluations):
             return self
         (points, log_priors, logliks), own = evaluations.arrays(), self.fit.posterior
@@ -107,7 +107,7 @@ class _OfMode:
 
     @property
     def share(self) -> float:
-        """Of the draws, at which it stands in."""
+        """Return the share of the draws at which it stands in."""
         return float(np.mean(~np.isnan(self(self.fit.draws))))
 
 
@@ -145,11 +145,11 @@ class StandIn:
 
     @property
     def share(self) -> float:
-        """Of the posterior, on which it stands in."""
+        """Return the share of the posterior on which it stands in."""
         return float(self.partition.weights @ [mode.share for mode in self.modes])
 
     def calibrated(self, points: np.ndarray, logliks: np.ndarray) -> "StandIn":
-        """By calls that no surrogate has seen."""
+        """Rescale each mode's sds by calls that no surrogate has seen."""
         places = self.partition(points)
         modes = [
             m.calibrated(points[places == k], logliks[places == k])

@@ -35,7 +35,10 @@ class Start(NamedTuple):
     earlier_best: np.ndarray | None = None
 
     def has_same_solver(self, objective: Objective, shapes: Sequence[Any] = ()) -> Batches[bool]:
-        """Only a call can show that. With `shapes`, only such leading parts of results count."""
+        """Repeat some calls to see if the solver is the same.
+
+        With `shapes`, only those parts count.
+        """
 
         def part(solved: Solved) -> Solved:
             return tuple(x[tuple(map(slice, shape))] for x, shape in zip(solved, shapes)) or solved

@@ -43,7 +43,7 @@ class SurrogateChecks:
     def after(self, transition: Transition, trained: Trained) -> Trained:
         """The same record, unless the move must change."""
         if failure := self._failure(transition):
-            return trained.doubting(failed_check=failure)
+            return trained.with_caveats(failed_check=failure)
         if self._share != trained.checked_share:
             trained = trained._replace(checked_share=self._share)
         if not (transition.called and (stand_in := trained.stand_in)):
@@ -62,7 +62,7 @@ class SurrogateChecks:
         return trained._replace(stand_in=stand_in)
 
     def _failure(self, transition: Transition) -> str:
-        """Empty while the checks hold."""
+        """Describe the check that has failed, or return "" while they hold."""
         route = transition.proposal.route if transition.called else None
         if route is Route.EARLY_ACCEPTANCE and not self._noisy:
             if not (fall := transition.compared - transition.loglik) < _LARGEST_EARLY_FALL:

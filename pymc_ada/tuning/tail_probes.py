@@ -15,7 +15,7 @@ _TAIL_ERROR = 0.5  # In log. A smaller one moves no sd, so far out.
 
 
 def tail_probes(wide: np.ndarray, posterior: SurrogatePosterior) -> np.ndarray:
-    """For each end of each parameter, the highest of the `wide` draws that lie furthest out."""
+    """Choose, for each end of each parameter, the highest of the outermost `wide` draws."""
     heights, count = posterior.at_each(wide)[:, 0], math.ceil(_OUTER_SHARE * len(wide))
     outer = np.argsort(np.hstack([wide, -wide]), axis=0, kind="stable")[:count].T
     return wide[np.unique([rows[heights[rows].argmax()] for rows in outer])]

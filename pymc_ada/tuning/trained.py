@@ -1,4 +1,4 @@
-"""What tuning has learnt, and what it has to confess."""
+"""What tuning has learnt, and what went wrong in it."""
 
 import enum
 import math
@@ -56,8 +56,8 @@ class Stop(NamedTuple):
     by_cap: bool = False  # By `max_calls`, and so by neither.
 
 
-class Doubts(NamedTuple):
-    """What went wrong, for the stats to record."""
+class Caveats(NamedTuple):
+    """What went wrong in tuning, for the stats to record and the diagnosis to flag."""
 
     stop: Stop | None = None
     is_start_unexplored: bool = False  # The chain's own, for want of calls.
@@ -70,7 +70,7 @@ class Doubts(NamedTuple):
 
 
 class Trained(NamedTuple):
-    """All that a chain's move is made from."""
+    """What tuning has learnt, and all that a chain's move is made from."""
 
     evaluations: Evaluations
     status: Status = Status()
@@ -78,7 +78,7 @@ class Trained(NamedTuple):
     restarts: Sequence[Restart] = ()
     inputs: TermInputs | None = None  # If each term or solver has a surrogate of its own.
     fits: Sequence[Fit] = ()  # One for each mode, or none.
-    doubts: Doubts = Doubts()
+    caveats: Caveats = Caveats()
     walk: AdaptiveMetropolis | None = None
     checked_share: float = constants.CHECKED_SHARE  # Of the surrogate's decisions for ADA.
     stand_in: StandIn | None = None  # If ADA has one.
@@ -86,5 +86,5 @@ class Trained(NamedTuple):
     def at(self, stage: Stage) -> "Trained":
         return self._replace(status=self.status._replace(stage=stage))
 
-    def doubting(self, **doubts: object) -> "Trained":
-        return self._replace(doubts=self.doubts._replace(**doubts))  # type: ignore[arg-type]
+    def with_caveats(self, **caveats: object) -> "Trained":
+        return self._replace(caveats=self.caveats._replace(**caveats))  # type: ignore[arg-type]

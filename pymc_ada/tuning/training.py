@@ -33,7 +33,7 @@ from pymc_ada.tuning.start import Start
 from pymc_ada.tuning.terms.search import TermSearch
 from pymc_ada.tuning.terms.summaries import summarised
 from pymc_ada.tuning.terms.surrogates import Surrogates
-from pymc_ada.tuning.trained import Doubts, Searched, Stage, Status, Stop, Trained
+from pymc_ada.tuning.trained import Caveats, Searched, Stage, Status, Stop, Trained
 from pymc_ada.tuning.warm_start import Reuse, WarmStart, extended
 
 _LEAST_JUMP_WEIGHT = 0.05  # In case Laplace's approximation underrates a mode.
@@ -54,7 +54,10 @@ def partition_of(modes: Sequence[Mode]) -> Partition:
 
 
 def promising_inputs(prior: Prior, delayed: DelayedOptions | None) -> TermInputs | None:
-    """Those of the terms, if each may be worth a surrogate. Without `delayed`, only to search."""
+    """Return the terms' inputs, if each may be worth a surrogate.
+
+    Without `delayed`, only to search.
+    """
     if not (delayed.may_fit_terms if delayed else len(prior.centre) > MOST_INPUTS):
         return None
     inputs = prior.term_inputs()
@@ -71,7 +74,7 @@ def _learner(
     number: int,
     rng: np.random.Generator,
 ) -> Learner:
-    """For that one of the `modes`. With `inputs`, each term has a surrogate of its own."""
+    """Make the learner for one of the `modes`. With `inputs`, each term gets its own surrogate."""
     mode, region = modes[number], (partition_of(modes), number)
     inputs = inputs or objective.prior.whole_inputs()
     surrogates = Surrogates(objective, delayed, mode, inputs, rng, region)
@@ -95,7 +98,9 @@ def fit_without_calls(
 
 
 class Training:
-    """`delayed` is None where no surrogate is wanted. A `chooser` sets the number of particles.
+    """The search and the learners, as a generator that yields points and is sent estimates.
+
+    `delayed` is None where no surrogate is wanted. A `chooser` sets the number of particles.
 
     The search makes at least so many `restarts`.
     """
@@ -176,13 +181,13 @@ class Training:
         return Status(self.stage, error, best, searched)
 
     def result(self) -> Trained:
-        """Once it is over. Each chain may add to the evaluations of its own."""
+        """Return what a finished training has learnt, with evaluations that a chain may add to."""
         objective, status, stop = self.objective, self.status, None
         if self.stopped_in is not None:
             in_search = self.stopped_in is Stage.SEARCH and not self.search.modes
             stop = Stop(objective.calls >= objective.budget, in_search, self.is_capped)
         divergences = max((fit.divergences for fit in self._fits), default=0.0)
-        doubts = Doubts(
+        caveats = Caveats(
             stop,
             shortage=next((x.shortage for x in self.learners if x.has_no_fit), ""),
             is_surrogate_poor=not status.error < constants.POOR_ERROR,
@@ -194,14 +199,14 @@ class Training:
         if self._warm and len(ends) <= 1:  # The next update must still know of the first search's.
             ends += [Restart(point, math.nan) for point in self._warm.rivals]
         found = self.modes, ends, self.learnt_inputs, self._fits
-        return Trained(copy.copy(objective.evaluations), status, *found, doubts)
+        return Trained(copy.copy(objective.evaluations), status, *found, caveats)
 
     @property
     def particles(self) -> Particles:
         return self.chooser.chosen if self.chooser else self.objective.particles
 
     def advance(self, evaluate: Callable[[np.ndarray, int, Particles], list[Estimate]]) -> None:
-        """One batch. `evaluate` takes its points, its number and its particles."""
+        """Make one batch. `evaluate` takes its points, its number and its particles."""
         assert self._points is not None
         values = evaluate(self._points, self.batches, self.objective.particles)
         self.batches += 1
@@ -223,7 +228,7 @@ class Training:
 
     @property
     def is_broken(self) -> bool:
-        """By an exception inside it, such as an interruption."""
+        """Say whether an exception, such as an interruption, has ended it before its time."""
         return self._points is None and not self.is_over
 
     def _run(self) -> Batches[None]:
@@ -339,7 +344,10 @@ class Training:
                 yield from search.explore(self._restarts)
 
     def _search_by_term(self, inputs: TermInputs) -> Batches[bool]:
-        """False if the joint search, which covers several modes, should follow."""
+        """Search term by term.
+
+        It returns False if the joint search, for several modes, should follow.
+        """
         if self.objective.noisy and not inputs.has_many_terms:
             return False
         self.search = self._term_search(inputs)
@@ -350,7 +358,7 @@ class Training:
         return False
 
     def _keep_to_one_turn(self) -> None:
-        """Of each angle."""
+        """Keep each angle to one turn, which is cut in the widest gap between the modes."""
         prior, means = self.objective.prior, np.array([mode.mean for mode in self.modes])
         self.window = prior.window = window = Window.around(means, prior.is_angle)
         if len(window.starts):
@@ -416,7 +424,7 @@ class Training:
             yield from around.probe(axes)
 
     def _overlooked(self, modes: list[Mode]) -> Batches[tuple[Mode, Learner | None] | None]:
-        """As it looks from the search's own `modes`, with the learner in whose tail it lies."""
+        """Find overlooked mass around the `modes`, and any learner in whose tail it lies."""
         light = [m for m in self.search.modes if not any(own.holds(m.mean) for own in modes)]
         partition = partition_of(modes)
         surrogates = [x.surrogates for x in self.learners if x.has_draws]

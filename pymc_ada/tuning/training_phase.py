@@ -40,7 +40,7 @@ class _Progress:
 
 
 class TrainingPhase:
-    """A few batches an iteration, so that the progress bar moves. The chain waits meanwhile.
+    """Runs the shared training, a few batches an iteration, while the chain waits.
 
     A chain that has calls of its own, from a checkpoint or from a first tuning, trains alone and
     at once. `earlier` gives what another run knows. Unless it `is_for_all` chains, each one that
@@ -130,7 +130,7 @@ class TrainingPhase:
     def _run(
         self, training: Training, evaluate: Callable, until: Callable[..., bool], most: float
     ) -> None:
-        """It is stopped before its calls would pass the `most`."""
+        """Advance a training `until` told, and stop it before its calls would pass the `most`."""
         with self._explaining_no_start(training.search.centre):
             objective, is_first = training.objective, self._tuner.index == 0
             while not training.is_over and not until():
@@ -184,7 +184,7 @@ class TrainingPhase:
                 point = training.window.wrapped(point)
                 is_unexplored = not any(mode.holds(point) for mode in training.modes)
         self._hand_over(training)
-        self._tuner.trained = self._tuner.trained.doubting(is_start_unexplored=is_unexplored)
+        self._tuner.trained = self._tuner.trained.with_caveats(is_start_unexplored=is_unexplored)
 
     def _of_own_mode(self, shared: Training) -> Training:
         chain = self._chain

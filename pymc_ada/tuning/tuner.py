@@ -39,7 +39,7 @@ class Sampler:
 
 
 class Tuner:
-    """Each phase leaves what it has learnt in `trained`. `index` numbers the chain.
+    """Runs a sampler's phases on chain number `index`, and keeps what they learn in `trained`.
 
     The last phase may set another `start`, and then they all run again.
     """
@@ -68,7 +68,7 @@ class Tuner:
             raise
 
     def advance(self) -> Transition:
-        """One iteration: of a phase, or else of the final move."""
+        """Make one iteration: of a phase, or else of the final move."""
         if self.is_tuning and (transition := self._next_iteration()):
             return transition
         transition = self.chain.advance(self.finish())
@@ -76,7 +76,7 @@ class Tuner:
             self._checks
             and (now := self._checks.after(transition, self.trained)) is not self.trained
         ):
-            if now.doubts.failed_check:
+            if now.caveats.failed_check:
                 self._checks = None
                 self.chain.end_batch()
             self.trained, self.move = now, self.sampler.move(self.chain, now)

@@ -22,7 +22,7 @@ from pymc_ada.tuning import constants
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import default_process
 from pymc_ada.tuning.search.objective import Batches, Objective
-from pymc_ada.tuning.search.progress import HOPELESS, Mode
+from pymc_ada.tuning.search.progress import NEGLIGIBLE_DEPTH, Mode
 from pymc_ada.tuning.start import Start
 
 _NOISY_REPEATS = 100  # Under a noise sd of 1, they show a change of a third in the old rows' level.
@@ -45,7 +45,7 @@ class Reuse(enum.Enum):
 
 
 class Values(NamedTuple):
-    """Of the old log-likelihood, at proposals of its kept draws."""
+    """The old log-likelihood at the proposals of an earlier run's kept draws."""
 
     points: np.ndarray
     logliks: np.ndarray
@@ -58,7 +58,7 @@ class WarmStart(NamedTuple):
     """An earlier run, in this model's coordinates."""
 
     draws: np.ndarray  # A parameter that it lacks is at its default.
-    is_settled: bool  # Whether its search found one mode, and was not doubted.
+    is_settled: bool  # Whether its search found one mode, and was not flagged.
     rivals: np.ndarray  # The other ends of its ascents.
     values: Values | None  # If it has the same parameters.
     shapes: Sequence[Any]  # Of its solvers' results.
@@ -78,7 +78,9 @@ class WarmStart(NamedTuple):
         """Whether the new data may have made a mode of another end of its search."""
         if not len(self.rivals):
             return False
-        return bool((yield from objective(self.rivals)).max() > mode.log_posterior - HOPELESS)
+        return bool(
+            (yield from objective(self.rivals)).max() > mode.log_posterior - NEGLIGIBLE_DEPTH
+        )
 
 
 class Extended(NamedTuple):
@@ -90,7 +92,7 @@ class Extended(NamedTuple):
 
 
 def _shift(gaps: np.ndarray, are_stand_ins: bool) -> np.ndarray:
-    """Of each column. The log of a noisy estimate is too low, unless both sides have its noise."""
+    """Estimate each column's shift. The log of a noisy estimate is too low beside a stand-in."""
     return logsumexp(gaps, axis=0) - math.log(len(gaps)) if are_stand_ins else gaps.mean(0)
 
 
@@ -103,7 +105,10 @@ def _old_rows(parts: np.ndarray, logliks: np.ndarray, are_stand_ins: bool) -> in
 
 
 def _has_trend(z: np.ndarray, gaps: np.ndarray) -> bool:
-    """By an F test. One that is too small to move a mean does not count."""
+    """Test the gaps for a linear trend, by an F test.
+
+    One too small to move a mean does not count.
+    """
     features, (count, dim) = np.column_stack([z, np.ones(len(z))]), z.shape
     trend = features @ np.linalg.lstsq(features, gaps)[0]
     ratio = trend.var() / dim / ((gaps - trend).var() / (count - dim - 1) + 1e-300)
@@ -113,7 +118,10 @@ def _has_trend(z: np.ndarray, gaps: np.ndarray) -> bool:
 def extended(
     warm: WarmStart, objective: Objective, rng: np.random.Generator
 ) -> Batches[Extended | None]:
-    """None unless calls show that rows were only added, and that they move the posterior little."""
+    """Update old values for added rows.
+
+    None unless calls show that, and that the posterior stays.
+    """
     values, whitening = warm.values, Whitening.around(warm.draws)
     assert values is not None
     are_stand_ins, fewest = bool(values.is_stand_in.any()), fewest_points(warm.draws.shape[1])

@@ -35,7 +35,7 @@ def _leapfrog(
     momentum: np.ndarray,
     gradient: np.ndarray,
 ) -> bool:
-    """In place. False if it met a density of zero."""
+    """Take leapfrog steps in place, and return False if they meet a density of zero."""
     kick(factor, gradient, step / 2, momentum)
     for k in range(count):
         drift(factor, momentum, step, point)
@@ -80,7 +80,7 @@ class Hamiltonian:
     def integrated(
         self, point: np.ndarray, here: Evaluated, step: float, count: int, rng: np.random.Generator
     ) -> Trajectory:
-        """With a fresh momentum, and not yet accepted."""
+        """Integrate a trajectory from a fresh momentum, without accepting or rejecting it."""
         end, momentum = np.array(point), rng.standard_normal(len(point))
         energy = momentum @ momentum / 2 - here.log_density
         with np.errstate(all="ignore"):

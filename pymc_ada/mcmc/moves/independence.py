@@ -34,7 +34,7 @@ class StudentMixture(NamedTuple):
 
     @classmethod
     def around(cls, draws: np.ndarray, rng: np.random.Generator) -> "StudentMixture | None":
-        """None if too few of them differ."""
+        """Fit a mixture to the draws, or return None if too few of them differ."""
         whole, dim = Whitening.around(draws), draws.shape[1]
         if (distinct := len(np.unique(draws[:, 0]))) < _DRAWS_PER_COMPONENT * (dim + 1):
             return None

@@ -9,7 +9,7 @@ from pymc_ada.mcmc.proposal import Move, Proposal, Variates
 
 @dataclass(frozen=True)
 class Refreshing:
-    """After `patience` rejections in a row, the current point is estimated anew. Not exact."""
+    """A move that estimates the current point anew after `patience` rejections. It is not exact."""
 
     move: Move
     patience: int

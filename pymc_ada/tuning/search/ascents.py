@@ -11,12 +11,12 @@ from pymc_ada.tuning.search.scores import ScoreAscent
 from pymc_ada.tuning.search.starts import Candidate
 from pymc_ada.tuning.search.trust_region import TrustRegion
 
-_FEWEST_STALLS = 2  # Of ascents on scores, before the dearer trust region is tried.
+_FEWEST_STALLS = 2  # Of ascents on scores, before the more expensive trust region is tried.
 _SCORE_WIDTH = 0.2  # Of the width at which a trust region begins, since slopes hold less far.
 
 
 class Ascents:
-    """Each returns one of the `known` modes as soon as it is seen to lead there."""
+    """Starts ascents. Each returns one of the `known` modes as soon as it is seen to lead there."""
 
     def __init__(self, objective: Objective, spread: PriorSpread, rng: np.random.Generator) -> None:
         self._objective, self._spread, self._rng = objective, spread, rng
@@ -39,7 +39,7 @@ class Ascents:
         return (yield from self.latest.run(known))
 
     def from_mode(self, mode: Mode, known: Sequence[Mode]) -> Batches[Mode]:
-        """From one that was found with other data, or with noisier estimates."""
+        """Ascend from a mode that was found with other data, or with noisier estimates."""
         objective, scales = self._objective, self._spread.scales
         if objective.noisy and objective.shows_scores(len(mode.mean)):
             ascent = ScoreAscent(objective, (mode.mean, mode.peak), scales, 1.0, self._rng)

@@ -20,7 +20,10 @@ _DIFFERENCE = 0.01  # In the region's sds. What is differenced is exact, so only
 
 
 class LocalPosterior(Protocol):
-    """It is fitted again in each round. Derivatives are in the region's whitened coordinates."""
+    """A surrogate near an ascent, refitted in each round.
+
+    Derivatives are in whitened coordinates.
+    """
 
     size: int  # The inputs of its largest block.
     processes: list[LocalProcess]
@@ -43,7 +46,7 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 
 class LocalNumber:
-    """Of a likelihood that is one block with one output, on the parameters' declared scale."""
+    """The local surrogate of a likelihood that is one number, on the parameters' declared scale."""
 
     def __init__(self, objective: Objective, dim: int) -> None:
         self._objective, self._is_logit, self.size = objective, objective.prior.is_logit, dim
@@ -77,7 +80,10 @@ class LocalNumber:
         return np.where(np.isfinite(values), values, -math.inf)
 
     def _prior_derivatives(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """On the sampler's scale, and 0 across an edge. Many parameters count as independent."""
+        """Differentiate the prior twice, with 0 across an edge.
+
+        Many parameters count as independent.
+        """
         dim, h = len(point), _DIFFERENCE / np.linalg.norm(self._region.whitener, axis=0)
         (i, j), steps = np.triu_indices(dim * (dim <= MOST_INPUTS), 1), np.diag(h)
         values = self._log_priors(point + np.vstack([0 * h, steps, -steps, steps[i] + steps[j]]))
@@ -97,7 +103,7 @@ class LocalNumber:
 
 
 class LocalSolvers:
-    """Of the exact head on the solvers' outputs. `solved` are those at the first `point`."""
+    """The exact head on local emulators of the solvers. `solved` are the results at `point`."""
 
     def __init__(
         self, objective: Objective, inputs: TermInputs, point: np.ndarray, solved: Solved

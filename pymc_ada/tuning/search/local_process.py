@@ -56,7 +56,7 @@ def nearest(z: np.ndarray, is_usable: np.ndarray, is_number: bool, noisy: bool) 
 
 
 def are_cliffs(z: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    """Of each of the `nearest` calls, whether it differs absurdly from the first."""
+    """Mark the calls, of which the nearest comes first, that differ absurdly from that one."""
     changes = np.abs(outputs - outputs[0]).max(1)
     changes /= (1 + (z**2).sum(1)) ** 2
     # A constant beyond a cliff counts once, even if most near calls are there.
@@ -70,7 +70,7 @@ def _damping(z: np.ndarray, length: float) -> np.ndarray:
 
 
 class LocalProcess:
-    """Of `outputs`, with a row for each whitened point of `z`, the nearest first.
+    """A Gaussian process of `outputs`, with a row for each whitened point `z`, the nearest first.
 
     A log-likelihood has a `curvature`: the prior mean of minus its Hessian. Of the `kernel` and its
     neighbours, the process takes the one that best predicts each near call from the others.
@@ -95,7 +95,7 @@ class LocalProcess:
         self.length = _LENGTHS[self.kernel.length]
 
     def _covariance(self, a: np.ndarray, b: np.ndarray, length: float) -> np.ndarray:
-        """Of the damped values at two sets of whitened points."""
+        """Return the covariance of the damped values at two sets of whitened points."""
         dots = a @ b.T
         polynomial = _FREE_LINE * (1 + dots) + self._free_curvature * dots**2
         polynomial *= np.outer(_damping(a, length), _damping(b, length))
@@ -134,7 +134,7 @@ class LocalProcess:
         return slopes @ self.z - self._curvature @ z, curvature
 
     def expansion(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For a solver, y = a + z B + exp(z.z_i / l^2 - |z_i|^2 / 2 l^2) W: these a, B and W."""
+        """Return a, B and W of a solver's y = a + z B + exp(z.z_i / l^2 - |z_i|^2 / 2 l^2) W."""
         line = _FREE_LINE * self._weights * _damping(self.z, self.length)[:, None]
         return self.level + line.sum(0), self.z.T @ line, self.length**4 * self._weights
 

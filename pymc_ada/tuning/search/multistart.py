@@ -13,19 +13,19 @@ from pymc_ada.tuning.search.ascents import Ascents
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.opposite_bounds import OppositeBounds
 from pymc_ada.tuning.search.prior_spread import PriorSpread
-from pymc_ada.tuning.search.progress import HOPELESS, LOST_NOISE, Mode, has_valley
+from pymc_ada.tuning.search.progress import COLLAPSE_NOISE, NEGLIGIBLE_DEPTH, Mode, has_valley
 from pymc_ada.tuning.search.side_by_side import SideBySide
 from pymc_ada.tuning.search.starts import Candidate, Starts
 
 _FEWEST_RESTARTS, _MOST_RESTARTS = 3, 250  # The former gives each kind of chosen start a turn.
 _CONFIRMATIONS = 6  # Each ascent that ends elsewhere asks one more of the best mode, up to so many.
-_FAR_BELOW = 100.0  # The best peak. An ascent that ends there is lost, and shows no false mode.
+_FAR_BELOW = 100.0  # The best peak. An ascent that ends there has strayed, and shows no rival.
 _PLATEAU_RESTARTS = 30  # They miss a basin with a seventh of the starts once in 100.
-_IDLE = 0.5  # A parameter whose sd, given the others, is over this share of its prior's.
+_UNIDENTIFIED = 0.5  # A parameter whose sd, given the others, is over this share of its prior's.
 # For each of up to 6 parameters. The latter is for a rugged solver, whose ascents are cheap.
 _MOST_SEARCH_CALLS, _MOST_RUGGED_CALLS, _MOST_COUNTED_PARAMETERS = 350, 900, 6
 _MOST_MODES = 8  # Each costs a surrogate.
-_LOST_NOISE_RATIO = 2.0  # To the best end's. Noise that is large everywhere singles out no end.
+_COLLAPSE_NOISE_RATIO = 2.0  # To the best end's. Noise that is large everywhere singles out no end.
 
 
 class Agreement(NamedTuple):
@@ -33,7 +33,7 @@ class Agreement(NamedTuple):
 
     best_ends: int = -1  # The ascents that ended as high as any.
     lone_ends: int = -1  # The ends that only one ascent reached.
-    is_confirmed: bool = True  # Or else further ascents were too dear, or most disagree.
+    is_confirmed: bool = True  # Or else further ascents were too expensive, or most disagree.
 
 
 def disagree(lone_ends: int, ascents: int, best_ends: int) -> bool:
@@ -41,19 +41,19 @@ def disagree(lone_ends: int, ascents: int, best_ends: int) -> bool:
     return lone_ends > max(ascents / 2, best_ends)
 
 
-def lone_ends(counts: np.ndarray, is_lost: np.ndarray, best_ends: int) -> int:
+def lone_ends(counts: np.ndarray, has_collapsed: np.ndarray, best_ends: int) -> int:
     """The ends that one ascent reached, from the number of ascents to each end.
 
-    An ascent on which the filter is lost stops anywhere, which is no sign of more modes. So those
+    An ascent on which the filter collapses stops anywhere, which is no sign of more modes. So those
     count only if most of the other ascents disagree too, and then each as an end of its own.
     """
-    others = counts[~is_lost]
+    others = counts[~has_collapsed]
     lone = int(np.sum(others == 1))
-    return lone + int(counts[is_lost].sum()) * disagree(lone, int(others.sum()), best_ends)
+    return lone + int(counts[has_collapsed].sum()) * disagree(lone, int(others.sum()), best_ends)
 
 
 class Search:
-    """Its attributes hold what is known so far, since it can be stopped between any batches."""
+    """A multistart search for the modes. It can be stopped between any batches."""
 
     def __init__(self, objective: Objective, start: np.ndarray, rng: np.random.Generator) -> None:
         self._objective, self._start = objective, start
@@ -78,14 +78,17 @@ class Search:
         self._running = SideBySide()  # The ascents that are not among the restarts yet.
 
     def best_guess(self) -> Mode:
-        """For a search that was stopped before any ascent had ended."""
+        """Guess a mode, for a search that was stopped before any ascent had ended."""
         value, point = self._objective.best or (-math.inf, self._start)
         covariance = np.diag((constants.LOCAL_WIDTH * self._spread.scales) ** 2)
         latest = self._ascents.latest
         return Mode(point, latest.mode.covariance if latest else covariance, value, 0.0)
 
     def run(self, is_local: bool, fewest: int = 1) -> Batches[None]:
-        """If it `is_local`, the start is trusted to lie in the right mode, unless `fewest` > 1."""
+        """Search for modes.
+
+        If the start `is_local`, one ascent from it will do, unless `fewest` > 1.
+        """
         objective, starts = self._objective, self._starts
         if (value := (yield from objective.at(self._start))) > -math.inf:
             if is_local and not starts.are_all_penalised:
@@ -98,14 +101,14 @@ class Search:
         yield from self.explore(fewest)
 
     def run_from(self, guess: Callable[[np.ndarray], Mode]) -> Batches[None]:
-        """One ascent, if the mode is possible that `guess` makes of the prior's sds."""
+        """Make one ascent from the mode that `guess` makes of the prior's sds, if possible."""
         mode = guess(self._spread.scales)
         if (value := (yield from self._objective.at(mode.mean))) > -math.inf:
             start = Mode.at_peak(mode.mean, mode.covariance, value)
             yield from self._record((yield from self._ascents.from_mode(start, self.modes)))
 
     def explore(self, fewest: int = 1) -> Batches[None]:
-        """From dispersed starts, until there are at least the `fewest` ascents in all."""
+        """Ascend from dispersed starts, until there are at least the `fewest` ascents in all."""
         objective, starts = self._objective, self._starts
         yield from starts.draw(insists=not self.modes)
         running, before, each, self.is_cut = self._running, objective.calls, 0.0, True
@@ -160,38 +163,38 @@ class Search:
     @property
     def _is_rugged(self) -> bool:
         """Whether the best end lies on a plateau, or has a rival."""
-        floor = self._best.log_posterior - HOPELESS
+        floor = self._best.log_posterior - NEGLIGIBLE_DEPTH
         rivals = sum(mode.log_posterior > floor for mode in self.modes)
         return rivals > 1 or self._is_on_plateau
 
     @property
     def _is_on_plateau(self) -> bool:
         """Noise hides the curvature of any weak parameter, so there a scan must tell."""
-        return not self._objective.noisy and bool(self._idle(self._best).sum() > 1)
+        return not self._objective.noisy and bool(self._unidentified(self._best).sum() > 1)
 
     def _restart(self) -> None:
         start = self._starts.take(len(self.restarts) + len(self._running), self.modes)
         self._running.add(self._ascent(start, constants.COLD_WIDTH))
 
     def _may_end(self, each: float) -> Batches[bool]:
-        """Whether further ascents, of `each` calls, are unlikely to find more or are too dear."""
+        """Say whether further ascents, of `each` calls, would find little or cost too much."""
         best, count, missing = self._best, len(self.restarts), self._missing
-        is_dear = self._objective.calls + each > self._most_calls
+        is_expensive = self._objective.calls + each > self._most_calls
         is_enough = self._hits(best) > 1 or count >= _FEWEST_RESTARTS
-        if (is_dear and is_enough) or count >= _MOST_RESTARTS:
+        if (is_expensive and is_enough) or count >= _MOST_RESTARTS:
             self._judge(not missing)
             return True
         if not missing and best is not self._examined and not self._is_rugged:
             self._examined = best
-            if (is_idle := self._idle(best)).any():
-                yield from self._starts.choose_along(best, is_idle)
+            if (is_unidentified := self._unidentified(best)).any():
+                yield from self._starts.choose_along(best, is_unidentified)
         if missing or self._starts.chosen:
             return False
         self._judge(True)
         return True
 
     def _finds_other_parts(self) -> Batches[bool]:
-        """Of modes that a bound cuts. With several modes, the search may need more ascents."""
+        """Look at the opposite bound of each mode that a bound cuts, and say if one is there."""
         count = len(self.modes)
         while self._part_ascents < _MOST_MODES:
             if not (start := (yield from self._bounds.start(self.weighty_modes(), self.modes))):
@@ -207,8 +210,10 @@ class Search:
         # Where most ascents end elsewhere, a better mode with a small basin is likely enough.
         is_confirmed &= 2 * best_ends > len(self._ends)
         noise = np.array([mode.noise_sd for mode in self.modes])
-        is_lost = noise >= max(LOST_NOISE, _LOST_NOISE_RATIO * best.noise_sd)
-        self.agreement = Agreement(best_ends, lone_ends(counts, is_lost, best_ends), is_confirmed)
+        has_collapsed = noise >= max(COLLAPSE_NOISE, _COLLAPSE_NOISE_RATIO * best.noise_sd)
+        self.agreement = Agreement(
+            best_ends, lone_ends(counts, has_collapsed, best_ends), is_confirmed
+        )
 
     @property
     def _best(self) -> Mode:
@@ -218,7 +223,7 @@ class Search:
         return sum(mode.holds(self._beside(mode, end.point)) for end in self.restarts)
 
     def _beside(self, mode: Mode, point: np.ndarray) -> np.ndarray:
-        """With its angles in the turn that is nearest to the mode."""
+        """Move a point's angles to the turn that is nearest to the mode."""
         return Window.around(mode.mean[None], self._objective.prior.is_angle).wrapped(point)
 
     @property
@@ -229,16 +234,18 @@ class Search:
         whole = (mode for mode in modes if not self._bounds.is_a_part(mode, modes))
         return is_full or (len(modes) > 1 and any(self._hits(mode) <= 1 for mode in whole))
 
-    def _idle(self, mode: Mode) -> np.ndarray:
+    def _unidentified(self, mode: Mode) -> np.ndarray:
         """The parameters that hardly matter there, as on a plateau or in a mixture's dead part.
 
         The way to such a false mode is smooth from anywhere, and most ascents take it.
         """
         precisions = (mode.whitening.whitener**2).sum(0)
-        return (precisions * (_IDLE * self._spread.scales) ** 2 < 1) & ~self._spread.is_improper
+        return (
+            precisions * (_UNIDENTIFIED * self._spread.scales) ** 2 < 1
+        ) & ~self._spread.is_improper
 
     def _ascent(self, start: Candidate, width: float) -> Batches[Mode]:
-        """To a known mode or to a new one."""
+        """Ascend from a start, to a known mode or to a new one."""
         return self._ascents.from_start(start, width, self.modes)
 
     def _record(self, mode: Mode) -> Batches[None]:
@@ -251,7 +258,7 @@ class Search:
 
     def refine(self) -> Batches[None]:
         """Ascend again from each mode that may matter, now that the estimates are less noisy."""
-        floor = self._best.log_posterior - HOPELESS - self._best.noise_sd**2
+        floor = self._best.log_posterior - NEGLIGIBLE_DEPTH - self._best.noise_sd**2
         rough = sorted(self.modes, key=lambda mode: -mode.log_posterior)[:_MOST_MODES]
         refined: list[Mode] = []
         for mode in (mode for mode in rough if mode.log_posterior > floor):
@@ -266,7 +273,7 @@ class Search:
             if near.mean is not mode.mean and near.or_known([other]) is other:
                 return other
             lower, higher = sorted((near, other), key=lambda m: m.log_posterior)
-            is_comparable = lower.log_posterior > higher.log_posterior - HOPELESS
+            is_comparable = lower.log_posterior > higher.log_posterior - NEGLIGIBLE_DEPTH
             if is_comparable and not (
                 yield from has_valley(self._objective, lower.mean, lower.log_posterior, higher)
             ):
@@ -276,9 +283,9 @@ class Search:
         return mode
 
     def weighty_modes(self) -> list[Mode]:
-        """Those that hold real mass, by Laplace's approximation, the heaviest first."""
+        """Return the modes that hold real mass, by Laplace's approximation, the heaviest first."""
         modes = sorted(self.modes or [self.best_guess()], key=lambda mode: -mode.log_mass)
         top = max(mode.log_posterior for mode in modes)
-        modes = [m for m in modes if m.log_posterior >= top - HOPELESS]
+        modes = [m for m in modes if m.log_posterior >= top - NEGLIGIBLE_DEPTH]
         least = modes[0].log_mass + math.log(constants.LEAST_MODE_MASS)
         return [mode for mode in modes if mode.log_mass >= least][:_MOST_MODES]

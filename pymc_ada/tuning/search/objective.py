@@ -46,7 +46,7 @@ class Objective:
 
     @functools.cached_property
     def solver_inputs(self) -> TermInputs | None:
-        """If the solvers' outputs are all that is expensive."""
+        """Return the solvers' inputs, if their outputs are all that is expensive."""
         inputs = self.prior.solver_inputs()
         return inputs if inputs and len(inputs.choices) == 1 else None
 
@@ -147,7 +147,7 @@ class Objective:
         return (yield from self.by_part(points, trains))[0]
 
     def results(self, points: np.ndarray) -> Batches[list[Solved]]:
-        """Only those of the solvers, from calls that train nothing."""
+        """Return the solvers' results at the points, from calls that train nothing."""
         estimates = (yield from self._estimates(points, False))[1]
         return [estimate.solved for estimate in estimates.values()]
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from pymc_ada.tuning.search.objective import Batches, Objective
-from pymc_ada.tuning.search.progress import HOPELESS, Mode, has_valley
+from pymc_ada.tuning.search.progress import NEGLIGIBLE_DEPTH, Mode, has_valley
 from pymc_ada.tuning.search.starts import Candidate
 
 _NEAR_BOUND_SDS = 4.0  # A bound that is further from a mode cuts off no mass.
@@ -51,7 +51,10 @@ class OppositeBounds:
         return any(self._goes_on(mode, axis, modes) for axis in self._cut_axes(mode))
 
     def start(self, weighty: Sequence[Mode], known: Sequence[Mode]) -> Batches[Candidate | None]:
-        """One in a part of a `weighty` mode that is not `known`. No bound is tried twice."""
+        """Find a start in a part of a `weighty` mode that is not `known`.
+
+        No bound is tried twice.
+        """
         for mode in weighty:
             for axis in self._cut_axes(mode):
                 is_probed = any(mode is other and axis == k for other, k in self._probed)
@@ -62,7 +65,7 @@ class OppositeBounds:
         return None
 
     def _approach(self, mode: Mode, axis: int) -> Batches[Candidate | None]:
-        """Only while the posterior rises, since a function may well fail right at a bound."""
+        """Step towards a bound while the posterior rises, since a function may fail right at it."""
         objective, last = self._objective, -math.inf
         middle = _at_bound(mode, axis)
         for depth in np.sign(mode.mean[axis]) * logit(_PROBE_SHARES):
@@ -70,7 +73,7 @@ class OppositeBounds:
             point[axis], mirrored[axis] = depth, -depth
             if objective.prior(point) < objective.prior(mirrored) - _PRIOR_FALL:
                 break
-            if (value := (yield from objective.at(point))) > mode.peak - HOPELESS:
+            if (value := (yield from objective.at(point))) > mode.peak - NEGLIGIBLE_DEPTH:
                 is_apart = yield from has_valley(objective, point, value, mode)
                 return (value, point) if is_apart else None
             if value <= last:

@@ -56,7 +56,10 @@ class PriorSpread:
         return np.array(draws)
 
     def draws(self, count: int, widening: float) -> np.ndarray:
-        """With the prior's own tails. A quarter lie near the start, in case it is only vague."""
+        """Draw with the prior's own tails.
+
+        A quarter lie near the start, in case it is only vague.
+        """
         points = self._sweeps(2 * count, _START_TEMPERATURE * widening**2)[1::2]
         offsets = widening * self.scales * self._rng.standard_normal(points.shape)
         points += offsets * self.is_improper

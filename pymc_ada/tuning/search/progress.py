@@ -11,8 +11,8 @@ from pymc_ada.tuning.search.objective import Batches, Objective
 
 _ATTRACTION = (25.0, 8.0)  # a + b d: the squared radius within which an ascent ends in a mode.
 _EXTENT = (16, 4)  # a + b d: a squared radius that a normal posterior's draws hardly ever pass.
-HOPELESS = 25.0  # A mode so far below the best in log posterior holds no mass, however wide.
-LOST_NOISE = 10.0  # An sd of the log-likelihood. So much comes from a filter that is lost.
+NEGLIGIBLE_DEPTH = 25.0  # In log posterior. A mode so far below the best holds no mass.
+COLLAPSE_NOISE = 10.0  # An sd of the log-likelihood. So much comes from a collapsed filter.
 _PACE_STEPS, _FORESIGHT = 4, 10.0  # An ascent may gain so many times what its latest steps did.
 _ON_THE_WAY = np.array([0.21, 0.5, 0.82])  # To a mode. Even shares would miss periodic valleys.
 _DIP_SHARE = 0.05  # Of the way still to go. Far below a mode, smaller dips mean nothing.
@@ -50,7 +50,7 @@ class Mode(NamedTuple):
 
     @property
     def log_mass(self) -> float:
-        """By Laplace's approximation, up to a constant."""
+        """Return the log of the mode's mass by Laplace's approximation, up to a constant."""
         return self.log_posterior + 0.5 * float(np.linalg.slogdet(self.covariance)[1])
 
     def attracts(self, point: np.ndarray, value: float) -> bool:
@@ -72,12 +72,12 @@ def highest_peak(known: Sequence[Mode]) -> float:
     return max((mode.peak for mode in known), default=-math.inf)
 
 
-def is_hopeless(values: Sequence[float], known: Sequence[Mode]) -> bool:
+def is_outpaced(values: Sequence[float], known: Sequence[Mode]) -> bool:
     """Whether an ascent with a value for each gradient so far is too slow to near the best mode."""
     if len(values) <= _PACE_STEPS + 1:
         return False
     foreseen = values[-1] + _FORESIGHT * (values[-1] - values[-1 - _PACE_STEPS])
-    return foreseen < highest_peak(known) - HOPELESS
+    return foreseen < highest_peak(known) - NEGLIGIBLE_DEPTH
 
 
 def has_valley(objective: Objective, point: np.ndarray, value: float, mode: Mode) -> Batches[bool]:

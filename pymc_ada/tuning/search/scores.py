@@ -15,10 +15,10 @@ from pymc_ada.surrogates.lattice import on_lattice, rounded, spanning_lattice
 from pymc_ada.surrogates.linear_algebra import root
 from pymc_ada.tuning.constants import LATTICE_REACH, LATTICE_SD
 from pymc_ada.tuning.search.objective import Batches, Objective
-from pymc_ada.tuning.search.progress import LOST_NOISE, Mode, attracting, is_hopeless
+from pymc_ada.tuning.search.progress import COLLAPSE_NOISE, Mode, attracting, is_outpaced
 
 _SPARE_PAIRS = 2  # Beyond one for each parameter, in case some fail.
-_OUTLIER = 4.0  # Times the median pair's change. Such a pair spans a cliff, or a lost filter.
+_OUTLIER = 4.0  # Times the median pair's change. Such a pair spans a cliff, or a collapsed filter.
 _CLOUD_VARIANCE = 2.0  # Times the posterior's.
 _MOST_GROWTH, _MOST_SHRINKAGE = 3.0, 10.0  # Of the cloud's variance in a round.
 _MOST_INFLATION = 100.0  # Of the information, to correct in one round.
@@ -31,7 +31,7 @@ _MOST_ROUNDS, _PATIENCE = 50, 6  # The latter in rounds without a gain.
 
 
 class _Slopes(NamedTuple):
-    """In the cloud's own coordinates."""
+    """The gradient and the information of a log-likelihood, in the cloud's own coordinates."""
 
     gradient: np.ndarray
     information: np.ndarray  # With what noise adds to it.
@@ -73,7 +73,7 @@ class ScoreAscent:
         return Mode.at_peak(self.point, covariance, self.value, self._noise_sd)
 
     def _measure(self, axes: np.ndarray) -> Batches[_Slopes | None]:
-        """None if too many calls fail."""
+        """Measure the slopes by opposite pairs of calls, or return None if too many fail."""
         dim = len(self.point)
         frame = np.linalg.qr(self._rng.standard_normal((dim + _SPARE_PAIRS, dim)))[0]
         offsets = frame * math.sqrt(len(frame))
@@ -84,7 +84,7 @@ class ScoreAscent:
         up, down, repeats = np.split(parts, [len(steps), 2 * len(steps)])
         if np.isfinite(repeats).all():  # Each part's gap tells of the noise.
             gap = float(np.linalg.norm(repeats[0] - repeats[1]))
-            self._noise_sd = min(gap / math.sqrt(2), LOST_NOISE)  # More would excuse any fall.
+            self._noise_sd = min(gap / math.sqrt(2), COLLAPSE_NOISE)  # More would excuse any fall.
             self.value = float(values[-2:].mean())
         sizes = np.nan_to_num(np.linalg.norm(up - down, axis=1), nan=np.inf, posinf=np.inf)
         is_usable = sizes < min(_OUTLIER * np.median(sizes) + 1, 1e100)
@@ -98,7 +98,7 @@ class ScoreAscent:
         return found._replace(information=share * excess + found.noise)
 
     def _prior_slopes(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Its gradient, and a precision that is no less than its spread implies."""
+        """Return the prior's gradient, and a precision that is no less than its spread implies."""
         objective, steps = self._objective, 1e-3 * np.sqrt(np.diag(self.covariance))
         up, down, here = (
             np.array([min(objective.prior(x), objective.prior_cap) for x in self.point + shift])
@@ -150,7 +150,7 @@ class ScoreAscent:
             if same := attracting(known, self.point, self.value):
                 return same
             is_near &= values[-1] - values[-1 - _QUIET_ROUNDS :][0] < 1 + self._noise_sd / 2
-            if is_near or is_hopeless(values, known):
+            if is_near or is_outpaced(values, known):
                 return self.mode.or_known(known)
             if len(values) > _PATIENCE and values[-1] < values[-1 - _PATIENCE] + 1:
                 break

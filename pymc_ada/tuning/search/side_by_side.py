@@ -10,7 +10,7 @@ from pymc_ada.tuning.search.objective import Batches, T
 
 
 class SideBySide:
-    """Each batch holds the next one of every task, in the order in which they were added."""
+    """Runs tasks together. Each batch holds the next one of every task, in the order of adding."""
 
     def __init__(self) -> None:
         self._tasks: list[tuple[Batches[Any], np.ndarray]] = []

@@ -38,7 +38,7 @@ class Starts:
 
     @property
     def are_all_penalised(self) -> bool:
-        """Or else the likelihood is flat at a round number."""
+        """Say whether all finite calls so far have one round value, as under a penalty."""
         evaluations = self._objective.evaluations
         if not len(evaluations) or without_penalties(evaluations.best, 0.0) > -math.inf:
             return False
@@ -46,7 +46,7 @@ class Starts:
         return bool((logliks[np.isfinite(logliks)] == evaluations.best).all())
 
     def draw(self, insists: bool) -> Batches[None]:
-        """If it `insists`, it raises `NoStartError` rather than leave no candidate."""
+        """Draw candidates. If it `insists`, it raises `NoStartError` rather than leave none."""
         for attempt in range(_MOST_FAILED_BATCHES):
             count = self._count * (1 + (attempt > 0))
             values = yield from self._objective(
@@ -85,7 +85,7 @@ class Starts:
         return self.candidates.pop(int(np.argmax(merits)))
 
     def _distances_to_higher(self, points: np.ndarray) -> np.ndarray:
-        """From each to the nearest higher call, in prior sds. The top of a basin has none near."""
+        """Measure each point's distance to the nearest higher call. A basin's top has none near."""
         calls, heights = self._objective.so_far()
         distances = cdist(points / self._spread.scales, calls / self._spread.scales)
         is_higher = heights > heights[distances.argmin(1), None]

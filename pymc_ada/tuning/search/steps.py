@@ -18,7 +18,7 @@ _WALL_TILT = 0.1  # In radians. The plane is not known better, so steps keep off
 
 
 class Steps:
-    """From the centre of the `region` in which `local` was fitted to calls at the `points`."""
+    """Steps from the centre of the `region` in which `local` was fitted to calls at `points`."""
 
     def __init__(
         self, local: LocalPosterior, region: Whitening, points: np.ndarray, is_integer: np.ndarray
@@ -42,7 +42,7 @@ class Steps:
         return on_lattice(points, self._is_integer, self.region.covariance, rng)
 
     def lengths(self, points: np.ndarray) -> np.ndarray:
-        """From the centre, in the region's sds, for the block whose inputs move furthest."""
+        """Measure distances from the centre in the region's sds, for the block that moves most."""
         lengths = [np.linalg.norm(z, axis=1) for z in self.local.whitened(points)]
         return np.nan_to_num(np.max(lengths, axis=0), nan=np.inf)
 
@@ -53,7 +53,7 @@ class Steps:
         return gradient, np.abs(sizes), axes
 
     def _allowed(self, points: np.ndarray, widths: np.ndarray) -> np.ndarray:
-        """Each moved to this side of the wall, and then back to within reach."""
+        """Move each point to this side of the wall, and then back to within reach."""
         if self.wall:
             normal, distance = self.wall
             z = self.region.whitened(points)

@@ -18,7 +18,7 @@ from pymc_ada.tuning import constants
 from pymc_ada.tuning.search.local_posterior import LocalNumber, LocalPosterior, LocalSolvers
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.prior_spread import PriorSpread
-from pymc_ada.tuning.search.progress import Mode, attracting, is_hopeless
+from pymc_ada.tuning.search.progress import Mode, attracting, is_outpaced
 from pymc_ada.tuning.search.steps import REACH, Steps
 
 # Around a step, in the region's sds. The latter is for a solver, and where noise hides near slopes.
@@ -40,7 +40,7 @@ _MOST_ROUNDS = 1000  # A safeguard. A long, bent valley takes about 200.
 
 
 class TrustRegion:
-    """From a `start`, whose covariance is that of the first region. `mode` is where it stands."""
+    """One ascent, whose first region has the covariance of `start`. `mode` is where it stands."""
 
     def __init__(
         self, objective: Objective, start: Mode, spread: PriorSpread, rng: np.random.Generator
@@ -82,7 +82,10 @@ class TrustRegion:
         return Steps(self._local, region, self._objective.evaluations.arrays()[0], self._is_integer)
 
     def _first_points(self) -> np.ndarray:
-        """For a number, opposite pairs, which show its curvature too."""
+        """Choose the first calls.
+
+        For a number they are opposite pairs, which show curvature too.
+        """
         if not self._is_number:
             size, spread = self._local.size, _FIRST_SOLVER_SPREAD
             return self._fitted().around(self._point, size, spread, self._rng)[1:]
@@ -100,7 +103,10 @@ class TrustRegion:
         return steps.around(step, size - min(size // 2, _RECALLED), _SPREAD, self._rng)
 
     def _evaluate(self, batch: np.ndarray, level: float) -> Batches[np.ndarray]:
-        """Under noise the step is evaluated twice, which counts unless it is far below `level`."""
+        """Evaluate a batch.
+
+        Under noise the step is called twice, which counts if it is near `level`.
+        """
         if not self._objective.noisy:
             return (yield from self._objective(batch))
         values = yield from self._objective(np.vstack([batch, batch[0]]))
@@ -110,7 +116,7 @@ class TrustRegion:
         return np.append(pair.mean(), values[1:-1])
 
     def _resize(self, share: float, is_short: bool, is_settling: bool) -> None:
-        """After a step that gained that `share` of its promise."""
+        """Grow or shrink the region, after a step that gained that `share` of its promise."""
         if is_settling or share > _GOOD_GAIN:
             self._radius *= _SHORT_GROWTH if is_short and not is_settling else _GROWTH
         elif not share > _POOR_GAIN:
@@ -174,6 +180,6 @@ class TrustRegion:
                 return same
             values.append(max(values[-1], self._value))
             has_stalled = len(values) > patience and values[-1] < values[-patience] + _CALM_GAIN
-            if has_stalled or is_hopeless(values[::pace], known):
+            if has_stalled or is_outpaced(values[::pace], known):
                 break
         return self.mode.or_known(known)

@@ -70,7 +70,7 @@ class Ascent:
 
     @property
     def log_mass(self) -> float:
-        """By Laplace's approximation, up to a constant."""
+        """Return the log of the mode's mass by Laplace's approximation, up to a constant."""
         return self._log_prior + self.levels.sum() + self.tuner.metric.log_volume
 
     def mode(self) -> Mode:

@@ -31,7 +31,7 @@ _ROUNDING = 1e-7  # An output that varies by a smaller share of its size is a co
 
 
 class _Data(NamedTuple):
-    """Of one solver. `inputs` and `cloud` are values of the `TermInputs`."""
+    """One solver's training data. `inputs` and `cloud` are values of the `TermInputs`."""
 
     inputs: np.ndarray
     cloud: np.ndarray
@@ -121,7 +121,10 @@ class SolverModels:
     def _limits(
         self, inputs: np.ndarray, cloud: np.ndarray, ok: np.ndarray, is_high: np.ndarray
     ) -> TermSurrogate:
-        """Which solver failed is not known, so several are judged on the sampler's coordinates."""
+        """Learn where calls fail.
+
+        Several solvers are judged together, as the culprit is not known.
+        """
         solvers = self._solvers
         is_near = np.all(
             [self._is_near(k, inputs, cloud, 1.0) for k in range(len(solvers.counts))], 0
@@ -144,7 +147,7 @@ class SolverModels:
         return limits._replace(axes=np.full(len(own.rows), radius), cap=_CONFINING_FALL / 2)
 
     def _head_slopes(self, evaluations: Evaluations, rows: np.ndarray) -> list[np.ndarray]:
-        """Their root mean square in each solver's outputs."""
+        """Return the root mean square slope of the head in each solver's outputs."""
         solvers, solved = self._solvers, evaluations.solved
         points = self._inputs.rounded(evaluations.arrays()[0])
         head, arguments = (

@@ -30,7 +30,7 @@ _TERM_CAP = (0.5, 0.1)  # a + b d above the highest fitted value, since none lie
 
 
 def _held_out_error(inputs: np.ndarray, values: np.ndarray) -> float:
-    """Of a quadratic, which ranks coordinates in a hundredth of a Gaussian process's time."""
+    """Return a quadratic's leave-one-out error, a quick way to rank coordinates."""
     if len(values) < constants.SPARE_POINTS * fewest_points(inputs.shape[1]):
         return math.inf
     features = quadratic_features(Whitening.around(inputs).whitened(inputs))

@@ -30,7 +30,7 @@ _LOWEST = -1e100  # Squares of differences must not overflow.
 
 
 class LocalQuadratic:
-    """It stands for the term raised to `power`, times a normal factor that limits the next step.
+    """A quadratic for a term raised to `power`, times a normal factor that limits the next step.
 
     The power is as high as the regression's error allows, so an ascent anneals, and its points
     stay wide enough to see past noise and jitter.
@@ -59,7 +59,7 @@ class LocalQuadratic:
         return self._level + _UNSEEN_GAIN[0] + _UNSEEN_GAIN[1] * self._dim
 
     def mean_over(self, draws: np.ndarray) -> float:
-        """Of the term's log-likelihood, up to the `ceiling`. `draws` are rows of all inputs."""
+        """Average the term's log-likelihood over `draws` of all inputs, up to the `ceiling`."""
         mean = self._predicted(self._coordinates(draws)).mean() if self.power else -math.inf
         return min(float(mean), self.ceiling)
 

@@ -30,7 +30,7 @@ _WALL_FIRMNESS = 0.2  # At the high temperature, which must get past a wall that
 
 
 class Sample(NamedTuple):
-    """Of the surrogate posterior."""
+    """Draws of the surrogate posterior."""
 
     draws: np.ndarray
     wide: np.ndarray  # With about twice the variance.
@@ -102,7 +102,7 @@ class Population:
     def log_mass(
         self, posterior: SurrogatePosterior, own: Callable[[np.ndarray], np.ndarray]
     ) -> float:
-        """Of the latest sample's posterior among the points that are its `own`."""
+        """Estimate the log mass of the region that is a mode's `own`, by importance sampling."""
         if self.mixture is None or posterior.compiled is None:
             return math.nan
         count = _WALKERS * _SWEEPS

@@ -31,7 +31,7 @@ _MOST_EMULATED_STEPS = 600  # Of a subchain at its longest, which then takes som
 
 
 def _positive_definite(precision: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, Metric]:
-    """With as little more on its diagonal as it takes. Other repairs would fill in the zeros."""
+    """Make a precision positive definite by its diagonal. Other repairs would fill in the zeros."""
     diagonal, shift = np.abs(np.diag(precision)) + floor, 0.0
     precision = precision + np.diag(diagonal - np.diag(precision))
     while True:
@@ -69,7 +69,7 @@ class HamiltonianTuner:
         return (count * np.cov(self.draws.T) + dim * root @ root.T) / (count + dim)
 
     def log_mass(self, posterior: SurrogatePosterior) -> float:
-        """Of the mode that the draws lie in, by Laplace's approximation and up to a constant."""
+        """Return the log mass of the draws' mode by Laplace's approximation, up to a constant."""
         return float(posterior.at_each(self.draws)[:, 0].mean()) + self.metric.log_volume
 
     def _spaced(self, count: int) -> np.ndarray:

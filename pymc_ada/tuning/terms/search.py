@@ -32,7 +32,10 @@ def _are_apart(first: Mode, second: Mode) -> bool:
 
 
 class TermSearch:
-    """Like a `Search`, but it keeps one mode. An ascent that ends in a `known` one adds none."""
+    """A search term by term, which keeps one mode.
+
+    An ascent that ends in a `known` one adds none.
+    """
 
     def __init__(
         self,
@@ -73,7 +76,7 @@ class TermSearch:
         self.modes = self._known + [best] * all(_are_apart(best, mode) for mode in self._known)
 
     def _differing(self, first: Ascent, second: Ascent) -> np.ndarray:
-        """For each term, whether the two ended in different places."""
+        """Mark the terms for which two ascents ended in different places."""
         clouds = [self._inputs.values(end.cloud) for end in (first, second)]
         radii = []
         for own, *_ in self._inputs.choices:
@@ -112,7 +115,7 @@ class TermSearch:
         return [self.centre + offset, self.centre - offset]
 
     def _confirm(self) -> Batches[None]:
-        """Until a pair of restarts improves nothing. Cheap ones go on: they may yet."""
+        """Restart in pairs until one improves nothing. Cheap ones go on, since they may yet."""
         objective, self.is_cut = self._objective, True
         cheap = _CHEAP_TERM_SEARCH[len(self.centre) <= MOST_INPUTS]
         for pair in range(_MOST_RESTART_PAIRS):
@@ -133,7 +136,10 @@ class TermSearch:
                 yield from self._restart(start)
 
     def _restart(self, start: np.ndarray) -> Batches[None]:
-        """If it placed only some terms worse, a further ascent takes the others from it."""
+        """Ascend again.
+
+        If that places only some terms better, a further ascent takes the best of both.
+        """
         best = self._best
         yield from self._complete(other := self._from(start, constants.COLD_WIDTH))
         differs = self._differing(best, other)

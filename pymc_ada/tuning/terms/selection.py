@@ -29,7 +29,7 @@ _NOISE_MODEL_PENALTY = 10.0  # As many points' worth of belief that the noise is
 
 
 class Column(NamedTuple):
-    """One term at each evaluation."""
+    """One term's values at all evaluations."""
 
     values: np.ndarray  # -inf where it failed, and NaN where it is not known.
     noise_sd: float
@@ -55,7 +55,7 @@ def _whitening(inputs: np.ndarray, cloud: np.ndarray, values: np.ndarray) -> Whi
 
 
 class Selection:
-    """Up to the `most` latest evaluations whose `inputs` lie on or near the `cloud`.
+    """A fit's data: up to the `most` latest evaluations whose `inputs` lie on or near the `cloud`.
 
     Raises `TooLittleDataError` if they are too few for a fit.
     """
@@ -114,7 +114,7 @@ class Selection:
             )
 
     def _noise_variance(self, points: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-        """At each point, by a log-linear fit to the squared residuals."""
+        """Estimate each point's noise variance, by a log-linear fit to the squared residuals."""
         z, plausible = Whitening.around(points).whitened(points), self._depths == 0
         largest = _LARGEST_RESIDUAL * max(self._noise_sd, _TAIL_NOISE)
         squares = np.clip(residuals**2, 1e-6, largest**2)

@@ -13,7 +13,7 @@ _PROBES = 4  # Pairs of points. Equal likelihoods at half as many are no chance.
 def summarised(
     objective: Objective, inputs: TermInputs, rng: np.random.Generator
 ) -> Batches[TermInputs]:
-    """Through the first such Deterministic, or else as they are."""
+    """Return the inputs through the first Deterministic that determines the term, if any does."""
     for summary in inputs.summaries:
         if inputs.through(summary).is_sparse:
             if (yield from _depends_only_on(objective, inputs, summary, rng)):

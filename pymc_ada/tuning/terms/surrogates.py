@@ -78,7 +78,7 @@ class Surrogates:
         self._designed, self._width = 0, _DESIGN_WIDTH
 
     def __copy__(self) -> "Surrogates":
-        """It keeps the present fit."""
+        """Make a copy that keeps the present fit when this one is refitted."""
         other = object.__new__(Surrogates)
         vars(other).update(
             vars(self), _models=copy.copy(self._models), _tuner=copy.copy(self._tuner)
@@ -126,7 +126,10 @@ class Surrogates:
         return self.inputs.is_whole or (is_small and (is_needed or self.posterior.has_quick_head))
 
     def _from(self, start: np.ndarray, count: int) -> Sample:
-        """Without a `count`, the draws are those on which to tune a move, and none are wide."""
+        """Sample from `start`.
+
+        Without a `count`, the draws serve to tune a move, and none are wide.
+        """
         if self._has_population:
             return self._population.sample(self.posterior, start)
         tuner = self._tuner = self._tuner or HamiltonianTuner(self.inputs, start, self._rng)
@@ -149,7 +152,7 @@ class Surrogates:
         return Sample(*map(self._kept_to_mode, sample))
 
     def _kept_to_mode(self, points: np.ndarray) -> np.ndarray:
-        """One quadratic mean cannot serve two modes, as an emulator can."""
+        """Drop other modes' points for a lone number, as one quadratic mean cannot serve two."""
         own = self.own(points) if self.inputs.is_whole else points
         return self._rng.permutation(own if len(own) > 2 * self.size else points)
 
@@ -171,7 +174,7 @@ class Surrogates:
             self._tuner.draws = self.draws
 
     def uncovered(self, draws: np.ndarray, is_beyond: np.ndarray) -> float:
-        """For a lone number, the share of the draws beyond its data, but by no failed call."""
+        """Return the share of a lone number's draws beyond its data and by no failed call."""
         beyond = draws[is_beyond]
         if not (self.inputs.is_whole and len(beyond)):
             return 0.0
