@@ -6,6 +6,7 @@ project, release = "pymc-ada", importlib.metadata.version("pymc-ada")
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
 default_role = "code"
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3  # So that a link to a heading works here as it does in the repository.
 
 autodoc_typehints = "none"  # The docstrings say more than the annotations, many of which are Any.

@@ -6,6 +6,7 @@ import re
 import sys
 from pathlib import Path
 
+import faults
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -19,8 +20,6 @@ from pymc_ada.results.reading import is_ours
 
 ROOT = Path(__file__).parents[1]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-FAULTS = ROOT / "docs" / "troubleshooting.md"
-VERDICT = re.compile(r"^The run (can|cannot) be trusted", re.MULTILINE)
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -57,8 +56,7 @@ def test_example(name, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def run_snippets(tmp_path, monkeypatch, caplog):
-    caplog.set_level("INFO", "pymc")  # So that it is restored, if a page changes it.
+def run_snippets(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(page):
@@ -71,7 +69,7 @@ def run_snippets(tmp_path, monkeypatch, caplog):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [p for p in PAGES if p != FAULTS], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets(page, run_snippets):
     made = list(run_snippets(page).values())
     made += [x for own in made if isinstance(own, dict) for x in own.values()]
@@ -85,11 +83,15 @@ def test_snippets(page, run_snippets):
 
 
 @pytest.mark.long
-def test_each_fault_in_the_manual_is_doubted_and_its_cure_trusted(run_snippets, capsys):
-    run_snippets(FAULTS)
-    verdicts = VERDICT.findall(capsys.readouterr().out)
-    assert verdicts == VERDICT.findall(FAULTS.read_text())
-    assert verdicts == ["cannot", "can"] * FAULTS.read_text().count("\n## ")
+@pytest.mark.parametrize("fault", faults.FAULTS, ids=lambda fault: fault.__name__)
+def test_each_fault_is_flagged_and_its_cure_trusted(fault):
+    assert not faults.diagnosed(fault, is_cured=False).is_trusted
+    assert faults.diagnosed(fault, is_cured=True).is_trusted
+
+
+def test_the_manual_can_be_read_in_an_evening():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("docs/tutorials/*.md")]
+    assert sum(len(page.read_text().split()) for page in pages) <= 25_000
 
 
 def test_the_reference_lists_every_public_name():

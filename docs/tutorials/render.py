@@ -1,4 +1,4 @@
-"""Runs the tutorials and the page on faults, and writes their output and figures into them.
+"""Runs the tutorials, and writes their output and figures into them.
 
 After a block of Python, a block of text is replaced by what that printed or warned, and each image
 by the next figure that it made. With --check, nothing is written.
@@ -18,7 +18,6 @@ import matplotlib.pyplot as plt
 import pymc as pm
 
 PAGES = [path for path in sorted(Path(__file__).parent.glob("*.md")) if path.stem != "index"]
-PAGES += [Path(__file__).parents[1] / "troubleshooting.md"]
 STEP = re.compile(
     r"^```python\n(?P<code>.*?)^```\n(?:\n```text\n(?P<text>.*?)^```\n)?(?P<images>(?:\n!\[[^\n]*\n)*)",
     re.DOTALL | re.MULTILINE,
@@ -50,7 +49,6 @@ def run_step(match, namespace, page, writes):
 
 def render(page, writes):
     began, namespace = time.perf_counter(), {"__name__": "__main__"}
-    logging.getLogger("pymc").setLevel(logging.INFO)  # A page may have changed it.
     text = STEP.sub(lambda match: run_step(match, namespace, page, writes), page.read_text())
     if writes:
         page.write_text(text)
