@@ -70,10 +70,11 @@ def published(names, steps, seeds):
             )
 
 
-def hard_shapes(steps, seeds):
+def hard_shapes(names, steps, seeds):
     makers = {make.__name__: make for make in shapes.SHAPES}
-    for name, make in (makers | {"two_modes": functools.partial(shapes.two_modes, 8)}).items():
-        model, *reference = make()
+    makers["two_modes"] = functools.partial(shapes.two_modes, 8)
+    for name in names or makers:
+        model, *reference = makers[name]()
 
         def scored(result, model=model, reference=reference):
             return draws_of(result, model), reference
@@ -104,7 +105,7 @@ def missed_ridge(sd, step, first_seed):
 
 def main():
     parser = tables.parser(__doc__)
-    parser.add_argument("problems", nargs="*", default=PUBLISHED)
+    parser.add_argument("problems", nargs="*", help="by default all of that part")
     parser.add_argument("--part", choices=["black_boxes", "shapes", "ridge"], default="black_boxes")
     parser.add_argument("--steps", nargs="+", default=["ADA"])
     parser.add_argument("--seeds", type=int, default=3)
@@ -116,9 +117,11 @@ def main():
             missed_ridge(sd, step, options.first_seed) for sd in RIDGE_SDS for step in options.steps
         ]
     elif options.part == "shapes":
-        rows = summarised(list(shown(hard_shapes(options.steps, seeds))))
+        rows = summarised(list(shown(hard_shapes(options.problems, options.steps, seeds))))
     else:
-        rows = summarised(list(shown(published(options.problems, options.steps, seeds))))
+        rows = summarised(
+            list(shown(published(options.problems or PUBLISHED, options.steps, seeds)))
+        )
     tables.report(options.part, rows, options.write)
 
 

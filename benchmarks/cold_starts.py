@@ -6,6 +6,7 @@ It also draws the README's figure.
 import functools
 import multiprocessing
 
+import joblib
 import lynx_hare
 import matplotlib.pyplot as plt
 import numpy as np
@@ -119,36 +120,45 @@ def error_curve(draws, calls, reference):
     return spent, [errors(draws[:, end // 2 : end], reference)["Mean error"] for end in ends]
 
 
-def compared(name, seed, is_first, only):
-    """Run the samplers on one problem, and return a row and a curve of errors for each."""
+def measured(run, has_burn_in, meter, reference):
+    """Run one sampler, and return its figures and its curve of errors."""
+    meter.calls = 0
+    if isinstance(draws := run(), str):
+        return {"Calls": meter.calls, "Failure": draws}, None
+    row = {"Calls": meter.calls} | errors(draws[:, draws.shape[1] // 2 * has_burn_in :], reference)
+    whole = [meter.calls], [row["Mean error"]]
+    return row, error_curve(draws, meter.calls, reference) if has_burn_in else whole
+
+
+def compared(name, seed, is_first, options):
     model, reference = solvers.problem(name, meter := Meter())
     reference, runs = np.transpose(list(reference.values())), []
-    for sampler, (run, has_burn_in) in samplers(name, model, meter, seed).items():
-        if only not in sampler or not (is_first or sampler in REPEATED):
-            continue
-        meter.calls = 0
-        draws, curve = run(), None
-        row = {"Problem": name, "Sampler": sampler, "Calls": meter.calls}
-        if isinstance(draws, str):
-            row["Failure"] = draws
-        else:
-            row |= errors(draws[:, draws.shape[1] // 2 * has_burn_in :], reference)
-            curve = [meter.calls], [row["Mean error"]]
-            curve = error_curve(draws, meter.calls, reference) if has_burn_in else curve
-        print(row, flush=True)
-        runs.append((row, curve))
+    for sampler, how in samplers(name, model, meter, seed).items():
+        if options.only in sampler and (is_first or sampler in REPEATED):
+            remembered = joblib.Memory(options.cache, verbose=0).cache(_keyed, ignore=["run"])
+            run = functools.partial(measured, *how, meter, reference)
+            row, curve = remembered(name, sampler, seed, run)
+            runs.append(({"Problem": name, "Sampler": sampler} | row, curve))
+            print(runs[-1][0], flush=True)
     return runs
 
 
+def _keyed(problem, sampler, seed, run):
+    return run()
+
+
 def table(rows):
-    """Make a row for each problem and sampler, with its medians and its right runs."""
-    columns = ["Calls", "Mean error", "Sd error"]
-    rows = pd.DataFrame(rows).reindex(columns=["Problem", "Sampler", "Failure", *columns])
-    for (problem, sampler), own in rows.groupby(["Problem", "Sampler"], sort=False):
+    """Make a row for each sampler, with its median calls and its right runs on each problem."""
+
+    def cell(own):
         right = ((own["Mean error"] < RIGHT_MEAN) & (own["Sd error"] < RIGHT_SD)).sum()
-        failures = "".join(f", {n} {text}" for text, n in own["Failure"].value_counts().items())
-        row = {"Problem": problem, "Sampler": sampler, "Right": f"{right} of {len(own)}{failures}"}
-        yield row | own[columns].median().to_dict()
+        if own["Failure"].notna().all():
+            return own["Failure"].iloc[0]
+        return f"{own['Calls'].median():,.0f} ({right}/{len(own)})"
+
+    columns = ["Problem", "Sampler", "Calls", "Mean error", "Sd error", "Failure"]
+    for sampler, own in pd.DataFrame(rows, columns=columns).groupby("Sampler", sort=False):
+        yield {"Sampler": sampler} | {k: cell(x) for k, x in own.groupby("Problem", sort=False)}
 
 
 def draw(runs):
@@ -183,12 +193,13 @@ def main():
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--seeds", type=int, default=5, help="for our steps and PyVBMC")
     parser.add_argument("--processes", type=int, default=1, help="install the peers with one")
+    parser.add_argument("--cache", help="a folder of finished runs, which are not made again")
     parser.add_argument("--only", default="", help="the samplers whose names hold this text")
     options = parser.parse_args()
     if options.only and options.write:
         parser.error("--write would replace the whole table: leave out --only")
     cases = [
-        (name, options.first_seed + k, k == 0, options.only)
+        (name, options.first_seed + k, k == 0, options)
         for name in options.problems
         for k in range(options.seeds)
     ]

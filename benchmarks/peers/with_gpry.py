@@ -22,7 +22,14 @@ def with_gpry(centre, scales, rng):
         return ask([point])[0] - logistic.logpdf(point).sum()
 
     bounds = [[EDGE, 1 - EDGE]] * len(centre)
-    runner = Runner(in_cube, bounds, seed=int(rng.integers(2**31)), verbose=1)
+    # Its default acquisition, by nested sampling, ran out of time even on three parameters.
+    runner = Runner(
+        in_cube,
+        bounds,
+        gp_acquisition={"BatchOptimizer": {}},
+        seed=int(rng.integers(2**31)),
+        verbose=1,
+    )
     runner.run()
     if (found := runner.last_mc_samples()) is None:
         return "no answer"
