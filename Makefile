@@ -3,7 +3,7 @@ PYTEST_FLAGS ?= --numprocesses auto --maxprocesses 4
 VENV ?= .venv
 BIN := $(VENV)/bin
 TEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
-BENCH := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONPATH=examples $(BIN)/python
+BENCH := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python
 
 .PHONY: demo test test-slow test-pymc5 test-long lint docs tutorials benchmarks field peers
 
@@ -36,13 +36,14 @@ tutorials: $(VENV)/ready
 	$(BIN)/python docs/tutorials/render.py
 
 benchmarks: $(VENV)/ready
-	$(BENCH) benchmarks/solvers.py --first-seed 81 --write
-	$(BENCH) benchmarks/solvers.py --hard --first-seed 61 --write
-	$(BENCH) benchmarks/field.py --generated 130 --published 0 --first-seed 11070 --write
-	$(BENCH) benchmarks/black_boxes.py --seeds 5 --first-seed 81 --write
-	$(BENCH) benchmarks/black_boxes.py --part shapes --steps DA ADA --seeds 2 --write
+	$(BENCH) benchmarks/solvers.py --steps ADA --first-seed 101 --write
+	$(BENCH) benchmarks/solvers.py --steps ADA --initvals --table initvals --first-seed 101 --write
+	$(BENCH) benchmarks/solvers.py --hard --table hard --first-seed 101 --write
+	$(BENCH) benchmarks/field.py --generated 200 --published 0 --first-seed 12000 --write
+	$(BENCH) benchmarks/black_boxes.py --seeds 5 --first-seed 101 gp_regr arK kilpisjarvi ricker --write
+	$(BENCH) benchmarks/black_boxes.py --part shapes --seeds 2 --first-seed 101 --write
 	$(BENCH) benchmarks/black_boxes.py --part ridge --steps DA ADA --write
-	$(BENCH) benchmarks/real.py --first-seed 81 --write
+	$(BENCH) benchmarks/real.py --first-seed 101 --write
 	for script in hierarchical reuse rounds uneven evidence precision overheads double_well_posteriors; do \
 		$(BENCH) benchmarks/$$script.py --write || exit; done
 
@@ -50,7 +51,8 @@ field: $(VENV)/ready
 	$(BENCH) benchmarks/field.py $(FIELD_FLAGS)
 
 peers: $(VENV)/ready
-	for script in cold_starts filters epidemics_beside_pypomp; do \
+	$(BENCH) benchmarks/cold_starts.py --first-seed 101 --write
+	for script in filters epidemics_beside_pypomp; do \
 		$(BENCH) benchmarks/$$script.py --write || exit; done
 
 $(VENV)/ready: pyproject.toml

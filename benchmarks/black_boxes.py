@@ -3,6 +3,7 @@
 import functools
 from unittest import mock
 
+import _examples  # noqa: F401
 import numpy as np
 import posteriordb_problems
 import problems

@@ -6,6 +6,7 @@ It also draws the README's figure.
 import functools
 import multiprocessing
 
+import _examples  # noqa: F401
 import joblib
 import lynx_hare
 import matplotlib.pyplot as plt
@@ -105,7 +106,7 @@ def samplers(name, model, meter, seed):
         "nautilus": (lambda: by_peer("with_nautilus"), False),
         "PyVBMC": (lambda: by_peer("with_pyvbmc", optimises=False), False),
         "PyVBMC after BFGS": (lambda: by_peer("with_pyvbmc", optimises=True), False),
-        "GPry": (lambda: by_peer("with_gpry", "gpry"), False),
+        "GPry after BFGS": (lambda: by_peer("with_gpry", "gpry"), False),
     }
     if name == "lynx_hare":
         found["tinyDA"] = functools.partial(by_tinyda, posterior, given), True

@@ -2,6 +2,7 @@
 
 import time
 
+import _examples  # noqa: F401
 import double_well_model as well
 import problems
 import tables

@@ -6,6 +6,7 @@ both of its precisions. Its draws of counts are approximate, and ours are exact.
 
 import functools
 
+import _examples  # noqa: F401
 import numpy as np
 import problems
 import tables

@@ -2,6 +2,7 @@
 
 import logging
 
+import _examples  # noqa: F401
 import numpy as np
 import tables
 from evidence_problems import PROBLEMS

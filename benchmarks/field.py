@@ -8,6 +8,7 @@ import multiprocessing
 import traceback
 import warnings
 
+import _examples  # noqa: F401
 import field_cases
 import numpy as np
 import pandas as pd

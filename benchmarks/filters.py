@@ -6,6 +6,7 @@ tuning. Ours starts cold.
 
 import functools
 
+import _examples  # noqa: F401
 import numpy as np
 import plain_loops
 import problems

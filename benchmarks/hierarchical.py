@@ -6,6 +6,7 @@ Each run has 4 chains of 1,000 draws and no initvals. A call is one evaluation o
 import functools
 import itertools
 
+import _examples  # noqa: F401
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt

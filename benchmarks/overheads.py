@@ -8,6 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import _examples  # noqa: F401
 import numpy as np
 import pymc as pm
 import tables

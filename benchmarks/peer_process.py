@@ -15,7 +15,7 @@ PEERS = {
     "pypomp epidemics": ("with_pypomp_epidemics", ["pypomp==1.2.0"]),
     "tinyda": ("with_tinyda", ["tinyDA==0.9.21", "ray", "matplotlib<3.10", "scipy<1.13"]),
     "samplers": ("with_samplers", ["emcee==3.1.6", "PyVBMC==1.5.0", "nautilus-sampler==1.0.6"]),
-    "gpry": ("with_gpry", ["gpry==4.1", "h5py"]),
+    "gpry": ("with_gpry", ["gpry==4.1", "cobaya", "h5py", "numpy<2.3"]),
 }
 
 

@@ -1,5 +1,6 @@
 """Variance x time of the log-likelihood at 1,000 particles: the gain over the bootstrap filter."""
 
+import _examples  # noqa: F401
 import numpy as np
 import problems
 import tables

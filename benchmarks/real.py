@@ -2,6 +2,7 @@
 
 import multiprocessing
 
+import _examples  # noqa: F401
 import numpy as np
 import pandas as pd
 import planck

@@ -1,5 +1,6 @@
 """The calls of a changed lynx-hare model that is given the first one's run as `training=`."""
 
+import _examples  # noqa: F401
 import numpy as np
 import pandas as pd
 import problems

@@ -7,6 +7,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import _examples  # noqa: F401
 import numpy as np
 import pandas as pd
 import solvers

@@ -2,6 +2,7 @@
 
 import multiprocessing
 
+import _examples  # noqa: F401
 import lynx_hare
 import numpy as np
 import posteriordb_problems

@@ -3,7 +3,12 @@
 import functools
 import hashlib
 import http.server
+import os
+import shutil
+import subprocess
+import sys
 import threading
+from pathlib import Path
 
 import fetch_data
 import numpy as np
@@ -88,3 +93,17 @@ def test_every_published_problem_has_a_reference_and_its_method():
     for name in PROBLEMS:
         reference = problems.reference("published", name)
         assert reference["method"] and all(x["sd"] > 0 for x in reference["variables"].values())
+
+
+@pytest.mark.slow
+def test_a_benchmark_needs_only_its_own_data(tmp_path):
+    (tmp_path / "field").mkdir()
+    shutil.copy(data_file("field/alpha_pinene.csv"), tmp_path / "field")
+    script = Path(fetch_data.__file__).with_name("solvers.py")
+    command = [sys.executable, script, *["pinene", "--steps", "ADA", "--seeds", "1"]]
+    environment = os.environ | {
+        "PYMC_ADA_DATA": str(tmp_path),
+        "PYTHONPATH": str(script.parents[1]),
+    }
+    printed = subprocess.check_output(command, env=environment, cwd=tmp_path, text=True)
+    assert "| pinene | 6 | `ADA` | 1 of 1 |" in printed

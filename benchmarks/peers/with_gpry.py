@@ -1,31 +1,26 @@
-"""GPry on a log posterior, knowing only the prior's centre and scales.
+"""GPry on a log posterior, in a box around an optimum.
 
-It needs a box with a uniform prior, so it gets the unit cube that nautilus does.
+It uses its batch optimiser, since its default acquisition takes minutes on three parameters.
 """
 
 import numpy as np
 from gpry.run import Runner
-from scipy import stats
+from optimum import optimum
 from serve import ask, serve
 from time_limit import capped
 
 DRAWS = 4000
-EDGE = 1e-9  # The cube's faces map to infinity.
+BOX, FIRST_BOX = 8.0, 2.0  # In the sds that BFGS estimates. Its first points lie in the latter.
 
 
 @capped
 def with_gpry(centre, scales, rng):
-    logistic = stats.logistic(centre, scales * np.sqrt(3) / np.pi)
-
-    def in_cube(shares):
-        point = logistic.ppf(shares)
-        return ask([point])[0] - logistic.logpdf(point).sum()
-
-    bounds = [[EDGE, 1 - EDGE]] * len(centre)
-    # Its default acquisition, by nested sampling, ran out of time even on three parameters.
+    mode, covariance = optimum(lambda x: ask([x])[0], centre, scales, rng)
+    root = np.linalg.cholesky(covariance)
     runner = Runner(
-        in_cube,
-        bounds,
+        lambda z: ask([mode + root @ z])[0],
+        [[-BOX, BOX]] * len(mode),
+        [[-FIRST_BOX, FIRST_BOX]] * len(mode),
         gp_acquisition={"BatchOptimizer": {}},
         seed=int(rng.integers(2**31)),
         verbose=1,
@@ -34,7 +29,7 @@ def with_gpry(centre, scales, rng):
     if (found := runner.last_mc_samples()) is None:
         return "no answer"
     weights = np.ones(len(found["X"])) if found["w"] is None else found["w"]
-    return logistic.ppf(rng.choice(found["X"], DRAWS, p=weights / weights.sum()))[None]
+    return (mode + rng.choice(found["X"], DRAWS, p=weights / weights.sum()) @ root.T)[None]
 
 
 serve(with_gpry)
