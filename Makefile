@@ -17,7 +17,7 @@ test-slow: $(VENV)/ready
 	$(TEST) -m 'slow and not long' $(PYTEST_FLAGS)
 
 test-pymc5: $(VENV)/ready
-	$(TEST) -m '(pymc5 or not slow) and not long' $(PYTEST_FLAGS)
+	$(TEST) -m '(pymc5 or not (slow or any_pymc)) and not long' $(PYTEST_FLAGS)
 
 test-long: $(VENV)/ready
 	$(BIN)/python -m pytest -m long -s

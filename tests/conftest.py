@@ -34,3 +34,9 @@ def pytest_runtest_call():
         return (yield)
     except MissingDataError as error:
         pytest.skip(str(error))
+
+
+@pytest.fixture
+def short_search_for_a_start(monkeypatch):
+    """Lets the search give up after three batches, where a test knows that none can succeed."""
+    monkeypatch.setattr("pymc_ada.tuning.search.starts._MOST_FAILED_BATCHES", 3)

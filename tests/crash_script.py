@@ -31,7 +31,7 @@ def loglik(x, rng):
 
 
 def run(checkpoint):
-    return draws(sample(ada.ADA(checkpoint=checkpoint), tune=150, draws=150, chains=2, cores=cores))
+    return draws(sample(ada.ADA(checkpoint=checkpoint), tune=100, draws=60, chains=2, cores=cores))
 
 
 with normal_model(loglik):

@@ -16,6 +16,8 @@ from pymc_ada.tuning.search.opposite_bounds import OppositeBounds
 from pymc_ada.tuning.search.prior_spread import PriorSpread
 from pymc_ada.tuning.search.progress import Mode
 
+pytestmark = pytest.mark.any_pymc
+
 TIMES = np.linspace(0, 6, 12)
 
 

@@ -22,6 +22,8 @@ from pymc_ada.tuning.adaptation import Adaptation
 from pymc_ada.tuning.training_phase import TrainingPhase
 from pymc_ada.tuning.tuner import Sampler
 
+pytestmark = pytest.mark.any_pymc
+
 PACKAGE = Path(ada.__file__).parent
 LAYERS = ["__init__", "plots", "diagnostics", "steps", "recording", "reuse", "judging", "results"]
 LAYERS += ["model", "likelihoods", "state_space", "compat", "tuning"]

@@ -29,6 +29,8 @@ from pymc_ada.mcmc import batch
 from pymc_ada.mcmc.proposal import Route
 from pymc_ada.tuning import constants
 
+pytestmark = pytest.mark.any_pymc
+
 SHORT = {"tune": 100, "draws": 120}
 
 

@@ -8,7 +8,7 @@ from support import normal_model, sample, series_model, with_noise
 
 import pymc_ada as ada
 
-pytestmark = pytest.mark.pymc5
+pytestmark = [pytest.mark.pymc5, pytest.mark.usefixtures("short_search_for_a_start")]
 N = pm.Normal.dist
 
 

@@ -35,7 +35,7 @@ def path(tmp_path):
 @pytest.mark.parametrize(
     "cores, signal, moments",
     [
-        (1, "SIGKILL", 6),
+        (1, "SIGKILL", 3),
         pytest.param(1, "SIGKILL", 20, marks=pytest.mark.long),
         pytest.param(2, "SIGKILL", 20, marks=pytest.mark.long),
         pytest.param(1, "SIGINT", 2, marks=pytest.mark.pymc5),

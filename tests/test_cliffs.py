@@ -9,6 +9,8 @@ from support import assert_moments, draws, sample, stat
 import pymc_ada as ada
 from pymc_ada.tuning.evaluations import without_penalties
 
+pytestmark = pytest.mark.any_pymc
+
 
 def penalised(penalty):
     def loglik(a, b):

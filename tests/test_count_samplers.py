@@ -7,6 +7,8 @@ from scipy import special, stats
 from pymc_ada.compiler import count_samplers, vector_math
 from pymc_ada.compiler.streams import BLOCK
 
+pytestmark = pytest.mark.any_pymc
+
 CHANCES = [0, 1e-9, 1e-3, 0.1, 0.3, 0.5]  # 0 stands for the Poisson.
 SWITCH = count_samplers.WALK_BELOW
 

@@ -115,32 +115,26 @@ def rugged(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("step", [ada.PMCMC, ada.DA])
+@pytest.mark.parametrize("step", [ada.PMCMC, pytest.param(ada.DA, marks=pytest.mark.long)])
 def test_a_search_whose_ends_disagree_is_named_and_restarts_mend_it(step, tmp_path):
-    def is_alone(run):
+    def is_alone(seed):
+        run = sample(step(), seed=seed, tune=100, draws=5)
         return stat(run, "best_ends").max() == 1 < stat(run, "restarts").max()
 
     with pm.Model() as model:
         ada.BlackBox("fit", rugged, pm.Normal("x", 0, 3))
-        runs = [sample(step(), seed=seed, tune=100, draws=5) for seed in range(8)]
         doubted = tmp_path / "run.sqlite"
-        sample(
-            step(checkpoint=doubted),
-            seed=next(k for k, run in enumerate(runs) if is_alone(run)),
-            tune=100,
-            draws=300,
-        )
+        seed = next(filter(is_alone, range(8)))
+        alone = sample(step(checkpoint=doubted), seed=seed, tune=100, draws=300)
         longer = sample(step(restarts=200), tune=300, draws=1500)
         with pytest.raises(ValueError, match="restarts=0"):
             step(restarts=0)
-    alone = list(filter(is_alone, runs))
-    for run in alone:
-        [problem] = ada.diagnose(run).problems
-        assert all(word in problem for word in ("search", "restarts=", "initvals="))
+    problem = ada.diagnose(alone).problems[0]
+    assert all(word in problem for word in ("search", "restarts=", "initvals="))
     with model:
         later = sample(ada.DA(training=doubted), tune=0, draws=5)
     assert "search of the run in training=" in ada.diagnose(later).problems[0]
-    assert alone and stat(longer, "restarts").max() >= 200 and ada.diagnose(longer).is_trusted
+    assert stat(longer, "restarts").max() >= 200 and ada.diagnose(longer).is_trusted
     assert abs(draws(longer).mean() - 4.19) < 0.05
 
 

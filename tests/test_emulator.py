@@ -21,6 +21,8 @@ from pymc_ada.tuning.terms.fitting import TermModels
 from pymc_ada.tuning.terms.population import Population, Sample
 from pymc_ada.tuning.terms.surrogates import Surrogates
 
+pytestmark = pytest.mark.any_pymc
+
 
 def differences(function, point, step=1e-5):
     steps = step * np.eye(len(point))

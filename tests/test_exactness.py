@@ -31,6 +31,8 @@ import pymc_ada as ada
 from pymc_ada.mcmc.kernel import Kernel
 from pymc_ada.mcmc.moves.early_decision import EarlyDecision
 
+pytestmark = pytest.mark.any_pymc
+
 Y = Gaussian(8).simulate(3)
 
 

@@ -18,6 +18,8 @@ import pytest
 from data_folder import data_file
 from published import PROBLEMS
 
+pytestmark = pytest.mark.any_pymc
+
 
 @pytest.fixture
 def mirror(tmp_path, monkeypatch):

@@ -35,6 +35,8 @@ from pymc_ada.mcmc.moves import hamiltonian
 from pymc_ada.reuse.matching import matched
 from pymc_ada.tuning.terms.selection import Selection
 
+pytestmark = pytest.mark.any_pymc
+
 
 @pytest.fixture(scope="module")
 def model():

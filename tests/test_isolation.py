@@ -190,6 +190,7 @@ def test_an_error_keeps_its_type_its_traceback_and_its_parameters():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_search_for_a_start")
 def test_mistakes_are_not_taken_for_rejections():
     with guarded_model(lambda x: x, timeout=None), pytest.raises(TypeError, match="one number"):
         sample(ada.PMCMC())

@@ -7,6 +7,8 @@ import pytest
 
 from pymc_ada.compiler import kernel_cache
 
+pytestmark = pytest.mark.any_pymc
+
 SOURCE = "def kernel(inputs):\n    return exp(inputs[0]) + 41.0\n"
 
 

@@ -9,6 +9,8 @@ from support import MEAN, SD, Counted, assert_moments, draws, normal_loglik, sam
 
 import pymc_ada as ada
 
+pytestmark = pytest.mark.any_pymc
+
 
 def counted_model(is_solver=False):
     function = Counted(np.sinh if is_solver else normal_loglik)

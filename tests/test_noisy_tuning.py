@@ -9,6 +9,8 @@ from support import assert_moments, draws, sample, stat
 
 import pymc_ada as ada
 
+pytestmark = pytest.mark.any_pymc
+
 
 @pytest.mark.slow
 def test_short_tuning_serves_seven_noisy_parameters():

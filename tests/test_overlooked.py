@@ -45,12 +45,12 @@ def thresholded(name, form="solver", others=0):
 @pytest.mark.parametrize(
     "name, form, others, step, seed",
     [
-        pytest.param("kink", "solver", 0, ada.ADA, 2, marks=pytest.mark.pymc5),
+        ("kink", "solver", 0, ada.ADA, 2),
         ("kink", "solver", 0, ada.DA, 3),
-        ("smooth", "solver", 0, ada.ADA, 3),
-        ("kink", "solver", 2, ada.ADA, 1),
         ("kink", "number", 0, ada.ADA, 1),
-        ("smooth", "number", 2, ada.DA, 1),
+        pytest.param("smooth", "solver", 0, ada.ADA, 3, marks=pytest.mark.long),
+        pytest.param("kink", "solver", 2, ada.ADA, 1, marks=pytest.mark.long),
+        pytest.param("smooth", "number", 2, ada.DA, 1, marks=pytest.mark.long),
     ],
 )
 def test_a_plateau_beside_a_peak_gets_its_mass(name, form, others, step, seed):

@@ -21,6 +21,8 @@ import pymc_ada as ada
 from pymc_ada.tuning.particle_count import inefficiency, predicted_variance
 from pymc_ada.tuning.search.multistart import Search
 
+pytestmark = pytest.mark.any_pymc
+
 Y = Gaussian(30, r=0.1).simulate()
 
 

@@ -8,6 +8,8 @@ import pytest
 from double_well_quadrature import log_likelihood
 from support import assert_unbiased, estimates, gaussian_model
 
+pytestmark = pytest.mark.any_pymc
+
 WELLS = {
     "protein": ("protein.csv", well.PROTEIN, [1.111, 0.452, 3.095, 3.332, 0.450, -0.044, 0.709]),
     "simulated": (

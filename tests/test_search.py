@@ -19,6 +19,8 @@ from pymc_ada.tuning.search.multistart import Search
 from pymc_ada.tuning.search.objective import Objective
 from pymc_ada.tuning.search.progress import Mode, is_outpaced
 
+pytestmark = pytest.mark.any_pymc
+
 DESIGN = np.random.default_rng(0).standard_normal((600, 8)) @ np.triu(np.ones((8, 8)))
 MEASURED = DESIGN @ np.linspace(-2, 2, 8) + np.random.default_rng(1).standard_normal(600)
 COVARIANCE = np.linalg.inv(DESIGN.T @ DESIGN + np.eye(8) / 9)

@@ -43,6 +43,8 @@ from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.terms.surrogates import Surrogates
 from pymc_ada.tuning.training import partition_of
 
+pytestmark = pytest.mark.any_pymc
+
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 
 

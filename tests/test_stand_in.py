@@ -15,6 +15,8 @@ from pymc_ada.model.target import Target
 from pymc_ada.tuning.stand_in import largest_own_sd
 from pymc_ada.tuning.terms.population import Population
 
+pytestmark = pytest.mark.any_pymc
+
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_error_where_it_stands_in_is_small_whatever_it_is_elsewhere(seed):

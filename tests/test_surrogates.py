@@ -11,6 +11,8 @@ from pymc_ada.surrogates import hyperparameters
 from pymc_ada.surrogates.linear_algebra import quadratic_features
 from pymc_ada.tuning.adaptive_metropolis import AdaptiveMetropolis
 
+pytestmark = pytest.mark.any_pymc
+
 RNG = np.random.default_rng(0)
 
 

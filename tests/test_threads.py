@@ -11,6 +11,8 @@ from support import Gaussian, assert_unbiased, estimates, gaussian_model, series
 from pymc_ada.filtering import particle_filter
 from pymc_ada.filtering.segments import SEGMENTED_FROM
 
+pytestmark = pytest.mark.any_pymc
+
 MANY = SEGMENTED_FROM + 1037  # The last segment is short.
 Y = Gaussian(12).simulate()
 

@@ -22,6 +22,8 @@ from support import (
 
 import pymc_ada as ada
 
+pytestmark = pytest.mark.any_pymc
+
 
 @pytest.fixture(scope="module")
 def model():

@@ -18,6 +18,8 @@ from pymc_ada.tuning.search.objective import Objective
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.search.trust_region import TrustRegion
 
+pytestmark = pytest.mark.any_pymc
+
 
 class FlatPrior:
     def __init__(self, dim):

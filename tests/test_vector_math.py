@@ -9,6 +9,8 @@ from pymc_ada.compiler import runtime, streams, vector_math
 from pymc_ada.compiler.expressions import OPERATIONS
 from pymc_ada.filtering import resampling
 
+pytestmark = pytest.mark.any_pymc
+
 SPECIAL = [0.0, -0.0, np.inf, -np.inf, np.nan, 5e-324, 1e-310, -1.0, 1.0, 1.7e308, -1.7e308]
 SPECIAL += [709.78, 709.79, -708.4, -745.1, -745.2, 1e-17, -1e-17]
 
