@@ -106,8 +106,9 @@ def samplers(name, model, meter, seed):
         "nautilus": (lambda: by_peer("with_nautilus"), False),
         "PyVBMC": (lambda: by_peer("with_pyvbmc", optimises=False), False),
         "PyVBMC after BFGS": (lambda: by_peer("with_pyvbmc", optimises=True), False),
-        "GPry after BFGS": (lambda: by_peer("with_gpry", "gpry"), False),
     }
+    if name in ("sir", "pantheon"):  # It takes minutes of its own even on three parameters.
+        found["GPry after BFGS"] = lambda: by_peer("with_gpry", "gpry"), False
     if name == "lynx_hare":
         found["tinyDA"] = functools.partial(by_tinyda, posterior, given), True
     return found

@@ -14,7 +14,7 @@ def data_file(name):
     """Return the path of a file in that folder, or raise with the remedy."""
     if not (path := DATA / name).exists():
         raise MissingDataError(
-            f"{path} is missing. Run benchmarks/fetch_data.py, or set PYMC_ADA_DATA to the folder "
-            "that holds it. docs/case-studies.md lists the source of every file."
+            f"{path} is missing. Run benchmarks/fetch_data.py {Path(name).parts[0]}, or set "
+            "PYMC_ADA_DATA to the folder that holds it. docs/case-studies.md lists every source."
         )
     return path

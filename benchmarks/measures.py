@@ -96,6 +96,6 @@ def summarised(runs):
 
 def shown(runs):
     """Prints each as it comes."""
-    for run in runs:
-        print(pd.DataFrame([run]).round(3).to_string(header=False, index=False), flush=True)
+    for k, run in enumerate(runs):
+        print(pd.DataFrame([run]).round(3).to_string(header=k == 0, index=False), flush=True)
         yield run

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 import tables
 import theophylline
 from black_boxes import ON_LOGS
-from data_folder import data_file
+from data_folder import MissingDataError, data_file
 from field_cases import as_black_box, as_solver
 from hierarchical import THEOPHYLLINE
 from lotka_volterra import log_likelihood, log_pelts
@@ -124,4 +124,7 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except MissingDataError as error:
+        raise SystemExit(error) from None

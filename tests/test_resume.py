@@ -196,7 +196,7 @@ def test_every_format_opens_whole(name, step, fn, tune, path, monkeypatch):
     np.testing.assert_array_equal(whole(result)[0, : len(stored)], stored)
     np.testing.assert_array_equal(draws(again), draws(result)[:, :200])
     assert_moments(draws(result), MEAN, SD)
-    assert query(path, "PRAGMA user_version") == [(10,)] and ada.read_run(path).calls > calls
+    assert query(path, "PRAGMA user_version") == [(11,)] and ada.read_run(path).calls > calls
 
     old = {
         key: whole(result, key, "sample_stats")[0, tune : len(stored)]

@@ -39,7 +39,10 @@ def first(tmp_path_factory):
 
 
 @pytest.mark.pymc5
-@pytest.mark.parametrize("kind", ["result", "checkpoint", "run_v8.nc", "run_v9.nc", "run_v10.nc"])
+@pytest.mark.parametrize(
+    "kind",
+    ["result", "checkpoint", "run_v8.nc", "run_v9.nc", "run_v10.nc", "checkpoint_v11.sqlite"],
+)
 def test_another_noise_costs_few_calls(first, kind):
     training = {"result": first[0], "checkpoint": first[1]}.get(kind, FIXTURES / kind)
     with model_of(solver := Linear(), noise=0.8):
@@ -47,6 +50,14 @@ def test_another_noise_costs_few_calls(first, kind):
     assert_moments(draws(result), *exact(noise=0.8))
     assert stat(result, "restarts").max() == 1
     assert solver.calls == stat(result, "calls_so_far").max() < 60
+
+
+def test_a_checkpoint_ranks_its_calls_by_the_log_posterior(first):
+    """Ranked by the likelihood, they would seem reshuffled, and the search would be repeated."""
+    calls = ada.read_run(first[1])._solver_calls
+    squares = (((calls.results[0] - MEASURED) / NOISE) ** 2).sum(1)
+    assert (np.diff(squares + (calls.variables["x"] ** 2).sum(1)) > -1e-9).all()
+    assert (np.diff(squares) < 0).any()
 
 
 def test_other_bounds_and_a_new_variable(first):

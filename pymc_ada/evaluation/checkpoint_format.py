@@ -17,7 +17,7 @@ from pymc_ada.evaluation.outputs import decoded, encoded
 from pymc_ada.evaluation.restart import Restart
 from pymc_ada.evaluation.seeds import PROPOSAL_SLOT
 
-VERSION = 10
+VERSION = 11
 APPLICATION_ID = int.from_bytes(b"pADA", "big")
 
 # Versions 1 and 2 have these tables, and differ only in the tuning that filled them.
@@ -59,8 +59,9 @@ _TO_VERSION_10 = (
         chain INTEGER NOT NULL, number INTEGER NOT NULL, point BLOB NOT NULL, log_posterior REAL,
         PRIMARY KEY (chain, number))""",
 )
+_TO_VERSION_11 = ("ALTER TABLE evaluations ADD COLUMN log_prior REAL",)
 _UPGRADES = {3: _TO_VERSION_3, 4: _TO_VERSION_4, 5: _TO_VERSION_5, 7: _TO_VERSION_7}
-_UPGRADES |= {8: _TO_VERSION_8, 9: _TO_VERSION_9, 10: _TO_VERSION_10}
+_UPGRADES |= {8: _TO_VERSION_8, 9: _TO_VERSION_9, 10: _TO_VERSION_10, 11: _TO_VERSION_11}
 _FIRST_FILTER_DEFAULTS = {
     "particles": 1000,
     "resampling": "systematic",
@@ -222,8 +223,14 @@ def calls_with_outputs(db: sqlite3.Connection) -> list[StoredEvaluation]:
 
 
 def solver_calls(db: sqlite3.Connection) -> list[tuple[np.ndarray, float, Solved]]:
-    """The variables' natural values, flattened, with the log-likelihood and the results."""
-    query = "SELECT inputs, value, solved FROM evaluations WHERE inputs IS NOT NULL"
+    """Read each call's natural values, flattened, with its log posterior and its results.
+
+    Before version 11 no log prior was stored, so the log-likelihood stands for the log posterior.
+    """
+    has_priors = "SELECT count(log_prior) = count(inputs) FROM evaluations"
+    is_whole = version(db) >= 11 and db.execute(has_priors).fetchone()[0]
+    value = "value + log_prior" if is_whole else "value"
+    query = f"SELECT inputs, {value}, solved FROM evaluations WHERE inputs IS NOT NULL"
     rows = db.execute(query) if version(db) >= 9 else ()
     return [(unpacked(inputs), number(value), _results(solved)) for inputs, value, solved in rows]
 
@@ -234,7 +241,7 @@ def _columns(estimate: Estimate) -> tuple[Any, ...]:
     outputs = encoded(estimate.outputs) if estimate.outputs else None
     parts = None if estimate.parts is None else packed(estimate.parts)
     natural = None if estimate.natural is None else packed(estimate.natural)
-    returned = terms, outputs, packed_results(estimate.solved), parts, natural
+    returned = terms, outputs, packed_results(estimate.solved), parts, natural, estimate.log_prior
     return estimate.value, estimate.detail, most_particles(particles), by_term, *returned
 
 
@@ -242,7 +249,7 @@ def add_evaluations(db: sqlite3.Connection, calls: list[tuple[Seed, np.ndarray, 
     db.executemany(
         "INSERT OR IGNORE INTO evaluations "
         "(chain, iteration, slot, point, value, detail, particles, term_particles, terms, outputs, "
-        "solved, parts, inputs) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        "solved, parts, inputs, log_prior) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         [(*seed, packed(point), *_columns(estimate)) for seed, point, estimate in calls],
     )
 

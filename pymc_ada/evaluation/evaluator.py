@@ -70,7 +70,8 @@ class Evaluator:
     ) -> None:
         self._most_at_once = most_at_once
         self.cap = CallCap()  # On its own calls. Those for all chains are capped by their training.
-        self.natural_at: Callable[[np.ndarray], np.ndarray] | None = None  # For the checkpoint.
+        # A point's natural values and log prior, for the checkpoint.
+        self.stored_with: Callable[[np.ndarray], tuple[np.ndarray, float]] | None = None
         self.on_call: Callable[[], None] = _ignore  # After each one of a batch.
         self._likelihood, self._arguments_at, self.describe = likelihood, arguments_at, describe
         self._chain_key, self._store, self._workers = chain_key, store, workers
@@ -258,10 +259,12 @@ class Evaluator:
 
     def _job(self, call: Call, keep: Keep) -> Job:
         seed, point = call
-        natural = self.natural_at(point) if self.natural_at else None
-        return Job(
-            self._arguments_at(point), seed, lambda e: keep(*call, e._replace(natural=natural))
-        )
+        natural, log_prior = self.stored_with(point) if self.stored_with else (None, None)
+
+        def kept(estimate: Estimate) -> None:
+            keep(*call, estimate._replace(natural=natural, log_prior=log_prior))
+
+        return Job(self._arguments_at(point), seed, kept)
 
     def _evaluate(self, calls: list[Call], particles: Particles, keep: Keep) -> Iterator[Estimate]:
         """Make calls, as many at once as can be, and yield them in order.

@@ -56,6 +56,7 @@ class Estimate(NamedTuple):
     solved: Solved = ()  # Unless a solver failed.
     parts: np.ndarray | None = None  # Of a finite value, by runs of observations, if it shows them.
     natural: np.ndarray | None = None  # The variables' values, for a checkpoint with solvers.
+    log_prior: float | None = None  # Likewise, so that another model knows how the calls ranked.
 
     @property
     def is_fault(self) -> bool:

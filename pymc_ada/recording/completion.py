@@ -11,11 +11,9 @@ import pymc as pm
 from pymc_ada.compat import Given, group, set_group
 from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.recording import pointwise
-from pymc_ada.recording.outputs import (
-    add_outputs,
-)
+from pymc_ada.recording.outputs import add_outputs
 from pymc_ada.recording.payload import take_payloads
-from pymc_ada.recording.stored_results import remember_run
+from pymc_ada.recording.recorded_densities import remember_run
 from pymc_ada.results.format import SAMPLERS
 from pymc_ada.results.reading import is_exact, is_ours, sample_stats
 from pymc_ada.results.solver_calls import add_solver_calls

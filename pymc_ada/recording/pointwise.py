@@ -16,12 +16,12 @@ from pymc_ada.compat import Given, arviz, group, set_group, without_speed_warnin
 from pymc_ada.evaluation.outputs import saveable
 from pymc_ada.likelihoods.op import is_declared
 from pymc_ada.likelihoods.state_space_rv import StateSpaceRV
-from pymc_ada.recording.stored_results import (
+from pymc_ada.recording.recorded_densities import (
     compute_from_recorded,
-    kept_solvers,
     needs_calls,
 )
 from pymc_ada.results.format import TERM_LOGLIK
+from pymc_ada.results.reading import kept_solvers
 
 _log = logging.getLogger("pymc.ada")
 _MARK = "ada_joined"  # The attribute of the coordinate that holds all terms.

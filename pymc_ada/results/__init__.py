@@ -1,1 +1,1 @@
-"""The format of a result, and how to read one."""
+"""The format of a result: its names, its group of solver calls, and how to read it."""

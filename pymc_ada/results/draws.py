@@ -9,10 +9,7 @@ import xarray as xr
 
 from pymc_ada.compat import group
 from pymc_ada.results.format import MARK, ORIGIN
-from pymc_ada.results.reading import (
-    by_chain_and_draw,
-    sample_stats,
-)
+from pymc_ada.results.reading import by_chain_and_draw, sample_stats
 from pymc_ada.surrogates.angles import on_one_turn
 
 

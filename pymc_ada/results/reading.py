@@ -38,6 +38,11 @@ def sample_stats(result: Any) -> xr.Dataset | None:
     return xr.Dataset(merged, attrs=stats.attrs).compute()
 
 
+def kept_solvers(result: Any) -> bool:
+    """Whether the run recorded the results of its solvers."""
+    return bool(np.any((sample_stats(result) or xr.Dataset()).get("ada_solvers", 0) > 0))
+
+
 def is_exact(stats: xr.Dataset) -> bool:
     """Whether the sampler is, and its likelihood is the model's own."""
     flags = np.maximum(np.asarray(stats.get("ada_flags", 0)), 0).astype(int)

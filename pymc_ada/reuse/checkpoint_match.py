@@ -154,7 +154,7 @@ class CheckpointMatch:
                     f"the likelihood function or its data have changed: {reason}, if only in "
                     "their last digits, and its stored calls now give other values"
                 )
-            raise refuse(f"{reason}. {_NEW_FILE}")
+            raise refuse(f"{reason}. {_AS_TRAINING}")
         names = stored.get("term_names", [])
         if names != now["term_names"] and sorted(names) == sorted(now["term_names"]):
             raise refuse(f"its terms were declared in another order, {names}. {_AS_TRAINING}")
@@ -168,6 +168,9 @@ class CheckpointMatch:
                 and (value, after.get(name))
                 != (stored["defaults"].get(name), now["defaults"].get(name))
             ]
+            if changed == ["training"]:
+                given = "with" if before["training"] else "without"
+                raise refuse(f"it was made {given} training=, unlike this run. {_NEW_FILE}")
             if changed:
                 before, after = ({name: s.get(name) for name in changed} for s in (before, after))
                 raise refuse(
@@ -177,7 +180,7 @@ class CheckpointMatch:
         values = self._target.natural(probe)
         same_scale = all(_same(values[k], value) for k, value in stored["probe_values"].items())
         if not same_scale or not _same(self._target.prior(probe), stored["probe_prior"]):
-            raise refuse(f"the model's priors have changed. {_NEW_FILE}")
+            raise refuse(f"the model's priors have changed. {_AS_TRAINING}")
 
     def _check_likelihood(
         self, stored: dict[str, Any], calls: list[StoredEvaluation], before: Estimate

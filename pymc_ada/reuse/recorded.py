@@ -3,7 +3,6 @@
 import os
 import sqlite3
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,8 +24,15 @@ from pymc_ada.results.format import (
     TERM_PARTICLES,
     Flag,
     Row,
+    flags_of,
 )
-from pymc_ada.results.reading import chosen_particles, netcdf_result, own_stats, recorded_points
+from pymc_ada.results.reading import (
+    chosen_particles,
+    kept_solvers,
+    netcdf_result,
+    own_stats,
+    recorded_points,
+)
 from pymc_ada.results.solver_calls import best_first, solver_calls_in, stacked_calls
 from pymc_ada.reuse.stored_calls import STRICT_CHECKS, latest_finite
 from pymc_ada.tuning.evaluations import term_table
@@ -80,21 +86,31 @@ def _from_result(result: Any) -> RecordedRun:
     calls = int(stats["calls_so_far"].max("draw").sum())
     walked = route == Route.METROPOLIS
     stand_ins = np.where(route == Route.SURROGATE, stats["surrogate_loglik"].values.ravel(), np.nan)
-    known = labels, proposals, loglik, origins, compared, origins, calls
     names, terms = _by_term(stats, TERM_LOGLIK)
     counts = _by_term(stats, TERM_PARTICLES)[1]
     particles = chosen_particles(stats) if counts is None else _whole(counts[-1])
     sketch = tuple(float(stats[name].max()) for name in SKETCH if name in stats)
-    run = RecordedRun(*known, walked, fingerprint, example, stand_ins, particles, terms, names)
     last = {name: x.values[:, -1] for name, x in stats.items() if x.ndim == 2}
     rows = [dict(zip(map(str, last), values)) for values in zip(*last.values())]
-    kept = bool(np.any(stats.get("ada_solvers", 0) > 0))
     error = float(stats["surrogate_error"].max()) if (route == Route.SURROGATE).any() else 0.0
-    return replace(
-        run,
+    return RecordedRun(
+        labels=labels,
+        proposals=proposals,
+        loglik=loglik,
+        origins=origins,
+        compared_loglik=compared,
+        draws=origins,
+        calls=calls,
+        _walked=walked,
+        _fingerprint=fingerprint,
+        _example=example,
+        _stand_ins=stand_ins,
+        _particles=particles,
+        _terms=terms,
+        _term_names=names,
         _sketch=sketch,
         _is_search_doubted=is_search_flagged(rows),
-        _kept_results=kept,
+        _kept_results=kept_solvers(result),
         _solver_calls=_with_search(solver_calls_in(result), rows),
         _stand_in_error=error,
         _is_settled=_is_settled(rows),
@@ -122,10 +138,7 @@ def _solver_calls_of(db: sqlite3.Connection, example: Mapping[str, Any]) -> Solv
     """`example` holds natural values of the variables."""
     stored = checkpoint_format.solver_calls(db)
     values, solved = np.array([call[1] for call in stored]), [call[2] for call in stored]
-    rows, ends = (
-        best_first(values, solved),
-        np.cumsum(list(map(np.size, example.values()))),
-    )
+    rows, ends = best_first(values, solved), np.cumsum(list(map(np.size, example.values())))
     natural = [
         {
             name: part.reshape(np.shape(like))
@@ -202,12 +215,9 @@ def _from_checkpoint(checkpoint: Checkpoint) -> RecordedRun:
 
 def searched_of(stats: Mapping[str, float]) -> Searched:
     """What the stats of a stored draw record of the search. An older format lacks some."""
-    flags = Flag(max(int(stats.get("ada_flags", 0)), 0))
+    flags = flags_of(stats)
     ascents, modes = (max(int(stats.get(name, 0)), 0) for name in ("restarts", "modes"))
     best, lone = (int(stats.get(name, -1)) for name in ("best_ends", "lone_ends"))
     agreement = Agreement(best, lone, Flag.UNCONFIRMED not in flags)
-    caveats, calls = (
-        (Flag.MORE_MODES in flags, Flag.SEARCH_CUT in flags),
-        stats.get("search_calls", -1),
-    )
-    return Searched(ascents, modes, agreement, *caveats, int(calls))
+    caveats = Flag.MORE_MODES in flags, Flag.SEARCH_CUT in flags
+    return Searched(ascents, modes, agreement, *caveats, int(stats.get("search_calls", -1)))

@@ -1,1 +1,1 @@
-"""PyMC step methods, with what they record of a run and read of earlier ones."""
+"""The step methods, which adapt the samplers to `pm.sample`."""

@@ -151,7 +151,9 @@ class Step(ChainStart, BlockedStep):
 
     def _first_run(self, point: dict[str, np.ndarray]) -> ChainRun:
         if self._max_calls and not self._setup.cap.is_set:
-            raise ValueError("max_calls= works only inside pm.sample: leave it out, or use that.")
+            raise ValueError(
+                "max_calls= works only inside pm.sample, with one step of pymc_ada: leave it out."
+            )
         if self._process not in (None, os.getpid()):
             raise_if_a_pool_is_awaited(_IN_ONE_PROCESS)
         if self._is_quiet and multiprocessing.parent_process() and self._process is None:

@@ -84,7 +84,7 @@ class ChainRun:
         self._is_capped = False
 
         if self._store and target.has_only_solvers:
-            evaluator.natural_at = target.flat_natural
+            evaluator.stored_with = lambda x: (target.flat_natural(x), float(target.prior(x)))
         if self._match and self._match.outputs:
             evaluator.expect_outputs(self._match.outputs)
         may_emulate = sampler.checks is not None

@@ -25,14 +25,10 @@ from pymc_ada.evaluation.data_identity import digest
 from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.evaluation.sameness import SAME_SOLVER, difference
 from pymc_ada.model.solvers import dependents, factors_of, find_solvers
-from pymc_ada.results.reading import sample_stats
+from pymc_ada.results.reading import kept_solvers, sample_stats
 
 # For each model, the signatures of the runs that it has made in this process.
 _made_by: weakref.WeakKeyDictionary[pm.Model, set[float]] = weakref.WeakKeyDictionary()
-
-
-def kept_solvers(result: Any) -> bool:
-    return bool(np.any((sample_stats(result) or xr.Dataset()).get("ada_solvers", 0) > 0))
 
 
 def _recorded(model: pm.Model, result: Any) -> list[Variable]:
