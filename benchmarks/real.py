@@ -26,9 +26,9 @@ def _row(name, step, result, reference=None, **more):
     return row | more
 
 
-def _run(model, step, seed, initvals=None, **options):
+def _run(model, step, seed, initvals=None, var_names=None, **options):
     step = getattr(ada, step)(model=model, **options)
-    return sample(model, step, seed, chains=4, initvals=initvals)
+    return sample(model, step, seed, chains=4, initvals=initvals, var_names=var_names)
 
 
 def ebola(step, seed):
@@ -56,7 +56,10 @@ def logistic_curves(step, seed):
 
 
 def _planck(name, step, seed, frees_lensing=False, **options):
-    """Only whole runs of CAMB count, since it refuses the others at once."""
+    """Only whole runs of CAMB count, since it refuses the others at once.
+
+    As in the example the spectra are not recorded, since their jumps can force a call a draw.
+    """
     whole = []
 
     def solver(*arguments):
@@ -64,7 +67,9 @@ def _planck(name, step, seed, frees_lensing=False, **options):
         return outputs
 
     model = planck.planck_model(*planck.read(data_file("planck")), frees_lensing, solver)
-    result, reference = _run(model, step, seed, **options), not frees_lensing and planck.PUBLISHED
+    names = [*(variable.name for variable in model.free_RVs), "H0", "sigma8"]
+    result = _run(model, step, seed, var_names=names, **options)
+    reference = not frees_lensing and planck.PUBLISHED
     return _row(name, step, result, reference, Calls=sum(whole)), result
 
 
@@ -99,6 +104,7 @@ def main():
     parser = tables.parser(__doc__)
     parser.add_argument("problems", nargs="*", default=list(CASES), help=f"of {list(CASES)}")
     parser.add_argument("--first-seed", type=int, default=1)
+    parser.add_argument("--table", default="real", help="the table that --write replaces")
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
     cases = [
@@ -116,7 +122,7 @@ def main():
         "Tuning": ("Tuning", "median"), "Least ESS": ("ESS", "min"),
         "Mean error": ("Mean error", "max"), "Sd error": ("Sd error", "max"),
     })  # fmt: skip
-    tables.report("real", rows.reset_index(), options.write)
+    tables.report(options.table, rows.reset_index(), options.write)
 
 
 if __name__ == "__main__":

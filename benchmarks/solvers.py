@@ -79,7 +79,7 @@ def near_the_posterior(model, reference):
     values = {v.name: [] for v in model.free_RVs}
     for label, (mean, sd) in reference.items():
         values.get(label.partition("[")[0], []).append(mean + sd)
-    return {v.name: np.reshape(values[v.name], v.type.shape) for v in model.free_RVs}
+    return {v.name: np.reshape(values[v.name], v.shape.eval()) for v in model.free_RVs}
 
 
 def measured(case):
