@@ -16,6 +16,7 @@ from pymc_ada.model.target import Target
 from pymc_ada.surrogates.emulator import Kriging, _loss
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions
+from pymc_ada.tuning.learner import Learner
 from pymc_ada.tuning.terms.ascent import cloud_size
 from pymc_ada.tuning.terms.fitting import TermModels
 from pymc_ada.tuning.terms.population import Population, Sample
@@ -71,6 +72,42 @@ def test_emulators_predict_the_likelihood_and_have_its_gradient(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(posterior, "compiled", None)
             np.testing.assert_allclose(np.hstack(posterior(point)), np.hstack(found), atol=1e-8)
+
+
+def test_calls_with_the_same_inputs_leave_the_kernel_of_a_solver_with_jitter_alone():
+    def kernel(points):
+        evaluations = Evaluations()
+        for point in points:
+            call = target.split.likelihood()(target.arguments(point), (0,))
+            evaluations.add(point, target.prior(point), call.value, solved=call.solved)
+        models = TermModels(target.prior.solver_inputs(), DelayedOptions())
+        return models.fit(evaluations, points, np.zeros(1)).emulation.processes[0].kernel
+
+    with pm.Model() as model:
+        mu = ada.Solver("mu", lambda x: x + 0.01 * np.sin(1e6 * x), pm.Normal("x", shape=6))
+        pm.Normal("y", mu + pm.Normal("offset"), 0.5, observed=np.zeros(6))
+    target, points = Target(model), 0.2 * np.random.default_rng(0).standard_normal((60, 7))
+    is_input = target.unconstrained({"x": np.ones(6), "offset": 0.0}) == 1
+    again = np.vstack([points, np.where(is_input, points, 0.0)])  # With another offset.
+    np.testing.assert_allclose(kernel(again), kernel(points), atol=2)  # Those are logs.
+
+
+@pytest.mark.slow
+def test_training_calls_no_point_twice(monkeypatch):
+    def few(surrogates, count):
+        return Sample(*(points[: 4 * count] for points in whole(surrogates, count)))
+
+    def noted(learner, points):
+        called.extend(map(tuple, points))
+        return evaluate(learner, points)
+
+    called, whole, evaluate = [], Surrogates.sample, Learner._evaluate
+    monkeypatch.setattr(Surrogates, "sample", few)
+    monkeypatch.setattr(Learner, "_evaluate", noted)
+    monkeypatch.setattr("pymc_ada.tuning.learner._GOOD_ROUNDS", 4)  # They share one sample.
+    with linear_model(lambda x: ada.Solver("mu", lambda x: DESIGN @ x, x)):
+        sample(ada.DA(), tune=100, draws=1)
+    assert len(set(called)) == len(called) >= 24
 
 
 @pytest.mark.parametrize("is_broken", [False, True])

@@ -80,6 +80,11 @@ class Evaluations:
         place = self._places.get(point.tobytes())
         return () if place is None else self.solved[place]
 
+    def are_new(self, points: np.ndarray) -> np.ndarray:
+        """Mark the points at which no call has been made."""
+        called = {row[:-2].tobytes() for row in self._rows}
+        return np.array([point.tobytes() not in called for point in points], bool)
+
     def by_term(self, count: int) -> np.ndarray:
         """A `term_table`. One column is the whole log-likelihood, whatever its terms."""
         rows = self._terms if count > 1 else [row[-1:] for row in self._rows]

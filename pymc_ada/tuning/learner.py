@@ -259,10 +259,16 @@ class Learner:
             max(least, surrogates.size, surrogates.fewest / 8, _GROWTH * self._calls, spare)
         )
 
+    def _candidates(self, points: np.ndarray) -> np.ndarray:
+        """Shuffle the points worth a call. Without noise, one that was called hides the error."""
+        points = self._rng.permutation(np.unique(points, axis=0))
+        is_new = self._objective.evaluations.are_new(points) | self._objective.noisy
+        return points[is_new] if is_new.any() else points
+
     def _batch(self, sample: Sample, count: int) -> tuple[np.ndarray, int]:
         """Choose a round's points, and say how many of the first are plain draws. A third are."""
-        posterior, rng, plain = self.surrogates.posterior, self._rng, math.ceil(count / 3)
-        draws, wide = (rng.permutation(np.unique(points, axis=0)) for points in sample)
+        posterior, plain = self.surrogates.posterior, math.ceil(count / 3)
+        draws, wide = map(self._candidates, sample)
         drawn, draws, size = draws[:plain], draws[plain:], max(_CANDIDATES, count)
         if not self._has_own_sd:
             return np.vstack([drawn, draws[:plain], wide[:plain]]), len(drawn)

@@ -52,6 +52,21 @@ def _held_out(
     return is_log, np.where(is_log, logs, plain)
 
 
+def _fewest_points(dim: int) -> int:
+    return _FEWEST_POINTS[0] + _FEWEST_POINTS[1] * dim
+
+
+def _without_repeats(inputs: np.ndarray, is_wanted: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Keep the highest of the wanted calls with the same `inputs`, unless too few would be left.
+
+    Their equal outputs would pass for proof that the solver has no jitter, and shrink the kernel.
+    """
+    rows = np.flatnonzero(is_wanted)[np.argsort(-values[is_wanted], kind="stable")]
+    rows = rows[np.unique(inputs[rows], axis=0, return_index=True)[1]]
+    is_enough = len(rows) >= _fewest_points(inputs.shape[1])  # A whole number may take few values.
+    return np.isin(np.arange(len(inputs)), rows) if is_enough else is_wanted
+
+
 class SolverModels:
     """Keeps each solver's kernel, as the start of its next one."""
 
@@ -165,7 +180,7 @@ class SolverModels:
         rows = np.flatnonzero(is_wanted & is_high)[-most // 2 :]
         rest = np.setdiff1d(np.flatnonzero(is_wanted), rows)[len(rows) - most :]
         rows = np.union1d(rows, rest)
-        if len(rows) < (fewest := _FEWEST_POINTS[0] + _FEWEST_POINTS[1] * dim):
+        if len(rows) < (fewest := _fewest_points(dim)):
             raise TooLittleDataError(
                 f"only {len(rows)} calls of a solver lie near the posterior, and its {dim} "
                 f"inputs need at least {fewest}"
@@ -191,6 +206,7 @@ class SolverModels:
         processes, calls, is_own = [], [], np.isin(np.arange(len(ok)), own)
         for k, weights in enumerate(slopes):
             is_wanted = ok & (is_own | self._is_near(k, inputs, cloud, constants.NEAR))
+            is_wanted = _without_repeats(self._scales[k](inputs), is_wanted, values)
             rows = self._chosen(k, is_wanted, is_typical)
             results = [solved[row] for row in rows]
             y = np.clip(np.nan_to_num([solvers.outputs_of(k, x) for x in results]), -1e100, 1e100)
