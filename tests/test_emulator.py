@@ -13,7 +13,7 @@ import pymc_ada as ada
 from pymc_ada.evaluation.seeds import generator
 from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
 from pymc_ada.model.target import Target
-from pymc_ada.surrogates.emulator import Kriging, _loss
+from pymc_ada.surrogates.emulator import Kriging, _likeliest_kernel, _loss
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.learner import Learner
@@ -90,6 +90,16 @@ def test_calls_with_the_same_inputs_leave_the_kernel_of_a_solver_with_jitter_alo
     is_input = target.unconstrained({"x": np.ones(6), "offset": 0.0}) == 1
     again = np.vstack([points, np.where(is_input, points, 0.0)])  # With another offset.
     np.testing.assert_allclose(kernel(again), kernel(points), atol=2)  # Those are logs.
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_kernel_that_has_collapsed_on_jitter_recovers(seed, monkeypatch):
+    rng, collapsed = np.random.default_rng(seed), np.log([*np.ones(6), 1e-8])
+    points = rng.standard_normal((60, 6))
+    values = 0.002 * points[:, :1] ** 2 + 0.01 * rng.standard_normal((60, 20))
+    assert _likeliest_kernel(points, values, collapsed)[:-1].min() > np.log(2)
+    monkeypatch.setattr("pymc_ada.surrogates.emulator._JITTER_GAP", -np.inf)
+    assert _likeliest_kernel(points, values, collapsed)[:-1].min() < np.log(2)
 
 
 @pytest.mark.slow

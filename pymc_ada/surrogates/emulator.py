@@ -14,6 +14,8 @@ from pymc_ada.surrogates.whitening import Whitening
 
 _LENGTHS = (1.0, 90.0)  # In posterior sds. Beyond, a kernel is noise or a polynomial.
 _NUGGETS = (1e-10, 1.0)  # Of the signal's variance: from what a factorisation bears, to pure noise.
+_JITTER_NUGGET = 0.01  # A start from which jitter is taken for a nugget, and not for short lengths.
+_JITTER_GAP = 0.5  # In log-likelihood for each point. On a smooth solver, that start is far lower.
 _FIRST_LENGTH, _FIRST_NUGGET = 3.0, 1e-6  # The former times sqrt(d), as points lie further apart.
 _LOG_LENGTH_SD = 1.0  # Of a prior about their mean. A few points cannot tell many lengths apart.
 _KERNEL_POINTS = (250, 4)  # a + b d, to fit the kernel, whose cost is their cube.
@@ -145,6 +147,27 @@ def first_kernel(dim: int) -> np.ndarray:
     return np.log([*[min(_FIRST_LENGTH * np.sqrt(dim), _LENGTHS[1])] * dim, _FIRST_NUGGET])
 
 
+def _likeliest_kernel(points: np.ndarray, values: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Maximise the likelihood from `start`, and from a large nugget if that is about as likely.
+
+    Short lengths can imitate a solver's jitter, and no slope leads from them to a nugget.
+    """
+    dim = points.shape[1]
+    fit = functools.partial(
+        scipy.optimize.minimize,
+        _loss,
+        args=(points, values),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=np.log([*[_LENGTHS] * dim, _NUGGETS]),
+        options=dict(_STOPPING),
+    )
+    best, other = fit(start), np.append(first_kernel(dim)[:-1], np.log(_JITTER_NUGGET))
+    if _loss(other, points, values)[0] < best.fun + _JITTER_GAP:
+        best = min(best, fit(other), key=lambda found: found.fun)
+    return best.x
+
+
 def kriging_of(points: np.ndarray, kernel: np.ndarray) -> Kriging:
     """More points can need a larger nugget than the kernel was fitted with."""
     nugget = float(np.exp(kernel[-1]))
@@ -182,16 +205,8 @@ class OutputProcess:
         self._design = own, whitening, inputs
         points, mean = whitening.whitened(inputs), values.mean(0)
         scores, loadings = _components((values - mean) / units)
-        rows, dim = kernel_rows(points), points.shape[1]
-        self.kernel = scipy.optimize.minimize(
-            _loss,
-            start,
-            args=(points[rows], scores[rows]),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=np.log([*[_LENGTHS] * dim, _NUGGETS]),
-            options=dict(_STOPPING),
-        ).x
+        rows = kernel_rows(points)
+        self.kernel = _likeliest_kernel(points[rows], scores[rows], start)
         self.kriging = kriging = kriging_of(points, self.kernel)
         self._signal = float((kriging.residuals(scores) ** 2).sum()) / kriging.degrees
         trend, loadings = kriging.trend(scores), loadings * units
