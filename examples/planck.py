@@ -125,7 +125,7 @@ def main():
         parser.error("CAMB is not installed: run pip install '.[planck]'")
     args.output.mkdir(parents=True, exist_ok=True)
 
-    # Recording each bin of the spectra would cost calls, since CAMB's own error makes some jump.
+    # Recording each bin of the spectra can cost calls, since CAMB's own error makes some jump.
     names, options = [*PUBLISHED, "A_planck"], {"chains": 4, "cores": 1, "random_seed": args.seed}
     with planck_model(*data):
         step = ada.ADA(checkpoint=args.checkpoint)
