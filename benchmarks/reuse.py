@@ -30,9 +30,9 @@ def lynx_hare(solver, is_robust=False, width=1.0):
     return model
 
 
-def run(step, seed, change, training=None, draws=1000):
+def run(step, seed, change, training=None, **options):
     model = lynx_hare((meter := Meter()).of(log_pelts), **change)
-    result = sample(model, step(model=model, training=training), seed, chains=4, draws=draws)
+    result = sample(model, step(model=model, training=training), seed, chains=4, **options)
     return result, draws_of(result, model), meter.calls
 
 
@@ -41,8 +41,10 @@ def main():
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--first-seed", type=int, default=1)
     options, references, rows = parser.parse_args(), {}, []
-    for name, change in CHANGES.items():  # By an exact run from cold, with three times the draws.
-        result, draws, _ = run(ada.DA, 0, change, draws=3000)
+    # From the known mode, since a search of the wider priors keeps finding false ones.
+    start = dict(zip(["rates", "first", "s"], np.split(problems.LYNX_HARE[0], [4, 6])))
+    for name, change in CHANGES.items():  # By an exact run with three times the draws.
+        result, draws, _ = run(ada.DA, 0, change, draws=3000, initvals=start)
         if not (diagnosis := ada.diagnose(result)).is_trusted:
             raise SystemExit(f"The reference for {name} is of no use. {diagnosis}")
         references[name] = draws.mean((0, 1)), draws.std((0, 1))

@@ -69,7 +69,8 @@ def pinene_forward(times, theta):
 
 def pinene():
     """Box and others (1973): five first-order rates, per minute, and a noise sd."""
-    data = pd.read_csv(data_file("field/alpha_pinene.csv")).to_numpy(float)
+    columns = ["minutes", "pinene", "dipentene", "alloocimene", "pyronene", "dimer"]
+    data = pd.read_csv(data_file("field/alpha_pinene.csv"))[columns].to_numpy(float)
     times, y = data[:, 0].copy(), data[:, 1:].ravel()
 
     def build(solver):
