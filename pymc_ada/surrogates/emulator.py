@@ -224,7 +224,7 @@ class OutputProcess:
         del kriging.kernel  # It is as large as the factor, and no prediction needs it.
 
     def refitted(self, values: np.ndarray, units: np.ndarray, is_log: np.ndarray) -> Self:
-        """Fit other values at the same inputs, with the same kernel."""
+        """Fit other values at the same inputs, starting from this kernel."""
         return type(self)(*self._design, values, units, is_log, self.kernel)
 
     def stretched(self, whitening: Whitening, values: np.ndarray) -> Whitening:
