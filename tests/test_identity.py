@@ -20,6 +20,8 @@ from support import (
 
 import pymc_ada as ada
 from pymc_ada.evaluation.data_identity import DataIdentity
+from pymc_ada.results.format import SKETCH
+from pymc_ada.results.reading import sample_stats
 
 LOGS = np.log([3.0, 1.0, 14, 131, 2, 68])
 
@@ -77,8 +79,8 @@ def test_a_job_resumes_and_trains_on_a_processor_that_rounds_otherwise(tmp_path)
 
 
 def without_sketch(result):
-    stats = ada.steps.stats.sample_stats(result)
-    return {"sample_stats": stats.drop_vars(ada.steps.stats.SKETCH)}
+    stats = sample_stats(result)
+    return {"sample_stats": stats.drop_vars(SKETCH)}
 
 
 def test_an_older_run_is_judged_by_its_calls(tmp_path):

@@ -193,10 +193,11 @@ def test_the_progress_bar_shows_acceptance_and_calls(monkeypatch):
         return text
 
     monkeypatch.setattr(_LiveColumn, "render", watched)
+    monkeypatch.setenv("COLUMNS", "200")  # A narrow terminal leaves out the acceptance.
     with normal_model():
         result = sample(ada.DA(), tune=60, draws=10, progressbar=True)
     assert int(shown["Calls"]) == stat(result, "calls_so_far").max()
-    assert shown["Phase"] == "ready" and float(shown["Surrogate error"]) < 0.1
+    assert shown["Phase"] == "ready" and float(shown["Error"]) < 0.1
     assert float(shown["Accept rate"]) == pytest.approx(stat(result, "accepted").mean())
 
 

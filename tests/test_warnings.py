@@ -51,7 +51,7 @@ def test_a_stuck_chain_without_tuning(warned):
 
 
 def test_low_stage_two_acceptance(warned, monkeypatch):
-    monkeypatch.setattr("pymc_ada.diagnostics.symptoms._LEAST_STAGE_TWO", 0.5)
+    monkeypatch.setattr("pymc_ada.judging.symptoms._LEAST_STAGE_TWO", 0.5)
     with normal_model():
         sample(ada.DA(surrogate=lambda x: -100 * ((x - MEAN) ** 2).sum()), draws=1000)
     assert count(warned, "stage-two acceptance is low") == 1
