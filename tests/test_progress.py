@@ -2,6 +2,7 @@
 
 import logging
 import re
+import sys
 
 import pytest
 from rich.progress import Progress
@@ -82,6 +83,7 @@ def test_a_search_shows_the_share_of_its_calls_that_failed(monkeypatch, caplog):
 @pytest.mark.parametrize("width, last", [(80, "Elapsed"), (160, "Remaining")])
 def test_the_bar_fits_one_line(width, last, monkeypatch, capsys):
     monkeypatch.setenv("COLUMNS", str(width))
+    monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stdout, raising=False)
     with normal_model():
         sample(ada.DA(), tune=100, draws=50, progressbar=True)
     heading, _, row = [line for line in capsys.readouterr().out.splitlines() if line.strip()]

@@ -134,6 +134,8 @@ def fit_to_console(create: Callable[..., Progress], given: Given) -> Progress:
             kept.append(column)
             own = column.get_table_column()
             own.no_wrap, own.ratio = True, 1 if heading == "Progress" else None
+    if kept and getattr(kept[0], "bar_width", None):  # PyMC 5's would push the others out.
+        kept[0].bar_width = min(kept[0].bar_width, len("Progress") + room)
     bar.columns = tuple(column for column in headings if column in kept)
     return bar
 
