@@ -52,10 +52,10 @@ def test_shares_that_reach_one(step):
 @pytest.mark.slow
 def test_that_check_fails_if_emulated_shares_may_pass_one(monkeypatch):
     monkeypatch.setattr(structure, "relaxed", lambda logp, results: logp)
-    with serology():
-        result = sample(ada.DA(), seed=2, draws=1000)
-    with pytest.raises(AssertionError):  # It is wrong, or too stuck to tell.
-        assert_moments(draws(result, "l"), *rate_moments())
+    with serology(), pytest.raises(AssertionError):  # It is wrong, or too stuck to tell.
+        for seed in range(1, 11):  # That shows in about half of the runs.
+            result = sample(ada.DA(), seed=seed, draws=1000)
+            assert_moments(draws(result, "l"), *rate_moments())
 
 
 def species(a, b):
