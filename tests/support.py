@@ -185,6 +185,11 @@ def gaussian_model(y, **options):
     return model
 
 
+def differences(function, point, step=1e-6):
+    steps = step * np.eye(len(point))
+    return np.array([function(point + s) - function(point - s) for s in steps]) / (2 * step)
+
+
 def grid_moments(grid, log_density):
     weights = np.exp(log_density - logsumexp(log_density))
     mean = weights @ grid

@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 from linear_solver import DESIGN, linear_model
 from scipy import stats
-from support import WrongAnswerError, assert_moments, draws, grid_moments, sample, stat
+from support import WrongAnswerError, assert_moments, differences, draws, grid_moments, sample, stat
 
 import pymc_ada as ada
 from pymc_ada.evaluation.seeds import generator
@@ -25,16 +25,11 @@ from pymc_ada.tuning.terms.surrogates import Surrogates
 pytestmark = pytest.mark.any_pymc
 
 
-def differences(function, point, step=1e-5):
-    steps = step * np.eye(len(point))
-    return np.array([function(point + s) - function(point - s) for s in steps]) / (2 * step)
-
-
 def test_the_kernels_loss_has_its_gradient_and_held_out_errors_are_those_of_refits():
     rng = np.random.default_rng(0)
     points, logs = rng.standard_normal((25, 3)), np.log([1.5, 2.0, 4.0, 1e-3])
     values = np.sin(points @ rng.standard_normal((3, 2)))
-    expected = differences(lambda x: _loss(x, points, values)[0], logs)
+    expected = differences(lambda x: _loss(x, points, values)[0], logs, 1e-5)
     np.testing.assert_allclose(_loss(logs, points, values)[1], expected, atol=1e-6)
 
     others, first = Kriging(points[1:], 1e-3), points[0]
@@ -164,17 +159,20 @@ def test_only_variables_between_two_bounds_count_as_logits():
 
 
 @pytest.mark.slow
-def test_training_goes_on_if_the_last_draws_lie_where_no_call_has_been(monkeypatch):
-    def straying(surrogates):
-        shifts.append(0 if shifts else 3.0)
-        return settle(surrogates) + shifts[-1]
+def test_training_goes_on_if_the_last_fit_has_draws_where_it_is_unsure(monkeypatch):
+    def unsure_of_some(learner, points):
+        """Only the latest fit's own draws show it, and no call does."""
+        found = sds(learner, points)
+        if learner._sample and np.shares_memory(points, learner._sample.draws):
+            found[::10] += 5.0 * (learner._objective.calls < usual + 12)
+        return found
 
-    shifts, settle = [], Surrogates._settle
+    sds = Learner._sds
     with linear_model(lambda x: ada.Solver("mu", lambda x: DESIGN @ (x + 0.1 * np.sin(3 * x)), x)):
-        usual = sample(ada.DA(), tune=100, draws=1)
-        monkeypatch.setattr(Surrogates, "_settle", straying)
-        longer = sample(ada.DA(), tune=100, draws=1)
-    assert stat(longer, "calls_so_far").max() >= stat(usual, "calls_so_far").max() + 12
+        usual = stat(sample(ada.DA(), tune=100, draws=1), "calls_so_far").max()
+        monkeypatch.setattr(Learner, "_sds", unsure_of_some)
+        longer = stat(sample(ada.DA(), tune=100, draws=1), "calls_so_far").max()
+    assert longer >= usual + 12
 
 
 def assert_both_roots_with_a_stray_sampler(monkeypatch, stray):

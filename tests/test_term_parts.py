@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from hierarchies import poisson_model
-from support import Gaussian, assert_unbiased, estimates, gaussian_series
+from support import Gaussian, assert_unbiased, differences, estimates, gaussian_series
 
 import pymc_ada as ada
 from pymc_ada.compiler.expressions import OPERATIONS, apply, leaf, where
@@ -20,11 +20,6 @@ from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.terms.curvature import SparseHessian
 from pymc_ada.tuning.terms.fitting import TermModels
-
-
-def differences(function, point, step=1e-6):
-    steps = step * np.eye(len(point))
-    return np.array([function(point + s) - function(point - s) for s in steps]) / (2 * step)
 
 
 @pytest.mark.parametrize("op", sorted(set(_CODES) - {"float32"}))

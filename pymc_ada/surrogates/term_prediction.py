@@ -8,11 +8,13 @@ import numpy as np
 
 from pymc_ada.compiler.native import add_in_any_order, inlined, jit, stack_array
 from pymc_ada.surrogates.coordinates import SMALLEST_GAP, Coordinates
+from pymc_ada.surrogates.network import HIDDEN_UNITS
 from pymc_ada.surrogates.prediction import BASIS_BLOCK, Predictor
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.surrogates.whitening import Whitening
 
 _ROOM = MOST_INPUTS + 1
+_FEATURES = _ROOM + HIDDEN_UNITS
 _LEAST_DEPTH = 2.0  # Even from a plateau it then falls by about 1 for each sd beyond its data.
 
 
@@ -58,6 +60,9 @@ class Terms(NamedTuple):
     feasibilities: np.ndarray
     first_blocks: np.ndarray  # Of `basis`, and then their number.
     basis: np.ndarray
+    has_network: np.ndarray
+    hidden: np.ndarray
+    outputs: np.ndarray
     values: np.ndarray
     radii: np.ndarray  # 1 on the ellipsoid.
     slopes: np.ndarray  # Of the terms' sum in each of the inputs.
@@ -72,7 +77,7 @@ def stacked(arrays: Sequence[np.ndarray], dtype: type = float) -> np.ndarray:
 
 def pack(surrogates: Sequence[TermSurrogate], inputs: int) -> Terms:
     rows, lower, upper = zip(*(s.coordinates for s in surrogates))
-    centres, projections, quadratics, bases, *_ = zip(*(s.predictor for s in surrogates))
+    centres, projections, quadratics, bases, *_, networks = zip(*(s.predictor for s in surrogates))
     blocks = [block for basis in bases for block in basis] or [np.zeros((1, BASIS_BLOCK))]
     return Terms(
         np.array(list(map(len, rows))),
@@ -84,6 +89,8 @@ def pack(surrogates: Sequence[TermSurrogate], inputs: int) -> Terms:
         stacked([s.feasibility for s in surrogates]),
         np.cumsum([0, *map(len, bases)]),
         stacked(blocks),
+        np.array([bool(network.hidden.size) for network in networks]),
+        *map(stacked, zip(*networks)),
         *np.zeros((2, len(surrogates))),
         np.zeros(inputs),
     )  # type: ignore[call-arg]
@@ -148,9 +155,40 @@ def _add_basis(terms: Terms, k: int, d: int, u: np.ndarray, gradient: np.ndarray
 
 
 @inlined
+def _add_network(terms: Terms, k: int, d: int, u: np.ndarray, gradient: np.ndarray) -> float:
+    """Return minus a `Network`'s half sum of squares, and add its slopes to the `gradient`."""
+    hidden, outputs, width, total = terms.hidden[k], terms.outputs[k], d + 1, 0.0
+    sums, features = stack_array(HIDDEN_UNITS), stack_array(_FEATURES)
+    slopes = stack_array(_FEATURES)
+    for j in range(width):
+        features[j], slopes[j] = u[j], 0.0
+    for i in range(HIDDEN_UNITS):
+        sums[i] = slopes[width + i] = 0.0
+        for j in range(width):
+            sums[i] += hidden[i, j] * u[j]
+        features[width + i] = math.sqrt(1 + sums[i] * sums[i])
+    for row in range(width):
+        root = 0.0
+        for j in range(width + HIDDEN_UNITS):
+            root = add_in_any_order(root, outputs[row, j] * features[j])
+        total -= 0.5 * root * root
+        for j in range(width + HIDDEN_UNITS):
+            slopes[j] -= root * outputs[row, j]
+    for i in range(HIDDEN_UNITS):
+        slope = slopes[width + i] * sums[i] / features[width + i]
+        for j in range(d):
+            slopes[j] += slope * hidden[i, j]
+    for j in range(d):
+        gradient[j] += slopes[j]
+    return total
+
+
+@inlined
 def _inside(terms: Terms, k: int, d: int, u: np.ndarray, gradient: np.ndarray) -> float:
     value = _quadratic(terms.quadratics, k, d, u, gradient)
     value += _add_basis(terms, k, d, u, gradient)
+    if terms.has_network[k]:
+        value += _add_network(terms, k, d, u, gradient)
     if value > terms.caps[k]:
         value = terms.caps[k]
         for j in range(d):

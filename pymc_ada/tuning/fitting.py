@@ -10,9 +10,9 @@ import numpy as np
 from pymc_ada.mcmc.chain import Chain
 from pymc_ada.mcmc.proposal import Move
 from pymc_ada.surrogates import adapters
-from pymc_ada.surrogates.gaussian_process import GaussianProcess, RationalProcess
 from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.selectors import CaseSelector, OneSidedError
+from pymc_ada.surrogates.sum_of_squares import SquaresProcess
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.evaluations import Evaluations
 
@@ -77,8 +77,8 @@ class Pairs(NamedTuple):
     likelihood_ratios: np.ndarray
 
 
-def default_process() -> GaussianProcess:
-    return RationalProcess(drop_lowest=0.0, warm_start=True, regularise=True)
+def default_process() -> SquaresProcess:
+    return SquaresProcess(drop_lowest=0.0, warm_start=True, regularise=True)
 
 
 def given_model(delayed: DelayedOptions) -> tuple[Any, bool]:

@@ -11,6 +11,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from pymc_ada.mcmc.noise import NoiseMeter
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS
@@ -32,11 +33,13 @@ _ADA_ERROR, _NOISY_ADA_ERROR = 0.1, 0.12  # Halving it under noise takes four ti
 _CALLS_PER_ERROR = 3000  # About what an error of 1 loses in rejections, over a default run.
 # A default run has 4,000. A round saves about a third of their calls, and under noise a tenth.
 _DRAWS_PER_SAVING = {False: 1500, True: 400}
+# Own sds. From the former on, mass may be hidden, and the latter keeps one point from deciding.
+_HIDING_SDS = 1.0, 3.0
 _RECORDED_SD = 0.02  # Where an emulator is less sure, the outputs that a run records need a call.
 _NEAR_JITTER = 1.6  # Times the sd of a solver's jitter. Calls hardly bring an emulator nearer.
-_MOST_CALLS = (1200, 4)  # For a mode: a + b times the calls of a first fit.
+_MOST_CALLS = (2000, 4)  # For a mode: a + b times the calls of a first fit.
 # Twice the calls that gain less show jitter, or a wrong model. It takes so many to tell.
-_SLOW_GAIN, _FEWEST_TO_STALL = 0.8, 200
+_SLOW_GAIN, _FEWEST_TO_STALL = 0.8, 600
 _LEAST_BATCH, _GROWTH = 6, 0.25  # The latter of the calls so far: less would hardly change a fit.
 _LARGE_BATCH = 18  # Fewer would not show an error under noise, or without an own sd, to a third.
 _WIDEST_ROUND = 90  # Calls, that more workers alone can ask for. A few such fill a surrogate.
@@ -112,9 +115,9 @@ class Learner:
         self._meters = [NoiseMeter() for _ in range(surrogates.terms)]
         # Draws with their calls, the latest first.
         self.starts: list[tuple[np.ndarray, float]] = []
-        self._sample: Sample | None = None  # While it is still one of the latest fit.
+        self._sample: Sample | None = None  # Of the latest fit, once it has been drawn.
         self._calls, self._is_fitted = 0, False
-        self._unsure = 0.0  # The share of the draws at which ADA would make a call.
+        self._saving = 0.0  # The calls that another round may spare the chains.
         self._offset = 0.0  # Of the likelihood's log over a user's surrogate.
         self.shortage = ""  # Why the latest fit that failed did.
         self.has_no_fit = False  # In the end.
@@ -153,18 +156,13 @@ class Learner:
         calls, errors = np.array(list(self._errors)), np.array(list(self._errors.values()))
         if len(calls) < 4 * _GOOD_ROUNDS:
             return False
-        calls, is_poor = calls - calls[0], self.error > constants.POOR_ERROR
+        calls = calls - calls[0]
         is_late = calls > calls[-1] / 2
         late, early = np.median(errors[is_late]), np.median(errors[~is_late][-is_late.sum() :])
+        is_poor = late > constants.POOR_ERROR  # Such errors saturate, and show gains later.
         usual = (1 + is_poor) * max(_FEWEST_TO_STALL, self.surrogates.fewest)
         fewest = max(usual, self._saving / 2)  # Slow gains are worth more where they spare calls.
         return bool(calls[-1] > fewest and late > _SLOW_GAIN * early)
-
-    @property
-    def _saving(self) -> float:
-        """The calls that a round may spare ADA, which calls wherever its surrogate is unsure."""
-        is_used = self._delayed.selector is not None and self._has_own_sd
-        return is_used * self._unsure * _DRAWS_PER_SAVING[self._objective.noisy]
 
     def run(self) -> Batches[None]:
         surrogates = self.surrogates
@@ -207,14 +205,13 @@ class Learner:
     def _has_missed_a_tail(self) -> Batches[bool]:
         """The quadratic mean of a lone number falls away beyond its data, and hides a plateau."""
         surrogates, noise_sd = self.surrogates, float(self._noise_sds[0])
-        if surrogates.inputs.is_whole and surrogates.is_ours:
-            sample = self._sample or surrogates.sample(self._batch_size)
-            posterior = surrogates.posterior
-            return (yield from shows_missed_tail(self._objective, posterior, sample, noise_sd))
-        return surrogates.has_unseen_mass()
+        if not (surrogates.inputs.is_whole and surrogates.is_ours):
+            return False
+        posterior, sample = surrogates.posterior, self._latest_sample()
+        return (yield from shows_missed_tail(self._objective, posterior, sample, noise_sd))
 
     def _start_over(self) -> None:
-        self._misses, self._sample, self.error = [], None, _POOR
+        self._misses, self.error = [], _POOR
         self._tried.clear()
         self._refit()
 
@@ -239,7 +236,7 @@ class Learner:
     def _refit(self, kept: Collection[int] = ()) -> None:
         try:
             self.surrogates.refit(self._noise_sds, kept)
-            self._is_fitted = True
+            self._is_fitted, self._sample = True, None
         except TooLittleDataError as error:
             self.shortage = str(error)
 
@@ -258,6 +255,10 @@ class Learner:
         return math.ceil(
             max(least, surrogates.size, surrogates.fewest / 8, _GROWTH * self._calls, spare)
         )
+
+    def _latest_sample(self) -> Sample:
+        self._sample = self._sample or self.surrogates.sample(self._batch_size)
+        return self._sample
 
     def _candidates(self, points: np.ndarray) -> np.ndarray:
         """Shuffle the points worth a call. Without noise, one that was called hides the error."""
@@ -288,7 +289,7 @@ class Learner:
 
     def _round(self) -> Batches[None]:
         surrogates, count = self.surrogates, self._batch_size
-        sample = self._sample or surrogates.sample(count)
+        sample = self._latest_sample()
         draws = sample.draws[:_JUDGED_DRAWS]
         levels, _, trusted = surrogates.posterior.at_each(draws).T
         is_beyond = np.isnan(trusted)
@@ -302,20 +303,36 @@ class Learner:
         # Under noise the residuals vouch for no gain, so the sds are those before the refit.
         own_sds = self._sds(draws) if self._objective.noisy else None
         self._refit(_good_terms(residuals, tolerance))
-        own_sds = self._sds(draws) if own_sds is None else own_sds
+        if own_sds is None:  # A new fit can hold new mass, which only its own draws show.
+            own_sds = self._sds(self._latest_sample().draws[:_JUDGED_DRAWS])
         error = _error(self._misses, own_sds, noise_sd, tolerance) if is_real else _POOR
-        largest = largest_own_sd(own_sds, calibration(own_sds, error))
-        if emulation := surrogates.posterior.emulation:
-            jitter = math.sqrt(sum(process.jitter for process in emulation.processes))
-            largest = min(largest, max(_RECORDED_SD, _NEAR_JITTER * jitter))
-        self._unsure = float(np.mean((own_sds > largest) | is_beyond))
+        unsure = max(self._called_share(own_sds, error, is_beyond), self._hidden_share())
+        self._saving = unsure * _DRAWS_PER_SAVING[self._objective.noisy]
         if uncovered > max(error, tolerance):
             self._errors = {}
         self.error = self._errors[self._calls] = max(error, uncovered)
 
-        # Drawing again takes longer than a fit, and is needless if the fit has hardly changed.
-        change = np.ptp(surrogates.posterior.at_each(draws)[:, 0] - levels)
-        self._sample = sample if self.error < tolerance and change < constants.FALSE_MASS else None
+    def _called_share(self, own_sds: np.ndarray, error: float, is_beyond: np.ndarray) -> float:
+        """Return the share of the draws at which ADA would make a call that a better fit spares."""
+        if self._delayed.selector is None or not self._has_own_sd:
+            return 0.0
+        largest = largest_own_sd(own_sds, calibration(own_sds, error))
+        if emulation := self.surrogates.posterior.emulation:
+            jitter = math.sqrt(sum(process.jitter for process in emulation.processes))
+            largest = min(largest, max(_RECORDED_SD, _NEAR_JITTER * jitter))
+        return min(float(np.mean(own_sds > largest) + is_beyond.mean()), 1.0)
+
+    def _hidden_share(self) -> float:
+        """Estimate the mass that a lone, exact block would gain, were it an sd higher where unsure.
+
+        A chain would stick there. The wide draws follow about the root of the posterior.
+        """
+        if self._objective.noisy or self.surrogates.terms > 1:
+            return 0.0
+        sds = self._sds(wide := self._latest_sample().wide)
+        weights = softmax(self.surrogates.posterior.at_each(wide)[:, 0] / 2)
+        gains = np.where(sds > _HIDING_SDS[0], np.expm1(np.minimum(sds, _HIDING_SDS[1])), 0.0)
+        return min(float(np.nan_to_num(weights @ gains)), 1.0)
 
     def _measure(
         self, points: np.ndarray, plain: int, levels: np.ndarray

@@ -399,8 +399,9 @@ class Training:
 
     def _train(self, learner: Learner) -> Batches[None]:
         yield from learner.run()
-        if self._solvers:
+        if learner.surrogates.may_span_modes:
             self._drop_modes_covered_by(learner)
+        if self._solvers:
             yield from self._probe(learner)
 
     def _surroundings(self, learner: Learner) -> Surroundings | None:
@@ -436,7 +437,7 @@ class Training:
         return None
 
     def _drop_modes_covered_by(self, learner: Learner) -> None:
-        """An emulator's draws are not kept to one mode, and show which others are part of it."""
+        """Drop the later modes in which the learner's draws lie, as they are part of its own."""
         places = partition_of(self.modes)(draws := learner.surrogates.draws)
         for k in reversed(range(self.learners.index(learner) + 1, len(self.learners))):
             if sum(map(self.modes[k].holds, draws[places == k])) >= _FEWEST_TO_COVER:

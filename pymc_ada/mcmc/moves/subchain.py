@@ -92,12 +92,14 @@ class Subchain:
         self._step = OPTIMAL_SCALE / math.sqrt(dim)
         self.jump: Independence | None = None
         self.length, self.is_mixing = length or longest, False
+        self.is_slow = False  # Whether it would need more steps than it may take.
         if length is None:
             lag = mixing_lag(self._whitening.whitened(self.run(draws[-1], pilot, rng)[0]), longest)
             self.length, self.is_mixing = (
                 min(longest, _LAGS[self._is_compiled] * lag),
                 lag < longest,
             )
+            self.is_slow = _LAGS[self._is_compiled] * lag > longest
             self.jump = jump if self._is_compiled and lag > _QUICK_LAG else None
 
     def __call__(self, point: np.ndarray, variates: Variates) -> Proposal:

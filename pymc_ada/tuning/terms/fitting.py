@@ -14,6 +14,7 @@ from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
 from pymc_ada.surrogates.given import GivenPosterior
 from pymc_ada.surrogates.linear_algebra import leave_one_out, quadratic_features
 from pymc_ada.surrogates.posterior import SurrogatePosterior
+from pymc_ada.surrogates.sum_of_squares import SquaresProcess
 from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.surrogates.term_prediction import TermSurrogate
 from pymc_ada.surrogates.whitening import Whitening
@@ -25,6 +26,9 @@ from pymc_ada.tuning.terms.selection import Column, Selection
 
 # a + b d for each term, or else so many for all. More cost time, and no longer improve a fit.
 _MOST_TERM_POINTS, _MOST_POINTS = (300, 150), 6000
+# A sum of squares has about (d + 1)(d + 33) weights, and a step costs their square for each point.
+_MOST_SQUARES_INPUTS, _MOST_SQUARES_POINTS = 12, 2000
+_SQUARES_NEAR = 16.0  # As `constants.NEAR`. Far calls show it where a ridge leads.
 _NEGLIGIBLE_SIGNAL = 1e-4  # A thousand terms that err so much still sum to nothing that matters.
 _TERM_CAP = (0.5, 0.1)  # a + b d above the highest fitted value, since none lies at the peak.
 
@@ -61,11 +65,13 @@ def _made_safe(
 class TermModels:
     """Keeps each term's fit, as the start of its next one."""
 
-    def __init__(self, inputs: TermInputs, delayed: DelayedOptions) -> None:
+    def __init__(self, inputs: TermInputs, delayed: DelayedOptions, is_noisy: bool = False) -> None:
         self.solvers = SolverModels(inputs) if inputs.solvers else None
         self._inputs, self._variance_share = inputs, delayed.variance_share
         self._given, self.is_ours = given_model(delayed)
-        self._fits: dict[int, tuple[int, GaussianProcess, TermSurrogate]] = {}
+        is_small = inputs.is_whole and inputs.largest <= _MOST_SQUARES_INPUTS
+        self.has_squares = is_small and self._given is None and not is_noisy
+        self._fits: dict[int, tuple[int, SquaresProcess, TermSurrogate]] = {}
         self._failed: dict[int, np.ndarray] = {}  # By term, the evaluations near the posterior.
 
     def __copy__(self) -> "TermModels":
@@ -92,6 +98,8 @@ class TermModels:
     def _selection(
         self, own: Coordinates, inputs: np.ndarray, cloud: np.ndarray, column: Column
     ) -> Selection:
+        if self.has_squares:
+            return Selection(own(inputs), own(cloud), column, _MOST_SQUARES_POINTS, _SQUARES_NEAR)
         most = _MOST_TERM_POINTS[0] + _MOST_TERM_POINTS[1] * len(own.rows)
         most = max(most, _MOST_POINTS * self._inputs.is_whole)
         return Selection(own(inputs), own(cloud), column, most)
@@ -108,7 +116,11 @@ class TermModels:
                 number, process = int(np.argmin(errors)), None
                 chosen = self._selection(choices[number], inputs, cloud, column)
         process, own = copy.copy(process) or default_process(), choices[number]
-        chosen.fit(process, z := chosen.whitening.whitened(own(inputs)), self._variance_share)
+        z = chosen.whitening.whitened(own(inputs))
+        if self.has_squares:
+            chosen.fit_with_squares(process, z)
+        else:
+            chosen.fit(process, z, self._variance_share)
         self._fits[k] = number, process, _made_safe(own, process, chosen, z)
         self._failed[k] = chosen.failed
 

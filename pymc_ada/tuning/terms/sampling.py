@@ -7,7 +7,7 @@ import numpy as np
 from pymc_ada.mcmc.autocorrelation import mixing_lag
 from pymc_ada.mcmc.metric import Metric
 from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian, Trajectory
-from pymc_ada.mcmc.moves.independence import Independence
+from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
 from pymc_ada.mcmc.moves.rescaling import Rescaling
 from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.term_inputs import TermInputs
@@ -47,14 +47,9 @@ def _positive_definite(precision: np.ndarray, floor: np.ndarray) -> tuple[np.nda
 class HamiltonianTuner:
     """Follows a surrogate posterior as it changes. The mass matrix is its average curvature."""
 
-    def __init__(
-        self,
-        inputs: TermInputs,
-        draws: np.ndarray,
-        rng: np.random.Generator,
-        jump: Independence | None = None,
-    ) -> None:
-        self._inputs, self.draws, self._rng, self._jump = inputs, draws, rng, jump
+    def __init__(self, inputs: TermInputs, draws: np.ndarray, rng: np.random.Generator) -> None:
+        self._inputs, self.draws, self._rng = inputs, draws, rng
+        self.mixture: StudentMixture | None = None  # To jump by, if a population has fitted one.
         self._hessian = SparseHessian(inputs, draws[-1])
         self._precision = np.diag((constants.LOCAL_WIDTH * inputs.scales) ** -2.0)
         self.metric = Metric.of(self._precision)
@@ -97,6 +92,9 @@ class HamiltonianTuner:
         slowest = math.sqrt(ratios.max())
         self._duration = min(math.pi * max(slowest, 1.0), 1.5 * self._duration)
 
+    def _jump(self, posterior: SurrogatePosterior) -> Independence | None:
+        return Independence(self.mixture, posterior.at_each) if self.mixture else None
+
     def _rescaling(self, posterior: SurrogatePosterior) -> Rescaling | None:
         scales, rates = self._inputs.rescalings
         return Rescaling(scales, rates, posterior.at_each) if len(scales) else None
@@ -108,7 +106,7 @@ class HamiltonianTuner:
         path = []
         for k in range(count):
             move = Hamiltonian(posterior, self.metric, self._step, self._duration)
-            for other in self._jump, self._rescaling(posterior):
+            for other in self._jump(posterior), self._rescaling(posterior):
                 if other is not None:
                     here = posterior(point := other(point, self._rng))
             path.append(end := move.trajectory(point, here, self._rng))
@@ -185,17 +183,18 @@ class HamiltonianTuner:
         self.divergences = float(np.mean(errors > _DIVERGENT_ENERGY))
         z = (self.draws - self.draws.mean(0)) / np.maximum(self.draws.std(0), 1e-300)
         longest = _LONGEST_HMC_SUBCHAIN
-        if posterior.emulation:
+        is_learnt_whole = bool(posterior.emulation) or self._inputs.is_whole
+        if is_learnt_whole:
             longest = min(longest, math.ceil(_MOST_EMULATED_STEPS * self._step / self._duration))
         # A solver's calls are so few that one more trajectory, which makes none, is worth its time.
         lag = mixing_lag(z, longest)
-        length = length or min(lag + bool(posterior.emulation), longest)
+        length = length or min(lag + is_learnt_whole, longest)
         shape = self.metric, self._step, self._duration
         return Hamiltonian(
             posterior,
             *shape,
             length,
-            self._jump,
+            self._jump(posterior),
             self._rescaling(posterior),
             is_mixing=lag <= length < longest,
         )

@@ -10,6 +10,7 @@ from sklearn.linear_model import GammaRegressor
 from pymc_ada.surrogates import adapters
 from pymc_ada.surrogates.gaussian_process import GaussianProcess, fewest_points
 from pymc_ada.surrogates.linear_algebra import quadratic_features, quadratic_parts
+from pymc_ada.surrogates.sum_of_squares import SquaresProcess
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.evaluations import TooLittleDataError
@@ -57,17 +58,26 @@ def _whitening(inputs: np.ndarray, cloud: np.ndarray, values: np.ndarray) -> Whi
 class Selection:
     """A fit's data: up to the `most` latest evaluations whose `inputs` lie on or near the `cloud`.
 
+    Their squared radius is at most `near` times the cloud's.
+
     Raises `TooLittleDataError` if they are too few for a fit.
     """
 
-    def __init__(self, inputs: np.ndarray, cloud: np.ndarray, column: Column, most: int) -> None:
+    def __init__(
+        self,
+        inputs: np.ndarray,
+        cloud: np.ndarray,
+        column: Column,
+        most: int,
+        near: float = constants.NEAR,
+    ) -> None:
         (values, self._noise_sd, log_priors), dim = column, inputs.shape[1]
         values = np.where(values < np.nanmax(values) - _CLIFF_DEPTH, -np.inf, values)
         heights = values if log_priors is None else values + log_priors
         self.whitening = whitening = _whitening(inputs, cloud, values)
         radii, normal_reach = whitening.squared_radii(inputs), chdtri(dim, constants.NORMAL_TAIL)
         visited = max(float(whitening.squared_radii(cloud).max()), normal_reach)
-        rows = np.flatnonzero((radii <= constants.NEAR * visited) & np.isfinite(heights))[-most:]
+        rows = np.flatnonzero((radii <= near * visited) & np.isfinite(heights))[-most:]
         if not len(rows):
             level = 0.0
         elif log_priors is None:  # The prior and other terms can hold one far below its own top.
@@ -112,6 +122,10 @@ class Selection:
             adapters.fit(
                 model, points, values + share * variance, extra + variance - variance.min()
             )
+
+    def fit_with_squares(self, process: SquaresProcess, z: np.ndarray) -> None:
+        """Fit a process with a sum of squares, at the whitened points `z`."""
+        process.fit_with_squares(self.whitening, z[self.rows], self._values, self._depths == 0)
 
     def _noise_variance(self, points: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         """Estimate each point's noise variance, by a log-linear fit to the squared residuals."""

@@ -30,9 +30,9 @@ _LAPLACE_DRAWS = 50  # Times one more than a block's inputs, to place the first 
 _DESIGN_WIDTH = 1.2  # Of the first points, in sds of the Laplace approximation.
 _SAMPLE_SIZES = (200, 700)  # The least and the most. On a large emulator a draw takes milliseconds.
 _KEPT_DRAWS = 1000  # Of a population. They show a tail of a few in a thousand.
+_POOLED_DRAWS = 250  # Of a population and of trajectories each, which take about as long.
 _CANDIDATES = 10  # For each point of a batch. The tails of many terms are met only so.
 _FALSE_MASS_ERROR = 1.0  # A fifth of the draws, or more, then lie where there is no posterior.
-_MOST_UNSEEN = 0.25  # Of the draws. Fewer cost only that share of rejections.
 _MOST_FOR_A_POPULATION = 20  # Parameters, with solvers. With more, its jumps are seldom accepted.
 
 
@@ -68,11 +68,14 @@ class Surrogates:
         # Where the posterior is believed to lie, and where the surrogates must be right.
         self.draws = self._cloud = inputs.window.wrapped(cloud)
         self.anchors: list[np.ndarray] = []  # Points that each fit must reach, if no draw does.
-        self._region, self._models = region, TermModels(inputs, delayed)
-        self.is_ours = self._models.is_ours  # Otherwise it is the user's, and is only measured.
         noise_sd = objective.noise_sd(mode.noise_sd)
+        self._region = region
+        self._models = TermModels(inputs, delayed, objective.noisy or noise_sd > 0)
+        self.is_ours = self._models.is_ours  # Otherwise it is the user's, and is only measured.
+        # A quadratic mean cannot serve two modes, as an emulator or a sum of squares can.
+        self.may_span_modes = bool(self._models.solvers) or self._models.has_squares
         self._population = Population(len(mode.mean), noise_sd, rng)
-        self._tuner: HamiltonianTuner | None = None  # Where a population would not serve.
+        self._tuner: HamiltonianTuner | None = None  # Wherever trajectories are needed.
         self._settled: tuple[SurrogatePosterior, np.ndarray] | None = None  # A fit, and its draws.
         self._first: int | None = None  # Of the evaluations, the first that was made for it.
         self._designed, self._width = 0, _DESIGN_WIDTH
@@ -125,14 +128,32 @@ class Surrogates:
         is_needed = bool(self.inputs.is_integer.any())  # No gradient leads across a step.
         return self.inputs.is_whole or (is_small and (is_needed or self.posterior.has_quick_head))
 
+    @property
+    def _has_quick_gradient(self) -> bool:
+        """Whether it can follow a thin ridge, and has a gradient that is quick to take there."""
+        is_compiled = self.posterior.compiled is not None
+        return self.posterior.has_quick_head or (self._models.has_squares and is_compiled)
+
+    def _tuner_from(self, draws: np.ndarray) -> HamiltonianTuner:
+        """Return the tuner, with the latest mixture. A new one begins at the `draws`."""
+        self._tuner = self._tuner or HamiltonianTuner(self.inputs, draws, self._rng)
+        self._tuner.mixture = self._population.mixture
+        return self._tuner
+
     def _from(self, start: np.ndarray, count: int) -> Sample:
         """Sample from `start`.
 
         Without a `count`, the draws serve to tune a move, and none are wide.
         """
         if self._has_population:
-            return self._population.sample(self.posterior, start)
-        tuner = self._tuner = self._tuner or HamiltonianTuner(self.inputs, start, self._rng)
+            sample = self._population.sample(self.posterior, start)
+            if not self._has_quick_gradient:
+                return sample
+            # The population weighs distant parts, but only trajectories get far along a thin one.
+            own = sample.draws[spaced_rows(len(sample.draws), _POOLED_DRAWS)]
+            more = self._tuner_from(own).sample(self.posterior, _POOLED_DRAWS)
+            return sample._replace(draws=np.vstack([own, more]))
+        tuner = self._tuner_from(start)
         if not count:
             return Sample(tuner.settle(self.posterior), start[:0])
         draws = tuner.sample(self.posterior, count)
@@ -152,8 +173,8 @@ class Surrogates:
         return Sample(*map(self._kept_to_mode, sample))
 
     def _kept_to_mode(self, points: np.ndarray) -> np.ndarray:
-        """Drop other modes' points for a lone number, as one quadratic mean cannot serve two."""
-        own = self.own(points) if self.inputs.is_whole else points
+        """Drop other modes' points for a lone number, unless its surrogate may span those."""
+        own = self.own(points) if self.inputs.is_whole and not self.may_span_modes else points
         return self._rng.permutation(own if len(own) > 2 * self.size else points)
 
     def sample(self, count: int) -> Sample:
@@ -161,7 +182,10 @@ class Surrogates:
         if self._first is None:
             self._first = len(self._objective.evaluations)
         size = max(count, int(np.clip(_CANDIDATES * count // 3, *_SAMPLE_SIZES)))
-        return Sample(*(points[: max(size, _KEPT_DRAWS)] for points in self._drawn(size)))
+        sample = Sample(*(points[: max(size, _KEPT_DRAWS)] for points in self._drawn(size)))
+        if self._has_population:
+            self._settled = self.posterior, sample.draws[:_KEPT_DRAWS]
+        return sample
 
     def follow(self, sample: Sample | None, error: float) -> None:
         """Take the latest sample for the posterior, or else forget it. It showed that `error`."""
@@ -189,24 +213,15 @@ class Surrogates:
             self._settled = self.posterior, self._drawn(0).draws[:_KEPT_DRAWS]
         return self._settled[1]
 
-    def has_unseen_mass(self) -> bool:
-        """An emulator's last draws can jump into a mode that no round has seen."""
-        if not self._models.solvers:
-            return False
-        sds = self.posterior.sds(self._settle()[: constants.FIT_DRAWS])
-        return bool(np.mean(sds > _FALSE_MASS_ERROR) > _MOST_UNSEEN)
-
     def _move(self, draws: np.ndarray) -> Subchain | Hamiltonian:
-        posterior, length, mixture = (
-            self.posterior,
-            self._delayed.subchain,
-            self._population.mixture,
-        )
-        jump = Independence(mixture, posterior.at_each) if mixture else None
+        posterior, length = self.posterior, self._delayed.subchain
         if self.inputs.is_whole:
-            return Subchain(posterior, draws, length, jump, self._rng)
-        self._tuner = self._tuner or HamiltonianTuner(self.inputs, draws, self._rng, jump)
-        return self._tuner.frozen(posterior, length)
+            mixture = self._population.mixture
+            jump = Independence(mixture, posterior.at_each) if mixture else None
+            subchain = Subchain(posterior, draws, length, jump, self._rng)
+            if not (subchain.is_slow and self._has_quick_gradient):
+                return subchain
+        return self._tuner_from(draws).frozen(posterior, length)
 
     def frozen(self) -> Fit:
         posterior, prior, draws = self.posterior, self._objective.prior, self._settle()
@@ -220,7 +235,9 @@ class Surrogates:
         posterior.whitening = Whitening.around(draws)
         if tuner := self._tuner:
             # Without a hierarchy, trajectories diverge at the prior's edges, which jumps cross.
-            divergences = tuner.divergences * (prior.hierarchical or not move.jump)
+            divergences = tuner.divergences * (
+                (prior.hierarchical and not self.inputs.is_whole) or not move.jump
+            )
             if not self._has_population:
                 draws = tuner.draws
                 posterior.whitening = Whitening.of(draws.mean(0), tuner.covariance)

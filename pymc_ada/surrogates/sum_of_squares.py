@@ -1,0 +1,164 @@
+"""Fitting an exact log-likelihood as a level, less a `Network`'s half sum of squares.
+
+A thin, bent ridge has steep walls, which a stationary kernel follows only with very many calls. It
+is also where a few smooth functions vanish, as a fit's residuals do, and those are easy to learn.
+
+The fit is Levenberg-Marquardt on the normal equations, whose factor also gives its uncertainty.
+scipy's `least_squares` has no prior beside a robust loss, and takes an SVD for each step.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from pymc_ada.surrogates.gaussian_process import RationalProcess
+from pymc_ada.surrogates.network import Network
+from pymc_ada.surrogates.whitening import Whitening
+
+# Of the weights' normal priors. Ten times more or less of either changed little.
+_HIDDEN_PRECISION, _OUTPUT_PRECISION = 3.0, 0.01
+_LINEAR_DEPTH = 10.0  # Errors count as they are down to about this depth, and relatively below it.
+_RELEVANT_DEPTH = 30.0  # A call that lies k times as deep counts about a k-th as much.
+_HUBER_SDS = 3.0  # Larger errors count linearly. A loss that ignores them keeps its false mass.
+_SDS_PER_MEDIAN, _LEAST_SD = 2.0, 0.01  # Of the errors. A smaller one gains nothing.
+_STEPS, _FIRST_STEPS = 30, 90  # From an earlier fit, and from the Laplace approximation.
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING, _DAMPING_FACTOR = 1e-3, 1e-10, 1e4, 3.0
+_IDLE_DAMPING = 0.01  # Of the mean curvature, for weights that the calls hardly see.
+
+
+def _compressed(depths: np.ndarray) -> np.ndarray:
+    return np.minimum(depths, 0) + _LINEAR_DEPTH * np.log1p(np.maximum(depths, 0) / _LINEAR_DEPTH)
+
+
+def _huber_ratios(errors: np.ndarray) -> np.ndarray:
+    """Return the factors by which a pseudo-Huber loss raises the variances of errors in sds."""
+    return np.sqrt(1 + (errors / _HUBER_SDS) ** 2)
+
+
+def _predicted(weights: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Predict the depths at points z. The first weight is the level's, and the rest a network's."""
+    return weights[0] + Network.of(weights[1:], z.shape[1])(z)
+
+
+def _jacobian(weights: np.ndarray, z: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.ones(len(z)), Network.of(weights[1:], z.shape[1]).jacobian(z)])
+
+
+class _Loss:
+    """Minus twice the log posterior of weights near the `start`, whose errors set the noise."""
+
+    def __init__(self, z: np.ndarray, depths: np.ndarray, start: np.ndarray) -> None:
+        self._z, self._depths, self._start = z, depths, start
+        self._scales = np.sqrt(1 + depths / _RELEVANT_DEPTH)
+        errors = self._errors(start)
+        self._sd = max(_SDS_PER_MEDIAN * float(np.median(np.abs(errors))), _LEAST_SD)
+        sizes = 1, *(layer.size for layer in Network.of(start[1:], z.shape[1]))
+        self._precisions = np.repeat([0.0, _HIDDEN_PRECISION, _OUTPUT_PRECISION], sizes)
+
+        sds = self._sd * np.sqrt(_huber_ratios(errors / self._sd))
+        compression = 1 + np.maximum(_predicted(start, z), 0) / _LINEAR_DEPTH
+        jacobian = _jacobian(start, z) / (sds * self._scales * compression)[:, None]
+        self._gradient = jacobian.T @ (errors / sds) + self._precisions * start
+        self._normal = jacobian.T @ jacobian + np.diag(self._precisions)
+
+    def _errors(self, weights: np.ndarray) -> np.ndarray:
+        gaps = _compressed(_predicted(weights, self._z)) - _compressed(self._depths)
+        return gaps / self._scales
+
+    def __call__(self, weights: np.ndarray) -> float:
+        misfit = 2 * _HUBER_SDS**2 * _huber_ratios(self._errors(weights) / self._sd).sum()
+        return misfit + self._precisions @ weights**2
+
+    def factor(self, damping: float) -> np.ndarray:
+        """Return the lower Cholesky factor of the Gauss-Newton matrix, with that damping."""
+        sizes = np.diag(self._normal)
+        damped = self._normal + damping * np.diag(sizes + _IDLE_DAMPING * sizes.mean())
+        return np.linalg.cholesky(damped)
+
+    def step(self, damping: float) -> tuple[np.ndarray, float]:
+        """Return weights with a lower loss, if any are found, and the damping for the next step."""
+        before = self(self._start)
+        while damping < _MOST_DAMPING:
+            step = scipy.linalg.cho_solve((self.factor(damping), True), self._gradient)
+            if self(weights := self._start - step) < before:
+                return weights, max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
+            damping *= _DAMPING_FACTOR
+        return self._start, damping
+
+
+class SumOfSquares:
+    """Fits level - network(z) to `values` at points z, which the `whitening` has whitened.
+
+    It goes on from an `earlier` fit, whose whitening may differ.
+    """
+
+    def __init__(
+        self,
+        whitening: Whitening,
+        z: np.ndarray,
+        values: np.ndarray,
+        earlier: "SumOfSquares | None" = None,
+    ) -> None:
+        self._whitening, top, dim = whitening, float(values.max()), z.shape[1]
+        weights, damping = np.append(0.0, Network.first(dim).weights), _FIRST_DAMPING
+        if earlier:
+            old = earlier._whitening
+            change = old.whitener @ whitening.root, old.whitened(whitening.centre)
+            weights = np.append(top - earlier.level, earlier.network.after(*change).weights)
+        for _ in range(_STEPS if earlier else _FIRST_STEPS):
+            weights, damping = _Loss(z, top - values, weights).step(damping)
+        self._weights, self._factor = (
+            weights,
+            _Loss(z, top - values, weights).factor(_LEAST_DAMPING),
+        )
+        self.network, self.level = Network.of(weights[1:], dim), top - float(weights[0])
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return self.level - self.network(z)
+
+    def error_roots(self, z: np.ndarray) -> np.ndarray:
+        """Return R, where R R' is the covariance of its errors by Laplace's approximation."""
+        jacobian = _jacobian(self._weights, z).T
+        return scipy.linalg.solve_triangular(
+            self._factor, jacobian, lower=True, check_finite=False
+        ).T
+
+
+class SquaresProcess(RationalProcess):
+    """A process whose mean can include a `SumOfSquares`, and whose sd then includes that one's."""
+
+    _squares: SumOfSquares | None = None
+
+    def fit(self, X: Any, y: Any, extra_variance: Any = 0.0) -> "SquaresProcess":
+        """Fit a plain process, as `GaussianProcess.fit` does."""
+        super().fit(X, y, extra_variance)
+        self._squares = None
+        return self
+
+    def fit_with_squares(
+        self, whitening: Whitening, z: np.ndarray, values: np.ndarray, is_typical: np.ndarray
+    ) -> None:
+        """Fit a sum of squares to all values, and the process to what that leaves of typical ones.
+
+        What it leaves of deep ones is large, and would decide the kernel.
+        """
+        squares = SumOfSquares(whitening, z, values, self._squares)
+        self.fit(z[is_typical], (values - squares(z))[is_typical])
+        centre, projection, quadratic, *_ = self._predictor
+        quadratic[-1, -1] += squares.level
+        self._squares, self._to_squares = squares, (np.linalg.inv(projection), centre)
+        self._predictor = self._predictor._replace(network=squares.network.after(*self._to_squares))
+
+    def _error_roots(self, points: np.ndarray) -> np.ndarray:
+        if self._squares is None:
+            return np.zeros((len(points), 0))
+        matrix, offset = self._to_squares
+        return self._squares.error_roots(self._predictor.scaled(points) @ matrix.T + offset)
+
+    def _sd(self, points: np.ndarray) -> np.ndarray:
+        return np.hypot(super()._sd(points), np.linalg.norm(self._error_roots(points), axis=1))
+
+    def _uncertainty(self, points: np.ndarray) -> np.ndarray:
+        roots = self._error_roots(points)
+        return super()._uncertainty(points) + roots @ roots.T

@@ -1,0 +1,110 @@
+"""The surrogate of an exact number on a thin, bent ridge, against direct algebra and its moments."""
+
+import pickle
+
+import numpy as np
+import pymc as pm
+import pytest
+from sklearn.base import clone
+from support import WrongAnswerError, assert_moments, differences, draws, sample, stat
+
+import pymc_ada as ada
+from pymc_ada.model.target import Target
+from pymc_ada.surrogates.network import Network
+from pymc_ada.tuning.evaluations import Evaluations
+from pymc_ada.tuning.fitting import DelayedOptions
+from pymc_ada.tuning.terms import fitting
+
+pytestmark = pytest.mark.any_pymc
+
+WIDTH = 0.02
+
+
+def bend(x):
+    return 0.5 * x[..., 0] ** 2 + np.sin(x[..., 1])
+
+
+def loglik(x):
+    return -0.5 * ((x[..., 2] - bend(x)) / WIDTH) ** 2
+
+
+def ridge_model():
+    """The third parameter follows the first two within a narrow band."""
+    with pm.Model() as model:
+        ada.BlackBox("fit", loglik, pm.Normal("x", 0, [1, 1, 10]))
+    return model
+
+
+def near_the_ridge(count, rng):
+    points = rng.standard_normal((count, 3))
+    points[:, 2] = bend(points) + 2 * WIDTH * points[:, 2]
+    return points
+
+
+def fitted():
+    with pm.Model() as model:
+        ada.BlackBox("fit", loglik, pm.Normal("x", 0, 3, shape=3))
+    prior, evaluations = Target(model).prior, Evaluations()
+    points = near_the_ridge(400, np.random.default_rng(0))
+    for point in points:
+        evaluations.add(point, prior(point), loglik(point))
+    models = fitting.TermModels(prior.whole_inputs(), DelayedOptions())
+    posterior = models.fit(evaluations, points, np.zeros(1))
+    return posterior, models.model(posterior, prior.is_logit)
+
+
+@pytest.mark.parametrize("dim", [1, 4])
+def test_a_network_has_its_jacobian_and_is_the_same_in_other_coordinates(dim):
+    rng = np.random.default_rng(dim)
+    weights = rng.standard_normal(len(Network.first(dim).weights))
+    network, points = Network.of(weights, dim), rng.standard_normal((5, dim))
+    expected = differences(lambda w: Network.of(w, dim)(points), weights).T
+    np.testing.assert_allclose(network.jacobian(points), expected, rtol=1e-5, atol=1e-5)
+    matrix, offset = rng.standard_normal((dim, dim)), rng.standard_normal(dim)
+    moved = network.after(matrix, offset)
+    np.testing.assert_allclose(moved(points), network(points @ matrix.T + offset))
+
+
+def test_the_compiled_surrogate_is_the_process_and_has_its_gradient():
+    posterior, process = fitted()
+    points = near_the_ridge(5, np.random.default_rng(1))
+    np.testing.assert_allclose(posterior.predict(points), process.predict(points), atol=1e-6)
+    for point in points:
+        expected = differences(lambda x: posterior(x).log_density, point)
+        np.testing.assert_allclose(posterior(point).gradient, expected, rtol=1e-3, atol=1e-3)
+    variances = np.diag(posterior.uncertainty(points))
+    np.testing.assert_allclose(variances, posterior.sds(points) ** 2, rtol=1e-4, atol=1e-8)
+
+
+def test_a_users_copy_of_the_process_predicts_and_can_be_fitted_again():
+    process, points = fitted()[1], near_the_ridge(40, np.random.default_rng(1))
+    stored = pickle.loads(pickle.dumps(process))
+    np.testing.assert_array_equal(*(x.predict(points, return_std=True) for x in (process, stored)))
+    values = np.sin(points.sum(1))
+    first, again = clone(process).fit(points, values), stored.set_params(warm_start=False)
+    again.fit(points, values)
+    np.testing.assert_array_equal(*(x.predict(points, return_std=True) for x in (first, again)))
+
+
+def assert_few_calls_give_the_ridge():
+    model = ridge_model()
+    result = sample(ada.ADA(model=model), model, draws=2000)
+    grid = np.stack(np.meshgrid(*[np.linspace(-6, 6, 201)] * 2), -1).reshape(-1, 2)
+    grid = np.column_stack([grid, bend(grid)])  # The band's own width adds nothing that shows.
+    weights = np.exp(-0.5 * ((grid / [1, 1, 10]) ** 2).sum(1))
+    sds = np.sqrt(np.diag(np.cov(grid.T, aweights=weights)))
+    assert_moments(draws(result), np.average(grid, 0, weights), sds)
+    if stat(result, "likelihood_calls").mean() > 0.5:
+        raise WrongAnswerError("The surrogate stood in for too few draws.")
+
+
+@pytest.mark.slow
+def test_a_thin_bent_ridge_is_learnt():
+    assert_few_calls_give_the_ridge()
+
+
+@pytest.mark.long
+def test_that_check_fails_with_a_quadratic_mean(monkeypatch):
+    monkeypatch.setattr(fitting, "_MOST_SQUARES_INPUTS", 0)
+    with pytest.raises(WrongAnswerError):
+        assert_few_calls_give_the_ridge()
