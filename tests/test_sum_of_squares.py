@@ -1,4 +1,4 @@
-"""The surrogate of an exact number on a thin, bent ridge, against direct algebra and its moments."""
+"""The surrogate of an exact number on a thin, bent ridge, against algebra and exact moments."""
 
 import pickle
 

@@ -15,9 +15,7 @@ class Network(NamedTuple):
     """
 
     hidden: np.ndarray  # (units, d + 1)
-    outputs: (
-        np.ndarray
-    )  # (d + 1, d + 1 + units). The spare root can shape a ridge along its length.
+    outputs: np.ndarray  # (d + 1, d + 1 + units). The spare root shapes a ridge lengthwise.
 
     @classmethod
     def first(cls, dim: int) -> "Network":

@@ -23,6 +23,7 @@ _RELEVANT_DEPTH = 30.0  # A call that lies k times as deep counts about a k-th a
 _HUBER_SDS = 3.0  # Larger errors count linearly. A loss that ignores them keeps its false mass.
 _SDS_PER_MEDIAN, _LEAST_SD = 2.0, 0.01  # Of the errors. A smaller one gains nothing.
 _STEPS, _FIRST_STEPS = 30, 90  # From an earlier fit, and from the Laplace approximation.
+_LEAST_GAIN = 0.1  # In the loss. One weight that moves by an sd changes it by 1.
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING, _DAMPING_FACTOR = 1e-3, 1e-10, 1e4, 3.0
 _IDLE_DAMPING = 0.01  # Of the mean curvature, for weights that the calls hardly see.
 
@@ -76,15 +77,15 @@ class _Loss:
         damped = self._normal + damping * np.diag(sizes + _IDLE_DAMPING * sizes.mean())
         return np.linalg.cholesky(damped)
 
-    def step(self, damping: float) -> tuple[np.ndarray, float]:
-        """Return weights with a lower loss, if any are found, and the damping for the next step."""
+    def step(self, damping: float) -> tuple[np.ndarray, float, float]:
+        """Return weights with no higher a loss, the gain, and the damping for the next step."""
         before = self(self._start)
         while damping < _MOST_DAMPING:
             step = scipy.linalg.cho_solve((self.factor(damping), True), self._gradient)
-            if self(weights := self._start - step) < before:
-                return weights, max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
+            if (gain := before - self(weights := self._start - step)) > 0:
+                return weights, gain, max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
             damping *= _DAMPING_FACTOR
-        return self._start, damping
+        return self._start, 0.0, damping
 
 
 class SumOfSquares:
@@ -92,6 +93,9 @@ class SumOfSquares:
 
     It goes on from an `earlier` fit, whose whitening may differ.
     """
+
+    network: Network
+    level: float
 
     def __init__(
         self,
@@ -107,7 +111,9 @@ class SumOfSquares:
             change = old.whitener @ whitening.root, old.whitened(whitening.centre)
             weights = np.append(top - earlier.level, earlier.network.after(*change).weights)
         for _ in range(_STEPS if earlier else _FIRST_STEPS):
-            weights, damping = _Loss(z, top - values, weights).step(damping)
+            weights, gain, damping = _Loss(z, top - values, weights).step(damping)
+            if gain < _LEAST_GAIN:
+                break
         self._weights, self._factor = (
             weights,
             _Loss(z, top - values, weights).factor(_LEAST_DAMPING),

@@ -47,6 +47,7 @@ _CANDIDATES, _WIDE_WEIGHT = 120, 0.3  # Of each kind, and what the variance at a
 _JUDGED_DRAWS = 500  # They show a share of a hundredth to within a half.
 _TRIED_FITS = 4  # The latest. An earlier one has seen under half of the calls.
 _GOOD_ROUNDS = 2  # One batch can be lucky.
+_MOST_MISSED_TAILS = 3  # Beside a kink or a step, some probe is missed however long it trains.
 _LOW_DRAWS = 0.25  # A point that is higher than this share of the draws counts as one of them.
 _DIP_DEPTH, _DIP_CALLS = 2.0, 5  # Bearable jitter leaves fewer calls so far above a fit.
 _REPEATS = 3  # In a batch, to measure noise.
@@ -165,7 +166,7 @@ class Learner:
         return bool(calls[-1] > fewest and late > _SLOW_GAIN * early)
 
     def run(self) -> Batches[None]:
-        surrogates = self.surrogates
+        surrogates, missed = self.surrogates, 0
         if not (self._is_fitted or surrogates.needs_ascent):
             self._refit()
         while not self._is_fitted and len(points := (yield from surrogates.first_design())):
@@ -175,8 +176,10 @@ class Learner:
             yield from self._round()
             if self.is_good and self._saving > self._batch_size and not self._has_stalled:
                 continue
-            if self.is_good and (yield from self._has_missed_a_tail()):
-                self._start_over()
+            if self.is_good and missed < _MOST_MISSED_TAILS:
+                if (yield from self._has_missed_a_tail()):
+                    missed += 1
+                    self._start_over()
             if self.is_good or self._has_stalled:
                 break
         if not self.is_good and any(error >= _POOR for error, _ in self._tried):
@@ -203,7 +206,7 @@ class Learner:
         return bool((misses > _DIP_DEPTH).sum() >= _DIP_CALLS)
 
     def _has_missed_a_tail(self) -> Batches[bool]:
-        """The quadratic mean of a lone number falls away beyond its data, and hides a plateau."""
+        """The mean of a lone number's surrogate falls away beyond its data, and hides plateaus."""
         surrogates, noise_sd = self.surrogates, float(self._noise_sds[0])
         if not (surrogates.inputs.is_whole and surrogates.is_ours):
             return False

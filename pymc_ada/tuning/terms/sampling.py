@@ -26,6 +26,7 @@ _HESSIAN_POINTS, _HESSIAN_DIFFERENCE = 12, 0.3  # The latter in conditional sds,
 _CURVATURE_FLOOR = 0.05  # Over each parameter's variance, for directions that seem flat by chance.
 _FIRST_SHIFT, _LARGEST_CURVATURE = 1e-4, 1e150  # Of the diagonal; and before squares overflow.
 _DIVERGENT_ENERGY = 1000.0  # As in NUTS.
+_TRAJECTORIES_PER_JUMP = 4  # While it adapts. A jump takes as long as several of them.
 _LONGEST_HMC_SUBCHAIN = 20  # Trajectories. A slower subchain needs another parametrisation.
 _MOST_EMULATED_STEPS = 600  # Of a subchain at its longest, which then takes some milliseconds.
 
@@ -106,7 +107,8 @@ class HamiltonianTuner:
         path = []
         for k in range(count):
             move = Hamiltonian(posterior, self.metric, self._step, self._duration)
-            for other in self._jump(posterior), self._rescaling(posterior):
+            has_jump = not gain or k % _TRAJECTORIES_PER_JUMP == 0
+            for other in self._jump(posterior) if has_jump else None, self._rescaling(posterior):
                 if other is not None:
                     here = posterior(point := other(point, self._rng))
             path.append(end := move.trajectory(point, here, self._rng))
@@ -134,6 +136,7 @@ class HamiltonianTuner:
         self._fit_metric(posterior)
         self._run(posterior, count, _LATE_STEP_GAIN)
         self._fit_duration()
+        self._settled_on = posterior
         return self.draws
 
     def _jittered(
@@ -172,7 +175,6 @@ class HamiltonianTuner:
         """The draws on which a move for this very posterior is tuned."""
         if self._settled_on is not posterior:
             self.sample(posterior, constants.HMC_PILOT // 2)
-            self._settled_on = posterior
         return self.draws
 
     def frozen(self, posterior: SurrogatePosterior, length: int | None) -> Hamiltonian:
@@ -183,12 +185,12 @@ class HamiltonianTuner:
         self.divergences = float(np.mean(errors > _DIVERGENT_ENERGY))
         z = (self.draws - self.draws.mean(0)) / np.maximum(self.draws.std(0), 1e-300)
         longest = _LONGEST_HMC_SUBCHAIN
-        is_learnt_whole = bool(posterior.emulation) or self._inputs.is_whole
-        if is_learnt_whole:
+        is_one_block = bool(posterior.emulation) or self._inputs.is_whole
+        if is_one_block:
             longest = min(longest, math.ceil(_MOST_EMULATED_STEPS * self._step / self._duration))
-        # A solver's calls are so few that one more trajectory, which makes none, is worth its time.
+        # Its calls are so few that one more trajectory, which makes none, is worth its time.
         lag = mixing_lag(z, longest)
-        length = length or min(lag + is_learnt_whole, longest)
+        length = length or min(lag + is_one_block, longest)
         shape = self.metric, self._step, self._duration
         return Hamiltonian(
             posterior,

@@ -143,7 +143,7 @@ class Surrogates:
     def _from(self, start: np.ndarray, count: int) -> Sample:
         """Sample from `start`.
 
-        Without a `count`, the draws serve to tune a move, and none are wide.
+        Without a `count`, the draws serve to tune a move, and none need be wide.
         """
         if self._has_population:
             sample = self._population.sample(self.posterior, start)
@@ -235,9 +235,8 @@ class Surrogates:
         posterior.whitening = Whitening.around(draws)
         if tuner := self._tuner:
             # Without a hierarchy, trajectories diverge at the prior's edges, which jumps cross.
-            divergences = tuner.divergences * (
-                (prior.hierarchical and not self.inputs.is_whole) or not move.jump
-            )
+            has_funnel = prior.hierarchical and not self.inputs.is_whole
+            divergences = tuner.divergences * (has_funnel or not move.jump)
             if not self._has_population:
                 draws = tuner.draws
                 posterior.whitening = Whitening.of(draws.mean(0), tuner.covariance)
