@@ -15,6 +15,7 @@ from pymc_ada.tuning.evaluations import Evaluations, TooLittleDataError
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.search.objective import Objective
 from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.terms import fitting
 
 pytestmark = pytest.mark.slow
 GRID = np.linspace(-6, 1, 70_001)
@@ -62,11 +63,12 @@ def test_a_plateau_beside_a_peak_gets_its_mass(name, form, others, step, seed):
         assert_moments(is_on_plateau, *moments)
 
 
-def test_a_surrogate_is_trained_on_until_it_covers_a_call_in_a_tail():
+def test_a_surrogate_is_trained_on_until_it_covers_a_call_in_a_tail(monkeypatch):
     def is_fitted_at_far():
         process = learner.fit().model
         return np.isclose(process._basis, process._predictor.scaled(far[None])).any()
 
+    monkeypatch.setattr(fitting, "_MOST_SQUARES_INPUTS", 0)  # Those reach so far anyway.
     with pm.Model() as model:
         ada.BlackBox("fit", lambda x: -(x**2) / 2, pm.Normal("x", 0, 100))
     target, far = Target(model), np.array([12.0])

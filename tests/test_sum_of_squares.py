@@ -17,7 +17,7 @@ from pymc_ada.tuning.terms import fitting
 
 pytestmark = pytest.mark.any_pymc
 
-WIDTH = 0.02
+WIDTH = 0.1
 
 
 def bend(x):

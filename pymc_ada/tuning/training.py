@@ -438,7 +438,7 @@ class Training:
 
     def _drop_modes_covered_by(self, learner: Learner) -> None:
         """Drop the later modes in which the learner's draws lie, as they are part of its own."""
-        places = partition_of(self.modes)(draws := learner.surrogates.draws)
+        places = partition_of(self.modes)(draws := learner.surrogates.covering_draws())
         for k in reversed(range(self.learners.index(learner) + 1, len(self.learners))):
             if sum(map(self.modes[k].holds, draws[places == k])) >= _FEWEST_TO_COVER:
                 covariance = self.modes[k].covariance  # It tells a mode, whatever its turn.

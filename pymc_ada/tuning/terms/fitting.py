@@ -28,7 +28,6 @@ from pymc_ada.tuning.terms.selection import Column, Selection
 _MOST_TERM_POINTS, _MOST_POINTS = (300, 150), 6000
 # A sum of squares has about (d + 1)(d + 33) weights, and a step costs their square for each point.
 _MOST_SQUARES_INPUTS, _MOST_SQUARES_POINTS = 12, 2000
-_SQUARES_NEAR = 16.0  # As `constants.NEAR`. Far calls show it where a ridge leads.
 _NEGLIGIBLE_SIGNAL = 1e-4  # A thousand terms that err so much still sum to nothing that matters.
 _TERM_CAP = (0.5, 0.1)  # a + b d above the highest fitted value, since none lies at the peak.
 
@@ -99,7 +98,9 @@ class TermModels:
         self, own: Coordinates, inputs: np.ndarray, cloud: np.ndarray, column: Column
     ) -> Selection:
         if self.has_squares:
-            return Selection(own(inputs), own(cloud), column, _MOST_SQUARES_POINTS, _SQUARES_NEAR)
+            return Selection(
+                own(inputs), own(cloud), column, _MOST_SQUARES_POINTS, has_squares=True
+            )
         most = _MOST_TERM_POINTS[0] + _MOST_TERM_POINTS[1] * len(own.rows)
         most = max(most, _MOST_POINTS * self._inputs.is_whole)
         return Selection(own(inputs), own(cloud), column, most)

@@ -21,6 +21,9 @@ _CLIFF_DEPTH = 1e8  # No smooth likelihood falls so far among its own draws, but
 _TOP_QUANTILE = 0.98  # Of the log posterior, as its top; the maximum is mostly noise.
 _COVERED_DEPTH = 3.0  # Deeper points do not extend the region where the surrogate is trusted.
 _REACH = 1.15  # Times the furthest point. Each of many terms must seldom be outside.
+# For a sum of squares, in place of `constants.NEAR` and of that. Far calls show it where a ridge
+# leads, and its draws must follow one beyond the calls, or the ridge would end there unnoticed.
+_SQUARES_REGION = 16.0, 2.0
 _DEPTH_SCALE = 200.0  # Depths below the floor are compressed beyond it: they only say "deep".
 _TAIL_NOISE = 0.5  # A filter that is quiet at the mode can have this sd in a tail of the posterior.
 _NOISE_UNDERESTIMATE = 1.5  # The most by which repeats can understate the sd at a typical point.
@@ -58,8 +61,6 @@ def _whitening(inputs: np.ndarray, cloud: np.ndarray, values: np.ndarray) -> Whi
 class Selection:
     """A fit's data: up to the `most` latest evaluations whose `inputs` lie on or near the `cloud`.
 
-    Their squared radius is at most `near` times the cloud's.
-
     Raises `TooLittleDataError` if they are too few for a fit.
     """
 
@@ -69,8 +70,9 @@ class Selection:
         cloud: np.ndarray,
         column: Column,
         most: int,
-        near: float = constants.NEAR,
+        has_squares: bool = False,
     ) -> None:
+        near, reach = _SQUARES_REGION if has_squares else (constants.NEAR, _REACH)
         (values, self._noise_sd, log_priors), dim = column, inputs.shape[1]
         values = np.where(values < np.nanmax(values) - _CLIFF_DEPTH, -np.inf, values)
         heights = values if log_priors is None else values + log_priors
@@ -93,7 +95,7 @@ class Selection:
                 f"{dim} inputs needs at least {fewest}"
             )
         self.covered = rows[depths[rows] < _COVERED_DEPTH]
-        self.radius = _REACH * math.sqrt(radii[self.covered].max())
+        self.radius = reach * math.sqrt(radii[self.covered].max())
         # A surrogate reaches beyond its high points, and must be told of any false mass there.
         is_deep = np.isfinite(depths) & (depths >= _COVERED_DEPTH)
         told = np.flatnonzero(is_deep & (radii <= constants.NEAR * self.radius**2))

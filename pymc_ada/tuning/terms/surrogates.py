@@ -5,7 +5,9 @@ import functools
 from collections.abc import Collection
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
+from sklearn.neighbors import kneighbors_graph
 
 from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian
 from pymc_ada.mcmc.moves.independence import Independence
@@ -31,6 +33,7 @@ _DESIGN_WIDTH = 1.2  # Of the first points, in sds of the Laplace approximation.
 _SAMPLE_SIZES = (200, 700)  # The least and the most. On a large emulator a draw takes milliseconds.
 _KEPT_DRAWS = 1000  # Of a population. They show a tail of a few in a thousand.
 _POOLED_DRAWS = 250  # Of a population and of trajectories each, which take about as long.
+_LINKS = 15  # From each draw to its nearest. With so many, chance hardly breaks a line of draws.
 _CANDIDATES = 10  # For each point of a batch. The tails of many terms are met only so.
 _FALSE_MASS_ERROR = 1.0  # A fifth of the draws, or more, then lie where there is no posterior.
 _MOST_FOR_A_POPULATION = 20  # Parameters, with solvers. With more, its jumps are seldom accepted.
@@ -72,8 +75,9 @@ class Surrogates:
         self._region = region
         self._models = TermModels(inputs, delayed, objective.noisy or noise_sd > 0)
         self.is_ours = self._models.is_ours  # Otherwise it is the user's, and is only measured.
-        # A quadratic mean cannot serve two modes, as an emulator or a sum of squares can.
-        self.may_span_modes = bool(self._models.solvers) or self._models.has_squares
+        # A quadratic mean cannot serve two modes. Later ones are those that the first left over.
+        spans = self._models.has_squares and region[1] == 0
+        self.may_span_modes = bool(self._models.solvers) or spans
         self._population = Population(len(mode.mean), noise_sd, rng)
         self._tuner: HamiltonianTuner | None = None  # Wherever trajectories are needed.
         self._settled: tuple[SurrogatePosterior, np.ndarray] | None = None  # A fit, and its draws.
@@ -146,13 +150,7 @@ class Surrogates:
         Without a `count`, the draws serve to tune a move, and none need be wide.
         """
         if self._has_population:
-            sample = self._population.sample(self.posterior, start)
-            if not self._has_quick_gradient:
-                return sample
-            # The population weighs distant parts, but only trajectories get far along a thin one.
-            own = sample.draws[spaced_rows(len(sample.draws), _POOLED_DRAWS)]
-            more = self._tuner_from(own).sample(self.posterior, _POOLED_DRAWS)
-            return sample._replace(draws=np.vstack([own, more]))
+            return self._population.sample(self.posterior, start)
         tuner = self._tuner_from(start)
         if not count:
             return Sample(tuner.settle(self.posterior), start[:0])
@@ -170,6 +168,11 @@ class Surrogates:
             near = self._mode.whitening.normal_draws(cloud_size(self.inputs), self._rng)
             self._tuner = None
             sample = self._from(np.vstack([self.inputs.window.wrapped(near), peak]), count)
+        if self._has_population and self._has_quick_gradient:
+            # The population weighs distant parts, but only trajectories get far along a thin one.
+            own = sample.draws[spaced_rows(len(sample.draws), _POOLED_DRAWS)]
+            more = self._tuner_from(own).sample(self.posterior, _POOLED_DRAWS)
+            sample = sample._replace(draws=np.vstack([own, more]))
         return Sample(*map(self._kept_to_mode, sample))
 
     def _kept_to_mode(self, points: np.ndarray) -> np.ndarray:
@@ -196,6 +199,19 @@ class Surrogates:
             self._cloud = sample.draws if self.inputs.is_whole else np.vstack(sample)
         if self._tuner and not sample:
             self._tuner.draws = self.draws
+
+    def covering_draws(self) -> np.ndarray:
+        """Return the draws that show which other ends of ascents are parts of its own mode.
+
+        A number's are those that neighbours link to the mode. A sum of squares follows a ridge,
+        but too few separate modes to vouch that there are no more.
+        """
+        if not self.inputs.is_whole:
+            return self.draws
+        draws = np.unique(self.draws, axis=0)
+        z = Whitening.around(draws).whitened(np.vstack([self._mode.mean, draws]))
+        parts = connected_components(kneighbors_graph(z, min(_LINKS, len(draws))))[1]
+        return draws[parts[1:] == parts[0]]
 
     def uncovered(self, draws: np.ndarray, is_beyond: np.ndarray) -> float:
         """Return the share of a lone number's draws beyond its data and by no failed call."""
