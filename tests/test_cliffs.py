@@ -82,5 +82,5 @@ def test_draws_beyond_walls_on_both_sides_do_not_prolong_the_training():
     with pm.Model():
         ada.BlackBox("fit", lambda a: 0.0 if 0 < a < 1 else -np.inf, pm.Normal("x", 0.5, 10))
         result = sample(ada.DA(), tune=100, draws=1000)
-    assert stat(result, "calls_so_far").max() - 1000 < 600  # Its limit is over 1,200.
+    assert stat(result, "calls_so_far").max() - 1000 < 600  # Its limit is over 2,000.
     assert_moments(draws(result), 0.5, 12**-0.5)

@@ -91,6 +91,7 @@ def test_mass_that_cannot_be_covered_is_reported(lacks, monkeypatch):
         return made
 
     real = training._learner
+    monkeypatch.setattr("pymc_ada.tuning.learner._MOST_CALLS", (300, 4))  # No more learn a kink.
     monkeypatch.setattr(
         training, *(("_MOST_OVERLOOKED", 0) if lacks == "mode" else ("_learner", learner))
     )

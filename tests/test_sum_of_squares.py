@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from sklearn.base import clone
-from support import WrongAnswerError, assert_moments, differences, draws, sample, stat
+from support import assert_moments, differences, draws, sample, stat
 
 import pymc_ada as ada
 from pymc_ada.model.target import Target
@@ -17,7 +17,7 @@ from pymc_ada.tuning.terms import fitting
 
 pytestmark = pytest.mark.any_pymc
 
-WIDTH = 0.1
+WIDTH = 0.02
 
 
 def bend(x):
@@ -26,13 +26,6 @@ def bend(x):
 
 def loglik(x):
     return -0.5 * ((x[..., 2] - bend(x)) / WIDTH) ** 2
-
-
-def ridge_model():
-    """The third parameter follows the first two within a narrow band."""
-    with pm.Model() as model:
-        ada.BlackBox("fit", loglik, pm.Normal("x", 0, [1, 1, 10]))
-    return model
 
 
 def near_the_ridge(count, rng):
@@ -48,7 +41,7 @@ def fitted():
     points = near_the_ridge(400, np.random.default_rng(0))
     for point in points:
         evaluations.add(point, prior(point), loglik(point))
-    models = fitting.TermModels(prior.whole_inputs(), DelayedOptions())
+    models = fitting.TermModels(prior.whole_inputs(), DelayedOptions(), may_square=True)
     posterior = models.fit(evaluations, points, np.zeros(1))
     return posterior, models.model(posterior, prior.is_logit)
 
@@ -86,25 +79,13 @@ def test_a_users_copy_of_the_process_predicts_and_can_be_fitted_again():
     np.testing.assert_array_equal(*(x.predict(points, return_std=True) for x in (first, again)))
 
 
-def assert_few_calls_give_the_ridge():
-    model = ridge_model()
-    result = sample(ada.ADA(model=model), model, draws=2000)
-    grid = np.stack(np.meshgrid(*[np.linspace(-6, 6, 201)] * 2), -1).reshape(-1, 2)
-    grid = np.column_stack([grid, bend(grid)])  # The band's own width adds nothing that shows.
-    weights = np.exp(-0.5 * ((grid / [1, 1, 10]) ** 2).sum(1))
-    sds = np.sqrt(np.diag(np.cov(grid.T, aweights=weights)))
-    assert_moments(draws(result), np.average(grid, 0, weights), sds)
-    if stat(result, "likelihood_calls").mean() > 0.5:
-        raise WrongAnswerError("The surrogate stood in for too few draws.")
-
-
 @pytest.mark.slow
-def test_a_thin_bent_ridge_is_learnt():
-    assert_few_calls_give_the_ridge()
-
-
-@pytest.mark.long
-def test_that_check_fails_with_a_quadratic_mean(monkeypatch):
-    monkeypatch.setattr(fitting, "_MOST_SQUARES_INPUTS", 0)
-    with pytest.raises(WrongAnswerError):
-        assert_few_calls_give_the_ridge()
+def test_few_calls_give_the_moments_of_such_a_ridge():
+    with pm.Model():
+        ada.BlackBox("fit", loglik, pm.Uniform("x", [-1.5, -1.5, -2], [1.5, 1.5, 3]))
+        result = sample(ada.ADA(), draws=2000)
+    # The first two keep their priors, and the third follows them within the band.
+    grid = np.stack(np.meshgrid(*[np.arange(-1.495, 1.5, 0.01)] * 2), -1).reshape(-1, 2)
+    grid = np.column_stack([grid, bend(grid)])
+    assert_moments(draws(result), grid.mean(0), np.hypot(grid.std(0), [0, 0, WIDTH]))
+    assert stat(result, "likelihood_calls").mean() < 0.5

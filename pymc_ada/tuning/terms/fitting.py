@@ -62,14 +62,19 @@ def _made_safe(
 
 
 class TermModels:
-    """Keeps each term's fit, as the start of its next one."""
+    """Keeps each term's fit, as the start of its next one.
 
-    def __init__(self, inputs: TermInputs, delayed: DelayedOptions, is_noisy: bool = False) -> None:
+    If it `may_square`, a lone number of few parameters gets a sum of squares.
+    """
+
+    def __init__(
+        self, inputs: TermInputs, delayed: DelayedOptions, may_square: bool = False
+    ) -> None:
         self.solvers = SolverModels(inputs) if inputs.solvers else None
         self._inputs, self._variance_share = inputs, delayed.variance_share
         self._given, self.is_ours = given_model(delayed)
         is_small = inputs.is_whole and inputs.largest <= _MOST_SQUARES_INPUTS
-        self.has_squares = is_small and self._given is None and not is_noisy
+        self.has_squares = may_square and is_small and self._given is None
         self._fits: dict[int, tuple[int, SquaresProcess, TermSurrogate]] = {}
         self._failed: dict[int, np.ndarray] = {}  # By term, the evaluations near the posterior.
 

@@ -73,7 +73,9 @@ class Surrogates:
         self.anchors: list[np.ndarray] = []  # Points that each fit must reach, if no draw does.
         noise_sd = objective.noise_sd(mode.noise_sd)
         self._region = region
-        self._models = TermModels(inputs, delayed, objective.noisy or noise_sd > 0)
+        # A sum of squares must grow from a peak. Fitted to a whole ridge at once, it misses it.
+        may_square = mode.cloud is None and not (objective.noisy or noise_sd > 0)
+        self._models = TermModels(inputs, delayed, may_square)
         self.is_ours = self._models.is_ours  # Otherwise it is the user's, and is only measured.
         # A quadratic mean cannot serve two modes. Later ones are those that the first left over.
         spans = self._models.has_squares and region[1] == 0
