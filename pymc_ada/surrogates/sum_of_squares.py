@@ -143,14 +143,14 @@ class SquaresProcess(RationalProcess):
         return self
 
     def fit_with_squares(
-        self, whitening: Whitening, z: np.ndarray, values: np.ndarray, is_typical: np.ndarray
+        self, whitening: Whitening, z: np.ndarray, values: np.ndarray, extra_variance: np.ndarray
     ) -> None:
-        """Fit a sum of squares to all values, and the process to what that leaves of typical ones.
+        """Fit a sum of squares, and the process to what that leaves, with that `extra_variance`.
 
-        What it leaves of deep ones is large, and would decide the kernel.
+        The process must see the deep values too, or its quadratic can rise where they lie.
         """
         squares = SumOfSquares(whitening, z, values, self._squares)
-        self.fit(z[is_typical], (values - squares(z))[is_typical])
+        self.fit(z, values - squares(z), extra_variance)
         centre, projection, quadratic, *_ = self._predictor
         quadratic[-1, -1] += squares.level
         self._squares, self._to_squares = squares, (np.linalg.inv(projection), centre)

@@ -127,7 +127,8 @@ class Selection:
 
     def fit_with_squares(self, process: SquaresProcess, z: np.ndarray) -> None:
         """Fit a process with a sum of squares, at the whitened points `z`."""
-        process.fit_with_squares(self.whitening, z[self.rows], self._values, self._depths == 0)
+        extra = (constants.DEPTH_SD * self._depths) ** 2
+        process.fit_with_squares(self.whitening, z[self.rows], self._values, extra)
 
     def _noise_variance(self, points: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         """Estimate each point's noise variance, by a log-linear fit to the squared residuals."""
