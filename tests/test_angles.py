@@ -128,7 +128,7 @@ def assert_every_end_from_starts_in_the_first_half(monkeypatch, count):
         lambda day: 2e6 * np.cos(2 * np.pi * (day - 0.015) / 365).sum(),
         lambda: pm.Uniform("x", 0, 365, shape=count),
     ):
-        result = sample(ada.DA(), tune=200, draws=2000)
+        result = sample(ada.DA(), tune=200, draws=6000)
     grid = np.linspace(-0.01, 0.01, 4001)
     angles = offsets(2 * np.pi * (draws(result) - 0.015) / 365, 0.0)
     assert_moments(angles, *np.transpose([grid_moments(grid, 2e6 * np.cos(grid))] * count))
