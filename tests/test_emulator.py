@@ -13,7 +13,8 @@ import pymc_ada as ada
 from pymc_ada.evaluation.seeds import generator
 from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
 from pymc_ada.model.target import Target
-from pymc_ada.surrogates.emulator import Kriging, _likeliest_kernel, _loss
+from pymc_ada.surrogates import additive_kernel
+from pymc_ada.surrogates.additive_kernel import AdditiveKernel, likeliest_kernel
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.learner import Learner
@@ -25,20 +26,51 @@ from pymc_ada.tuning.terms.surrogates import Surrogates
 pytestmark = pytest.mark.any_pymc
 
 
-def test_the_kernels_loss_has_its_gradient_and_held_out_errors_are_those_of_refits():
+def test_the_kernels_loss_has_its_gradient():
     rng = np.random.default_rng(0)
-    points, logs = rng.standard_normal((25, 3)), np.log([1.5, 2.0, 4.0, 1e-3])
+    points = rng.standard_normal((25, 3))
     values = np.sin(points @ rng.standard_normal((3, 2)))
-    expected = differences(lambda x: _loss(x, points, values)[0], logs, 1e-5)
-    np.testing.assert_allclose(_loss(logs, points, values)[1], expected, atol=1e-6)
+    loss = additive_kernel._Loss(points, values, AdditiveKernel.first(3, 1e-3))
+    parameters = loss.start + 0.3 * rng.standard_normal(len(loss.start))
+    expected = differences(lambda x: loss(x)[0], parameters, 1e-5)
+    np.testing.assert_allclose(loss(parameters)[1], expected, atol=1e-6)
 
-    others, first = Kriging(points[1:], 1e-3), points[0]
-    near = (1 + ((points[1:] - first) ** 2).sum(1) / 4) ** -2
-    predicted = near @ others.weights(values[1:]) + [*first, 1] @ others.trend(values[1:])
-    whole = Kriging(points, 1e-3)
-    np.testing.assert_allclose(whole.held_out_errors(values)[0], values[0] - predicted)
-    np.testing.assert_allclose(others.variances(first[None]), 1 / whole.precision()[0, 0])
-    np.testing.assert_allclose(np.diag(others.covariance(2 * points)), others.variances(2 * points))
+
+def predicted(kernel, points, values, others):
+    kriging = kernel.kriging(points)
+    trend = np.column_stack([others, np.ones(len(others))]) @ kriging.trend(values)
+    return kernel(others, points) @ kriging.weights(values) + trend
+
+
+def test_held_out_errors_and_variances_are_those_of_refits():
+    rng = np.random.default_rng(0)
+    kernel = AdditiveKernel(rng.standard_normal((2, 3, 3)), np.array([0.3, 0.7]), 1e-3)
+    points, values = rng.standard_normal((25, 3)), rng.standard_normal((25, 2))
+    first, rest = points[:1], points[1:]
+    squares = ((kernel.projections @ (rest - first).T) ** 2).sum(1)
+    np.testing.assert_allclose(kernel(first, rest)[0], kernel.shares @ (1 + squares / 4) ** -2)
+
+    whole, others = kernel.kriging(points), kernel.kriging(rest)
+    errors = values[:1] - predicted(kernel, rest, values[1:], first)
+    np.testing.assert_allclose(whole.held_out_errors(values)[:1], errors)
+    variance = others.variances(first, kernel(first, rest))
+    np.testing.assert_allclose(variance, 1 / whole.precision()[0, 0])
+    far = 2 * points, kernel(2 * points, rest)
+    covariance = others.covariance(*far, kernel(far[0], far[0]))
+    np.testing.assert_allclose(np.diag(covariance), others.variances(*far))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_learnt_kernel_finds_effects_that_each_bend_in_one_direction(seed):
+    rng = np.random.default_rng(seed)
+    points, others = rng.standard_normal((2, 150, 6))
+    directions, loadings = stats.ortho_group.rvs(6, random_state=rng)[:3], rng.random((3, 4))
+    values, expected = (np.sin(1.5 * x @ directions.T) @ loadings for x in (points, others))
+    first = kernel = AdditiveKernel.first(6)
+    for _ in range(4):  # As in so many rounds of training.
+        kernel = likeliest_kernel(points, values, kernel)
+    before, after = (abs(predicted(k, points, values, others) - expected) for k in (first, kernel))
+    assert np.median(after) < np.median(before) / 10
 
 
 def test_emulators_predict_the_likelihood_and_have_its_gradient(monkeypatch):
@@ -69,6 +101,10 @@ def test_emulators_predict_the_likelihood_and_have_its_gradient(monkeypatch):
             np.testing.assert_allclose(np.hstack(posterior(point)), np.hstack(found), atol=1e-8)
 
 
+def lengths(kernel):
+    return 1 / np.linalg.svd(kernel.projections, compute_uv=False)
+
+
 def test_calls_with_the_same_inputs_leave_the_kernel_of_a_solver_with_jitter_alone():
     def kernel(points):
         evaluations = Evaluations()
@@ -84,17 +120,20 @@ def test_calls_with_the_same_inputs_leave_the_kernel_of_a_solver_with_jitter_alo
     target, points = Target(model), 0.2 * np.random.default_rng(0).standard_normal((60, 7))
     is_input = target.unconstrained({"x": np.ones(6), "offset": 0.0}) == 1
     again = np.vstack([points, np.where(is_input, points, 0.0)])  # With another offset.
-    np.testing.assert_allclose(kernel(again), kernel(points), atol=2)  # Those are logs.
+    plain, repeated = kernel(points), kernel(again)
+    assert lengths(repeated).min() > lengths(plain).min() / 3
+    assert repeated.nugget > plain.nugget / 10
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_kernel_that_has_collapsed_on_jitter_recovers(seed, monkeypatch):
-    rng, collapsed = np.random.default_rng(seed), np.log([*np.ones(6), 1e-8])
+    rng = np.random.default_rng(seed)
+    collapsed = AdditiveKernel(np.tile(np.eye(6), (4, 1, 1)), np.full(4, 0.25), 1e-8)
     points = rng.standard_normal((60, 6))
     values = 0.002 * points[:, :1] ** 2 + 0.01 * rng.standard_normal((60, 20))
-    assert _likeliest_kernel(points, values, collapsed)[:-1].min() > np.log(2)
-    monkeypatch.setattr("pymc_ada.surrogates.emulator._JITTER_GAP", -np.inf)
-    assert _likeliest_kernel(points, values, collapsed)[:-1].min() < np.log(2)
+    assert lengths(likeliest_kernel(points, values, collapsed)).min() > 2
+    monkeypatch.setattr(additive_kernel, "_JITTER_GAP", -np.inf)
+    assert lengths(likeliest_kernel(points, values, collapsed)).min() < 2
 
 
 @pytest.mark.slow

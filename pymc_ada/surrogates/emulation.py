@@ -17,11 +17,15 @@ class Emulators(NamedTuple):
     """All emulators' fields side by side, padded to the largest. From `u` on they are scratch."""
 
     sizes: np.ndarray  # Of the inputs, the basis, the components and the outputs.
+    parts: np.ndarray  # Their number in each kernel.
     rows: np.ndarray
     input_logs: np.ndarray
     centres: np.ndarray
-    projections: np.ndarray
-    bases: np.ndarray  # A column for each point.
+    shares: np.ndarray
+    projections: np.ndarray  # These four are as in `_shared_basis`.
+    metrics: np.ndarray
+    bases: np.ndarray
+    half_squares: np.ndarray
     weights: np.ndarray
     linear: np.ndarray
     loadings: np.ndarray
@@ -30,21 +34,36 @@ class Emulators(NamedTuple):
     is_local: np.ndarray
     u: np.ndarray
     stretches: np.ndarray  # The slope of each coordinate in its input.
-    kernels: np.ndarray
+    decays: np.ndarray  # Of each part: minus its slope in half the squared distance.
     by_input: np.ndarray
     by_point: np.ndarray
     by_output: np.ndarray
+    by_part: np.ndarray
+
+
+def _shared_basis(emulator: Emulator) -> tuple[np.ndarray, ...]:
+    """Return R, each part's metric G for u = R x, the basis b as columns of u, and each b'Gb / 2.
+
+    One copy of the basis then serves all parts, and stays in the cache.
+    """
+    own = emulator.kernel.projections
+    factors, projection = np.linalg.qr(np.vstack(list(own)))
+    factors, basis = factors.reshape(own.shape), projection @ emulator.basis.T
+    metrics = np.swapaxes(factors, 1, 2) @ factors
+    return projection, metrics, basis, ((factors @ basis) ** 2).sum(1) / 2
 
 
 def pack_emulators(emulators: Sequence[Emulator]) -> Emulators:
-    coordinates, centres, projections, bases, weights, *rest, is_log, is_local = zip(*emulators)
-    rows, input_logs, _ = zip(*coordinates)
+    coordinates, centres, kernels, _, *rest, is_log, is_local = zip(*emulators)
+    (rows, input_logs, _), shares = zip(*coordinates), [kernel.shares for kernel in kernels]
     sizes = np.array([(*e.basis.shape[::-1], *e.loadings.shape) for e in emulators])
-    count, (inputs, points, _, outputs) = len(sizes), sizes.max(0)
-    arrays = input_logs, centres, projections, [basis.T for basis in bases], weights, *rest
-    work = (count, inputs), (count, inputs), (count, points), inputs, points, outputs
+    parts, (inputs, points, _, outputs) = np.array(list(map(len, shares))), sizes.max(0)
+    arrays = input_logs, centres, shares, *zip(*map(_shared_basis, emulators)), *rest
+    each, by_input = (len(sizes), parts.max()), (len(sizes), inputs)
+    work = by_input, by_input, (*each, points), inputs, points, outputs, (parts.max(), inputs)
     return Emulators(
         sizes,
+        parts,
         stacked(rows, int),
         *map(stacked, arrays),
         stacked(is_log, bool),
@@ -67,34 +86,73 @@ def _add(out: np.ndarray, factor: float, values: np.ndarray, count: int) -> None
         out[i] += factor * values[i]
 
 
+@inlined
+def _add_kernel(packed: Emulators, k: int, kernels: np.ndarray) -> None:
+    """Add the kernel between u and the basis, and keep each part's decays."""
+    d, n, u, pulls = packed.sizes[k, 0], packed.sizes[k, 1], packed.u[k], packed.by_part
+    decays = packed.decays[k]  # At first they hold minus half the squared distances.
+    for part in range(packed.parts[k]):
+        for j in range(d):
+            pulls[part, j] = _dot(packed.metrics[k, part, j], u, d)
+        half_square = 0.0 if packed.is_local[k] else 0.5 * _dot(pulls[part], u, d)
+        for i in range(n):
+            decays[part, i] = -half_square - packed.half_squares[k, part, i]
+    for j in range(d):
+        for part in range(packed.parts[k]):
+            _add(decays[part], pulls[part, j], packed.bases[k, j], n)
+    for part in range(packed.parts[k]):
+        own, share = decays[part], packed.shares[k, part]
+        if packed.is_local[k]:
+            for i in range(n):
+                own[i] = share * exp_or_zero(min(own[i], 700.0))
+                kernels[i] += own[i]
+        else:
+            for i in range(n):
+                root = 2 / (2 - min(own[i], 0.0))
+                kernels[i] += share * root * root
+                own[i] = share * root * root * root
+
+
+@inlined
+def _pull_kernel(packed: Emulators, k: int, by_point: np.ndarray, by_input: np.ndarray) -> None:
+    """Add the slopes in x of the kernel times `by_point`. It uses the decays up."""
+    d, n, pulls, moments = packed.sizes[k, 0], packed.sizes[k, 1], packed.decays[k], packed.by_part
+    for part in range(packed.parts[k]):
+        total = 0.0 if packed.is_local[k] else _dot(by_point, pulls[part], n)
+        for i in range(n):
+            pulls[part, i] *= by_point[i]
+        for j in range(d):
+            moments[part, j] = -total * packed.u[k, j]
+    for j in range(d):
+        for part in range(packed.parts[k]):
+            moments[part, j] += _dot(pulls[part], packed.bases[k, j], n)
+    for j in range(d):
+        slope = 0.0
+        for part in range(packed.parts[k]):
+            slope += _dot(packed.metrics[k, part, j], moments[part], d)
+        _add(by_input, slope, packed.projections[k, j], d)
+
+
 @jit
 def emulate(packed: Emulators, slots: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
     """Write their outputs one after another, where the inputs are `slots[places]`."""
     first = 0
     for k in range(len(packed.sizes)):
         d, n, r, m = packed.sizes[k, 0], packed.sizes[k, 1], packed.sizes[k, 2], packed.sizes[k, 3]
-        u, kernels, own, y = packed.u[k], packed.kernels[k], packed.by_input, out[first:]
+        kernels, x, y = packed.by_point, packed.by_input, out[first:]
         for j in range(d):
             value = slots[places[packed.rows[k, j]]]
-            own[j], packed.stretches[k, j] = on_scale(value, packed.input_logs[k, j])
-            own[j] -= packed.centres[k, j]
+            x[j], packed.stretches[k, j] = on_scale(value, packed.input_logs[k, j])
+            x[j] -= packed.centres[k, j]
         for i in range(n):
             kernels[i] = 0.0
         for j in range(d):
-            u[j] = coordinate = _dot(packed.projections[k, j], own, d)
-            basis, growth = packed.bases[k, j], packed.is_local[k] * 0.5 * coordinate**2
-            for i in range(n):
-                kernels[i] += growth - 0.5 * (basis[i] - coordinate) * (basis[i] - coordinate)
-        if packed.is_local[k]:
-            for i in range(n):
-                kernels[i] = exp_or_zero(min(kernels[i], 700.0))
-        else:
-            for i in range(n):
-                kernels[i] = 4 / ((2 - kernels[i]) * (2 - kernels[i]))
+            packed.u[k, j] = _dot(packed.projections[k, j], x, d)
+        _add_kernel(packed, k, kernels)
         for i in range(m):
             y[i] = packed.levels[k, i]
         for c in range(r):
-            score = _dot(packed.linear[k, c], u, d) + _dot(packed.weights[k, c], kernels, n)
+            score = _dot(packed.linear[k, c], x, d) + _dot(packed.weights[k, c], kernels, n)
             _add(y, score, packed.loadings[k, c], m)
         for i in range(m):
             if packed.is_log[k, i]:
@@ -107,7 +165,8 @@ def pull_back(
     packed: Emulators, outputs: np.ndarray, gradient: np.ndarray, out: np.ndarray
 ) -> None:
     """After `emulate`, add to the slopes in the inputs those of a `gradient` in the outputs."""
-    first, by_input, by_point, by_output = 0, packed.by_input, packed.by_point, packed.by_output
+    by_input, by_point, by_output = packed.by_input, packed.by_point, packed.by_output
+    first = 0
     for k in range(len(packed.sizes)):
         d, n, r, m = packed.sizes[k, 0], packed.sizes[k, 1], packed.sizes[k, 2], packed.sizes[k, 3]
         for i in range(m):
@@ -122,16 +181,7 @@ def pull_back(
             slope = _dot(packed.loadings[k, c], by_output, m)
             _add(by_input, slope, packed.linear[k, c], d)
             _add(by_point, slope, packed.weights[k, c], n)
-        for i in range(0 if packed.is_local[k] else n):
-            by_point[i] *= math.sqrt(packed.kernels[k, i])
-        total = 0.0 if packed.is_local[k] else _dot(by_point, packed.kernels[k], n)
-        for i in range(n):
-            by_point[i] *= packed.kernels[k, i]
+        _pull_kernel(packed, k, by_point, by_input)
         for j in range(d):
-            by_input[j] += _dot(by_point, packed.bases[k, j], n) - total * packed.u[k, j]
-        for i in range(d):
-            slope = 0.0
-            for j in range(d):
-                slope += by_input[j] * packed.projections[k, j, i]
-            out[packed.rows[k, i]] += slope * packed.stretches[k, i]
+            out[packed.rows[k, j]] += by_input[j] * packed.stretches[k, j]
         first += m

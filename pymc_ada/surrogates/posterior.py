@@ -17,6 +17,7 @@ from pymc_ada.compiler.kernel_cache import cached_kernel
 from pymc_ada.compiler.native import OPTIONS, jit, jit_or_python
 from pymc_ada.compiler.tape import Tape, backward, forward
 from pymc_ada.evaluation.likelihood import Solved
+from pymc_ada.surrogates.additive_kernel import AdditiveKernel
 from pymc_ada.surrogates.angles import Window, is_within
 from pymc_ada.surrogates.coordinates import Differentiable
 from pymc_ada.surrogates.emulation import Emulators, emulate, pack_emulators, pull_back
@@ -201,7 +202,8 @@ def _renumbered(parts: Sequence[Any], used: np.ndarray) -> list[Any]:
 def _no_head(function: Differentiable) -> _Head:
     """Make an empty head of the same types as any other, so that one kernel serves."""
     own, nothing, one = InputScales.plain(np.zeros(1, int)), np.zeros(0), np.zeros((1, 1))
-    emulator = Emulator(own, one[0], one, one, one, one, one, one[0], own.is_log)
+    kernel = AdditiveKernel.first(1)
+    emulator = Emulator(own, one[0], kernel, one, one, one, one, one[0], own.is_log)
     return _Head(function, pack_emulators([emulator]), 0, nothing, nothing)
 
 

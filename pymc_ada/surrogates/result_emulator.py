@@ -22,7 +22,7 @@ _NEGLIGIBLE_SD = 1e-3
 _ROUNDING = 1e-10  # A number that varies by a smaller share of its size is a constant.
 _LEAST_SURE = 0.75  # Of the draws. An emulator that is sure at fewer is believed at none.
 _JUDGED_SHARE = 0.7  # Of the calls, the highest. The others lie beyond nearly all draws.
-_SAME_POINT = 6  # Decimals of a length scale. An ascent ends with calls that are as near.
+_SAME_POINT = 5  # Decimals of a posterior sd. An ascent ends with calls that are as near.
 # A solver's own jitter is no error of an emulator's, if it is so small beside the data's noise.
 # It is then allowed so many times the largest error.
 _JITTER_OF_NOISE, _JITTER_ALLOWANCE = 0.03, 10.0

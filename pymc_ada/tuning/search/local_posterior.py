@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from pymc_ada.evaluation.likelihood import Solved
+from pymc_ada.surrogates.additive_kernel import AdditiveKernel
 from pymc_ada.surrogates.emulator import Emulator
 from pymc_ada.surrogates.input_scales import declared
 from pymc_ada.surrogates.posterior import Emulation, SurrogatePosterior
@@ -117,11 +118,12 @@ class LocalSolvers:
 
     def _emulator(self, k: int, whitening: Whitening, process: LocalProcess) -> Emulator:
         level, slopes, weights = process.expansion()
-        length, own = process.length, self._solvers.inputs[k]
         loadings = np.linalg.qr(np.vstack([slopes, weights]).T)[0].T
-        weights, slopes = loadings @ weights.T, loadings @ slopes.T * length
-        parts = whitening.whitener / length, process.z / length, weights, slopes, loadings, level
-        return Emulator(own, whitening.centre, *parts, np.full(len(level), self._is_log[k]), True)
+        weights, slopes = loadings @ weights.T, loadings @ slopes.T @ whitening.whitener
+        kernel = AdditiveKernel(whitening.whitener[None] / process.length, np.ones(1), 0.0)
+        parts = kernel, process.z @ whitening.root.T, weights, slopes, loadings, level
+        own, is_log = self._solvers.inputs[k], np.full(len(level), self._is_log[k])
+        return Emulator(own, whitening.centre, *parts, is_log, True)
 
     def _process(self, k: int, z: np.ndarray) -> LocalProcess:
         solved = self._objective.evaluations.solved

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
+from pymc_ada.surrogates.additive_kernel import AdditiveKernel
 from pymc_ada.surrogates.coordinates import Coordinates
-from pymc_ada.surrogates.emulator import OutputProcess, first_kernel, kernel_rows, kriging_of
+from pymc_ada.surrogates.emulator import OutputProcess
 from pymc_ada.surrogates.feasibility import fit_feasibility
 from pymc_ada.surrogates.input_scales import InputScales
 from pymc_ada.surrogates.linear_algebra import spaced_rows
@@ -26,7 +27,7 @@ _FEWEST_POINTS = (4, 2)  # a + b d: twice what the linear mean takes.
 _TYPICAL_DEPTH = (10, 2)  # a + b d below the best call, which nearly all draws are within.
 _CONFINING_FALL = 20.0  # In log density, at twice the radius of that region.
 _SLOPE_POINTS = 30  # They tell the mean size of a slope to within an eighth.
-_COMPARED_OUTPUTS = 200  # Enough to choose the inputs' scale.
+_COMPARED_OUTPUTS, _COMPARED_CALLS = 200, (250, 4)  # The latter a + b d. They suffice for a scale.
 _ROUNDING = 1e-7  # An output that varies by a smaller share of its size is a constant.
 
 
@@ -41,15 +42,14 @@ class _Data(NamedTuple):
 
 
 def _held_out(
-    own: InputScales, data: _Data, outputs: np.ndarray, kernel: np.ndarray
+    points: np.ndarray, outputs: np.ndarray, logs: bool | None, kernel: AdditiveKernel
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whether each output is better learnt as its log, and its mean error on the better scale."""
-    points = Whitening.around(own(data.cloud)).whitened(own(data.inputs))
-    rows = kernel_rows(points)
-    plain, logs = kriging_of(points[rows], kernel).errors_by_scale(outputs[rows])
-    is_better = logs < constants.BETTER_COORDINATES * plain
-    is_log = (outputs > 0).all(0) & (is_better if data.logs is None else data.logs)
-    return is_log, np.where(is_log, logs, plain)
+    rows = spaced_rows(len(points), _COMPARED_CALLS[0] + _COMPARED_CALLS[1] * points.shape[1])
+    plain, logged = kernel.kriging(points[rows]).errors_by_scale(outputs[rows])
+    is_better = logged < constants.BETTER_COORDINATES * plain
+    is_log = (outputs > 0).all(0) & (is_better if logs is None else logs)
+    return is_log, np.where(is_log, logged, plain)
 
 
 def _fewest_points(dim: int) -> int:
@@ -73,15 +73,14 @@ class SolverModels:
     def __init__(self, inputs: TermInputs) -> None:
         assert inputs.solvers is not None
         self._inputs, self._solvers = inputs, inputs.solvers
-        self._kernels = [first_kernel(len(own.rows)) for own in self._solvers.inputs]
         self._scales = list(self._solvers.inputs)
-        self._latest: dict[int, OutputProcess] = {}  # By solver. Its slopes set the next metric.
+        self._kernels: dict[int, AdditiveKernel] = {}  # By solver, on those scales.
         self.is_confined = False  # To the region of the high calls, while they make false mass.
         self.infeasible = np.zeros(0, int)  # The calls near the posterior that failed.
 
     def __copy__(self) -> "SolverModels":
         other = object.__new__(SolverModels)
-        lists = {name: copy.copy(vars(self)[name]) for name in ("_kernels", "_scales", "_latest")}
+        lists = {name: copy.copy(vars(self)[name]) for name in ("_kernels", "_scales")}
         vars(other).update(vars(self) | lists)
         return other
 
@@ -99,23 +98,28 @@ class SolverModels:
         own, some = self._scales[k], np.s_[:: 1 + len(data.weights) // _COMPARED_OUTPUTS]
         if not own.is_positive.any():
             return own
-        kernel = np.append(first_kernel(len(own.rows))[:-1], self._kernels[k][-1])
+        kernel = AdditiveKernel.first(len(own.rows))
+        kernel = kernel._replace(nugget=self._kernels.get(k, kernel).nugget)
 
         def error(scales: InputScales) -> float:
-            errors = _held_out(scales, data, data.outputs[:, some], kernel)[1]
+            points = Whitening.around(scales(data.cloud)).whitened(scales(data.inputs))
+            errors = _held_out(points, data.outputs[:, some], data.logs, kernel)[1]
             return float(np.nan_to_num(np.linalg.norm(errors * data.weights[some]), nan=np.inf))
 
         choices = [own._replace(is_log=own.is_positive & is_log) for is_log in (False, True)]
         others = [other for other in choices if (other.is_log != own.is_log).any()]
         errors = list(map(error, others))
         if min(errors) < constants.BETTER_COORDINATES * error(own):
-            self._scales[k], self._kernels[k] = others[int(np.argmin(errors))], kernel
-            self._latest.pop(k, None)
+            self._scales[k] = others[int(np.argmin(errors))]
+            self._kernels.pop(k, None)
         return self._scales[k]
 
     def _process(self, k: int, data: _Data) -> OutputProcess:
         own, y = self._choose_scale(k, data), data.outputs
-        is_log = _held_out(own, data, y, self._kernels[k])[0]
+        whitening, inputs = Whitening.around(own(data.cloud)), own(data.inputs)
+        latest = self._kernels.get(k)
+        start = latest.after(whitening.root) if latest else AdditiveKernel.first(len(own.rows))
+        is_log = _held_out(whitening.whitened(inputs), y, data.logs, start)[0]
         values = np.where(is_log, np.log(np.where(is_log, y, 1.0)), y)
         weights = data.weights * np.where(is_log, np.median(y, axis=0), 1.0)
         # Outputs in which the head is flat may matter elsewhere, so all of them count as one.
@@ -123,14 +127,8 @@ class SolverModels:
         units = np.where(
             weights > 0, 1 / np.maximum(weights, 1e-100), spreads * np.sqrt(len(weights))
         )
-        whitening = Whitening.around(own(data.cloud))
-        if latest := self._latest.get(k):
-            some = data.cloud[spaced_rows(len(data.cloud), _SLOPE_POINTS)]
-            whitening = latest.stretched(whitening, some)
-        self._latest[k] = process = OutputProcess(
-            own, whitening, own(data.inputs), values, units, is_log, self._kernels[k]
-        )
-        self._kernels[k] = process.kernel
+        process = OutputProcess(own, whitening, inputs, values, units, is_log, start)
+        self._kernels[k] = process.emulator.kernel
         return process
 
     def _limits(
