@@ -1,5 +1,6 @@
 """The pieces behind one surrogate for each term, each against direct algebra."""
 
+import contextlib
 import logging
 
 import numpy as np
@@ -7,7 +8,15 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from hierarchies import poisson_model
-from support import Gaussian, assert_unbiased, differences, estimates, gaussian_series
+from support import (
+    Gaussian,
+    WrongAnswerError,
+    assert_moments,
+    assert_unbiased,
+    differences,
+    estimates,
+    gaussian_series,
+)
 
 import pymc_ada as ada
 from pymc_ada.compiler.expressions import OPERATIONS, apply, leaf, where
@@ -16,6 +25,7 @@ from pymc_ada.compiler.tape import _CODES, Tape
 from pymc_ada.mcmc.metric import Metric
 from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian
 from pymc_ada.model.target import Target
+from pymc_ada.surrogates.posterior import Evaluated
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.terms.curvature import SparseHessian
@@ -121,15 +131,47 @@ def test_a_trajectory_is_reversible_and_the_same_without_a_tape(posterior, monke
     start, pushed = 0.2 * rng.standard_normal((2, 25))
 
     def end_of(point, momentum):
-        point, momentum = point.copy(), momentum.copy()
-        assert move._integrate(0.1, 8, point, momentum, posterior(point).gradient)
-        return point, momentum
+        momentum = momentum.copy()
+        return move.integrated(point, posterior(point), momentum, 0.1, 8).point, momentum
 
     end, momentum = end_of(start, pushed)
     assert np.abs(end - start).max() > 0.1
     np.testing.assert_allclose(end_of(end, -momentum), [start, -pushed], atol=1e-6)
     monkeypatch.setattr(posterior, "compiled", None)
     np.testing.assert_allclose(end_of(start, pushed), [end, momentum], atol=1e-6)
+
+
+class Funnel:
+    """The log of y's sd is x, a standard normal."""
+
+    compiled = None
+
+    def __call__(self, point):
+        x, y = point
+        pull = y * np.exp(-2 * x)
+        value = -(x * x + y * pull) / 2 - x
+        return Evaluated(value, 0.0, value, np.array([y * pull - x - 1, -pull]))
+
+
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_trajectories_that_are_made_again_with_shorter_steps_are_exact(is_broken):
+    class Unchecked(Hamiltonian):
+        def integrated(self, start, *others):
+            found = super().integrated(start, *others)
+            return found if start is point else found._replace(energy_error=np.inf)
+
+    funnel, rng = Funnel(), np.random.default_rng(0)
+    move = (Unchecked if is_broken else Hamiltonian)(funnel, Metric.of(np.eye(2)), 1.0, 3.0)
+    logs, normals = rng.standard_normal((2, 2000))
+    starts, ends = np.column_stack([logs, np.exp(logs) * normals]), []
+    for point in starts:
+        for _ in range(6):
+            point = move.trajectory(point, funnel(point), rng).point
+        ends.append([point[0], point[1] / np.exp(point[0])])
+    is_in_the_neck = logs < -1.5  # There the first steps are far too long.
+    assert np.mean(np.array(ends)[is_in_the_neck, 0] != logs[is_in_the_neck]) > 0.9
+    with pytest.raises(WrongAnswerError) if is_broken else contextlib.nullcontext():
+        assert_moments(np.array([ends]), [0, 0], 1.0)
 
 
 def test_each_term_gets_the_coordinates_that_predict_it_best():

@@ -1,11 +1,11 @@
 """A subchain of Hamiltonian trajectories on the surrogate posterior.
 
-A trajectory's step size and duration are drawn without regard to the point, so each is the same
-reversible kernel, and any fixed number of them is reversible too. So it stays with one reversible
-jump at a random place among them.
+A trajectory's duration is drawn without regard to the point. One that loses its energy is made
+again with shorter steps, and then counts only if the way back would need those too. So each is the
+same reversible kernel, and any fixed number of them is reversible too. So it stays with one
+reversible jump at a random place among them.
 """
 
-import bisect
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,8 +21,10 @@ from pymc_ada.mcmc.stage_two import End, stage_two
 from pymc_ada.surrogates.posterior import Evaluated, SurrogatePosterior, TapeDensity, log_density
 
 _MOST_STEPS = 256  # Of one trajectory.
-# Some steps are much shorter, so that a chain can enter and leave the neck of a funnel.
-_SHARES, _SHRINKAGES = (0.8, 0.93), (1.0, 0.25, 0.05)
+# Factors on the steps' size and number, in turn, for a tail or a neck that is thin.
+_REFINEMENTS = (1.0, 1), (0.3, 2), (0.05, 2)
+_LOST_ENERGY = 2.0  # A trajectory with such an error would seldom be accepted.
+_DIVERGENT_ENERGY = 1000.0  # As in NUTS.
 
 
 @cached_kernel
@@ -34,22 +36,25 @@ def _leapfrog(
     point: np.ndarray,
     momentum: np.ndarray,
     gradient: np.ndarray,
-) -> bool:
-    """Take leapfrog steps in place, and return False if they meet a density of zero."""
+    floor: float,
+) -> float:
+    """Take leapfrog steps in place, until the log density is not above the `floor`. Return it."""
+    level = np.nan
     kick(factor, gradient, step / 2, momentum)
     for k in range(count):
         drift(factor, momentum, step, point)
         log_prior, value = log_density(density, point, gradient)
-        if not abs(log_prior + value) < np.inf:
-            return False
+        level = log_prior + value
+        if not floor < level < np.inf:
+            break
         kick(factor, gradient, step if k < count - 1 else step / 2, momentum)
-    return True
+    return level
 
 
 class Trajectory(NamedTuple):
     point: np.ndarray
     at: Evaluated
-    energy_error: float  # NaN if it met a density of zero.
+    energy_error: float  # NaN if it met a density of zero, and infinite if it diverged.
 
 
 @dataclass(frozen=True)
@@ -62,44 +67,52 @@ class Hamiltonian:
     jump: Independence | None = None
     rescaling: Rescaling | None = None  # It goes before, between and after the trajectories.
     is_mixing: bool = False  # Whether its end is nearly independent of its start.
+    power: float = 1.0  # Of the posterior, that its trajectories sample.
 
     def _integrate(
-        self, step: float, count: int, point: np.ndarray, momentum: np.ndarray, gradient: np.ndarray
-    ) -> bool:
+        self, step: float, count: int, state: tuple[np.ndarray, ...], floor: float
+    ) -> float:
         if density := self.posterior.compiled:
-            return _leapfrog(density, self.metric.factor, step, count, point, momentum, gradient)
+            return _leapfrog(density, self.metric.factor, step, count, *state, floor)
+        point, momentum, gradient = state
         for _ in range(count):
             momentum += step / 2 * gradient @ self.metric.root
             point += step * self.metric.root @ momentum
-            value, _, _, gradient = self.posterior(point)
-            if value == -math.inf:
-                return False
+            level, _, _, gradient = self.posterior(point)
+            if not level > floor:
+                break
             momentum += step / 2 * gradient @ self.metric.root
-        return True
+        return level
 
     def integrated(
-        self, point: np.ndarray, here: Evaluated, step: float, count: int, rng: np.random.Generator
+        self, point: np.ndarray, here: Evaluated, momentum: np.ndarray, step: float, count: int
     ) -> Trajectory:
-        """Integrate a trajectory from a fresh momentum, without accepting or rejecting it."""
-        end, momentum = np.array(point), rng.standard_normal(len(point))
-        energy = momentum @ momentum / 2 - here.log_density
+        """Integrate a trajectory without accepting or rejecting it. It changes the `momentum`."""
+        end, energy = np.array(point), momentum @ momentum / 2 - here.log_density
+        floor = -energy - _DIVERGENT_ENERGY
         with np.errstate(all="ignore"):
-            if not self._integrate(step, count, end, momentum, here.gradient.copy()):
-                return Trajectory(point, here, math.nan)
+            level = self._integrate(step, count, (end, momentum, here.gradient.copy()), floor)
+            if not floor < level < math.inf:
+                return Trajectory(point, here, math.inf if math.isfinite(level) else math.nan)
             there = self.posterior(end)
-            return Trajectory(
-                end, there, float(momentum @ momentum / 2 - there.log_density - energy)
-            )
+            error = momentum @ momentum / 2 - there.log_density - energy
+        return Trajectory(end, there, self.power * float(error))
 
     def trajectory(
         self, point: np.ndarray, here: Evaluated, rng: np.random.Generator
     ) -> Trajectory:
-        kind, share = rng.random(2)
-        step = self.step * _SHRINKAGES[bisect.bisect(_SHARES, kind)]
-        count = math.ceil(share * min(self.duration / self.step, _MOST_STEPS))
-        end = self.integrated(point, here, step, count, rng)
+        count = math.ceil(rng.random() * min(self.duration / self.step, _MOST_STEPS))
+        first, coarser = rng.standard_normal(len(point)) / math.sqrt(self.power), []
+        for size, number in _REFINEMENTS:
+            coarser.append(steps := (size * self.step, number * count))
+            end = self.integrated(point, here, last := first.copy(), *steps)
+            if not abs(end.energy_error) > _LOST_ENERGY:
+                break
+        back = (self.integrated(end.point, end.at, -last, *steps) for steps in coarser[:-1])
         is_accepted = end.energy_error < rng.standard_exponential()
-        return end if is_accepted else Trajectory(point, here, end.energy_error)
+        if is_accepted and all(abs(way.energy_error) > _LOST_ENERGY for way in back):
+            return end
+        return Trajectory(point, here, end.energy_error)
 
     def __call__(self, point: np.ndarray, variates: Variates) -> Proposal:
         end, there, rng = point, (here := self.posterior(point)), variates.rng

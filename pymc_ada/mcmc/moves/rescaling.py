@@ -3,6 +3,7 @@
 Where data pin down the effects scale * z, the posterior of (log scale, z) is a thin, bent sheet,
 which Hamiltonian moves cross slowly. These follow it exactly: they add e to the log of the scale
 and multiply z by exp(-e), as a centred parametrisation would (Yu and Meng's interweaving).
+Where the scale is too small for the data to see the effects, a step that leaves z alone gets out.
 """
 
 import math
@@ -13,7 +14,8 @@ import numpy as np
 
 from pymc_ada.mcmc.moves.subchain import OPTIMAL_SCALE
 
-_TRIES = 2  # For each scale. About half are accepted.
+_TRIES = 2  # Of each kind, for each scale. About half are accepted.
+_PLAIN_STEP = 1.0  # That is the sd of the log of a scale that only its prior holds.
 
 
 class Rescaling(NamedTuple):
@@ -25,10 +27,12 @@ class Rescaling(NamedTuple):
 
     def __call__(self, point: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         here = self.at_each(point[None])[0, 0]
-        for k in rng.integers(len(self.scales), size=_TRIES * len(self.scales)):
-            rates = self.rates[k]
+        count = len(self.scales)
+        for is_plain, k in zip(*np.divmod(rng.integers(2 * count, size=2 * _TRIES * count), count)):
+            rates = self.rates[k] * (not is_plain)
             # Given n normal effects, the log of their scale has the variance 1 / 2n.
-            step = OPTIMAL_SCALE * rng.standard_normal() / math.sqrt(2 * rates @ rates)
+            width = _PLAIN_STEP if is_plain else 1 / math.sqrt(2 * rates @ rates)
+            step = OPTIMAL_SCALE * rng.standard_normal() * width
             end = point * np.exp(step * rates)
             end[self.scales[k]] += step
             there = self.at_each(end[None])[0, 0]

@@ -42,7 +42,7 @@ class Population:
     def __init__(self, dim: int, noise_sd: float, rng: np.random.Generator) -> None:
         self._rng, self._sweeps = rng, _SWEEPS + dim
         # Points best show a posterior's shape at a multiple of its variance that grows with noise.
-        self._power = 1 / (1 + min(max(5 * noise_sd, 2.0) / math.sqrt(dim), 3.0))
+        self.power = 1 / (1 + min(max(5 * noise_sd, 2.0) / math.sqrt(dim), 3.0))
         self.mixture: StudentMixture | None = None  # Like the latest draws.
 
     def _proposals(self, points: np.ndarray, archive: np.ndarray) -> np.ndarray:
@@ -56,15 +56,17 @@ class Population:
         )
         return points + scales[:, None] * is_moved * (a - b)
 
+    def _fitted(self, draws: np.ndarray) -> StudentMixture | None:
+        rows = spaced_rows(len(draws), _FITTED_DRAWS * (draws.shape[1] + 1))
+        return StudentMixture.around(draws[rows], self._rng)
+
     def _stage(
         self, posterior: SurrogatePosterior, power: float, archive: np.ndarray
     ) -> np.ndarray:
         """The draws of all sweeps on that power, by walkers that start from the `archive`."""
-        rng, count = self._rng, _WALKERS
+        rng, count, mixture = self._rng, _WALKERS, self.mixture
         if posterior.compiled is None:
             count = _SLOW_WALKERS[posterior.emulation is not None]
-        fitted = archive[spaced_rows(len(archive), _FITTED_DRAWS * (archive.shape[1] + 1))]
-        mixture = self.mixture = StudentMixture.around(fitted, rng)
         points = archive[rng.integers(len(archive), size=count)]
         here, path = power * posterior.at_each(points)[:, 0], []
         if (is_possible := here > -np.inf).any():
@@ -89,13 +91,18 @@ class Population:
         """Thousands of draws. Those to `start` from need only lie near the posterior."""
         soft, wide = posterior.with_softer_walls(_WALL_FIRMNESS), start
         for turn in range(_MOST_HOT_STAGES):  # Each mixture sees the tails that the last one found.
-            before, wide = wide, self._stage(soft, self._power, wide)
+            self.mixture = self._fitted(wide)
+            before, wide = wide, self._stage(soft, self.power, wide)
             if turn and not (wide.var(0) > _SPREADING * before.var(0)).any():
                 break
-        log_weights = posterior.at_each(wide)[:, 0] - self._power * soft.at_each(wide)[:, 0]
+        log_weights = posterior.at_each(wide)[:, 0] - self.power * soft.at_each(wide)[:, 0]
         weights = softmax(np.nan_to_num(log_weights, nan=-1e300, neginf=-1e300))
         draws = wide[resampled(weights, len(wide), self._rng.random())]
+        hot = self._fitted(wide)  # Thin tails hold too few of the other draws to be fitted.
         for _ in range(2):
+            self.mixture = cold = self._fitted(draws)
+            if cold and hot:
+                self.mixture = StudentMixture.of_all([cold, hot])
             draws = self._stage(posterior, 1.0, draws)
         return Sample(draws, wide)
 

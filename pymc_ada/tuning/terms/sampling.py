@@ -9,6 +9,7 @@ from pymc_ada.mcmc.metric import Metric
 from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian, Trajectory
 from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
 from pymc_ada.mcmc.moves.rescaling import Rescaling
+from pymc_ada.surrogates.linear_algebra import spaced_rows
 from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.surrogates.term_inputs import TermInputs
 from pymc_ada.tuning import constants
@@ -22,13 +23,15 @@ _LEAST_HMC_ACCEPTANCE = 0.45  # Of whole trajectories. Below it, shorter ones ge
 _FIRST_STEP_SIZE, _LARGEST_STEP_SIZE = 0.3, 1.2  # The metric makes 2 the limit of stability.
 _HMC_WINDOW, _MOST_HMC_WINDOWS = 18, 12  # Each trajectory sheds about half of any excess energy.
 _LATE_STEP_GAIN = 0.3  # Of the step size's adaptation, once the chain has arrived.
-_HESSIAN_POINTS, _HESSIAN_DIFFERENCE = 12, 0.3  # The latter in conditional sds, to span any kink.
+_REMEMBERED = 48  # Draws of a long run. With the next window, they show a bent sheet's extent.
+_LEVEL_SDS = 4.0  # Of the log density. A remembered draw that lies lower belongs to an older fit.
+_HESSIAN_POINTS, _HESSIAN_DIFFERENCE = 24, 0.3  # The latter in conditional sds, to span any kink.
 _CURVATURE_FLOOR = 0.05  # Over each parameter's variance, for directions that seem flat by chance.
 _FIRST_SHIFT, _LARGEST_CURVATURE = 1e-4, 1e150  # Of the diagonal; and before squares overflow.
-_DIVERGENT_ENERGY = 1000.0  # As in NUTS.
+_TEMPERED_RUN = 25  # Trajectories. Several runs, since one can stick where the surrogate is rough.
 _TRAJECTORIES_PER_JUMP = 4  # While it adapts. A jump takes as long as several of them.
 _LONGEST_HMC_SUBCHAIN = 20  # Trajectories. A slower subchain needs another parametrisation.
-_MOST_EMULATED_STEPS = 600  # Of a subchain at its longest, which then takes some milliseconds.
+_MOST_EMULATED_STEPS = 1000  # Of a subchain at its longest, which then takes some milliseconds.
 
 
 def _positive_definite(precision: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, Metric]:
@@ -55,7 +58,7 @@ class HamiltonianTuner:
         self._precision = np.diag((constants.LOCAL_WIDTH * inputs.scales) ** -2.0)
         self.metric = Metric.of(self._precision)
         self._step, self._duration = _FIRST_STEP_SIZE, math.pi
-        self.divergences = 0.0
+        self.divergences, self._earlier = 0.0, draws[:0]
         self._settled_on: SurrogatePosterior | None = None
 
     @property
@@ -75,20 +78,30 @@ class HamiltonianTuner:
     def _differences(self) -> np.ndarray:
         return _HESSIAN_DIFFERENCE / np.sqrt(np.diag(self._precision))
 
-    def _fit_metric(self, posterior: SurrogatePosterior) -> None:
-        points = self._spaced(_HESSIAN_POINTS)
+    def _remembered(self, posterior: SurrogatePosterior) -> np.ndarray:
+        """Add to its draws those of the last long run that are still about as high.
+
+        A short run stays in one part of a bent sheet, whose metric would bar it from the others.
+        """
+        latest, earlier = self._spaced(_HESSIAN_POINTS), self._earlier
+        levels = posterior.at_each(np.vstack([latest, earlier]))[:, 0]
+        floor = np.median(levels[: len(latest)]) - _LEVEL_SDS * math.sqrt(latest.shape[1] / 2)
+        return np.vstack([self.draws, earlier[levels[len(latest) :] > floor]])
+
+    def _fit_metric(self, posterior: SurrogatePosterior, draws: np.ndarray) -> None:
+        points = draws[spaced_rows(len(draws), _HESSIAN_POINTS)]
         found = self._hessian.precision(lambda x: posterior(x).gradient, points, self._differences)
-        variances = np.maximum(self.draws.var(0), self.metric.variances)
+        variances = np.maximum(draws.var(0), self.metric.variances)
         if np.abs(found).max() < _LARGEST_CURVATURE:
             floor = _CURVATURE_FLOOR / variances
             self._precision, self.metric = _positive_definite(found, floor)
 
-    def _fit_duration(self) -> None:
+    def _fit_duration(self, draws: np.ndarray) -> None:
         """Half a period of the parameter that the metric holds back most, if that is accepted."""
         if np.diff(self.draws, axis=0).any(1).mean() < _LEAST_HMC_ACCEPTANCE:
             self._duration = max(self._duration / 2, self._step)
             return
-        ratios, (scales, rates) = self.draws.var(0) / self.metric.variances, self._inputs.rescalings
+        ratios, (scales, rates) = draws.var(0) / self.metric.variances, self._inputs.rescalings
         ratios[scales] = ratios[rates.any(0)] = 1.0  # Those have a quicker move of their own.
         slowest = math.sqrt(ratios.max())
         self._duration = min(math.pi * max(slowest, 1.0), 1.5 * self._duration)
@@ -104,18 +117,19 @@ class HamiltonianTuner:
         starts = ((point, posterior(point)) for point in self.draws[::-1])
         last = self.draws[-1], posterior(self.draws[-1])
         point, here = next((s for s in starts if s[1].log_density > -math.inf), last)
-        path = []
+        path, jump, rescaling = [], self._jump(posterior), self._rescaling(posterior)
         for k in range(count):
             move = Hamiltonian(posterior, self.metric, self._step, self._duration)
             has_jump = not gain or k % _TRAJECTORIES_PER_JUMP == 0
-            for other in self._jump(posterior) if has_jump else None, self._rescaling(posterior):
+            for other in jump if has_jump else None, rescaling:
                 if other is not None:
                     here = posterior(point := other(point, self._rng))
             path.append(end := move.trajectory(point, here, self._rng))
             point, here, _ = end
             if gain:
                 # By a few steps alone. No step size keeps a long trajectory from a wall or a jump.
-                error = move.integrated(point, here, self._step, _PROBE_STEPS, self._rng)[2]
+                momentum = self._rng.standard_normal(len(point))
+                error = move.integrated(point, here, momentum, self._step, _PROBE_STEPS)[2]
                 acceptance = 0.0 if math.isnan(error) else math.exp(-abs(error))
                 self._step *= math.exp(gain * (acceptance - _HMC_ACCEPTANCE) / (1 + k) ** 0.5)
                 self._step = min(self._step, _LARGEST_STEP_SIZE)
@@ -125,19 +139,32 @@ class HamiltonianTuner:
     def sample(self, posterior: SurrogatePosterior, count: int) -> np.ndarray:
         """Roughly from it, since the step size goes on adapting."""
         dim, window = self.draws.shape[1], _HMC_WINDOW
+        known = self.draws
         for _ in range(_MOST_HMC_WINDOWS):
-            self._fit_metric(posterior)
+            self._fit_metric(posterior, known)
             levels = [end.at.log_density for end in self._run(posterior, window, 1.0)]
             self.draws = self.draws[window // 3 :]
-            self._fit_duration()
+            self._fit_duration(known := self._remembered(posterior))
             has_moved = len(np.unique(self.draws[:, 0])) > len(self.draws) / 3
             if has_moved and np.mean(levels[window // 2 :]) < levels[2] + 2 * math.sqrt(dim):
                 break
-        self._fit_metric(posterior)
+        self._fit_metric(posterior, known)
         self._run(posterior, count, _LATE_STEP_GAIN)
-        self._fit_duration()
+        self._fit_duration(self._remembered(posterior))
+        self._earlier = self.draws[spaced_rows(count, _REMEMBERED)]
         self._settled_on = posterior
         return self.draws
+
+    def tempered(self, posterior: SurrogatePosterior, power: float) -> np.ndarray:
+        """Draw as many from that power of the posterior, by short runs from its latest draws."""
+        move = Hamiltonian(posterior, self.metric, self._step, self._duration, power=power)
+        path = []
+        for point in self.draws[::_TEMPERED_RUN]:
+            here = posterior(point)
+            for _ in range(_TEMPERED_RUN):
+                point, here, _ = move.trajectory(point, here, self._rng)
+                path.append(point)
+        return np.array(path)
 
     def _jittered(
         self, posterior: SurrogatePosterior, draw: np.ndarray, width: float
@@ -181,8 +208,7 @@ class HamiltonianTuner:
         """The move for the kept draws. Unless it is given, a pilot run sets the length."""
         self.settle(posterior)
         path = self._run(posterior, constants.HMC_PILOT, 0.0)
-        errors = np.array([end.energy_error for end in path])
-        self.divergences = float(np.mean(errors > _DIVERGENT_ENERGY))
+        self.divergences = float(np.mean([end.energy_error == math.inf for end in path]))
         z = (self.draws - self.draws.mean(0)) / np.maximum(self.draws.std(0), 1e-300)
         longest = _LONGEST_HMC_SUBCHAIN
         is_one_block = bool(posterior.emulation) or self._inputs.is_whole

@@ -172,9 +172,10 @@ class Surrogates:
             sample = self._from(np.vstack([self.inputs.window.wrapped(near), peak]), count)
         if self._has_population and self._has_quick_gradient:
             # The population weighs distant parts, but only trajectories get far along a thin one.
-            own = sample.draws[spaced_rows(len(sample.draws), _POOLED_DRAWS)]
-            more = self._tuner_from(own).sample(self.posterior, _POOLED_DRAWS)
-            sample = sample._replace(draws=np.vstack([own, more]))
+            own, wide = (points[spaced_rows(len(points), _POOLED_DRAWS)] for points in sample)
+            more = (tuner := self._tuner_from(own)).sample(self.posterior, _POOLED_DRAWS)
+            wider = tuner.tempered(self.posterior, self._population.power)
+            sample = Sample(np.vstack([own, more]), np.vstack([wide, wider]))
         return Sample(*map(self._kept_to_mode, sample))
 
     def _kept_to_mode(self, points: np.ndarray) -> np.ndarray:
