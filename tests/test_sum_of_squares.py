@@ -11,6 +11,8 @@ from support import assert_moments, differences, draws, sample, stat
 import pymc_ada as ada
 from pymc_ada.model.target import Target
 from pymc_ada.surrogates.network import Network
+from pymc_ada.surrogates.sum_of_squares import SumOfSquares
+from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.terms import fitting
@@ -46,7 +48,7 @@ def fitted():
     return posterior, models.model(posterior, prior.is_logit)
 
 
-@pytest.mark.parametrize("dim", [1, 4])
+@pytest.mark.parametrize("dim", [1, 4, 14])
 def test_a_network_has_its_jacobian_and_is_the_same_in_other_coordinates(dim):
     rng = np.random.default_rng(dim)
     weights = rng.standard_normal(len(Network.first(dim).weights))
@@ -67,6 +69,33 @@ def test_the_compiled_surrogate_is_the_process_and_has_its_gradient():
         np.testing.assert_allclose(posterior(point).gradient, expected, rtol=1e-3, atol=1e-3)
     variances = np.diag(posterior.uncertainty(points))
     np.testing.assert_allclose(variances, posterior.sds(points) ** 2, rtol=1e-4, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_grows_along_a_ridge_from_its_middle(seed):
+    rng, fit = np.random.default_rng(seed), None
+    points, others = near_the_ridge(600, rng), near_the_ridge(200, rng)
+    for radius in (0.3, 0.5, 0.8, 1.2, 2.0, 3.0):
+        near = points[np.linalg.norm(points[:, :2], axis=1) < radius]
+        whitening = Whitening.around(near)
+        fit = SumOfSquares(whitening, whitening.whitened(near), loglik(near), fit)
+    errors = fit(whitening.whitened(others)) - loglik(others)
+    assert np.median(abs(errors)) < 0.4  # The likelihood itself has an sd of 2.8 there.
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_learns_a_regression_with_unknown_noise_from_few_calls(seed):
+    def regression(z):
+        """Of 60 points on 6 orthonormal columns. The log of the noise's sd is the last."""
+        log_sd = z[:, -1] / np.sqrt(120)
+        return -60 * log_sd - (60 + (z[:, :-1] ** 2).sum(1)) * np.exp(-2 * log_sd) / 2
+
+    points, others = np.random.default_rng(seed).standard_normal((2, 250, 7))
+    whitening, fit = Whitening.of(np.zeros(7), np.eye(7)), None
+    for count in (40, 100, 250):  # The first are too few to need any unit.
+        fit = SumOfSquares(whitening, points[:count], regression(points[:count]), fit)
+    assert np.median(abs(fit(others) - regression(others))) < 0.01
+    assert np.median(np.linalg.norm(fit.network.hidden, axis=1)) > 0.05
 
 
 def test_a_users_copy_of_the_process_predicts_and_can_be_fitted_again():

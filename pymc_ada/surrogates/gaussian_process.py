@@ -234,10 +234,3 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         X = validate_data(self, X, dtype=float, reset=False)
         mean = self._predictor.at_each(X)
         return (mean, self._sd(X)) if return_std else mean
-
-
-class RationalProcess(GaussianProcess):
-    """A process with a rational-quadratic kernel, which follows a tail smoother than the peak."""
-
-    _basis_blocks = (8, 12)  # Its spectrum falls more slowly.
-    _is_rational = True

@@ -4,36 +4,48 @@ from typing import NamedTuple
 
 import numpy as np
 
-HIDDEN_UNITS = 16  # Twice as many take twice the time and were no better. Six were far worse.
+_FEWEST_UNITS = 16  # Twice as many take twice the time and were no better. Six were far worse.
+_SPARE_UNITS = 4  # Beyond one for each parameter, which can be skewed in its own way.
 _FIRST_OUTPUT_SD = 0.01  # It breaks the symmetry, and leaves the first function nearly as it is.
+# Of the units, in sds. A gentle one is a parabola far out, and a steep one fits a change of slope.
+_FIRST_SLOPES = 0.03, 1.0
+
+
+def hidden_units(dim: int) -> int:
+    return max(_FEWEST_UNITS, dim + _SPARE_UNITS)
 
 
 class Network(NamedTuple):
-    """|r|^2 / 2 at a point u, where r = outputs (u, 1, sqrt(1 + a^2)) and a = hidden (u, 1).
+    """g |r|^2 / 2 at a point u, where r = outputs (u, 1, sqrt(1 + a^2)) and a = hidden (u, 1).
 
     Such a unit is a parabola nearby and a kink from afar. With tanh, errors were ten times larger.
+    The factor g = exp(2 asinh(tilt . (u, 1))) stands for the unknown precision of a fit's noise.
+    It acts on all roots, which would otherwise take a unit each. The asinh keeps it finite afar.
     """
 
     hidden: np.ndarray  # (units, d + 1)
     outputs: np.ndarray  # (d + 1, d + 1 + units). The spare root shapes a ridge lengthwise.
+    tilt: np.ndarray  # (d + 1,)
 
     @classmethod
     def first(cls, dim: int) -> "Network":
         """Make a network that is about |u|^2 / 2, and always the same."""
-        rng = np.random.default_rng(0)
-        outputs = _FIRST_OUTPUT_SD * rng.standard_normal((dim + 1, dim + 1 + HIDDEN_UNITS))
+        rng, units = np.random.default_rng(0), hidden_units(dim)
+        outputs = _FIRST_OUTPUT_SD * rng.standard_normal((dim + 1, dim + 1 + units))
         outputs[:dim, :dim] += np.eye(dim)
-        return cls(rng.standard_normal((HIDDEN_UNITS, dim + 1)) / np.sqrt(dim), outputs)
+        slopes = np.geomspace(*_FIRST_SLOPES, units)[:, None]
+        hidden = slopes * rng.standard_normal((units, dim + 1)) / np.sqrt(dim)
+        return cls(hidden, outputs, np.zeros(dim + 1))
 
     @classmethod
     def of(cls, weights: np.ndarray, dim: int) -> "Network":
         """Make the network that has these `weights`."""
-        hidden, outputs = np.split(weights, [HIDDEN_UNITS * (dim + 1)])
-        return cls(hidden.reshape(-1, dim + 1), outputs.reshape(dim + 1, -1))
+        hidden, outputs, tilt = np.split(weights, [hidden_units(dim) * (dim + 1), -dim - 1])
+        return cls(hidden.reshape(-1, dim + 1), outputs.reshape(dim + 1, -1), tilt)
 
     @property
     def weights(self) -> np.ndarray:
-        return np.append(self.hidden, self.outputs)
+        return np.concatenate([layer.ravel() for layer in self])
 
     def _layers(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return a, the features (u, 1, sqrt(1 + a^2)) and r, each with a row for each point."""
@@ -42,24 +54,31 @@ class Network(NamedTuple):
         features = np.hstack([inputs, np.sqrt(1 + sums**2)])
         return sums, features, features @ self.outputs.T
 
+    def _factors(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return g at each point, and the slope of its log in tilt . (u, 1)."""
+        sums = points @ self.tilt[:-1] + self.tilt[-1]
+        return np.exp(2 * np.arcsinh(sums)), 2 / np.hypot(1, sums)
+
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return 0.5 * (self._layers(points)[2] ** 2).sum(1)
+        return 0.5 * self._factors(points)[0] * (self._layers(points)[2] ** 2).sum(1)
 
     def jacobian(self, points: np.ndarray) -> np.ndarray:
         """Return the slopes of its values in its `weights`, with a row for each point."""
         (sums, features, roots), width = self._layers(points), self.hidden.shape[1]
-        slopes = roots @ self.outputs[:, width:] * sums / features[:, width:]
-        hidden = slopes[..., None] * features[:, None, :width]
-        outputs = roots[..., None] * features[:, None]
-        sizes = self.hidden.size, self.outputs.size
-        return np.hstack([x.reshape(-1, size) for x, size in zip((hidden, outputs), sizes)])
+        factors, rates = self._factors(points)
+        pulls = factors[:, None] * roots
+        by_sum = pulls @ self.outputs[:, width:] * sums / features[:, width:]
+        hidden = by_sum[..., None] * features[:, None, :width]
+        outputs = pulls[..., None] * features[:, None]
+        tilt = (0.5 * rates * (pulls * roots).sum(1))[:, None] * features[:, :width]
+        return np.hstack([x.reshape(-1, own.size) for x, own in zip((hidden, outputs, tilt), self)])
 
     def after(self, matrix: np.ndarray, offset: np.ndarray) -> "Network":
         """Return the same function in the coordinates v, where u = matrix v + offset."""
         width = len(offset) + 1
         change = np.vstack([np.column_stack([matrix, offset]), np.eye(width)[-1]])
         outputs = np.hstack([self.outputs[:, :width] @ change, self.outputs[:, width:]])
-        return Network(self.hidden @ change, outputs)
+        return Network(self.hidden @ change, outputs, self.tilt @ change)
 
 
-NO_NETWORK = Network(np.zeros((0, 0)), np.zeros((0, 0)))
+NO_NETWORK = Network(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0))

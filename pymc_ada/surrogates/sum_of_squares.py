@@ -7,17 +7,19 @@ The fit is Levenberg-Marquardt on the normal equations, whose factor also gives 
 scipy's `least_squares` has no prior beside a robust loss, and takes an SVD for each step.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from pymc_ada.surrogates.gaussian_process import RationalProcess
+from pymc_ada.surrogates.gaussian_process import GaussianProcess
 from pymc_ada.surrogates.network import Network
 from pymc_ada.surrogates.whitening import Whitening
 
-# Of the weights' normal priors. Ten times more or less of either changed little.
-_HIDDEN_PRECISION, _OUTPUT_PRECISION = 3.0, 0.01
+# Of the weights' normal priors: of a unit or the tilt, and of a linear output.
+_HIDDEN_PRECISION, _LINEAR_PRECISION = 3.0, 0.01
+_OUTPUT_PRECISION = 0.003  # Of a unit's output, times d^2, since more such weights overfit more.
 _LINEAR_DEPTH = 10.0  # Errors count as they are down to about this depth, and relatively below it.
 _RELEVANT_DEPTH = 30.0  # A call that lies k times as deep counts about a k-th as much.
 _HUBER_SDS = 3.0  # Larger errors count linearly. A loss that ignores them keeps its false mass.
@@ -46,30 +48,46 @@ def _jacobian(weights: np.ndarray, z: np.ndarray) -> np.ndarray:
     return np.column_stack([np.ones(len(z)), Network.of(weights[1:], z.shape[1]).jacobian(z)])
 
 
+@functools.cache
+def _prior(dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the means and precisions of the weights.
+
+    The units' means are those of the first network. Units that shrank to zero would never return.
+    """
+    first = Network.first(dim)
+    means = first._replace(outputs=np.zeros_like(first.outputs))
+    precisions = Network.of(np.full_like(first.weights, _HIDDEN_PRECISION), dim)
+    precisions.outputs[:, : dim + 1] = _LINEAR_PRECISION
+    precisions.outputs[:, dim + 1 :] = _OUTPUT_PRECISION * dim**2
+    return np.append(0.0, means.weights), np.append(0.0, precisions.weights)
+
+
 class _Loss:
     """Minus twice the log posterior of weights near the `start`, whose errors set the noise."""
 
     def __init__(self, z: np.ndarray, depths: np.ndarray, start: np.ndarray) -> None:
         self._z, self._depths, self._start = z, depths, start
         self._scales = np.sqrt(1 + depths / _RELEVANT_DEPTH)
-        errors = self._errors(start)
+        errors = self._errors(predicted := _predicted(start, z))
         self._sd = max(_SDS_PER_MEDIAN * float(np.median(np.abs(errors))), _LEAST_SD)
-        sizes = 1, *(layer.size for layer in Network.of(start[1:], z.shape[1]))
-        self._precisions = np.repeat([0.0, _HIDDEN_PRECISION, _OUTPUT_PRECISION], sizes)
+        self._means, self._precisions = _prior(z.shape[1])
+        self._at_start = self._value(start, errors)
 
         sds = self._sd * np.sqrt(_huber_ratios(errors / self._sd))
-        compression = 1 + np.maximum(_predicted(start, z), 0) / _LINEAR_DEPTH
+        compression = 1 + np.maximum(predicted, 0) / _LINEAR_DEPTH
         jacobian = _jacobian(start, z) / (sds * self._scales * compression)[:, None]
-        self._gradient = jacobian.T @ (errors / sds) + self._precisions * start
+        self._gradient = jacobian.T @ (errors / sds) + self._precisions * (start - self._means)
         self._normal = jacobian.T @ jacobian + np.diag(self._precisions)
 
-    def _errors(self, weights: np.ndarray) -> np.ndarray:
-        gaps = _compressed(_predicted(weights, self._z)) - _compressed(self._depths)
-        return gaps / self._scales
+    def _errors(self, predicted: np.ndarray) -> np.ndarray:
+        return (_compressed(predicted) - _compressed(self._depths)) / self._scales
+
+    def _value(self, weights: np.ndarray, errors: np.ndarray) -> float:
+        misfit = 2 * _HUBER_SDS**2 * _huber_ratios(errors / self._sd).sum()
+        return misfit + self._precisions @ (weights - self._means) ** 2
 
     def __call__(self, weights: np.ndarray) -> float:
-        misfit = 2 * _HUBER_SDS**2 * _huber_ratios(self._errors(weights) / self._sd).sum()
-        return misfit + self._precisions @ weights**2
+        return self._value(weights, self._errors(_predicted(weights, self._z)))
 
     def factor(self, damping: float) -> np.ndarray:
         """Return the lower Cholesky factor of the Gauss-Newton matrix, with that damping."""
@@ -79,10 +97,9 @@ class _Loss:
 
     def step(self, damping: float) -> tuple[np.ndarray, float, float]:
         """Return weights with no higher a loss, the gain, and the damping for the next step."""
-        before = self(self._start)
         while damping < _MOST_DAMPING:
             step = scipy.linalg.cho_solve((self.factor(damping), True), self._gradient)
-            if (gain := before - self(weights := self._start - step)) > 0:
+            if (gain := self._at_start - self(weights := self._start - step)) > 0:
                 return weights, gain, max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
             damping *= _DAMPING_FACTOR
         return self._start, 0.0, damping
@@ -114,10 +131,8 @@ class SumOfSquares:
             weights, gain, damping = _Loss(z, top - values, weights).step(damping)
             if gain < _LEAST_GAIN:
                 break
-        self._weights, self._factor = (
-            weights,
-            _Loss(z, top - values, weights).factor(_LEAST_DAMPING),
-        )
+        self._weights = weights
+        self._factor = _Loss(z, top - values, weights).factor(_LEAST_DAMPING)
         self.network, self.level = Network.of(weights[1:], dim), top - float(weights[0])
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
@@ -131,9 +146,14 @@ class SumOfSquares:
         ).T
 
 
-class SquaresProcess(RationalProcess):
-    """A process whose mean can include a `SumOfSquares`, and whose sd then includes that one's."""
+class SquaresProcess(GaussianProcess):
+    """A process whose mean can include a `SumOfSquares`, and whose sd then includes that one's.
 
+    Its kernel is a rational quadratic, which follows a tail that is smoother than the peak.
+    """
+
+    _is_rational = True
+    _basis_blocks = (8, 12)  # That kernel's spectrum falls more slowly.
     _squares: SumOfSquares | None = None
 
     def fit(self, X: Any, y: Any, extra_variance: Any = 0.0) -> "SquaresProcess":

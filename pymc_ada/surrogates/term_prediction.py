@@ -8,13 +8,13 @@ import numpy as np
 
 from pymc_ada.compiler.native import add_in_any_order, inlined, jit, stack_array
 from pymc_ada.surrogates.coordinates import SMALLEST_GAP, Coordinates
-from pymc_ada.surrogates.network import HIDDEN_UNITS
+from pymc_ada.surrogates.network import hidden_units
 from pymc_ada.surrogates.prediction import BASIS_BLOCK, Predictor
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS
 from pymc_ada.surrogates.whitening import Whitening
 
 _ROOM = MOST_INPUTS + 1
-_FEATURES = _ROOM + HIDDEN_UNITS
+_FEATURES = _ROOM + hidden_units(MOST_INPUTS)
 _LEAST_DEPTH = 2.0  # Even from a plateau it then falls by about 1 for each sd beyond its data.
 
 
@@ -63,6 +63,7 @@ class Terms(NamedTuple):
     has_network: np.ndarray
     hidden: np.ndarray
     outputs: np.ndarray
+    tilts: np.ndarray
     values: np.ndarray
     radii: np.ndarray  # 1 on the ellipsoid.
     slopes: np.ndarray  # Of the terms' sum in each of the inputs.
@@ -156,31 +157,33 @@ def _add_basis(terms: Terms, k: int, d: int, u: np.ndarray, gradient: np.ndarray
 
 @inlined
 def _add_network(terms: Terms, k: int, d: int, u: np.ndarray, gradient: np.ndarray) -> float:
-    """Return minus a `Network`'s half sum of squares, and add its slopes to the `gradient`."""
+    """Return minus a `Network`'s value, and add its slopes to the `gradient`."""
     hidden, outputs, width, total = terms.hidden[k], terms.outputs[k], d + 1, 0.0
-    sums, features = stack_array(HIDDEN_UNITS), stack_array(_FEATURES)
-    slopes = stack_array(_FEATURES)
+    units, sums, features = len(hidden), stack_array(_FEATURES), stack_array(_FEATURES)
+    slopes, tilt = stack_array(_FEATURES), 0.0
     for j in range(width):
         features[j], slopes[j] = u[j], 0.0
-    for i in range(HIDDEN_UNITS):
+        tilt += terms.tilts[k, j] * u[j]
+    for i in range(units):
         sums[i] = slopes[width + i] = 0.0
         for j in range(width):
             sums[i] += hidden[i, j] * u[j]
         features[width + i] = math.sqrt(1 + sums[i] * sums[i])
     for row in range(width):
         root = 0.0
-        for j in range(width + HIDDEN_UNITS):
+        for j in range(width + units):
             root = add_in_any_order(root, outputs[row, j] * features[j])
         total -= 0.5 * root * root
-        for j in range(width + HIDDEN_UNITS):
+        for j in range(width + units):
             slopes[j] -= root * outputs[row, j]
-    for i in range(HIDDEN_UNITS):
+    for i in range(units):
         slope = slopes[width + i] * sums[i] / features[width + i]
         for j in range(d):
             slopes[j] += slope * hidden[i, j]
+    factor, rate = math.exp(2 * math.asinh(tilt)), 2 / math.sqrt(1 + tilt * tilt)
     for j in range(d):
-        gradient[j] += slopes[j]
-    return total
+        gradient[j] += factor * (slopes[j] + total * rate * terms.tilts[k, j])
+    return factor * total
 
 
 @inlined

@@ -26,8 +26,8 @@ from pymc_ada.tuning.terms.selection import Column, Selection
 
 # a + b d for each term, or else so many for all. More cost time, and no longer improve a fit.
 _MOST_TERM_POINTS, _MOST_POINTS = (300, 150), 6000
-# A sum of squares has about (d + 1)(d + 33) weights, and a step costs their square for each point.
-_MOST_SQUARES_INPUTS, _MOST_SQUARES_POINTS = 12, 2000
+# A sum of squares has up to 1,500 weights here, and a step costs their square for each point.
+_MOST_SQUARES_INPUTS, _MOST_SQUARES_POINTS = 20, 2000
 _NEGLIGIBLE_SIGNAL = 1e-4  # A thousand terms that err so much still sum to nothing that matters.
 _TERM_CAP = (0.5, 0.1)  # a + b d above the highest fitted value, since none lies at the peak.
 
