@@ -21,6 +21,7 @@ _FEWEST_RESTARTS, _MOST_RESTARTS = 3, 250  # The former gives each kind of chose
 _CONFIRMATIONS = 6  # Each ascent that ends elsewhere asks one more of the best mode, up to so many.
 _FAR_BELOW = 100.0  # The best peak. An ascent that ends there has strayed, and shows no rival.
 _PLATEAU_RESTARTS = 30  # They miss a basin with a seventh of the starts once in 100.
+_MOST_PLATEAU_INPUTS = 20  # More are as a rule a field or a series, some of which no data reach.
 _UNIDENTIFIED = 0.5  # A parameter whose sd, given the others, is over this share of its prior's.
 # For each of up to 6 parameters. The latter is for a rugged solver, whose ascents are cheap.
 _MOST_SEARCH_CALLS, _MOST_RUGGED_CALLS, _MOST_COUNTED_PARAMETERS = 350, 900, 6
@@ -170,7 +171,8 @@ class Search:
     @property
     def _is_on_plateau(self) -> bool:
         """Noise hides the curvature of any weak parameter, so there a scan must tell."""
-        return not self._objective.noisy and bool(self._unidentified(self._best).sum() > 1)
+        is_telling = self._size <= _MOST_PLATEAU_INPUTS and not self._objective.noisy
+        return is_telling and bool(self._unidentified(self._best).sum() > 1)
 
     def _restart(self) -> None:
         start = self._starts.take(len(self.restarts) + len(self._running), self.modes)
