@@ -33,13 +33,14 @@ from pymc_ada.evaluation.likelihood import Estimate
 from pymc_ada.evaluation.sharing import Meeting
 from pymc_ada.mcmc.moves.mode_jump import ModeJump
 from pymc_ada.model.target import Target
-from pymc_ada.tuning import tail_probes
 from pymc_ada.tuning.constants import BATCH_SIZE
 from pymc_ada.tuning.evaluations import Evaluations, TooLittleDataError
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.learner import Learner
 from pymc_ada.tuning.search.objective import Objective, Stopped
 from pymc_ada.tuning.search.progress import Mode
+from pymc_ada.tuning.tail_probes import TailProbes
+from pymc_ada.tuning.terms.population import Sample
 from pymc_ada.tuning.terms.surrogates import Surrogates
 from pymc_ada.tuning.training import partition_of
 
@@ -266,9 +267,9 @@ def test_chains_with_starts_of_their_own(cores):
 @pytest.mark.parametrize("fn", [normal_loglik, with_noise(0.7)], ids=["exact", "noisy"])
 def test_ada_decides_without_calls_and_bounds_its_error(fn):
     with normal_model(fn):
-        result = sample(ada.ADA(), chains=2, draws=1500)
+        result = sample(ada.ADA(), chains=2, draws=4000)
     row = ada.compare({"ADA": result}).iloc[0]
-    assert row["calls"] < 300 and row["surrogate_decisions"] > 0.9
+    assert stat(result, "calls_so_far")[:, 1499].sum() < 300 and row["surrogate_decisions"] > 0.9
     error = np.abs((draws(result).mean((0, 1)) - MEAN) / SD).max()
     assert error < row["error_bound"] + 4 / np.sqrt(row["least_ess"]) < 0.45
 
@@ -333,12 +334,52 @@ def test_a_surrogate_that_covers_part_of_a_thin_ridge_is_found_out():
         surrogates = Surrogates(objective, DelayedOptions(), mode._replace(cloud=part), *place)
         surrogates.refit(np.zeros(1), ())
         drawn = surrogates.sample(6)
-        return driven(
-            tail_probes.shows_missed_tail(objective, surrogates.posterior, drawn, 0.0), target
-        )
+        return driven(TailProbes(objective).are_missed(surrogates.posterior, drawn, 0.0), target)
 
     target = Target(normal_model(lambda x: -5000 * (x[1] - x[0] ** 2) ** 2))
     assert all(map(is_found_out, range(8)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_the_far_end_of_a_ridge_is_found(seed):
+    """Michaelis and Menten's curve, where the data hardly reach its bend."""
+
+    def loglik(z):
+        top, half, log_sd = np.exp(z[..., :1]), np.exp(z[..., 1:2]), z[..., 2:]
+        return (-log_sd - (top * x / (half + x) - y) ** 2 / 2 / np.exp(2 * log_sd)).sum(-1)
+
+    x, centre, sds = np.linspace(0.1, 1, 8), [0, 0, -2], [4, 4, 1]
+    y = 3 * x / (2 + x) + 0.04 * np.random.default_rng(3).normal(size=8)
+    with pm.Model():
+        ada.BlackBox("fit", loglik, pm.Normal("z", centre, sds))
+        is_far = draws(sample(ada.ADA(), seed=seed, draws=2000), "z")[..., 1] > 3
+    halves, gaps, log_sds = np.mgrid[-2.95:16:0.1, -0.6:0.6:0.01, -4.5:-0.5:0.1].reshape(3, -1)
+    curves = x / (np.exp(halves)[:, None] + x)
+    grid = np.column_stack([np.log(curves @ y / (curves**2).sum(1)) + gaps, halves, log_sds])
+    weights = np.exp(loglik(grid) + stats.norm.logpdf(grid, centre, sds).sum(1))
+    share = np.average(halves > 3, weights=weights)
+    assert_moments(1.0 * is_far, share, np.sqrt(share * (1 - share)))
+
+
+@pytest.mark.parametrize("own_sd, wall", [(0.1, np.inf), (2.0, np.inf), (0.1, 1.0)])
+def test_a_right_probe_vouches_for_no_unsure_surrogate_and_for_no_false_wall(own_sd, wall):
+    class RightUpToTheWall:
+        has_own_sd = True
+
+        def at_each(self, points):
+            values = np.array([[target.prior(x) + normal_loglik(x)] for x in points])
+            return values - 100 * (((points - MEAN) / SD)[:, :1] > wall)
+
+        def sds(self, points):
+            return np.full(len(points), own_sd)
+
+    target, normal = Target(normal_model()), np.random.default_rng(0).standard_normal((900, 2))
+    normal = normal[normal[:, 0] < wall]
+    probes = TailProbes(Objective(target.prior, False, Evaluations(), np.inf))
+    drawn = Sample(MEAN + SD * normal / 2, MEAN + SD * normal)
+    is_missed = driven(probes.are_missed(RightUpToTheWall(), drawn, 0.0), target)
+    assert is_missed == (own_sd > 1 or wall < np.inf)
 
 
 def test_a_prior_that_is_zero_everywhere_is_named():

@@ -22,7 +22,7 @@ from pymc_ada.tuning.fitting import DelayedOptions, Fit
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.progress import Mode
 from pymc_ada.tuning.stand_in import calibration, largest_own_sd, squares
-from pymc_ada.tuning.tail_probes import shows_missed_tail
+from pymc_ada.tuning.tail_probes import TailProbes
 from pymc_ada.tuning.terms.population import Sample
 from pymc_ada.tuning.terms.surrogates import Surrogates
 
@@ -35,7 +35,8 @@ _CALLS_PER_ERROR = 3000  # About what an error of 1 loses in rejections, over a 
 _DRAWS_PER_SAVING = {False: 1500, True: 400}
 # Own sds. From the former on, mass may be hidden, and the latter keeps one point from deciding.
 _HIDING_SDS = 1.0, 3.0
-_RECORDED_SD = 0.02  # Where an emulator is less sure, the outputs that a run records need a call.
+# Times the root of its inputs. Where an emulator is less sure, the recorded outputs need a call.
+_RECORDED_SD = 0.015
 _NEAR_JITTER = 1.6  # Times the sd of a solver's jitter. Calls hardly bring an emulator nearer.
 _MOST_CALLS = (2000, 4)  # For a mode: a + b times the calls of a first fit.
 # Twice the calls that gain less show jitter, or a wrong model. It takes so many to tell.
@@ -47,7 +48,6 @@ _CANDIDATES, _WIDE_WEIGHT = 120, 0.3  # Of each kind, and what the variance at a
 _JUDGED_DRAWS = 500  # They show a share of a hundredth to within a half.
 _TRIED_FITS = 4  # The latest. An earlier one has seen under half of the calls.
 _GOOD_ROUNDS = 2  # One batch can be lucky.
-_MOST_MISSED_TAILS = 3  # Beside a kink or a step, some probe is missed however long it trains.
 _LOW_DRAWS = 0.25  # A point that is higher than this share of the draws counts as one of them.
 _DIP_DEPTH, _DIP_CALLS = 2.0, 5  # Bearable jitter leaves fewer calls so far above a fit.
 _REPEATS = 3  # In a batch, to measure noise.
@@ -165,21 +165,22 @@ class Learner:
         fewest = max(usual, self._saving / 2)  # Slow gains are worth more where they spare calls.
         return bool(calls[-1] > fewest and late > _SLOW_GAIN * early)
 
+    def _may_call(self, probes: TailProbes) -> bool:
+        return self._calls + probes.calls < _MOST_CALLS[0] + _MOST_CALLS[1] * self.surrogates.fewest
+
     def run(self) -> Batches[None]:
-        surrogates, missed = self.surrogates, 0
+        surrogates, probes = self.surrogates, TailProbes(self._objective)
         if not (self._is_fitted or surrogates.needs_ascent):
             self._refit()
         while not self._is_fitted and len(points := (yield from surrogates.first_design())):
             yield from self._evaluate(points)
             self._refit()
-        while self._is_fitted and self._calls < _MOST_CALLS[0] + _MOST_CALLS[1] * surrogates.fewest:
+        while self._is_fitted and self._may_call(probes):
             yield from self._round()
             if self.is_good and self._saving > self._batch_size and not self._has_stalled:
                 continue
-            if self.is_good and missed < _MOST_MISSED_TAILS:
-                if (yield from self._has_missed_a_tail()):
-                    missed += 1
-                    self._start_over()
+            if self.is_good and (yield from self._follow_tails(probes)):
+                continue
             if self.is_good or self._has_stalled:
                 break
         if not self.is_good and any(error >= _POOR for error, _ in self._tried):
@@ -205,24 +206,30 @@ class Learner:
         misses = logliks[is_high] - surrogates.posterior.at_each(points[is_high])[:, 2]
         return bool((misses > _DIP_DEPTH).sum() >= _DIP_CALLS)
 
-    def _has_missed_a_tail(self) -> Batches[bool]:
-        """The mean of a lone number's surrogate falls away beyond its data, and hides plateaus."""
+    def _follow_tails(self, probes: TailProbes) -> Batches[bool]:
+        """Refit until no probe is missed, and say whether any was.
+
+        The mean of a lone number's surrogate falls away beyond its data, and hides plateaus.
+        """
         surrogates, noise_sd = self.surrogates, float(self._noise_sds[0])
         if not (surrogates.inputs.is_whole and surrogates.is_ours):
             return False
-        posterior, sample = surrogates.posterior, self._latest_sample()
-        return (yield from shows_missed_tail(self._objective, posterior, sample, noise_sd))
-
-    def _start_over(self) -> None:
-        self._misses, self.error = [], _POOR
-        self._tried.clear()
-        self._refit()
+        first = sample = self._latest_sample()
+        while self._may_call(probes) and (
+            yield from probes.are_missed(surrogates.posterior, sample, noise_sd)
+        ):
+            self._tried.clear()  # Those fits miss the tail too.
+            surrogates.follow(sample, 0.0)
+            self._refit()
+            sample = self._latest_sample()
+        return sample is not first
 
     def extend_to(self, point: np.ndarray) -> Batches[None]:
         """Train on, so that the surrogate covers a tail in which that call was underrated."""
         self.surrogates.anchors.append(point)
-        self._errors = {}
-        self._start_over()
+        self._errors, self._misses, self.error = {}, [], _POOR
+        self._tried.clear()
+        self._refit()
         yield from self.run()
 
     def _evaluate(self, points: np.ndarray) -> Batches[tuple[np.ndarray, np.ndarray]]:
@@ -322,7 +329,8 @@ class Learner:
         largest = largest_own_sd(own_sds, calibration(own_sds, error))
         if emulation := self.surrogates.posterior.emulation:
             jitter = math.sqrt(sum(process.jitter for process in emulation.processes))
-            largest = min(largest, max(_RECORDED_SD, _NEAR_JITTER * jitter))
+            recorded = _RECORDED_SD * math.sqrt(self.surrogates.size)
+            largest = min(largest, max(recorded, _NEAR_JITTER * jitter))
         return min(float(np.mean(own_sds > largest) + is_beyond.mean()), 1.0)
 
     def _hidden_share(self) -> float:
