@@ -12,6 +12,7 @@ from pymc_ada.tuning.terms.population import Sample
 _OUTER_SHARE = 0.01  # Of the wide draws. For a normal posterior, those lie over 3.3 sds out.
 _TAIL_DEPTH = 10.0  # A tail that is further below the mode holds no mass worth a round.
 _TAIL_ERROR = 0.5  # In log. A smaller one moves no sd, so far out.
+_NOISE_PER_DEPTH = 0.1  # The growth of its sd. A filter is noisier where the model fits worse.
 _USUAL_FALL = 1.5  # From the wide draws to the outermost. For a normal posterior it is about 5.
 _SD_SHARE = 0.5  # Of the surrogate's own sd at a probe. A smaller error there is only luck.
 _LEAST_ADVANCE = 0.1  # In sds.
@@ -64,13 +65,15 @@ class TailProbes:
         """
         if self._idle >= _PATIENCE:
             return False
-        floor = posterior.at_each(sample.draws)[:, 0].max() - _TAIL_DEPTH
+        floor = (top := posterior.at_each(sample.draws)[:, 0].max()) - _TAIL_DEPTH
         points, is_first = _choices(sample.wide, posterior, floor)
         first, ends = points[is_first], is_first.nonzero()[0]
         values, expected = (yield from self._call(first)), posterior.at_each(first)[:, 0]
         errors = np.fmax(np.abs(values - expected), _SD_SHARE * _sds(first, posterior))
-        is_wrong = errors > _TAIL_ERROR + NOISE_ALLOWANCE * noise_sd
-        is_wrong &= np.isfinite(values) & (np.fmax(values, expected) > floor)
+        depths = np.maximum(top - np.fmax(values, expected), 0.0)
+        noise = noise_sd + _NOISE_PER_DEPTH * depths if self._objective.noisy else noise_sd
+        is_wrong = errors > _TAIL_ERROR + NOISE_ALLOWANCE * noise
+        is_wrong &= np.isfinite(values) & (depths < _TAIL_DEPTH)
         if not is_wrong.any():
             return False
         is_missed = np.isin(np.arange(len(points)), ends[is_wrong])
