@@ -145,7 +145,8 @@ def narrow_ridge(is_cured):
         return -0.5 * x @ x + np.log1p(8 * np.exp(-0.5 * ((x[0] - 1.5) / 0.02) ** 2))
 
     ada.BlackBox("fit", with_ridge, pm.Normal("x", 0, 10, shape=2))
-    return {"step": ada.DA(), "draws": 8000} if is_cured else {"step": ada.ADA(), "draws": 30_000}
+    # One draw in a hundred is checked, and about one check in a hundred meets the ridge.
+    return {"step": ada.DA(), "draws": 8000} if is_cured else {"step": ada.ADA(), "draws": 100_000}
 
 
 def few_draws(is_cured):
