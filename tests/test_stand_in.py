@@ -54,7 +54,7 @@ def test_a_population_weighs_a_narrow_and_a_wide_part_by_their_mass():
     population, rng = Population(2, 0.0, np.random.default_rng(0)), np.random.default_rng(1)
     found = population.sample(posterior, parts[0].rvs(200, rng)).draws
     assert np.mean(found[:, 0] > 0.7) == pytest.approx(0.7 * stats.norm.cdf(2.3), abs=0.06)
-    assert population.log_mass(posterior, lambda x: x) == pytest.approx(0.0, abs=0.05)
+    assert population.log_mass(posterior, lambda x: x[:, 0] < 99) == pytest.approx(0.0, abs=0.05)
 
 
 @pytest.mark.parametrize("is_broken", [False, True])

@@ -201,7 +201,8 @@ class Learner:
             return False
         points, log_priors, logliks = self._objective.evaluations.arrays()
         levels = surrogates.posterior.at_each(surrogates.draws[:_JUDGED_DRAWS])[:, 0]
-        if not (is_high := log_priors + logliks > np.quantile(levels, _LOW_DRAWS)).any():
+        is_high = log_priors + logliks > np.quantile(levels, _LOW_DRAWS)
+        if not (is_high := is_high & surrogates.is_own(points)).any():
             return False
         misses = logliks[is_high] - surrogates.posterior.at_each(points[is_high])[:, 2]
         return bool((misses > _DIP_DEPTH).sum() >= _DIP_CALLS)

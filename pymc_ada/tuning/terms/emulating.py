@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
+from scipy.stats import gmean
 
-from pymc_ada.surrogates.additive_kernel import AdditiveKernel
+from pymc_ada.surrogates.additive_kernel import AdditiveKernel, likeliest_kernel
 from pymc_ada.surrogates.coordinates import Coordinates
 from pymc_ada.surrogates.emulator import OutputProcess
 from pymc_ada.surrogates.feasibility import fit_feasibility
@@ -41,15 +42,38 @@ class _Data(NamedTuple):
     logs: bool | None  # Whether they must be learnt as logs, if that is not free.
 
 
-def _held_out(
+def _compared_rows(points: np.ndarray) -> np.ndarray:
+    return spaced_rows(len(points), _COMPARED_CALLS[0] + _COMPARED_CALLS[1] * points.shape[1])
+
+
+def _on_scale(y: np.ndarray, is_log: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the outputs or their logs, and how much the head changes with each of those."""
+    values = np.where(is_log, np.log(np.where(is_log, y, 1.0)), y)
+    return values, weights * np.where(is_log, np.median(y, axis=0), 1.0)
+
+
+def _are_logs(
     points: np.ndarray, outputs: np.ndarray, logs: bool | None, kernel: AdditiveKernel
-) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each output is better learnt as its log, and its mean error on the better scale."""
-    rows = spaced_rows(len(points), _COMPARED_CALLS[0] + _COMPARED_CALLS[1] * points.shape[1])
+) -> np.ndarray:
+    """Say whether each output is better learnt as its log."""
+    rows = _compared_rows(points)
     plain, logged = kernel.kriging(points[rows]).errors_by_scale(outputs[rows])
     is_better = logged < constants.BETTER_COORDINATES * plain
-    is_log = (outputs > 0).all(0) & (is_better if logs is None else logs)
-    return is_log, np.where(is_log, logged, plain)
+    return (outputs > 0).all(0) & (is_better if logs is None else logs)
+
+
+def _error_on(scales: InputScales, data: _Data) -> float:
+    """Return the geometric mean of the head's held-out errors, with a kernel for those scales.
+
+    A kernel that has learnt no metric errs mostly along other inputs, and hides the difference.
+    """
+    points = Whitening.around(scales(data.cloud)).whitened(scales(data.inputs))
+    rows, some = _compared_rows(points), np.s_[:: 1 + len(data.weights) // _COMPARED_OUTPUTS]
+    points, y, start = points[rows], data.outputs[rows, some], AdditiveKernel.first(len(points.T))
+    values, weights = _on_scale(y, _are_logs(points, y, data.logs, start), data.weights[some])
+    values = (values - values.mean(0)) * weights
+    errors = likeliest_kernel(points, values, start).kriging(points).held_out_errors(values)
+    return float(gmean(np.linalg.norm(errors, axis=1)))
 
 
 def _fewest_points(dim: int) -> int:
@@ -95,21 +119,12 @@ class SolverModels:
 
     def _choose_scale(self, k: int, data: _Data) -> InputScales:
         """The inputs as they are, or all positive ones as logs. A change must be clearly better."""
-        own, some = self._scales[k], np.s_[:: 1 + len(data.weights) // _COMPARED_OUTPUTS]
-        if not own.is_positive.any():
+        if not (own := self._scales[k]).is_positive.any():
             return own
-        kernel = AdditiveKernel.first(len(own.rows))
-        kernel = kernel._replace(nugget=self._kernels.get(k, kernel).nugget)
-
-        def error(scales: InputScales) -> float:
-            points = Whitening.around(scales(data.cloud)).whitened(scales(data.inputs))
-            errors = _held_out(points, data.outputs[:, some], data.logs, kernel)[1]
-            return float(np.nan_to_num(np.linalg.norm(errors * data.weights[some]), nan=np.inf))
-
         choices = [own._replace(is_log=own.is_positive & is_log) for is_log in (False, True)]
         others = [other for other in choices if (other.is_log != own.is_log).any()]
-        errors = list(map(error, others))
-        if min(errors) < constants.BETTER_COORDINATES * error(own):
+        errors = [_error_on(other, data) for other in others]
+        if min(errors) < constants.BETTER_COORDINATES * _error_on(own, data):
             self._scales[k] = others[int(np.argmin(errors))]
             self._kernels.pop(k, None)
         return self._scales[k]
@@ -119,9 +134,8 @@ class SolverModels:
         whitening, inputs = Whitening.around(own(data.cloud)), own(data.inputs)
         latest = self._kernels.get(k)
         start = latest.after(whitening.root) if latest else AdditiveKernel.first(len(own.rows))
-        is_log = _held_out(whitening.whitened(inputs), y, data.logs, start)[0]
-        values = np.where(is_log, np.log(np.where(is_log, y, 1.0)), y)
-        weights = data.weights * np.where(is_log, np.median(y, axis=0), 1.0)
+        is_log = _are_logs(whitening.whitened(inputs), y, data.logs, start)
+        values, weights = _on_scale(y, is_log, data.weights)
         # Outputs in which the head is flat may matter elsewhere, so all of them count as one.
         spreads = values.std(0) + _ROUNDING * np.abs(values).max(0) + 1e-300
         units = np.where(

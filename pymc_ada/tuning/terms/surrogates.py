@@ -125,8 +125,9 @@ class Surrogates:
         self.posterior = self._models.fit(evaluations, cloud, noise_sds, kept, own)
         self._refit = functools.partial(_refitted, self._models, cloud, noise_sds, own.start)
 
-    def own(self, points: np.ndarray) -> np.ndarray:
-        return points[self._region[0](points) == self._region[1]]
+    def is_own(self, points: np.ndarray) -> np.ndarray:
+        """Mark the points that lie in this mode's region."""
+        return self._region[0](points) == self._region[1]
 
     @property
     def _has_population(self) -> bool:
@@ -166,9 +167,9 @@ class Surrogates:
         """
         sample, peak = self._from(self.draws, count), self._mode.mean
         surround = ((sample.draws.min(0) <= peak) & (peak <= sample.draws.max(0))).all()
-        if not surround and 2 * len(self.own(sample.draws)) < len(sample.draws):
+        if not surround and self.is_own(sample.draws).mean() < 0.5:
             near = self._mode.whitening.normal_draws(cloud_size(self.inputs), self._rng)
-            self._tuner = None
+            self._tuner, self._population.hot = None, []
             sample = self._from(np.vstack([self.inputs.window.wrapped(near), peak]), count)
         if self._has_population and self._has_quick_gradient:
             # The population weighs distant parts, but only trajectories get far along a thin one.
@@ -180,7 +181,8 @@ class Surrogates:
 
     def _kept_to_mode(self, points: np.ndarray) -> np.ndarray:
         """Drop other modes' points for a lone number, unless its surrogate may span those."""
-        own = self.own(points) if self.inputs.is_whole and not self.may_span_modes else points
+        is_confined = self.inputs.is_whole and not self.may_span_modes
+        own = points[self.is_own(points)] if is_confined else points
         return self._rng.permutation(own if len(own) > 2 * self.size else points)
 
     def sample(self, count: int) -> Sample:
@@ -244,7 +246,7 @@ class Surrogates:
 
     def frozen(self) -> Fit:
         posterior, prior, draws = self.posterior, self._objective.prior, self._settle()
-        log_mass = self._population.log_mass(posterior, self.own)
+        log_mass = self._population.log_mass(posterior, self.is_own)
         # Other steps move the prior's level, and in many dimensions an envelope holds nothing.
         if not prior.has_context and len(prior.centre) <= MOST_INPUTS:
             posterior.add_envelope(draws, self._rng)
