@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from pymc_ada.surrogates.linear_algebra import one_thread
 from pymc_ada.surrogates.partition import Partition
@@ -15,8 +14,8 @@ from pymc_ada.surrogates.posterior import SurrogatePosterior
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.evaluations import Evaluations, TooLittleDataError
 from pymc_ada.tuning.fitting import Fit
+from pymc_ada.tuning.walls import Walls
 
-_NEIGHBOURS = (8, 2)  # a + b d calls. Beyond a wall, all so many have succeeded once in thousands.
 _WALL_DEPTH = 20.0  # Plus d, below the draws. A wall that is met only there lies far from them.
 
 
@@ -45,11 +44,10 @@ def largest_own_sd(own_sds: np.ndarray, scale: float) -> float:
 @dataclass(frozen=True)
 class _OfMode:
     fit: Fit
-    posterior: SurrogatePosterior  # The fit's, or one that has seen more calls.
+    posterior: SurrogatePosterior  # The fit's or a later one, without its guess at the walls.
     is_noisy: bool
     scale: float  # Of its errors over its own sds.
-    calls: np.ndarray  # Whitened. Empty if none has failed.
-    has_failed: np.ndarray
+    walls: Walls | None = None  # If a call near the posterior has failed.
 
     def _sds(self, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -78,31 +76,23 @@ class _OfMode:
             return self
         (points, log_priors, logliks), own = evaluations.arrays(), self.fit.posterior
         has_failed = ~np.isfinite(logliks)
-        if has_failed.any():  # Only a failure where the fit would have mass tells anything new.
-            expected = own.with_softer_walls(0).predict(points[has_failed]) + log_priors[has_failed]
-            lowest = (
-                np.quantile(own.at_each(self.fit.draws)[:, 0], 0.5) - _WALL_DEPTH - points.shape[1]
-            )
-            has_failed[has_failed] = expected > lowest
         if not has_failed.any():
             return self
-        return replace(self, calls=own.whitening.whitened(points), has_failed=has_failed)
-
-    def _is_by_a_wall(self, points: np.ndarray) -> np.ndarray:
-        """Whether one of the nearest calls failed, or the fit itself expects a failure."""
-        posterior, count = self.posterior, _NEIGHBOURS[0] + _NEIGHBOURS[1] * points.shape[1]
-        distances = cdist(self.fit.posterior.whitening.whitened(points), self.calls)
-        nearest_failure = distances[:, self.has_failed].min(1, keepdims=True)
-        firm, absent = (
-            p.at_each(points)[:, 0] for p in (posterior, posterior.with_softer_walls(0))
-        )
-        return ((distances < nearest_failure).sum(1) < count) | (firm < absent)
+        # Only a failure where the fit would have mass tells anything new.
+        level = np.median(own.at_each(self.fit.draws)[:, 0]) - _WALL_DEPTH - points.shape[1]
+        expected = own.with_softer_walls(0).predict(points[has_failed]) + log_priors[has_failed]
+        rows = ~has_failed
+        rows[has_failed] = expected > level
+        if not has_failed[rows].any():
+            return self
+        return replace(self, walls=Walls(own.whitening.whitened(points[rows]), has_failed[rows]))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         values = self.posterior.at_each(points)[:, 2] + self.fit.offset
         is_sure = self._sds(points) <= self._largest_sd
-        if len(self.calls):
-            is_sure &= ~self._is_by_a_wall(points)
+        if self.walls and is_sure.any():
+            z = self.fit.posterior.whitening.whitened(points[is_sure])
+            is_sure[is_sure] = self.walls.are_clear(z)
         return np.where(is_sure, values, np.nan)
 
     @property
@@ -131,7 +121,7 @@ class StandIn:
         modes = []
         for fit in fits:
             scale = calibration(fit.posterior.error_sds(fit.draws, is_noisy), error)
-            own = _OfMode(fit, fit.posterior, is_noisy, scale, np.empty(0), np.empty(0, bool))
+            own = _OfMode(fit, fit.posterior.with_softer_walls(0), is_noisy, scale)
             modes.append(own.knowing(calls))
         return cls(partition, modes)
 
@@ -164,6 +154,7 @@ class StandIn:
             choices = [mode]
             with one_thread(), np.errstate(all="ignore"), contextlib.suppress(TooLittleDataError):
                 if mode.fit.refit:
-                    choices.append(replace(mode, posterior=mode.fit.refit(evaluations)))
+                    posterior = mode.fit.refit(evaluations).with_softer_walls(0)
+                    choices.append(replace(mode, posterior=posterior))
             modes.append(max(choices, key=lambda choice: choice.share))
         return replace(self, modes=modes)
