@@ -15,9 +15,12 @@ from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
 from pymc_ada.model.target import Target
 from pymc_ada.surrogates import additive_kernel
 from pymc_ada.surrogates.additive_kernel import AdditiveKernel, likeliest_kernel
+from pymc_ada.surrogates.input_scales import InputScales
+from pymc_ada.tuning.constants import BETTER_COORDINATES
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.learner import Learner
+from pymc_ada.tuning.terms import emulating
 from pymc_ada.tuning.terms.ascent import cloud_size
 from pymc_ada.tuning.terms.fitting import TermModels
 from pymc_ada.tuning.terms.population import Population, Sample
@@ -39,7 +42,7 @@ def test_the_kernels_loss_has_its_gradient():
 def predicted(kernel, points, values, others):
     kriging = kernel.kriging(points)
     trend = np.column_stack([others, np.ones(len(others))]) @ kriging.trend(values)
-    return kernel(others, points) @ kriging.weights(values) + trend
+    return kernel(others, points) @ kriging.weights(kriging.residuals(values)) + trend
 
 
 def test_held_out_errors_and_variances_are_those_of_refits():
@@ -187,6 +190,21 @@ def test_a_bounded_variable_is_learnt_on_the_scale_that_suits_it(is_smooth_as_de
     process = models.model(models.fit(evaluations, points, np.zeros(1)), prior.is_logit)
     at_the_edge = -4.5 if is_smooth_as_declared else -(20**2) / 8
     assert process.predict([[20.0]]).item() == pytest.approx(at_the_edge, abs=0.01)
+
+
+@pytest.mark.parametrize("enters_as_log", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_input_is_learnt_on_its_own_scale_although_others_bend_more(enters_as_log, seed):
+    rng, times = np.random.default_rng(seed), np.linspace(0, 3, 12)
+    inputs = rng.standard_normal((200, 6))
+    inputs[:, 0] = np.exp(inputs[:, 0])
+    sizes = np.log(inputs[:, :1]) if enters_as_log else inputs[:, :1]
+    outputs = sizes * times + 3 * np.sin(2 * inputs[:, 1:2] + times)
+    data = emulating._Data(inputs, inputs, outputs, np.ones(len(times)), False)
+    plain = InputScales.plain(np.arange(6))
+    logs = plain._replace(is_log=np.arange(6) == 0)
+    right, wrong = (logs, plain) if enters_as_log else (plain, logs)
+    assert emulating._error_on(right, data) < BETTER_COORDINATES * emulating._error_on(wrong, data)
 
 
 def test_only_variables_between_two_bounds_count_as_logits():

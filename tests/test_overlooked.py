@@ -82,6 +82,23 @@ def test_a_surrogate_is_trained_on_until_it_covers_a_call_in_a_tail(monkeypatch)
     assert is_fitted_at_far() and learner.error < 0.15
 
 
+@pytest.mark.parametrize("place, is_underrated", [(-0.5, True), (40.0, False)])
+def test_a_surrogate_answers_only_for_the_high_calls_of_its_own_mode(place, is_underrated):
+    with pm.Model() as model:
+        solved = ada.Solver("mean", lambda x: np.array([x]), pm.Normal("x", 0, 100))
+        pm.Normal("y", solved, 1, observed=[0.0])
+    target = Target(model)
+    objective = Objective(target.prior, False, Evaluations(), np.inf)
+    peak = driven(objective.at(np.zeros(1)), target)
+    modes = [Mode.at_peak(np.array([mean]), np.eye(1), peak) for mean in (0.0, 40.0)]
+    arguments = DelayedOptions(), objective.solver_inputs, modes, 0, np.random.default_rng(0)
+    learner = training._learner(objective, *arguments)
+    driven(learner.run(), target)
+    for _ in range(5):
+        objective.evaluations.add(np.array([place]), 0.0, peak + 20)
+    assert learner._has_false_dip == is_underrated
+
+
 @pytest.mark.parametrize("lacks", ["mode", "surrogate"])
 def test_mass_that_cannot_be_covered_is_reported(lacks, monkeypatch):
     def learner(*arguments):

@@ -334,7 +334,8 @@ def test_a_surrogate_that_covers_part_of_a_thin_ridge_is_found_out():
         surrogates = Surrogates(objective, DelayedOptions(), mode._replace(cloud=part), *place)
         surrogates.refit(np.zeros(1), ())
         drawn = surrogates.sample(6)
-        return driven(TailProbes(objective).are_missed(surrogates.posterior, drawn, 0.0), target)
+        probes = TailProbes(objective, surrogates.posterior.sds)
+        return driven(probes.are_missed(surrogates.posterior, drawn, 0.0), target)
 
     target = Target(normal_model(lambda x: -5000 * (x[1] - x[0] ** 2) ** 2))
     assert all(map(is_found_out, range(8)))
@@ -365,18 +366,14 @@ def test_the_far_end_of_a_ridge_is_found(seed):
 @pytest.mark.parametrize("own_sd, wall", [(0.1, np.inf), (2.0, np.inf), (0.1, 1.0)])
 def test_a_right_probe_vouches_for_no_unsure_surrogate_and_for_no_false_wall(own_sd, wall):
     class RightUpToTheWall:
-        has_own_sd = True
-
         def at_each(self, points):
             values = np.array([[target.prior(x) + normal_loglik(x)] for x in points])
             return values - 100 * (((points - MEAN) / SD)[:, :1] > wall)
 
-        def sds(self, points):
-            return np.full(len(points), own_sd)
-
     target, normal = Target(normal_model()), np.random.default_rng(0).standard_normal((900, 2))
     normal = normal[normal[:, 0] < wall]
-    probes = TailProbes(Objective(target.prior, False, Evaluations(), np.inf))
+    objective = Objective(target.prior, False, Evaluations(), np.inf)
+    probes = TailProbes(objective, lambda points: np.full(len(points), own_sd))
     drawn = Sample(MEAN + SD * normal / 2, MEAN + SD * normal)
     is_missed = driven(probes.are_missed(RightUpToTheWall(), drawn, 0.0), target)
     assert is_missed == (own_sd > 1 or wall < np.inf)

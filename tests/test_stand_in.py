@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from scipy import stats
+from scipy.special import expit
 from support import WrongAnswerError, assert_moments, draws, sample, stat
 
 import pymc_ada as ada
@@ -14,6 +15,7 @@ from pymc_ada.mcmc.moves.rescaling import Rescaling
 from pymc_ada.model.target import Target
 from pymc_ada.tuning.stand_in import largest_own_sd
 from pymc_ada.tuning.terms.population import Population
+from pymc_ada.tuning.walls import Walls
 
 pytestmark = pytest.mark.any_pymc
 
@@ -40,6 +42,31 @@ def test_it_calls_beside_a_wall_and_stands_in_elsewhere():
     assert last < min(first, 0.4)  # Its calls have shown where the wall is.
 
 
+WALLS = {
+    "plane": (6, lambda x: x.sum(1) > -1, 0.6),
+    "ball": (3, lambda x: (x**2).sum(1) < 5, 0.5),
+    "wave": (4, lambda x: x[:, 0] + 0.5 * np.sin(3 * x[:, 1]) < 1, 0.3),
+}
+
+
+@pytest.mark.parametrize("name", WALLS)
+@pytest.mark.parametrize("seed", range(3))
+def test_most_points_are_clear_of_a_wall_and_hardly_any_beyond_it(name, seed):
+    dim, is_ok, least_share = WALLS[name]
+    calls, points = np.split(np.random.default_rng(seed).standard_normal((5400, dim)), [400])
+    is_clear = Walls(calls, ~is_ok(calls)).are_clear(points)
+    assert is_clear[is_ok(points)].mean() > least_share
+    assert np.mean(is_clear & ~is_ok(points)) < 0.005
+
+
+@pytest.mark.parametrize("failures", [1, 6])
+def test_scattered_failures_cost_calls_only_around_them(failures):
+    calls, points = np.split(np.random.default_rng(0).standard_normal((3000, 3)), [1000])
+    walls = Walls(calls, np.arange(len(calls)) < failures)
+    assert not walls.are_clear(calls[:failures]).any()
+    assert walls.are_clear(points).mean() > 0.75
+
+
 def surrogate(log_density):
     own = types.SimpleNamespace(
         compiled=True, emulation=None, at_each=lambda x: log_density(x)[:, None]
@@ -55,6 +82,32 @@ def test_a_population_weighs_a_narrow_and_a_wide_part_by_their_mass():
     found = population.sample(posterior, parts[0].rvs(200, rng)).draws
     assert np.mean(found[:, 0] > 0.7) == pytest.approx(0.7 * stats.norm.cdf(2.3), abs=0.06)
     assert population.log_mass(posterior, lambda x: x[:, 0] < 99) == pytest.approx(0.0, abs=0.05)
+
+
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_a_population_fills_a_far_tail_that_is_low_and_wide(is_broken, monkeypatch):
+    """Towards the tail the other 11 parameters spread out, as an orbit's do when it fades."""
+
+    def log_density(x):
+        log_sds = 1.2 * expit(x[:, 0] - 4)
+        first = np.logaddexp(stats.norm.logpdf(x[:, 0]), np.log(0.01) + tail.logpdf(x[:, 0]))
+        return first - 11 * log_sds - (x[:, 1:] ** 2).sum(1) / 2 * np.exp(-2 * log_sds)
+
+    if is_broken:
+        monkeypatch.setattr("pymc_ada.tuning.terms.population._Walkers.swap", exchange)
+    tail, rng = stats.norm(7, 2), np.random.default_rng(0)
+    population, found, shares = Population(12, 0.0, rng), rng.standard_normal((300, 12)), []
+    for _ in range(8):
+        found = population.sample(surrogate(log_density), found).draws
+        shares.append(np.mean(found[:, 0] > 5))
+    assert (0.5 < np.mean(shares[3:]) / (0.01 * tail.sf(5)) < 2) != is_broken
+
+
+def exchange(walkers, other):
+    """A swap that is always accepted."""
+    mine, theirs = walkers.points, other.points
+    walkers._move(np.ones(len(mine), bool), theirs, walkers._at(theirs))
+    other._move(np.ones(len(mine), bool), mine, other._at(mine))
 
 
 @pytest.mark.parametrize("is_broken", [False, True])

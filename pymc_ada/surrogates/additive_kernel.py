@@ -128,7 +128,8 @@ class _Loss:
             kriging = Kriging(points, kernel(points, points), kernel.nugget)
         except np.linalg.LinAlgError:
             return 1e10, np.zeros_like(parameters)
-        squares, weights = (kriging.residuals(values) ** 2).sum() + 1e-300, kriging.weights(values)
+        residuals = kriging.residuals(values)
+        squares, weights = (residuals**2).sum() + 1e-300, kriging.weights(residuals)
         slopes = kriging.precision()
         slopes -= kriging.degrees / squares * weights @ weights.T
         by_part, by_share = _slopes(kernel, points, slopes)

@@ -54,22 +54,35 @@ def _shared_basis(emulator: Emulator) -> tuple[np.ndarray, ...]:
 
 
 def pack_emulators(emulators: Sequence[Emulator]) -> Emulators:
-    coordinates, centres, kernels, _, *rest, is_log, is_local = zip(*emulators)
-    (rows, input_logs, _), shares = zip(*coordinates), [kernel.shares for kernel in kernels]
     sizes = np.array([(*e.basis.shape[::-1], *e.loadings.shape) for e in emulators])
-    parts, (inputs, points, _, outputs) = np.array(list(map(len, shares))), sizes.max(0)
-    arrays = input_logs, centres, shares, *zip(*map(_shared_basis, emulators)), *rest
-    each, by_input = (len(sizes), parts.max()), (len(sizes), inputs)
-    work = by_input, by_input, (*each, points), inputs, points, outputs, (parts.max(), inputs)
+    parts = np.array([len(e.kernel.shares) for e in emulators])
+    count, (inputs, points, _, outputs) = len(emulators), sizes.max(0)
+    projections, metrics, bases, half_squares = map(stacked, zip(*map(_shared_basis, emulators)))
     return Emulators(
-        sizes,
-        parts,
-        stacked(rows, int),
-        *map(stacked, arrays),
-        stacked(is_log, bool),
-        np.array(is_local),
-        *map(np.zeros, work),
-    )  # type: ignore[call-arg]
+        sizes=sizes,
+        parts=parts,
+        rows=stacked([e.coordinates.rows for e in emulators], int),
+        input_logs=stacked([e.coordinates.is_log for e in emulators]),
+        centres=stacked([e.centre for e in emulators]),
+        shares=stacked([e.kernel.shares for e in emulators]),
+        projections=projections,
+        metrics=metrics,
+        bases=bases,
+        half_squares=half_squares,
+        weights=stacked([e.weights for e in emulators]),
+        linear=stacked([e.linear for e in emulators]),
+        loadings=stacked([e.loadings for e in emulators]),
+        levels=stacked([e.level for e in emulators]),
+        is_log=stacked([e.is_log for e in emulators], bool),
+        is_local=np.array([e.is_local for e in emulators]),
+        u=np.zeros((count, inputs)),
+        stretches=np.zeros((count, inputs)),
+        decays=np.zeros((count, parts.max(), points)),
+        by_input=np.zeros(inputs),
+        by_point=np.zeros(points),
+        by_output=np.zeros(outputs),
+        by_part=np.zeros((parts.max(), inputs)),
+    )
 
 
 @inlined

@@ -69,14 +69,15 @@ class OutputProcess:
         scores, loadings = _components((values - mean) / units)
         self.kernel = likeliest_kernel(points, scores, start)
         self.kriging = kriging = self.kernel.kriging(points)
-        self._signal = float((kriging.residuals(scores) ** 2).sum()) / kriging.degrees
+        residuals = kriging.residuals(scores)
+        self._signal = float((residuals**2).sum()) / kriging.degrees
         trend, loadings = kriging.trend(scores), loadings * units
         self.emulator = Emulator(
             own,
             whitening.centre,
             self.kernel.after(whitening.whitener),
             inputs - whitening.centre,
-            kriging.weights(scores).T,
+            kriging.weights(residuals).T,
             trend[:-1].T @ whitening.whitener,
             loadings,
             mean + trend[-1] @ loadings,

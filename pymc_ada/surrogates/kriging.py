@@ -31,14 +31,15 @@ class Kriging:
         whitened = self._whitener @ values
         return whitened - self._trend @ (self._trend.T @ whitened)
 
-    def weights(self, values: np.ndarray) -> np.ndarray:
-        return self._whitener.T @ self.residuals(values)
+    def weights(self, residuals: np.ndarray) -> np.ndarray:
+        """Return the weights of the kernel at each point, from the values' `residuals`."""
+        return self._whitener.T @ residuals
 
     def trend(self, values: np.ndarray) -> np.ndarray:
         return self._to_trend @ (self._trend.T @ (self._whitener @ values))
 
     def precision(self) -> np.ndarray:
-        """Return the matrix that gives `weights`."""
+        """Return the matrix that turns values into their `weights`."""
         trend = self._whitener.T @ self._trend
         return self._whitener.T @ self._whitener - trend @ trend.T
 

@@ -26,7 +26,7 @@ from pymc_ada.tuning.tail_probes import TailProbes
 from pymc_ada.tuning.terms.population import Sample
 from pymc_ada.tuning.terms.surrogates import Surrogates
 
-# DA settles for more as its calls grow. At the latter, stage two accepts 92%.
+# Both steps settle for more as their calls grow. At the latter, stage two accepts 92%.
 _DA_ERRORS = 0.04, 0.15
 _ERROR_PER_NOISE = 0.4  # An error of this share of the noise adds a sixth to its variance.
 _ADA_ERROR, _NOISY_ADA_ERROR = 0.1, 0.12  # Halving it under noise takes four times the calls.
@@ -118,6 +118,7 @@ class Learner:
         self.starts: list[tuple[np.ndarray, float]] = []
         self._sample: Sample | None = None  # Of the latest fit, once it has been drawn.
         self._calls, self._is_fitted = 0, False
+        self._last_call = 0  # Of the objective, that the present run may make.
         self._saving = 0.0  # The calls that another round may spare the chains.
         self._offset = 0.0  # Of the likelihood's log over a user's surrogate.
         self.shortage = ""  # Why the latest fit that failed did.
@@ -136,15 +137,17 @@ class Learner:
 
     @property
     def _tolerance(self) -> float:
+        affordable = self._calls / _CALLS_PER_ERROR
         if self._delayed.selector is not None:
-            return _NOISY_ADA_ERROR if self._objective.noisy else _ADA_ERROR
+            least = _NOISY_ADA_ERROR if self._objective.noisy else _ADA_ERROR
+            return float(np.clip(affordable, least, constants.STAND_IN_ERROR))
         noise = _ERROR_PER_NOISE * float(np.linalg.norm(self._noise_sds))
         # A large emulator gains so slowly that rejections soon cost less.
         most = constants.POOR_ERROR if self.surrogates.size > MOST_INPUTS else _DA_ERRORS[1]
         least = _DA_ERRORS[
             self.surrogates.terms > 1 or self._objective.noisy or not self.surrogates.is_ours
         ]
-        return max(noise, float(np.clip(self._calls / _CALLS_PER_ERROR, least, most)))
+        return max(noise, float(np.clip(affordable, least, most)))
 
     @property
     def is_good(self) -> bool:
@@ -165,17 +168,20 @@ class Learner:
         fewest = max(usual, self._saving / 2)  # Slow gains are worth more where they spare calls.
         return bool(calls[-1] > fewest and late > _SLOW_GAIN * early)
 
-    def _may_call(self, probes: TailProbes) -> bool:
-        return self._calls + probes.calls < _MOST_CALLS[0] + _MOST_CALLS[1] * self.surrogates.fewest
+    @property
+    def _may_call(self) -> bool:
+        return self._objective.calls < self._last_call
 
     def run(self) -> Batches[None]:
-        surrogates, probes = self.surrogates, TailProbes(self._objective)
+        surrogates, probes = self.surrogates, TailProbes(self._objective, self._sds)
+        most = _MOST_CALLS[0] + _MOST_CALLS[1] * surrogates.fewest
+        self._last_call = self._objective.calls + most - self._calls
         if not (self._is_fitted or surrogates.needs_ascent):
             self._refit()
         while not self._is_fitted and len(points := (yield from surrogates.first_design())):
             yield from self._evaluate(points)
             self._refit()
-        while self._is_fitted and self._may_call(probes):
+        while self._is_fitted and self._may_call:
             yield from self._round()
             if self.is_good and self._saving > self._batch_size and not self._has_stalled:
                 continue
@@ -216,7 +222,7 @@ class Learner:
         if not (surrogates.inputs.is_whole and surrogates.is_ours):
             return False
         first = sample = self._latest_sample()
-        while self._may_call(probes) and (
+        while self._may_call and (
             yield from probes.are_missed(surrogates.posterior, sample, noise_sd)
         ):
             self._tried.clear()  # Those fits miss the tail too.

@@ -17,7 +17,7 @@ from sklearn.svm import SVC
 _BETWEEN = (8, 2)  # a + b d calls. Beyond a wall, all so many have succeeded once in thousands.
 _SCORED_FACTOR = 2  # Times those, by the score. With as many, one draw in 1,000 lay beyond a wall.
 _FOLDS = 5  # They are also the fewest calls of each kind that can test a classifier.
-# The former over d: a kernel so wide is nearly a quadratic. A harder margin let more points through.
+# The former over d: a kernel so wide is nearly a quadratic. A firmer one let more through.
 _GAMMA, _FIRMNESS = 0.1, 1000.0
 _MARGIN = 1.0  # Of the scores. The classifier itself is unsure below it.
 _MOST_CALLS, _MOST_ITERATIONS = 1000, 100_000  # A fit then takes a fraction of a second.

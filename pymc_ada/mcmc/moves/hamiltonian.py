@@ -102,13 +102,13 @@ class Hamiltonian:
         self, point: np.ndarray, here: Evaluated, rng: np.random.Generator
     ) -> Trajectory:
         count = math.ceil(rng.random() * min(self.duration / self.step, _MOST_STEPS))
-        first, coarser = rng.standard_normal(len(point)) / math.sqrt(self.power), []
-        for size, number in _REFINEMENTS:
-            coarser.append(steps := (size * self.step, number * count))
-            end = self.integrated(point, here, last := first.copy(), *steps)
+        first = rng.standard_normal(len(point)) / math.sqrt(self.power)
+        choices = [(size * self.step, number * count) for size, number in _REFINEMENTS]
+        for level in range(len(choices)):
+            end = self.integrated(point, here, last := first.copy(), *choices[level])
             if not abs(end.energy_error) > _LOST_ENERGY:
                 break
-        back = (self.integrated(end.point, end.at, -last, *steps) for steps in coarser[:-1])
+        back = (self.integrated(end.point, end.at, -last, *steps) for steps in choices[:level])
         is_accepted = end.energy_error < rng.standard_exponential()
         if is_accepted and all(abs(way.energy_error) > _LOST_ENERGY for way in back):
             return end

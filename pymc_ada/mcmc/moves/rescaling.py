@@ -27,8 +27,8 @@ class Rescaling(NamedTuple):
 
     def __call__(self, point: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         here = self.at_each(point[None])[0, 0]
-        count = len(self.scales)
-        for is_plain, k in zip(*np.divmod(rng.integers(2 * count, size=2 * _TRIES * count), count)):
+        for k in rng.integers(len(self.scales), size=2 * _TRIES * len(self.scales)):
+            is_plain = rng.random() < 0.5
             rates = self.rates[k] * (not is_plain)
             # Given n normal effects, the log of their scale has the variance 1 / 2n.
             width = _PLAIN_STEP if is_plain else 1 / math.sqrt(2 * rates @ rates)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_ada.mcmc.moves.independence import StudentMixture
+from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
 from pymc_ada.mcmc.moves.subchain import OPTIMAL_SCALE
 from pymc_ada.surrogates.linear_algebra import spaced_rows
 from pymc_ada.surrogates.posterior import SurrogatePosterior
@@ -122,8 +122,8 @@ class Population:
         soft, mixtures = posterior.with_softer_walls(_WALL_FIRMNESS), self._mixtures(archives)
         self.mixture, path = mixtures[0], []
         ladder = [
-            _Walkers(soft if power < 1 else posterior, power, *own, self._rng)
-            for power, *own in zip(self._powers, archives, mixtures)
+            _Walkers(soft if power < 1 else posterior, power, archive, mixture, self._rng)
+            for power, archive, mixture in zip(self._powers, archives, mixtures)
         ]
         for sweep in range(self._sweeps):
             for walkers in ladder:
@@ -143,6 +143,10 @@ class Population:
                 break
         self.hot = draws[1:]
         return Sample(*draws[:2])
+
+    def jump(self, posterior: SurrogatePosterior) -> Independence | None:
+        """Return a move from the latest mixture, if there is one."""
+        return Independence(self.mixture, posterior.at_each) if self.mixture else None
 
     def log_mass(
         self, posterior: SurrogatePosterior, is_own: Callable[[np.ndarray], np.ndarray]

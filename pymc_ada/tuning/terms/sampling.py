@@ -7,7 +7,7 @@ import numpy as np
 from pymc_ada.mcmc.autocorrelation import mixing_lag
 from pymc_ada.mcmc.metric import Metric
 from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian, Trajectory
-from pymc_ada.mcmc.moves.independence import Independence, StudentMixture
+from pymc_ada.mcmc.moves.independence import Independence
 from pymc_ada.mcmc.moves.rescaling import Rescaling
 from pymc_ada.surrogates.linear_algebra import spaced_rows
 from pymc_ada.surrogates.posterior import SurrogatePosterior
@@ -53,7 +53,7 @@ class HamiltonianTuner:
 
     def __init__(self, inputs: TermInputs, draws: np.ndarray, rng: np.random.Generator) -> None:
         self._inputs, self.draws, self._rng = inputs, draws, rng
-        self.mixture: StudentMixture | None = None  # To jump by, if a population has fitted one.
+        self.jump: Independence | None = None  # On the latest posterior, if a population gives one.
         self._hessian = SparseHessian(inputs, draws[-1])
         self._precision = np.diag((constants.LOCAL_WIDTH * inputs.scales) ** -2.0)
         self.metric = Metric.of(self._precision)
@@ -106,9 +106,6 @@ class HamiltonianTuner:
         slowest = math.sqrt(ratios.max())
         self._duration = min(math.pi * max(slowest, 1.0), 1.5 * self._duration)
 
-    def _jump(self, posterior: SurrogatePosterior) -> Independence | None:
-        return Independence(self.mixture, posterior.at_each) if self.mixture else None
-
     def _rescaling(self, posterior: SurrogatePosterior) -> Rescaling | None:
         scales, rates = self._inputs.rescalings
         return Rescaling(scales, rates, posterior.at_each) if len(scales) else None
@@ -117,7 +114,7 @@ class HamiltonianTuner:
         starts = ((point, posterior(point)) for point in self.draws[::-1])
         last = self.draws[-1], posterior(self.draws[-1])
         point, here = next((s for s in starts if s[1].log_density > -math.inf), last)
-        path, jump, rescaling = [], self._jump(posterior), self._rescaling(posterior)
+        path, jump, rescaling = [], self.jump, self._rescaling(posterior)
         for k in range(count):
             move = Hamiltonian(posterior, self.metric, self._step, self._duration)
             has_jump = not gain or k % _TRAJECTORIES_PER_JUMP == 0
@@ -222,7 +219,7 @@ class HamiltonianTuner:
             posterior,
             *shape,
             length,
-            self._jump(posterior),
+            self.jump,
             self._rescaling(posterior),
             is_mixing=lag <= length < longest,
         )

@@ -10,7 +10,6 @@ from scipy.spatial.distance import cdist
 from sklearn.neighbors import kneighbors_graph
 
 from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian
-from pymc_ada.mcmc.moves.independence import Independence
 from pymc_ada.mcmc.moves.subchain import Subchain
 from pymc_ada.surrogates.gaussian_process import fewest_points
 from pymc_ada.surrogates.linear_algebra import spaced_rows
@@ -142,9 +141,9 @@ class Surrogates:
         return self.posterior.has_quick_head or (self._models.has_squares and is_compiled)
 
     def _tuner_from(self, draws: np.ndarray) -> HamiltonianTuner:
-        """Return the tuner, with the latest mixture. A new one begins at the `draws`."""
+        """Return the tuner, with the latest jump. A new one begins at the `draws`."""
         self._tuner = self._tuner or HamiltonianTuner(self.inputs, draws, self._rng)
-        self._tuner.mixture = self._population.mixture
+        self._tuner.jump = self._population.jump(self.posterior)
         return self._tuner
 
     def _from(self, start: np.ndarray, count: int) -> Sample:
@@ -237,8 +236,7 @@ class Surrogates:
     def _move(self, draws: np.ndarray) -> Subchain | Hamiltonian:
         posterior, length = self.posterior, self._delayed.subchain
         if self.inputs.is_whole:
-            mixture = self._population.mixture
-            jump = Independence(mixture, posterior.at_each) if mixture else None
+            jump = self._population.jump(posterior)
             subchain = Subchain(posterior, draws, length, jump, self._rng)
             if not (subchain.is_slow and self._has_quick_gradient):
                 return subchain
