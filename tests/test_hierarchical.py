@@ -287,8 +287,7 @@ def test_particles_go_to_the_noisiest_series_and_stay_there(tmp_path):
         a = pm.Uniform("a", 0, 1, shape=4)
         for k, y in enumerate(series):
             gaussian_series(y, f"y{k}", a=a[k], r=sds[k], particles=None, filter="bootstrap")
-        # Restarts can seem to disagree under such noise, and a joint search shares no particles.
-        result = sample(ada.DA(checkpoint=path), tune=80, draws=600, initvals={"a": [0.7] * 4})
+        result = sample(ada.DA(checkpoint=path), tune=80, draws=600)
         again = [sample(ada.DA(training=run), tune=0, draws=2) for run in (result, path)]
     counts = [[stat(run, f"particles:y{k}").max() for k in range(4)] for run in (result, *again)]
     assert counts[0] == counts[1] == counts[2] and counts[0][3] > max(counts[0][:3])

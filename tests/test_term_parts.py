@@ -25,11 +25,13 @@ from pymc_ada.compiler.tape import _CODES, Tape
 from pymc_ada.mcmc.metric import Metric
 from pymc_ada.mcmc.moves.hamiltonian import Hamiltonian
 from pymc_ada.model.target import Target
+from pymc_ada.surrogates.coordinates import Coordinates
 from pymc_ada.surrogates.posterior import Evaluated
 from pymc_ada.tuning.evaluations import Evaluations
 from pymc_ada.tuning.fitting import DelayedOptions
 from pymc_ada.tuning.terms.curvature import SparseHessian
 from pymc_ada.tuning.terms.fitting import TermModels
+from pymc_ada.tuning.terms.local_quadratic import LocalQuadratic
 
 
 @pytest.mark.parametrize("op", sorted(set(_CODES) - {"float32"}))
@@ -256,3 +258,14 @@ def test_an_envelope_has_its_share_of_the_mass_and_reaches_what_the_surrogate_do
     assert np.exp(after).sum() / np.exp(before).sum() == pytest.approx(1.01, abs=0.002)
     assert after[0] > -25 > before[0] and np.isnan(trusted[0])
     assert trusted[1000] == pytest.approx(0, abs=0.01)
+
+
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_noise_does_not_pass_for_the_curvature_of_a_term(is_broken):
+    def curvature(seed):
+        rng, model = np.random.default_rng(seed), LocalQuadratic(own, is_noisy=not is_broken)
+        model.update(rng.standard_normal((14, 2)), 5 * rng.standard_normal(14))
+        return np.trace(model._precision)
+
+    own = Coordinates.plain(np.arange(2))
+    assert (np.median(list(map(curvature, range(60)))) < 0.2) != is_broken

@@ -101,8 +101,10 @@ class Ascent:
         if self.models:
             self._draw(max(drawn, count))
         else:
-            values = inputs.values(self.cloud)
-            self.models = [LocalQuadratic(own[0].admitting(values)) for own in inputs.choices]
+            values, noisy = inputs.values(self.cloud), self._objective.noisy
+            self.models = [
+                LocalQuadratic(own.admitting(values), noisy) for own, *_ in inputs.choices
+            ]
         blind: list[int] = []  # For each round, the terms that have no fit yet.
         for _ in range(_MOST_ASCENT_ROUNDS):
             _, logliks = yield from self._objective.by_term(self.cloud[:count], len(self.models))

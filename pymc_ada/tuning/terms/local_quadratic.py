@@ -26,7 +26,16 @@ _LEAST_DAMPING = 0.04  # Near the end, where more would hold back the shared par
 _GOOD_STEP, _BAD_STEP = (1.0, 0.25), (2.0, 0.75)  # A miss of a + b times the gain, as is usual.
 _UNSEEN_GAIN = (2.0, 1.0)  # Widened points lie up to about d below the draws themselves.
 _SETTLED_MOVE = 1.0  # A squared radius, besides what chance gives.
+_SIGNIFICANT = 1.5  # Standard errors. With 1, a noisy filter still narrowed its points at times.
 _LOWEST = -1e100  # Squares of differences must not overflow.
+
+
+def _shrunk(estimates: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Shrink estimates towards zero, as far as their variances explain them.
+
+    Noise would pass for slope and curvature, narrow the points, and then hide the true ones.
+    """
+    return estimates * np.fmax(1 - _SIGNIFICANT**2 * variances / (estimates**2 + 1e-300), 0.0)
 
 
 class LocalQuadratic:
@@ -36,7 +45,8 @@ class LocalQuadratic:
     stay wide enough to see past noise and jitter.
     """
 
-    def __init__(self, coordinates: Coordinates) -> None:
+    def __init__(self, coordinates: Coordinates, is_noisy: bool) -> None:
+        self._is_noisy = is_noisy
         self._coordinates, self._dim = coordinates, len(coordinates.rows)
         self._inputs, self._values = np.empty((0, self._dim)), np.empty(0)
         self._design: Whitening | None = None
@@ -120,11 +130,15 @@ class LocalQuadratic:
         features = quadratic_features(z) / sds[:, None]
         self._coefficients, residuals = leave_one_out(features, (values - self._level) / sds)
         self._coefficients[-1] += self._level
-        precision, self._slopes, _ = quadratic_parts(self._coefficients, dim)
+        error = max(1.5 * float(np.median(np.abs(residuals))), 1e-9)
+        coefficients = self._coefficients
+        if self._is_noisy:  # Otherwise the error is a misfit, and shrinking would slow the ascent.
+            variances = error**2 * np.diag(np.linalg.pinv(features.T @ features))
+            coefficients = _shrunk(coefficients, variances)
+        precision, self._slopes, _ = quadratic_parts(coefficients, dim)
         curvatures, axes = np.linalg.eigh(precision)
         self._precision = (axes * np.maximum(curvatures, 0.0)) @ axes.T
 
-        error = max(1.5 * float(np.median(np.abs(residuals))), 1e-9)
         power = min(1.0, max(1 / error, _SELECTION * math.sqrt(dim) / spread))
         least = min(1.0, _LEAST_ANNEALING * self.power)
         while power > least and self._step(power, self._damping) > self._radius:
