@@ -78,23 +78,30 @@ def stacked(arrays: Sequence[np.ndarray], dtype: type = float) -> np.ndarray:
 
 def pack(surrogates: Sequence[TermSurrogate], inputs: int) -> Terms:
     rows, lower, upper = zip(*(s.coordinates for s in surrogates))
-    centres, projections, quadratics, bases, *_, networks = zip(*(s.predictor for s in surrogates))
-    blocks = [block for basis in bases for block in basis] or [np.zeros((1, BASIS_BLOCK))]
+    predictors, count = [s.predictor for s in surrogates], len(surrogates)
+    blocks = [block for p in predictors for block in p.basis] or [np.zeros((1, BASIS_BLOCK))]
     return Terms(
-        np.array(list(map(len, rows))),
-        stacked(rows, int),
-        *map(stacked, (lower, upper, centres, projections, quadratics)),
-        stacked([1 / s.axes for s in surrogates]),
-        np.array([s.cap for s in surrogates]),
-        np.array([not len(s.feasibility) for s in surrogates]),
-        stacked([s.feasibility for s in surrogates]),
-        np.cumsum([0, *map(len, bases)]),
-        stacked(blocks),
-        np.array([bool(network.hidden.size) for network in networks]),
-        *map(stacked, zip(*networks)),
-        *np.zeros((2, len(surrogates))),
-        np.zeros(inputs),
-    )  # type: ignore[call-arg]
+        sizes=np.array(list(map(len, rows))),
+        rows=stacked(rows, int),
+        lower=stacked(lower),
+        upper=stacked(upper),
+        centres=stacked([p.centre for p in predictors]),
+        projections=stacked([p.projection for p in predictors]),
+        quadratics=stacked([p.quadratic for p in predictors]),
+        inverse_axes=stacked([1 / s.axes for s in surrogates]),
+        caps=np.array([s.cap for s in surrogates]),
+        is_feasible=np.array([not len(s.feasibility) for s in surrogates]),
+        feasibilities=stacked([s.feasibility for s in surrogates]),
+        first_blocks=np.cumsum([0, *(len(p.basis) for p in predictors)]),
+        basis=stacked(blocks),
+        has_network=np.array([bool(p.network.hidden.size) for p in predictors]),
+        hidden=stacked([p.network.hidden for p in predictors]),
+        outputs=stacked([p.network.outputs for p in predictors]),
+        tilts=stacked([p.network.tilt for p in predictors]),
+        values=np.zeros(count),
+        radii=np.zeros(count),
+        slopes=np.zeros(inputs),
+    )
 
 
 @inlined
