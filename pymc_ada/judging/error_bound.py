@@ -48,8 +48,8 @@ def _wrong_moves(
         bound = np.abs(wrong.sum(0)) + errors * np.sqrt(variance)
         total += bound * is_early.sum() / max(checked.sum(), 1)
     # Any move that follows a dropped estimate may be one that the old estimate would have blocked.
-    known = np.flatnonzero(~np.isnan(compared))
-    is_dropped = ~np.diff(origins[known], axis=0).any(1) & (np.diff(compared[known]) != 0)
+    values = compared[known := np.flatnonzero(~np.isnan(compared))]
+    is_dropped = ~np.diff(origins[known], axis=0).any(1) & (values[1:] != values[:-1])
     is_dropped &= bool(stats["ada_noisy"].any())
     next_moves = np.flatnonzero(accepted == 1)
     places = np.unique(next_moves.searchsorted(known[1:][is_dropped]))

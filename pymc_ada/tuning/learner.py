@@ -26,10 +26,11 @@ from pymc_ada.tuning.tail_probes import TailProbes
 from pymc_ada.tuning.terms.population import Sample
 from pymc_ada.tuning.terms.surrogates import Surrogates
 
-# Both steps settle for more as their calls grow. At the latter, stage two accepts 92%.
+# DA settles for more as its calls grow. At the latter, stage two accepts 92%.
 _DA_ERRORS = 0.04, 0.15
 _ERROR_PER_NOISE = 0.4  # An error of this share of the noise adds a sixth to its variance.
-_ADA_ERROR, _NOISY_ADA_ERROR = 0.1, 0.12  # Halving it under noise takes four times the calls.
+# ADA's first aims, which rise likewise. Halving an error under noise takes four times the calls.
+_ADA_ERROR, _NOISY_ADA_ERROR = 0.1, 0.12
 _CALLS_PER_ERROR = 3000  # About what an error of 1 loses in rejections, over a default run.
 # A default run has 4,000. A round saves about a third of their calls, and under noise a tenth.
 _DRAWS_PER_SAVING = {False: 1500, True: 400}

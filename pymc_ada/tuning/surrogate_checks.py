@@ -17,7 +17,7 @@ _LARGEST_RESIDUAL_AT_CHECK = 1.5  # Five times the largest own sd: something was
 # No chain would take such a step, so one early acceptance of it is too many.
 _LARGEST_EARLY_FALL = 30.0
 _CHECK_NOISE_SDS = 4.0  # Beyond chance, over the checks of a long run.
-_FEWEST_TO_TAPER, _TIGHT = 4, 0.1  # Checks of one chain, and the sd that ADA's training aims at.
+_FEWEST_TO_TAPER, _TIGHT = 4, 0.1  # Checks of one chain, and the sd that ADA first trains for.
 _TAPERED_SHARE = 0.01  # It still meets an error in a tenth of the posterior, 49 times in 50.
 _TIGHT_NOISE = 1.5  # Times the noise's sd, which a few checks can show by chance.
 _NOISE_AT_TAPERED_SHARE = 0.6  # An sd, at which 40 checks bound a shift by about 0.3 sds.

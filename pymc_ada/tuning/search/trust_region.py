@@ -28,6 +28,7 @@ _RECALLED = 4  # Directions, and at most half of all, in which earlier calls sti
 _SOLVER_SHARE = 0.35  # Of a solver's inputs. Its outputs bend less, so earlier calls show the rest.
 _SHORT = 0.7  # Of its reach. The region has not limited such a step.
 _POOR_GAIN, _GOOD_GAIN = 0.1, 0.5  # Of the predicted one: the radius then shrinks, or grows.
+_FORESEEN_GAINS = 0.75, 1.3  # Of it too. A number then needs new slopes in a quarter of its inputs.
 _GROWTH, _SHORT_GROWTH = 1.6, 1.1  # Of the radius in a round. The former is also its shrinkage.
 _SMALL_RADIUS = 0.1  # In prior sds. Below, the curvature has misled too, and its part shrinks also.
 _RESHAPING = (0.05, 4.0)  # Limits the change of a variance in a round, since one fit can be wild.
@@ -59,6 +60,7 @@ class TrustRegion:
             else LocalNumber(objective, self._dim)
         )
         self._gaps: deque[float] = deque([1.0] * objective.noisy, maxlen=4)
+        self._was_foreseen = False  # Whether the latest step gained about what was predicted.
 
     @property
     def _noise(self) -> float:
@@ -100,7 +102,8 @@ class TrustRegion:
             return steps.around(step, max(1, round(_SOLVER_SHARE * size)), _WIDE_SPREAD, self._rng)
         if self._objective.noisy:
             return steps.around(step, size, _WIDE_SPREAD, self._rng)
-        return steps.around(step, size - min(size // 2, _RECALLED), _SPREAD, self._rng)
+        count = size // 4 if self._was_foreseen else size - min(size // 2, _RECALLED)
+        return steps.around(step, count, _SPREAD, self._rng)
 
     def _evaluate(self, batch: np.ndarray, level: float) -> Batches[np.ndarray]:
         """Evaluate a batch.
@@ -164,6 +167,7 @@ class TrustRegion:
         # Where noise hides all differences, a smaller region would only hide them better.
         is_hidden = bool(np.abs(found - level).max() < constants.NOISE_ALLOWANCE * noise)
         share = (gained + noise) / max(promised + noise, 1e-9)
+        self._was_foreseen = _FORESEEN_GAINS[0] < share < _FORESEEN_GAINS[1]
         self._resize(share, is_short, is_settling=unrest < 2 or is_hidden)
         likely_gain = min(promised, max(found[0] - level, 0) + promised / 4)
         growth = self._reshape(steps, at, max(1, 2 * noise, likely_gain / 2), is_hidden)

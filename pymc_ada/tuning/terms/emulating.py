@@ -73,7 +73,7 @@ def _error_on(scales: InputScales, data: _Data) -> float:
     values, weights = _on_scale(y, _are_logs(points, y, data.logs, start), data.weights[some])
     values = (values - values.mean(0)) * weights
     errors = likeliest_kernel(points, values, start).kriging(points).held_out_errors(values)
-    return float(gmean(np.linalg.norm(errors, axis=1)))
+    return float(np.nan_to_num(gmean(np.linalg.norm(errors, axis=1)), nan=np.inf))
 
 
 def _fewest_points(dim: int) -> int:

@@ -88,9 +88,8 @@ class Surrogates:
     def __copy__(self) -> "Surrogates":
         """Make a copy that keeps the present fit when this one is refitted."""
         other = object.__new__(Surrogates)
-        vars(other).update(
-            vars(self), _models=copy.copy(self._models), _tuner=copy.copy(self._tuner)
-        )
+        names = "_models", "_population", "_tuner"
+        vars(other).update(vars(self) | {name: copy.copy(vars(self)[name]) for name in names})
         return other
 
     @property
@@ -201,8 +200,10 @@ class Surrogates:
         if sample and len(np.unique(sample.draws[:, 0])) > 2 * self.size:
             self.draws = sample.draws
             self._cloud = sample.draws if self.inputs.is_whole else np.vstack(sample)
-        if self._tuner and not sample:
-            self._tuner.draws = self.draws
+        if not sample:
+            self._population.hot = []
+            if self._tuner:
+                self._tuner.draws = self.draws
 
     def covering_draws(self) -> np.ndarray:
         """Return the draws that show which other ends of ascents are parts of its own mode.
