@@ -267,7 +267,7 @@ def test_a_mode_whose_draws_all_leave_for_another_is_not_lost(stray, monkeypatch
 
 @pytest.mark.slow
 def test_that_check_fails_if_the_draws_are_not_brought_back(monkeypatch):
-    monkeypatch.setattr(Surrogates, "own", lambda self, points: points)
+    monkeypatch.setattr(Surrogates, "is_own", lambda self, points: np.ones(len(points), bool))
     monkeypatch.setattr("pymc_ada.surrogates.posterior._ENVELOPE_SHARE", 1e-300)
     monkeypatch.setattr("pymc_ada.tuning.training._MOST_OVERLOOKED", 0)
     with pytest.raises(WrongAnswerError):

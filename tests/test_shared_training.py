@@ -299,7 +299,7 @@ def unequal_modes(x):
         (unequal_modes, 5000, {"initvals": [{"x": -3.0}, {"x": 3.0}]}, "moved from its initvals"),
         (unequal_modes, None, {"initvals": [{"x": -3.0}, {"x": 3.0}], "tune": 4}, "moved from"),
         (unequal_modes, 80, {}, "tried enough starts"),
-        (lambda x: 6 * np.cos(2 * x - 1), None, {}, "kept finding new modes"),
+        (lambda x: 6 * np.cos(5 * x - 1), None, {}, "kept finding new modes"),
     ],
 )
 def test_a_search_that_may_have_missed_a_mode_says_so(loglik, budget, options, message, warned):
