@@ -39,7 +39,7 @@ def ascended(loglik, start, seed=0, noisy=False, known=()):
     objective.evaluations.add(start, 0.0, value := loglik(start))
     spread = SimpleNamespace(scales=np.ones(dim), is_improper=np.ones(dim, bool))
     first = Mode.at_peak(start, 0.1 * np.eye(dim), value)
-    batches, estimates = TrustRegion(objective, first, spread, rng).run(known), None
+    batches, estimates = TrustRegion(objective, first, spread, rng, known).run(), None
     with np.errstate(all="ignore"), pytest.raises(StopIteration) as end:
         while True:
             estimates = [Estimate(loglik(x)) for x in batches.send(estimates)]
@@ -99,8 +99,24 @@ def test_the_derivatives_are_those_of_the_local_posterior():
     assert_derivatives(LocalNumber(objective, 3), np.ones(3), atol=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_known_mode_lends_its_curvature_where_the_calls_are_too_few(seed):
+    dim, rng = 24, np.random.default_rng(seed)
+    exact, objective = normal(dim), Objective(FlatPrior(dim), False, Evaluations(), np.inf)
+    for point in rng.normal(size=(4 * dim, dim)):
+        objective.evaluations.add(point, 0.0, -0.5 * exact.squared_radii(point))
+    precision, errors = np.linalg.inv(exact.covariance), []
+    for known in (Whitening.of(np.ones(dim), 50 * exact.covariance), None):
+        local = LocalNumber(objective, dim, known)
+        local.fit(Whitening.of(np.zeros(dim), np.eye(dim)))
+        miss = local.derivatives(np.zeros(dim))[1] - precision
+        errors.append(np.linalg.norm(miss) / np.linalg.norm(precision))
+    assert errors[0] < 0.25 and errors[1] > 0.5
+    assert_derivatives(LocalNumber(objective, dim, exact), np.zeros(dim), atol=1e-3)
+
+
 def assert_derivatives(local, centre, **tolerance):
-    local.fit(region := Whitening.of(centre, normal(3, (0.3, 1)).covariance))
+    local.fit(region := Whitening.of(centre, normal(len(centre), (0.3, 1)).covariance))
     point, steps = centre - 0.2, 1e-3 * region.root.T
     gradient, curvature = local.derivatives(point)
     np.testing.assert_allclose(gradient, (local(point + steps) - local(point - steps)) / 2e-3, 1e-3)

@@ -35,8 +35,8 @@ class Ascents:
             if self._has_settled or len(known) < _FEWEST_STALLS:
                 return mode or scores.mode.or_known(known)
         first = Mode.at_peak(point, np.diag((width * scales) ** 2), value)
-        self.latest = TrustRegion(objective, first, self._spread, rng)
-        return (yield from self.latest.run(known))
+        self.latest = TrustRegion(objective, first, self._spread, rng, known)
+        return (yield from self.latest.run())
 
     def from_mode(self, mode: Mode, known: Sequence[Mode]) -> Batches[Mode]:
         """Ascend from a mode that was found with other data, or with noisier estimates."""
@@ -48,4 +48,4 @@ class Ascents:
                 return found
         if (yield from objective.at(mode.mean)) == -np.inf:
             return mode
-        return (yield from TrustRegion(objective, mode, self._spread, self._rng).run(known))
+        return (yield from TrustRegion(objective, mode, self._spread, self._rng, known).run())

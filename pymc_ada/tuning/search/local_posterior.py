@@ -14,7 +14,13 @@ from pymc_ada.surrogates.posterior import Emulation, SurrogatePosterior
 from pymc_ada.surrogates.term_inputs import MOST_INPUTS, TermInputs
 from pymc_ada.surrogates.term_prediction import TermSurrogate
 from pymc_ada.surrogates.whitening import Whitening
-from pymc_ada.tuning.search.local_process import Kernel, LocalProcess, are_cliffs, nearest
+from pymc_ada.tuning.search.local_process import (
+    Kernel,
+    LocalProcess,
+    are_cliffs,
+    nearest,
+    shows_curvature,
+)
 from pymc_ada.tuning.search.objective import Objective
 
 _DIFFERENCE = 0.01  # In the region's sds. What is differenced is exact, so only rounding limits it.
@@ -47,9 +53,13 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 
 class LocalNumber:
-    """The local surrogate of a likelihood that is one number, on the parameters' declared scale."""
+    """The local surrogate of a likelihood that is one number, on the parameters' declared scale.
 
-    def __init__(self, objective: Objective, dim: int) -> None:
+    Where the calls are too few for a whole curvature, it may borrow that of a `known` mode.
+    """
+
+    def __init__(self, objective: Objective, dim: int, known: Whitening | None = None) -> None:
+        self._known = None if shows_curvature(dim) else known
         self._objective, self._is_logit, self.size = objective, objective.prior.is_logit, dim
         self._kernel, self._curvature = Kernel.first(objective.noisy), np.zeros((dim, dim))
 
@@ -67,7 +77,11 @@ class LocalNumber:
         is_lower = logliks[rows] < logliks[rows[0]]
         self.has_failed[rows] = are_cliffs(z[rows], logliks[rows, None]) & is_lower
         rows, curvature = rows[~self.has_failed[rows]], root.T @ self._curvature @ root
-        self.processes = [LocalProcess(z[rows], logliks[rows, None], self._kernel, curvature)]
+        shape = None
+        if self._known is not None:
+            shape = (factor := self._known.whitener @ region.root).T @ factor
+        outputs = logliks[rows, None]
+        self.processes = [LocalProcess(z[rows], outputs, self._kernel, curvature, shape)]
         self._kernel = self.processes[0].kernel
 
     def whitened(self, points: np.ndarray) -> list[np.ndarray]:

@@ -22,6 +22,7 @@ _CALLS_PER_TERM = 2.2  # Of the polynomial, and twice that under noise. Further 
 # Or so many for each parameter. A fit costs their cube, and the last curvature fills in.
 _MOST_CALLS, _LEAST_PER_PARAMETER = 400, 4
 _FREE_LINE, _FREE_CURVATURE = 1e4, 4.0  # The variances of the polynomial's coefficients.
+_FREE_SHAPE = 100.0  # That of a known shape's multiple, which few calls should settle.
 _REMAINDER = 1e-3  # Times |z|^6 / l^2: the variance of what is not smooth, such as a kink.
 _CLIFF = 100.0  # Times the change of a quartic through the nearest calls. No fit would survive it.
 
@@ -47,6 +48,11 @@ class Kernel(NamedTuple):
         return [Kernel(a, b) for a, b in near if a in lengths and b in nuggets]
 
 
+def shows_curvature(dim: int) -> bool:
+    """Say whether a fit may take enough calls for a whole quadratic in so many parameters."""
+    return _CALLS_PER_TERM * quadratic_terms(dim) <= _MOST_CALLS
+
+
 def nearest(z: np.ndarray, is_usable: np.ndarray, is_number: bool, noisy: bool) -> np.ndarray:
     """The rows of whitened points that a fit takes, the nearest first."""
     dim, order = z.shape[1], np.argsort((z**2).sum(1), kind="stable")
@@ -65,6 +71,10 @@ def are_cliffs(z: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     return changes > _CLIFF * (usual + (1 if outputs.shape[1] == 1 else np.abs(outputs[0]).max()))
 
 
+def _form(z: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return ((z @ matrix) * z).sum(1)
+
+
 def _damping(z: np.ndarray, length: float) -> np.ndarray:
     return np.exp(-0.5 * np.minimum((z**2).sum(1) / length**2, 200))
 
@@ -74,14 +84,23 @@ class LocalProcess:
 
     A log-likelihood has a `curvature`: the prior mean of minus its Hessian. Of the `kernel` and its
     neighbours, the process takes the one that best predicts each near call from the others.
+    A `shape` S adds a free multiple of z S z, for a Hessian that may be known up to a factor.
     """
 
     def __init__(
-        self, z: np.ndarray, outputs: np.ndarray, kernel: Kernel, curvature: np.ndarray | None
+        self,
+        z: np.ndarray,
+        outputs: np.ndarray,
+        kernel: Kernel,
+        curvature: np.ndarray | None,
+        shape: np.ndarray | None = None,
     ) -> None:
         self.z, self.level, radii, dim = z, outputs[0], (z**2).sum(1), z.shape[1]
         self._free_curvature = 0.0 if curvature is None else _FREE_CURVATURE
         self._curvature = np.zeros((dim, dim)) if curvature is None else curvature
+        self._shape = np.zeros((dim, dim))
+        if shape is not None:
+            self._shape = np.sqrt(_FREE_SHAPE * dim) * shape / np.linalg.norm(shape)
         y = outputs - self._mean(z)
         closeness = np.exp(-0.5 * radii / max(radii[: dim + 2].max(), 1))
         units, fits = np.sqrt(closeness @ y**2) + 1e-300, []
@@ -98,6 +117,7 @@ class LocalProcess:
         """Return the covariance of the damped values at two sets of whitened points."""
         dots = a @ b.T
         polynomial = _FREE_LINE * (1 + dots) + self._free_curvature * dots**2
+        polynomial += np.outer(_form(a, self._shape), _form(b, self._shape))
         polynomial *= np.outer(_damping(a, length), _damping(b, length))
         return length**4 * correlation(a / length, b / length) + polynomial
 
@@ -116,7 +136,7 @@ class LocalProcess:
         return root, weights, weights / ((root**2).sum(0) * damping)[:, None]
 
     def _mean(self, z: np.ndarray) -> np.ndarray:
-        return self.level - 0.5 * ((z @ self._curvature) * z).sum(1, keepdims=True)
+        return self.level - 0.5 * _form(z, self._curvature)[:, None]
 
     def at(self, z: np.ndarray) -> np.ndarray:
         """A row of outputs for each whitened point."""
@@ -130,8 +150,8 @@ class LocalProcess:
         quadratic = weights * _damping(self.z, length)
         slopes = length**2 * smooth + (_FREE_LINE + 2 * _FREE_CURVATURE * dots) * quadratic
         bends = smooth + 2 * _FREE_CURVATURE * quadratic
-        curvature = self._curvature - (self.z.T * bends) @ self.z
-        return slopes @ self.z - self._curvature @ z, curvature
+        constant = self._curvature - 2 * (quadratic @ _form(self.z, self._shape)) * self._shape
+        return slopes @ self.z - constant @ z, constant - (self.z.T * bends) @ self.z
 
     def expansion(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return a, B and W of a solver's y = a + z B + exp(z.z_i / l^2 - |z_i|^2 / 2 l^2) W."""

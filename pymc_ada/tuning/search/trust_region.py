@@ -16,6 +16,7 @@ from pymc_ada.surrogates.lattice import rounded, spanning_lattice
 from pymc_ada.surrogates.whitening import Whitening
 from pymc_ada.tuning import constants
 from pymc_ada.tuning.search.local_posterior import LocalNumber, LocalPosterior, LocalSolvers
+from pymc_ada.tuning.search.local_process import shows_curvature
 from pymc_ada.tuning.search.objective import Batches, Objective
 from pymc_ada.tuning.search.prior_spread import PriorSpread
 from pymc_ada.tuning.search.progress import Mode, attracting, is_outpaced
@@ -44,8 +45,14 @@ class TrustRegion:
     """One ascent, whose first region has the covariance of `start`. `mode` is where it stands."""
 
     def __init__(
-        self, objective: Objective, start: Mode, spread: PriorSpread, rng: np.random.Generator
+        self,
+        objective: Objective,
+        start: Mode,
+        spread: PriorSpread,
+        rng: np.random.Generator,
+        known: Sequence[Mode],
     ) -> None:
+        self._known, best = known, max(known, key=lambda mode: mode.peak, default=None)
         self._objective, self._spread, self._rng = objective, spread, rng
         self.mode, self._origin, self._dim = start, start.mean, len(start.mean)
         self._is_integer = objective.prior.is_integer
@@ -57,7 +64,7 @@ class TrustRegion:
         self._local: LocalPosterior = (
             LocalSolvers(objective, inputs, self._point, solved)
             if inputs and solved
-            else LocalNumber(objective, self._dim)
+            else LocalNumber(objective, self._dim, best.whitening if best else None)
         )
         self._gaps: deque[float] = deque([1.0] * objective.noisy, maxlen=4)
         self._was_foreseen = False  # Whether the latest step gained about what was predicted.
@@ -173,12 +180,15 @@ class TrustRegion:
         growth = self._reshape(steps, at, max(1, 2 * noise, likely_gain / 2), is_hidden)
         return unrest < 1 and is_short and not (self._radius > 1 and growth > _GROWTH)
 
-    def run(self, known: Sequence[Mode]) -> Batches[Mode]:
-        """Returns one of `known` as soon as the steps head for it."""
+    def run(self) -> Batches[Mode]:
+        """Ascend, and return one of the known modes as soon as the steps head for it."""
+        known = self._known
         yield from self._objective(self._first_points())
         calm, values, patience = 0, [self._value], _PATIENCE[0] + _PATIENCE[1] * self._local.size
         pace = _PACE[0] + int(_PACE[1] * self._dim) if self._is_number else _SOLVER_PACE
-        while calm < _CALM_ROUNDS and len(values) < _MOST_ROUNDS:
+        # A stale curvature passes for calm, until a few steps along it have corrected it.
+        enough = pace if self._is_number and not shows_curvature(self._dim) else _CALM_ROUNDS
+        while calm < enough and len(values) < _MOST_ROUNDS:
             calm = calm + 1 if (yield from self._round()) else 0
             if same := attracting(known, self._point, self._value):
                 return same
