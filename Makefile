@@ -36,16 +36,16 @@ tutorials: $(VENV)/ready
 	$(BIN)/python docs/tutorials/render.py
 
 benchmarks: $(VENV)/ready
-	$(BENCH) benchmarks/solvers.py --steps ADA --first-seed 111 --write
-	$(BENCH) benchmarks/solvers.py --steps ADA --initvals --table initvals --first-seed 111 --write
-	$(BENCH) benchmarks/solvers.py --hard --table hard --first-seed 111 --write
-	$(BENCH) benchmarks/field.py --generated 200 --published 0 --first-seed 17000 --write
-	$(BENCH) benchmarks/black_boxes.py --seeds 5 --first-seed 101 gp_regr arK kilpisjarvi ricker \
-		eight_schools_noncentered one_comp_mm_elim_abs lynx_hare --write
-	$(BENCH) benchmarks/black_boxes.py --part shapes --steps DA ADA --seeds 2 --first-seed 101 --write
+	$(BENCH) benchmarks/solvers.py --steps ADA --first-seed 131 --write
+	$(BENCH) benchmarks/solvers.py --steps ADA --initvals --table initvals --first-seed 131 --write
+	$(BENCH) benchmarks/solvers.py --hard --table hard --first-seed 131 --write
+	$(BENCH) benchmarks/field.py --generated 200 --published 0 --first-seed 17200 --write
+	$(BENCH) benchmarks/black_boxes.py --seeds 5 --first-seed 131 gp_regr arK kilpisjarvi ricker \
+		eight_schools_noncentered one_comp_mm_elim_abs lynx_hare diamonds --write
+	$(BENCH) benchmarks/black_boxes.py --part shapes --steps DA ADA --seeds 2 --first-seed 131 --write
 	$(BENCH) benchmarks/black_boxes.py --part ridge --steps DA ADA --write
-	$(BENCH) benchmarks/real.py planck planck_started ebola --first-seed 101 --write
-	$(BENCH) benchmarks/real.py covid next_week change_day logistic_curves --table more_real --first-seed 111 --write
+	$(BENCH) benchmarks/real.py planck planck_started ebola --first-seed 131 --write
+	$(BENCH) benchmarks/real.py covid next_week change_day logistic_curves --table more_real --first-seed 131 --write
 	for script in hierarchical reuse rounds uneven evidence precision overheads double_well_posteriors; do \
 		$(BENCH) benchmarks/$$script.py --write || exit; done
 
