@@ -38,6 +38,7 @@ _UNCHANGED: tuple[str, ...] = (
     "ScalarFromTensor",
     "TensorFromScalar",
     "SpecifyShape",
+    "SpecifyAssumptions",
     "ViewOp",
     "DeepCopyOp",
 )
