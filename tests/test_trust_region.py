@@ -115,6 +115,13 @@ def test_a_known_mode_lends_its_curvature_where_the_calls_are_too_few(seed):
     assert_derivatives(LocalNumber(objective, dim, exact), np.zeros(dim), atol=1e-3)
 
 
+def test_an_ascent_of_many_parameters_waits_until_its_curvature_is_learnt():
+    exact = normal(18, (0.1, 1))
+    mode, _ = ascended(lambda x: -0.5 * exact.squared_radii(x), np.full(18, 2.0))
+    log_volumes = [np.linalg.slogdet(x.covariance)[1] / 2 for x in (mode, exact)]
+    assert abs(np.diff(log_volumes)) < 0.3
+
+
 def assert_derivatives(local, centre, **tolerance):
     local.fit(region := Whitening.of(centre, normal(len(centre), (0.3, 1)).covariance))
     point, steps = centre - 0.2, 1e-3 * region.root.T
