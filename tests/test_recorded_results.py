@@ -44,7 +44,7 @@ def largest_error(extra, sd=None, unit=1.0, seed=1):
     ids=["step", "steep", "barely observed", "large", "small", "rare excess"],
 )
 def test_each_recorded_output_is_within_a_tenth_of_its_sd(extra, sd):
-    """The error is an estimate, and at a step about one run in ten has a draw beyond it."""
+    """The error is an estimate, so a rare run has a draw beyond it."""
     errors = [largest_error(extra, sd, seed=seed) for seed in range(7)]
     assert np.median(errors) < 0.1 and max(errors) < 0.2
 

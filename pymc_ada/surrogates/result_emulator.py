@@ -21,6 +21,7 @@ _LARGEST_ERROR = 0.03  # In sds of a recorded number. Where it is steep, errors 
 _NEGLIGIBLE_SD = 1e-3
 _ROUNDING = 1e-10  # A number that varies by a smaller share of its size is a constant.
 _LEAST_SURE = 0.75  # Of the draws. An emulator that is sure at fewer is believed at none.
+_FEW_CALLS = 300  # With a tenth of these, being unsure at 7% of the draws doubles the errors.
 _JUDGED_SHARE = 0.7  # Of the calls, the highest. The others lie beyond nearly all draws.
 _SAME_POINT = 5  # Decimals of a posterior sd. An ascent ends with calls that are as near.
 # A solver's own jitter is no error of an emulator's, if it is so small beside the data's noise.
@@ -123,8 +124,11 @@ class ResultEmulator:
             ratios = np.nan_to_num(np.where(np.equal(errors, 0), 0.0, errors / sds), nan=np.inf)
         self._ratios, self.hardest = ratios.max(1, initial=0), int(ratios.max(0).argmax())
         # Few calls can miss a step or a wave, and then the error that they show is too small.
-        if np.mean([self._is_sure(self._values(x)) for x in draws]) < _LEAST_SURE:
+        share = np.mean([self._is_sure(self._values(x)) for x in draws])
+        if share < _LEAST_SURE:
             self._ratios = np.full(len(self._ratios), np.inf)
+        else:
+            self._ratios /= share ** (_FEW_CALLS / min(len(x.points) for x in emulation.calls))
 
     def _is_sure(self, values: np.ndarray) -> bool:
         sds = np.sqrt([fit.process.unit_variances(values[None])[0] for fit in self._fits])
